@@ -1,0 +1,110 @@
+!> One ensemble analysis: small weights from the predicted observations, then one pass.
+module pk_analysis_ensemble
+   use pk_analysis_gain, only: gain_type, solve_gain
+   use pk_analysis_whitening, only: observation_set
+   use pk_linalg_dense, only: add_product, centred_rows, scaled_columns, times
+   use pk_linalg_kinds, only: dp, wp
+   use pk_linalg_random, only: standard_normals, stream_type
+   use pk_linalg_status, only: failed, status_type
+   use pk_linalg_tall_update, only: update_members
+   implicit none
+   private
+   public :: analyse_ensemble, ensemble_weights, apply_weights
+
+   integer, parameter, public :: perturbed_observations = 1, symmetric_transform = 2, half_gain = 3
+
+contains
+
+   subroutine analyse_ensemble(members, predicted, set, method, inflation, stream, status)
+      real(wp), contiguous, intent(inout) :: members(:, :)
+      real(dp), intent(in) :: predicted(:, :)  !< H of each member, (p, m)
+      type(observation_set), intent(in) :: set
+      integer, intent(in) :: method
+      real(dp), intent(in) :: inflation        !< multiplies the forecast anomalies
+      type(stream_type), intent(in) :: stream
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: left(:, :), right(:, :)
+
+      call ensemble_weights(predicted, set, method, inflation, stream, left, right, status)
+      if (.not. failed(status)) call apply_weights(members, inflation, left, right)
+   end subroutine analyse_ensemble
+
+   !> L and R such that the analysis is mean + inflation A + A L R, for forecast anomalies A.
+   !> In the gain's terms, with S = inflation A / sqrt(m - 1), member i moves by
+   !>
+   !>    S V (c - sqrt(m - 1) diag(f) V^T e_i)
+   !>
+   !> where f is 1 - remaining (ETKF), absorbed / 2 (DEnKF) or absorbed (EnKF). The EnKF adds the
+   !> gain times a draw from R, which makes this Torres (2010) eq. 51.
+   subroutine ensemble_weights(predicted, set, method, inflation, stream, left, right, status)
+      real(dp), intent(in) :: predicted(:, :), inflation
+      type(observation_set), intent(in) :: set
+      integer, intent(in) :: method
+      type(stream_type), intent(in) :: stream
+      real(dp), allocatable, intent(out) :: left(:, :), right(:, :)
+      type(status_type), intent(inout) :: status
+
+      type(gain_type) :: gain
+      real(dp), allocatable :: anomalies(:, :), removed(:)
+      real(dp) :: root_m
+      integer :: m
+
+      m = size(predicted, 2)
+      root_m = sqrt(real(m - 1, dp))
+      allocate (anomalies, source=centred_rows(predicted))
+      call solve_gain(set, anomalies*(inflation/root_m), &
+                      set%values - (predicted(:, 1) - anomalies(:, 1)), gain, status)
+      if (failed(status)) return
+
+      select case (method)
+      case (symmetric_transform)
+         removed = gain%absorbed/(1 + gain%remaining)
+      case (half_gain)
+         removed = gain%absorbed/2
+      case default
+         removed = gain%absorbed
+      end select
+      left = gain%directions*(inflation/root_m)
+      right = spread(gain%shift, 2, m) - transpose(scaled_columns(gain%directions, root_m*removed))
+      if (method == perturbed_observations) then
+         call add_product(right, 1.0_dp, gain%response, perturbations(stream, set%noisy, m), "TN")
+      end if
+   end subroutine ensemble_weights
+
+   !> Whitened observation noise. It is centred, so the mean gets the exact Kalman update, and its
+   !> sample covariance stays unbiased.
+   function perturbations(stream, p, m) result(noise)
+      type(stream_type), intent(in) :: stream
+      integer, intent(in) :: p, m
+      real(dp), allocatable :: noise(:, :)
+
+      integer :: j
+
+      allocate (noise(p, m))
+      do j = 1, m
+         call standard_normals(stream, j, 1, noise(:, j))
+      end do
+      noise = centred_rows(noise)
+   end function perturbations
+
+   !> X <- mean + keep A + A L R by the cheaper route: 4 n m r operations, or 2 n m^2.
+   subroutine apply_weights(members, keep, left, right)
+      real(wp), contiguous, intent(inout) :: members(:, :)
+      real(dp), intent(in) :: keep
+      real(dp), contiguous, intent(in) :: left(:, :), right(:, :)
+
+      integer :: n, m, r
+
+      n = size(members, 1)
+      m = size(members, 2)
+      r = size(left, 2)
+      if (r == 0 .and. keep == 1) return
+      if (2*r < m) then
+         call update_members(n, m, members, keep, left, right)
+      else
+         call update_members(n, m, members, keep, times(left, right, "NN"))
+      end if
+   end subroutine apply_weights
+
+end module pk_analysis_ensemble

@@ -1,0 +1,85 @@
+!> Turns observations with any error covariance into independent ones: some with unit error and,
+!> if R is singular, some with none.
+module pk_analysis_whitening
+   use pk_linalg_blas, only: dtrsm, hold_blas, release_blas
+   use pk_linalg_cholesky, only: covariance_root
+   use pk_linalg_dense, only: add_product, is_small
+   use pk_linalg_kinds, only: dp
+   use pk_linalg_status, only: failed, status_type
+   implicit none
+   private
+   public :: prepare_observations, whiten, has_exact
+
+   !> One step's observations. With R = L L^T, L = [L1; L2] in the order `order`, the noisy
+   !> observations are L1^-1 y1 and the exact ones y2 - L2 L1^-1 y1.
+   type, public :: observation_set
+      real(dp), allocatable :: values(:)     !< y
+      real(dp), allocatable :: deviation(:)  !< the root of the diagonal of R
+      real(dp), allocatable :: magnitude(:)  !< size of the terms behind each prediction
+      integer, allocatable :: order(:)       !< the noisy observations first
+      integer :: noisy                       !< the rank of R
+      real(dp), allocatable :: root(:, :)    !< L; not allocated if R is diagonal
+   end type observation_set
+
+contains
+
+   subroutine prepare_observations(values, error, set, status)
+      real(dp), intent(in) :: values(:)
+      real(dp), intent(in) :: error(:, :)  !< R, (p, p), or its diagonal, (p, 1)
+      type(observation_set), intent(out) :: set
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: root(:, :)
+      integer :: p, i
+
+      p = size(values)
+      set%values = values
+      set%magnitude = abs(values)
+      set%order = [(i, i=1, p)]
+      if (size(error, 2) == 1) then
+         set%deviation = sqrt(error(:, 1))
+         set%noisy = count(set%deviation > 0)
+         set%order = [pack(set%order, set%deviation > 0), pack(set%order, set%deviation <= 0)]
+      else
+         set%deviation = [(sqrt(error(i, i)), i=1, p)]
+         call covariance_root(error, root, status, order=set%order)
+         if (failed(status)) return
+         set%noisy = size(root, 2)
+         set%root = root(set%order, :)
+      end if
+   end subroutine prepare_observations
+
+   pure logical function has_exact(set)
+      type(observation_set), intent(in) :: set
+
+      has_exact = set%noisy < size(set%values)
+   end function has_exact
+
+   !> Applies the whitening to each column of `a`, whose rows are the observations.
+   subroutine whiten(set, a, noisy, exact)
+      type(observation_set), intent(in) :: set
+      real(dp), intent(in) :: a(:, :)
+      real(dp), allocatable, intent(out) :: noisy(:, :), exact(:, :)
+
+      real(dp), allocatable :: inverse(:), lower(:, :)
+      integer :: r, k, j
+
+      r = set%noisy
+      k = size(a, 2)
+      noisy = a(set%order(:r), :)
+      exact = a(set%order(r + 1:), :)
+      if (.not. allocated(set%root)) then
+         inverse = 1/set%deviation(set%order(:r))
+         do j = 1, k
+            noisy(:, j) = noisy(:, j)*inverse
+         end do
+      else if (r > 0 .and. k > 0) then
+         call hold_blas(is_small(r, r, k))
+         call dtrsm("L", "L", "N", "N", r, k, 1.0_dp, set%root, size(set%root, 1), noisy, r)
+         call release_blas(is_small(r, r, k))
+         lower = set%root(r + 1:, :)
+         call add_product(exact, -1.0_dp, lower, noisy, "NN")
+      end if
+   end subroutine whiten
+
+end module pk_analysis_whitening

@@ -1,0 +1,148 @@
+!> The extended Kalman filter, Torres (2010) eq. 23-27.
+!>
+!> Each product with P goes through its root, P = S S^T. The result is then symmetric and
+!> semidefinite by construction, even with an inexact tangent, and M P M^T takes n tangent runs
+!> instead of 2n. P is double precision in both builds: it needs twice the digits of the state.
+module pk_filters_ekf
+   use pk_analysis_gain, only: gain_type, solve_gain
+   use pk_analysis_whitening, only: has_exact, observation_set, whiten
+   use pk_filters_hooks, only: evaluate_state, hook_type, linearize, measure_magnitude, &
+                               observe_modes, probe_directions
+   use pk_linalg_cholesky, only: covariance_root, rank_tolerance
+   use pk_linalg_dense, only: add_product, add_square, mirror_lower, scaled_columns, times
+   use pk_linalg_kinds, only: dp, rounding_noise, wp
+   use pk_linalg_status, only: fail, failed, numerical_failure, status_type
+   implicit none
+   private
+   public :: ekf_predict, ekf_correct
+
+contains
+
+   !> xf = M(xa),  Pf = M Pa M^T + Q.  A failure changes nothing.
+   subroutine ekf_predict(model, step, state, covariance, noise_variances, noise_root, status)
+      class(hook_type), intent(in) :: model
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: state(:)
+      real(dp), contiguous, intent(inout) :: covariance(:, :)
+      real(dp), intent(in) :: noise_variances(:)  !< Q = diag(variances) + root root^T
+      real(wp), intent(in) :: noise_root(:, :)
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: root(:, :)
+      real(wp), allocatable :: forecast(:), modes(:, :)
+      integer :: i
+
+      call evaluate_state(model, step, state, forecast, status)
+      if (.not. failed(status)) call covariance_root(covariance, root, status)
+      if (failed(status)) return
+      modes = real(root, wp)
+      call linearize(model, step, state, modes, status, forecast=forecast)
+      if (failed(status)) return
+      root(:, :) = real(modes, dp)
+      deallocate (modes)
+      if (.not. all(sum(root**2, dim=2) < huge(1.0_dp)/4)) then
+         call fail(status, numerical_failure, "the variance overflowed. Is the model unstable?")
+         return
+      end if
+
+      state = forecast
+      covariance = 0
+      call add_square(covariance, root)
+      call add_square(covariance, real(noise_root, dp))
+      do i = 1, size(noise_variances)
+         covariance(i, i) = covariance(i, i) + noise_variances(i)
+      end do
+      call mirror_lower(covariance)
+   end subroutine ekf_predict
+
+   !> xa = xf + K (y - H(xf)), and Pa in Joseph form.  A failure changes nothing.
+   subroutine ekf_correct(operator, step, state, covariance, set, status)
+      class(hook_type), intent(in) :: operator
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: state(:)
+      real(dp), contiguous, intent(inout) :: covariance(:, :)
+      type(observation_set), intent(inout) :: set
+      type(status_type), intent(inout) :: status
+
+      type(gain_type) :: gain
+      real(dp), allocatable :: root(:, :), innovation(:), observed(:, :), informed(:, :)
+      real(dp), allocatable :: noise(:, :), prior(:), posterior(:)
+      real(wp), allocatable :: modes(:, :)
+      integer :: i
+
+      call covariance_root(covariance, root, status)
+      if (failed(status)) return
+      modes = real(root, wp)
+      call observe_modes(operator, step, state, modes, set, innovation, observed, status)
+      deallocate (modes)
+      if (failed(status)) return
+      prior = sum(root**2, dim=2)
+      if (has_exact(set)) call measure_magnitude(operator, step, state, prior, set, status)
+      if (.not. failed(status)) call solve_gain(set, observed, innovation, gain, status)
+      if (failed(status)) return
+
+      informed = times(root, gain%directions, "NN")
+      call joseph_factors(gain, informed, root, noise)
+      posterior = sum(root**2, dim=2) + sum(noise**2, dim=2)
+      if (.not. has_exact(set)) then
+         call check_digits(operator, step, state, set, gain, informed, prior, posterior, status)
+         if (failed(status)) return
+      end if
+
+      state = real(state + matmul(informed, gain%shift), wp)
+      covariance = 0
+      call add_square(covariance, root)
+      call add_square(covariance, noise)
+      call mirror_lower(covariance)
+      if (.not. has_exact(set)) return
+      do i = 1, size(state)
+         if (posterior(i) >= rounding_noise**2*prior(i)) cycle
+         covariance(i, :) = 0
+         covariance(:, i) = 0
+      end do
+   end subroutine ekf_correct
+
+   !> Joseph form, eq. 27:  Pa = (I - K H) Pf (I - K H)^T + K R K^T, as the roots of its two terms.
+   !> An error in K changes it only to second order, which is not so for (I - K H) Pf.
+   subroutine joseph_factors(gain, informed, root, noise)
+      type(gain_type), intent(in) :: gain
+      real(dp), intent(in) :: informed(:, :)             !< S V
+      real(dp), contiguous, intent(inout) :: root(:, :)  !< S in, (I - K H) S out
+      real(dp), allocatable, intent(out) :: noise(:, :)  !< a root of K R K^T
+
+      call add_product(root, -1.0_dp, scaled_columns(informed, gain%absorbed), gain%directions, "NT")
+      noise = scaled_columns(informed, sqrt(gain%absorbed)*gain%remaining)
+   end subroutine joseph_factors
+
+   !> Pf is only stored to eps times its entries, and Pa inherits that error through I - K H.
+   !> After a very vague prior it can exceed Pa itself, which must not pass for an answer.
+   subroutine check_digits(operator, step, state, set, gain, informed, prior, posterior, status)
+      class(hook_type), intent(in) :: operator
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(in) :: state(:)
+      type(observation_set), intent(in) :: set
+      type(gain_type), intent(in) :: gain
+      real(dp), contiguous, intent(in) :: informed(:, :), prior(:), posterior(:)
+      type(status_type), intent(inout) :: status
+
+      real(dp), parameter :: tolerated = 0.01_dp
+      real(dp), allocatable :: probes(:, :), noisy(:, :), exact(:, :)
+      real(wp), allocatable :: directions(:, :), seen(:, :)
+      real(dp) :: rounding
+
+      rounding = rank_tolerance(size(state), epsilon(rounding))
+      if (all(rounding*prior <= tolerated*posterior)) return
+      probes = probe_directions(sqrt(prior))
+      directions = real(probes, wp)
+      allocate (seen(size(set%values), size(probes, 2)))
+      call linearize(operator, step, state, directions, status, seen)
+      if (failed(status)) return
+      call whiten(set, real(seen, dp), noisy, exact)
+      call add_product(probes, -1.0_dp, informed, times(gain%response, noisy, "TN"), "NN")
+      if (all(rounding*sum(probes**2, dim=2)/size(probes, 2) <= tolerated*posterior)) return
+      call fail(status, numerical_failure, "the prior is too vague beside the observations for " &
+                //"a covariance matrix: the analysis variance is lost to rounding. Use a smaller " &
+                //"prior variance, or RRSQRTKF, whose square root holds twice the digits")
+   end subroutine check_digits
+
+end module pk_filters_ekf

@@ -1,0 +1,76 @@
+!> The ensemble Kalman filter with perturbed observations, Torres (2010) eq. 47-53.
+!> The covariances of eq. 49 and 53 are never formed: the members carry them.
+module pk_filters_enkf
+   use pk_analysis_ensemble, only: apply_weights, ensemble_weights, perturbed_observations
+   use pk_analysis_sampling, only: add_noise
+   use pk_analysis_whitening, only: has_exact, observation_set
+   use pk_filters_hooks, only: evaluate, hook_type, measure_magnitude
+   use pk_linalg_kinds, only: dp, i8, wp
+   use pk_linalg_random, only: model_noise, observation_noise, stream_type
+   use pk_linalg_status, only: check_allocation, failed, status_type
+   use pk_linalg_tall_sums, only: member_moments
+   implicit none
+   private
+   public :: enkf_predict, enkf_correct, enkf_weights
+
+contains
+
+   !> Eq. 47: each member becomes M(member) plus a draw from Q.
+   !> A failure may leave the members partly advanced.
+   subroutine enkf_predict(model, step, members, noise_variances, noise_root, seed, status)
+      class(hook_type), intent(in) :: model
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: members(:, :)
+      real(dp), intent(in) :: noise_variances(:)  !< Q = diag(variances) + root root^T
+      real(wp), contiguous, intent(in) :: noise_root(:, :)
+      integer(i8), intent(in) :: seed
+      type(status_type), intent(inout) :: status
+
+      call evaluate(model, step, members, status)
+      if (failed(status)) return
+      call add_noise(members, noise_variances, noise_root, stream_type(seed, step, model_noise))
+   end subroutine enkf_predict
+
+   !> Eq. 50-51.  A failure changes nothing.
+   subroutine enkf_correct(operator, step, members, set, seed, status)
+      class(hook_type), intent(in) :: operator
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: members(:, :)
+      type(observation_set), intent(inout) :: set
+      integer(i8), intent(in) :: seed
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: left(:, :), right(:, :)
+
+      call enkf_weights(operator, step, members, set, seed, left, right, status)
+      if (.not. failed(status)) call apply_weights(members, 1.0_dp, left, right)
+   end subroutine enkf_correct
+
+   !> L and R such that eq. 51 reads X <- X + A L R, for forecast anomalies A.
+   subroutine enkf_weights(operator, step, members, set, seed, left, right, status)
+      class(hook_type), intent(in) :: operator
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: members(:, :)
+      type(observation_set), intent(inout) :: set
+      integer(i8), intent(in) :: seed
+      real(dp), allocatable, intent(out) :: left(:, :), right(:, :)
+      type(status_type), intent(inout) :: status
+
+      real(wp), allocatable :: predicted(:, :), mean(:), variance(:)
+      integer :: stat
+
+      allocate (predicted(size(set%values), size(members, 2)), stat=stat)
+      call check_allocation(stat, "the predicted observations", status)
+      if (.not. failed(status)) call evaluate(operator, step, members, status, predicted)
+      if (failed(status)) return
+      if (has_exact(set)) then
+         allocate (mean(size(members, 1)), variance(size(members, 1)))
+         call member_moments(members, mean, variance)
+         call measure_magnitude(operator, step, mean, real(variance, dp), set, status)
+         if (failed(status)) return
+      end if
+      call ensemble_weights(real(predicted, dp), set, perturbed_observations, 1.0_dp, &
+                            stream_type(seed, step, observation_noise), left, right, status)
+   end subroutine enkf_weights
+
+end module pk_filters_enkf

@@ -1,0 +1,179 @@
+!> The reduced rank square root Kalman filter, Torres (2010) eq. 40-45.
+!>
+!> The factor S is the first `columns` columns of `root`; the rest is room for the model's noise.
+!> `weights` scale the variables in the reduction, and may be empty. `kept` is multiplied by the
+!> share of weighted variance that survives.
+module pk_filters_rrsqrtkf
+   use pk_analysis_gain, only: gain_type, solve_gain
+   use pk_analysis_reduction, only: absorb_variances, leading_directions, small_factor
+   use pk_analysis_whitening, only: has_exact, observation_set
+   use pk_filters_hooks, only: evaluate_state, hook_type, linearize, measure_magnitude, &
+                               observe_modes
+   use pk_linalg_dense, only: complete_basis, scaled_columns, times, triangular_root
+   use pk_linalg_kinds, only: dp, rounding_noise, wp
+   use pk_linalg_status, only: bad_input, fail, failed, status_type
+   use pk_linalg_tall_sums, only: mode_variance
+   use pk_linalg_tall_update, only: update_modes
+   implicit none
+   private
+   public :: rrsqrtkf_predict, rrsqrtkf_correct, rrsqrtkf_reduce
+
+contains
+
+   !> xf = M(xa),  Sf = [M Sa | Sm].  A failure may leave `root` partly advanced.
+   !> Noise variances get a column each if there is room; otherwise the modes absorb them.
+   subroutine rrsqrtkf_predict(model, step, state, root, columns, modes, weights, noise_variances, &
+                               noise_root, kept, status)
+      class(hook_type), intent(in) :: model
+      integer, intent(in) :: step, modes
+      real(wp), contiguous, intent(inout) :: state(:), root(:, :)
+      integer, intent(inout) :: columns
+      real(wp), contiguous, intent(in) :: weights(:)
+      real(dp), intent(in) :: noise_variances(:)  !< Q = diag(variances) + root root^T
+      real(wp), intent(in) :: noise_root(:, :)
+      real(dp), intent(inout) :: kept
+      type(status_type), intent(inout) :: status
+
+      real(wp), allocatable :: forecast(:)
+      integer :: i
+
+      if (min(columns, modes) + size(noise_root, 2) > size(root, 2)) then
+         call fail(status, bad_input, "the square root has no room for the model's noise")
+         return
+      end if
+      call evaluate_state(model, step, state, forecast, status)
+      if (.not. failed(status)) call rrsqrtkf_reduce(root, columns, modes, weights, kept, status)
+      if (failed(status)) return
+      call linearize(model, step, state, root(:, :columns), status, forecast=forecast)
+      if (failed(status)) return
+
+      root(:, columns + 1:columns + size(noise_root, 2)) = noise_root
+      columns = columns + size(noise_root, 2)
+      if (columns + count(noise_variances > 0) > size(root, 2)) then
+         call absorb_variances(root, columns, noise_variances, weights, kept, status)
+         if (failed(status)) return
+      else
+         do i = 1, size(noise_variances)
+            if (noise_variances(i) <= 0) cycle
+            columns = columns + 1
+            root(:, columns) = 0
+            root(i, columns) = real(sqrt(noise_variances(i)), wp)
+         end do
+      end if
+      call drop_dependent_columns(root, columns)
+      state = forecast
+   end subroutine rrsqrtkf_predict
+
+   !> Eq. 42-45.  Sf V diag(remaining), completed by the directions that no observation sees, has
+   !> the same square as eq. 44 without its extra columns.  A failure changes nothing.
+   subroutine rrsqrtkf_correct(operator, step, state, root, columns, modes, weights, set, kept, &
+                               status)
+      class(hook_type), intent(in) :: operator
+      integer, intent(in) :: step, modes
+      real(wp), contiguous, intent(inout) :: state(:), root(:, :)
+      integer, intent(inout) :: columns
+      real(wp), contiguous, intent(in) :: weights(:)
+      type(observation_set), intent(inout) :: set
+      real(dp), intent(inout) :: kept
+      type(status_type), intent(inout) :: status
+
+      type(gain_type) :: gain
+      real(dp), allocatable :: innovation(:), observed(:, :), prior(:)
+
+      call observe_modes(operator, step, state, root(:, :columns), set, innovation, observed, status)
+      if (failed(status)) return
+      if (has_exact(set)) then
+         prior = mode_variance(root(:, :columns))
+         call measure_magnitude(operator, step, state, prior, set, status)
+      end if
+      if (.not. failed(status)) call solve_gain(set, observed, innovation, gain, status)
+      if (failed(status) .or. columns == 0) return
+
+      call apply_gain(gain, state, root, columns, modes, weights, kept, status)
+      if (allocated(prior) .and. .not. failed(status)) then
+         call clear_known_variables(prior, root(:, :columns))
+      end if
+   end subroutine rrsqrtkf_correct
+
+   subroutine apply_gain(gain, state, root, columns, modes, weights, kept, status)
+      type(gain_type), intent(in) :: gain
+      real(wp), contiguous, intent(inout) :: state(:), root(:, :)
+      integer, intent(inout) :: columns
+      integer, intent(in) :: modes
+      real(wp), contiguous, intent(in) :: weights(:)
+      real(dp), intent(inout) :: kept
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: transform(:, :), factor(:, :), leading(:, :)
+      real(dp) :: shift(columns)
+      integer :: r
+
+      r = size(gain%shift)
+      shift = matmul(gain%directions, gain%shift)
+      ! The rank-r form subtracts, so it serves only while that costs few digits.
+      if (columns <= modes .and. 2*r < columns .and. all(gain%remaining > 0.01_dp)) then
+         call update_modes(size(state), columns, root, gain%directions, &
+                           transpose(scaled_columns(gain%directions, gain%remaining - 1)), &
+                           state, shift)
+         return
+      end if
+
+      transform = complete_basis(gain%directions)
+      transform(:, :r) = scaled_columns(gain%directions, gain%remaining)
+      if (columns > modes) then
+         call small_factor(root(:, :columns), weights, .false., factor, status)
+         if (failed(status)) return
+         call leading_directions(times(factor, transform, "NN"), modes, leading, kept, status)
+         if (failed(status)) return
+         transform = times(transform, leading, "NN")
+      end if
+      call update_modes(size(state), columns, root, transform, state=state, shift=shift)
+      columns = size(transform, 2)
+   end subroutine apply_gain
+
+   !> Eq. 45 alone, for a step without observations.
+   subroutine rrsqrtkf_reduce(root, columns, modes, weights, kept, status)
+      real(wp), contiguous, intent(inout) :: root(:, :)
+      integer, intent(inout) :: columns
+      integer, intent(in) :: modes
+      real(wp), contiguous, intent(in) :: weights(:)
+      real(dp), intent(inout) :: kept
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: factor(:, :), leading(:, :)
+
+      call drop_dependent_columns(root, columns)
+      if (columns <= modes) return
+      call small_factor(root(:, :columns), weights, .false., factor, status)
+      if (.not. failed(status)) call leading_directions(factor, modes, leading, kept, status)
+      if (failed(status)) return
+      call update_modes(size(root, 1), columns, root, leading)
+      columns = size(leading, 2)
+   end subroutine rrsqrtkf_reduce
+
+   !> What exact observations leave of a variable that they determine is rounding noise, whose
+   !> correlations would mislead the next analysis.
+   subroutine clear_known_variables(prior, root)
+      real(dp), intent(in) :: prior(:)
+      real(wp), contiguous, intent(inout) :: root(:, :)
+
+      logical :: known(size(prior))
+      integer :: j
+
+      known = mode_variance(root) < rounding_noise**2*prior
+      do j = 1, size(root, 2)
+         where (known) root(:, j) = 0
+      end do
+   end subroutine clear_known_variables
+
+   !> n columns hold any covariance of n variables, so this loses nothing.
+   subroutine drop_dependent_columns(root, columns)
+      real(wp), intent(inout) :: root(:, :)
+      integer, intent(inout) :: columns
+
+      if (columns <= size(root, 1)) return
+      root(:, :size(root, 1)) = real(triangular_root(real(root(:, :columns), dp)), wp)
+      columns = size(root, 1)
+   end subroutine drop_dependent_columns
+
+end module pk_filters_rrsqrtkf

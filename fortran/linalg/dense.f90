@@ -1,0 +1,218 @@
+!> Products and orthogonal decompositions of small matrices, always in double precision.
+module pk_linalg_dense
+   use, intrinsic :: iso_c_binding, only: c_bool
+   use pk_linalg_blas, only: dgejsv, dgemm, dgeqrf, dgesdd, dorgqr, dsyrk, hold_blas, release_blas
+   use pk_linalg_kinds, only: dp
+   use pk_linalg_status, only: check_allocation, fail, failed, numerical_failure, status_type
+   implicit none
+   private
+   public :: times, add_product, add_square, mirror_lower, scaled_columns, centred_rows
+   public :: svd, complete_basis, triangular_root, is_small
+
+contains
+
+   !> Below about 1e9 operations, waking BLAS threads costs more than they give.
+   pure logical(c_bool) function is_small(m, n, k)
+      integer, intent(in) :: m, n, k
+
+      is_small = logical(real(m, dp)*n*k < 2.0e8_dp, c_bool)
+   end function is_small
+
+   !> op(A) op(B), where `form` is "NN", "TN" or "NT".
+   function times(a, b, form) result(c)
+      real(dp), contiguous, intent(in) :: a(:, :), b(:, :)
+      character(len=2), intent(in) :: form
+      real(dp), allocatable :: c(:, :)
+
+      allocate (c(size(a, merge(1, 2, form(1:1) == "N")), size(b, merge(2, 1, form(2:2) == "N"))))
+      c = 0
+      call add_product(c, 1.0_dp, a, b, form)
+   end function times
+
+   !> C <- C + alpha op(A) op(B)
+   subroutine add_product(c, alpha, a, b, form)
+      real(dp), contiguous, intent(inout) :: c(:, :)
+      real(dp), intent(in) :: alpha
+      real(dp), contiguous, intent(in) :: a(:, :), b(:, :)
+      character(len=2), intent(in) :: form
+
+      integer :: m, n, k
+
+      m = size(c, 1)
+      n = size(c, 2)
+      k = size(a, merge(2, 1, form(1:1) == "N"))
+      if (min(m, n, k) == 0) return
+      call hold_blas(is_small(m, n, k))
+      call dgemm(form(1:1), form(2:2), m, n, k, alpha, a, size(a, 1), b, size(b, 1), 1.0_dp, c, m)
+      call release_blas(is_small(m, n, k))
+   end subroutine add_product
+
+   !> C <- C + A A^T, in the lower triangle only.
+   subroutine add_square(c, a)
+      real(dp), contiguous, intent(inout) :: c(:, :)
+      real(dp), contiguous, intent(in) :: a(:, :)
+
+      integer :: n, k
+
+      n = size(a, 1)
+      k = size(a, 2)
+      if (min(n, k) == 0) return
+      call hold_blas(is_small(n, n, k))
+      call dsyrk("L", "N", n, k, 1.0_dp, a, n, 1.0_dp, c, n)
+      call release_blas(is_small(n, n, k))
+   end subroutine add_square
+
+   pure subroutine mirror_lower(c)
+      real(dp), intent(inout) :: c(:, :)
+
+      integer :: i, j
+
+      do j = 2, size(c, 2)
+         do i = 1, j - 1
+            c(i, j) = c(j, i)
+         end do
+      end do
+   end subroutine mirror_lower
+
+   !> A diag(factors)
+   pure function scaled_columns(a, factors) result(b)
+      real(dp), intent(in) :: a(:, :), factors(:)
+      real(dp) :: b(size(a, 1), size(a, 2))
+
+      integer :: j
+
+      do j = 1, size(a, 2)
+         b(:, j) = a(:, j)*factors(j)
+      end do
+   end function scaled_columns
+
+   !> A with the mean of each row taken out. A constant row becomes exactly zero.
+   pure function centred_rows(a) result(b)
+      real(dp), intent(in) :: a(:, :)
+      real(dp) :: b(size(a, 1), size(a, 2))
+
+      real(dp) :: mean(size(a, 1))
+      integer :: j
+
+      mean = 0
+      do j = 1, size(a, 2)
+         b(:, j) = a(:, j) - a(:, 1)
+         mean = mean + b(:, j)
+      end do
+      mean = mean/size(a, 2)
+      do j = 1, size(a, 2)
+         b(:, j) = b(:, j) - mean
+      end do
+   end function centred_rows
+
+   !> Thin decomposition A = U diag(s) V^T, largest first.
+   !> The usual method blurs every value by eps s(1). With `graded`, the slower Jacobi method
+   !> keeps the small values of a matrix whose rows or columns differ widely in size.
+   subroutine svd(a, u, s, v, status, graded)
+      real(dp), intent(in) :: a(:, :)
+      real(dp), allocatable, intent(out) :: u(:, :), s(:), v(:, :)
+      type(status_type), intent(inout) :: status
+      logical, intent(in), optional :: graded
+
+      real(dp), allocatable :: tall(:, :)
+      logical(c_bool) :: small
+      logical :: jacobi
+      integer :: k, stat
+
+      if (.not. all(abs(a) <= huge(a))) then
+         call fail(status, numerical_failure, "the numbers overflowed. Rescale the state")
+         return
+      end if
+      jacobi = .false.
+      if (present(graded)) jacobi = graded
+      k = minval(shape(a))
+      allocate (tall(maxval(shape(a)), k), u(size(a, 1), k), s(k), v(size(a, 2), k), stat=stat)
+      call check_allocation(stat, "a singular value decomposition", status)
+      if (failed(status) .or. k == 0) return
+
+      small = is_small(size(tall, 1), k, k)
+      call hold_blas(small)
+      if (size(a, 1) >= size(a, 2)) then
+         tall(:, :) = a
+         call tall_svd(tall, u, s, v, jacobi, status)
+      else
+         tall(:, :) = transpose(a)
+         call tall_svd(tall, v, s, u, jacobi, status)
+      end if
+      call release_blas(small)
+   end subroutine svd
+
+   subroutine tall_svd(a, u, s, v, jacobi, status)
+      real(dp), contiguous, intent(inout) :: a(:, :)
+      real(dp), contiguous, intent(out) :: u(:, :), s(:), v(:, :)
+      logical, intent(in) :: jacobi
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: work(:)
+      integer, allocatable :: iwork(:)
+      real(dp) :: wanted(1)
+      integer :: m, n, info
+
+      m = size(a, 1)
+      n = size(a, 2)
+      allocate (iwork(m + 8*n))
+      if (jacobi) then
+         allocate (work(2*m + 2*n*n + 70*n + 7))
+         call dgejsv("F", "U", "V", "N", "N", "N", m, n, a, m, s, u, m, v, n, work, size(work), &
+                     iwork, info)
+         s = s*(work(1)/work(2))
+      else
+         call dgesdd("S", m, n, a, m, s, u, m, v, n, wanted, -1, iwork, info)
+         allocate (work(int(wanted(1))))
+         call dgesdd("S", m, n, a, m, s, u, m, v, n, work, size(work), iwork, info)
+         v = transpose(v)
+      end if
+      if (info /= 0) then
+         call fail(status, numerical_failure, "a singular value decomposition did not converge")
+      end if
+   end subroutine tall_svd
+
+   !> A square orthogonal matrix whose first columns are the orthonormal columns of V.
+   function complete_basis(v) result(q)
+      real(dp), intent(in) :: v(:, :)
+      real(dp), allocatable :: q(:, :)
+
+      real(dp) :: tau(size(v, 1)), work(64*size(v, 1))
+      integer :: m, r, info
+
+      m = size(v, 1)
+      r = size(v, 2)
+      allocate (q(m, m), source=0.0_dp)
+      if (r < m) then
+         q(:, :r) = v
+         call hold_blas(is_small(m, m, r))
+         call dgeqrf(m, r, q, m, tau, work, size(work), info)
+         call dorgqr(m, m, r, q, m, tau, work, size(work), info)
+         call release_blas(is_small(m, m, r))
+      end if
+      q(:, :r) = v
+   end function complete_basis
+
+   !> The lower triangular L with L L^T = A A^T, for A with at least as many columns as rows.
+   !> Each row is accurate relative to its own size, whatever the sizes of the others.
+   function triangular_root(a) result(l)
+      real(dp), intent(in) :: a(:, :)
+      real(dp), allocatable :: l(:, :)
+
+      real(dp), allocatable :: tall(:, :)
+      real(dp) :: tau(size(a, 1)), work(64*size(a, 1))
+      integer :: n, k, j, info
+
+      n = size(a, 1)
+      k = size(a, 2)
+      allocate (tall(k, n), source=transpose(a))
+      call hold_blas(is_small(k, n, n))
+      call dgeqrf(k, n, tall, k, tau, work, size(work), info)
+      call release_blas(is_small(k, n, n))
+      allocate (l(n, n), source=0.0_dp)
+      do j = 1, n
+         l(j:, j) = sign(1.0_dp, tall(j, j))*tall(j, j:)
+      end do
+   end function triangular_root
+
+end module pk_linalg_dense

@@ -1,0 +1,49 @@
+!> How a routine reports failure: nothing in the library stops the program or prints.
+module pk_linalg_status
+   implicit none
+   private
+   public :: fail, failed, check_allocation
+
+   integer, parameter, public :: success = 0
+   integer, parameter, public :: bad_input = 1
+   integer, parameter, public :: numerical_failure = 2
+   integer, parameter, public :: hook_failure = 3
+   integer, parameter, public :: out_of_memory = 4
+   integer, parameter, public :: message_length = 320
+
+   type, public :: status_type
+      integer :: code = success
+      integer :: column = 0       !< the member or mode at fault, from 1; 0 if there is none
+      integer :: observation = 0  !< the observation at fault, likewise
+      character(len=message_length) :: message = ""
+   end type status_type
+
+contains
+
+   pure subroutine fail(status, code, message, column, observation)
+      type(status_type), intent(inout) :: status
+      integer, intent(in) :: code
+      character(len=*), intent(in) :: message
+      integer, intent(in), optional :: column, observation
+
+      status%code = code
+      status%message = message
+      if (present(column)) status%column = column
+      if (present(observation)) status%observation = observation
+   end subroutine fail
+
+   pure logical function failed(status)
+      type(status_type), intent(in) :: status
+
+      failed = status%code /= success
+   end function failed
+
+   pure subroutine check_allocation(stat, purpose, status)
+      integer, intent(in) :: stat  !< what `allocate` returned
+      character(len=*), intent(in) :: purpose
+      type(status_type), intent(inout) :: status
+
+      if (stat /= 0) call fail(status, out_of_memory, "there is not enough memory for "//purpose)
+   end subroutine check_allocation
+
+end module pk_linalg_status

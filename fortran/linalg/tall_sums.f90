@@ -1,0 +1,150 @@
+!> The passes that only read a tall array. Sums are double precision, and their order does not
+!> depend on the number of threads.
+module pk_linalg_tall_sums
+   use pk_linalg_blas, only: dsyrk, hold_blas, release_blas
+   use pk_linalg_dense, only: centred_rows, mirror_lower
+   use pk_linalg_kinds, only: dp, wp
+   use pk_linalg_tall_update, only: always, block_rows, worth_threads
+   implicit none
+   private
+   public :: first_nonfinite, member_moments, mode_variance, gram_matrix, weighted_rows
+
+contains
+
+   !> The first column that holds a NaN or an infinity, or 0.
+   integer function first_nonfinite(x) result(column)
+      real(wp), contiguous, intent(in) :: x(:, :)
+
+      integer :: j
+
+      column = huge(column)
+      !$omp parallel do reduction(min:column) schedule(dynamic) &
+      !$omp if (size(x, 2) > 1 .and. worth_threads(size(x, 1), size(x, 2)))
+      do j = 1, size(x, 2)
+         if (.not. all_finite(x(:, j))) column = min(column, j)
+      end do
+      if (column == huge(column)) column = 0
+   end function first_nonfinite
+
+   !> Zero times a number is zero unless it is NaN or infinite. Several running sums hide the
+   !> latency of the addition, so the test goes at the speed of memory.
+   pure logical function all_finite(x)
+      real(wp), contiguous, intent(in) :: x(:)
+
+      integer, parameter :: lanes = 32
+      real(wp) :: sums(lanes)
+      integer :: i, whole
+
+      sums = 0
+      whole = size(x) - mod(size(x), lanes)
+      do i = 1, whole, lanes
+         sums = sums + 0*x(i:i + lanes - 1)
+      end do
+      all_finite = sum(sums) + sum(0*x(whole + 1:)) == 0
+   end function all_finite
+
+   !> Mean and unbiased variance of each row, Torres (2010) eq. 48 and the diagonal of eq. 49.
+   subroutine member_moments(members, mean, variance)
+      real(wp), contiguous, intent(in) :: members(:, :)
+      real(wp), intent(out) :: mean(:), variance(:)
+
+      real(dp) :: total(block_rows), squares(block_rows), departure
+      integer :: n, m, first, rows, i, j
+
+      n = size(members, 1)
+      m = size(members, 2)
+      !$omp parallel do private(total, squares, departure, rows, i, j) if (worth_threads(n, m))
+      do first = 0, n - 1, block_rows
+         rows = min(block_rows, n - first)
+         total = 0
+         squares = 0
+         do j = 2, m
+            do i = 1, rows
+               departure = real(members(first + i, j), dp) - members(first + i, 1)
+               total(i) = total(i) + departure
+               squares(i) = squares(i) + departure**2
+            end do
+         end do
+         do i = 1, rows
+            mean(first + i) = real(members(first + i, 1) + total(i)/m, wp)
+            variance(first + i) = real((squares(i) - total(i)**2/m)/(m - 1), wp)
+         end do
+      end do
+   end subroutine member_moments
+
+   !> The diagonal of S S^T.
+   function mode_variance(modes) result(variance)
+      real(wp), contiguous, intent(in) :: modes(:, :)
+      real(dp), allocatable :: variance(:)
+
+      integer :: n, first, last, j
+
+      n = size(modes, 1)
+      allocate (variance(n))
+      !$omp parallel do private(last, j) if (worth_threads(n, size(modes, 2)))
+      do first = 1, n, block_rows
+         last = first + min(block_rows - 1, n - first)
+         variance(first:last) = 0
+         do j = 1, size(modes, 2)
+            variance(first:last) = variance(first:last) + real(modes(first:last, j), dp)**2
+         end do
+      end do
+   end function mode_variance
+
+   !> Rows `first` to `last` of diag(weights) A. A is X, or with `centre` X less its row means.
+   pure subroutine weighted_rows(x, first, last, weights, centre, rows)
+      real(wp), contiguous, intent(in) :: x(:, :)
+      integer, intent(in) :: first, last
+      real(wp), contiguous, intent(in) :: weights(:)  !< one for each row, or empty for none
+      logical, intent(in) :: centre
+      real(dp), intent(out) :: rows(last - first + 1, size(x, 2))
+
+      integer :: j
+
+      rows = real(x(first:last, :), dp)
+      if (centre) rows = centred_rows(rows)
+      if (size(weights) == 0) return
+      do j = 1, size(x, 2)
+         rows(:, j) = rows(:, j)*weights(first:last)
+      end do
+   end subroutine weighted_rows
+
+   !> A^T diag(weights)^2 A, with A and the weights as in `weighted_rows`.
+   function gram_matrix(x, weights, centre) result(gram)
+      real(wp), contiguous, intent(in) :: x(:, :), weights(:)
+      logical, intent(in) :: centre
+      real(dp), allocatable :: gram(:, :)
+
+      integer, parameter :: most_parts = 64
+      real(dp), allocatable :: rows(:, :), partial(:, :)
+      integer :: n, m, part_rows, start, first, last
+
+      n = size(x, 1)
+      m = size(x, 2)
+      part_rows = block_rows*max(4, n/(most_parts*block_rows) + 1)
+      allocate (gram(m, m), source=0.0_dp)
+
+      call hold_blas(always)
+      !$omp parallel private(rows, partial, first, last) if (worth_threads(n, m))
+      allocate (rows(block_rows, m), partial(m, m))
+      !$omp do ordered schedule(dynamic)
+      do start = 1, n, part_rows
+         partial = 0
+         do first = start, start + min(part_rows - 1, n - start), block_rows
+            last = first + min(block_rows - 1, n - first)
+            call weighted_rows(x, first, last, weights, centre, rows)
+            call dsyrk("L", "T", m, last - first + 1, 1.0_dp, rows, last - first + 1, 1.0_dp, &
+                       partial, m)
+         end do
+         !$omp ordered
+         gram(:, :) = gram + partial
+         !$omp end ordered
+      end do
+      !$omp end do
+      deallocate (rows, partial)
+      !$omp end parallel
+      call release_blas(always)
+      call mirror_lower(gram)
+   end function gram_matrix
+
+end module pk_linalg_tall_sums

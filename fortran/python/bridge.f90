@@ -1,0 +1,110 @@
+!> What the entry points share: Python callbacks as hooks, and the report that Python reads.
+module pk_python_bridge
+   use, intrinsic :: iso_c_binding, only: c_char, c_int
+   use pk_filters_hooks, only: hook_type
+   use pk_linalg_kinds, only: dp, wp
+   use pk_linalg_status, only: fail, hook_failure, message_length, status_type
+   implicit none
+   private
+   public :: python_callback, hook_for, publish
+
+   !> Mirrored by `_REPORT` in pykalman900/_native.py.
+   type, bind(c), public :: report_type
+      real(dp) :: kept         !< share of variance that a reduction kept
+      integer(c_int) :: count  !< columns in use, or a rank; in and out
+      integer(c_int) :: code, column, observation
+      character(kind=c_char, len=1) :: message(message_length)
+   end type report_type
+
+   type, extends(hook_type), public :: python_hook
+      procedure(python_callback), pointer, nopass :: callback => null()
+   contains
+      procedure :: apply
+   end type python_hook
+
+   abstract interface
+      !> `about` is empty unless the tangent is wanted; `output` is empty for a model.
+      subroutine python_callback(step, n, k, p, n_about, columns, output, about, raised) bind(c)
+         import :: c_int, wp
+         implicit none
+         integer(c_int), intent(in) :: step, n, k, p, n_about
+         real(wp), intent(inout) :: columns(n, k)
+         real(wp), intent(out) :: output(p, k)
+         real(wp), intent(in) :: about(n_about)
+         integer(c_int), intent(out) :: raised
+      end subroutine python_callback
+   end interface
+
+   ! The entry points run without Python's global lock, so that other threads go on meanwhile.
+   interface
+      integer(c_int) function take_python_lock() bind(c, name="PyGILState_Ensure")
+         import :: c_int
+         implicit none
+      end function take_python_lock
+
+      subroutine release_python_lock(before) bind(c, name="PyGILState_Release")
+         import :: c_int
+         implicit none
+         integer(c_int), value, intent(in) :: before
+      end subroutine release_python_lock
+   end interface
+
+contains
+
+   type(python_hook) function hook_for(callback, has_tangent) result(hook)
+      procedure(python_callback) :: callback
+      integer(c_int), intent(in) :: has_tangent
+
+      hook%callback => callback
+      hook%has_tangent = has_tangent /= 0
+   end function hook_for
+
+   subroutine apply(self, step, columns, status, output, about)
+      class(python_hook), intent(in) :: self
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: columns(:, :)
+      type(status_type), intent(inout) :: status
+      real(wp), contiguous, intent(out), optional :: output(:, :)
+      real(wp), contiguous, intent(in), optional :: about(:)
+
+      real(wp) :: no_output(0, size(columns, 2)), no_state(0)
+
+      if (present(output) .and. present(about)) then
+         call call_back(self, step, columns, output, about, status)
+      else if (present(output)) then
+         call call_back(self, step, columns, output, no_state, status)
+      else if (present(about)) then
+         call call_back(self, step, columns, no_output, about, status)
+      else
+         call call_back(self, step, columns, no_output, no_state, status)
+      end if
+   end subroutine apply
+
+   subroutine call_back(hook, step, columns, output, about, status)
+      type(python_hook), intent(in) :: hook
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: columns(:, :)
+      real(wp), contiguous, intent(out) :: output(:, :)
+      real(wp), contiguous, intent(in) :: about(:)
+      type(status_type), intent(inout) :: status
+
+      integer(c_int) :: before, raised
+
+      before = take_python_lock()
+      call hook%callback(step, size(columns, 1), size(columns, 2), size(output, 1), size(about), &
+                         columns, output, about, raised)
+      call release_python_lock(before)
+      if (raised /= 0) call fail(status, hook_failure, "a hook raised an exception")
+   end subroutine call_back
+
+   pure subroutine publish(status, report)
+      type(status_type), intent(in) :: status
+      type(report_type), intent(inout) :: report
+
+      report%code = status%code
+      report%column = status%column
+      report%observation = status%observation
+      report%message = transfer(status%message, report%message)
+   end subroutine publish
+
+end module pk_python_bridge

@@ -1,0 +1,168 @@
+!> The predictors and correctors as Python calls them. The signatures are in signatures.py.
+!> A corrector with p = 0 only reduces. `error` is R if it has p columns, else R's diagonal.
+module pk_python_filters
+   use, intrinsic :: iso_c_binding, only: c_int
+   use pk_analysis_whitening, only: observation_set, prepare_observations
+   use pk_filters_ekf, only: ekf_correct, ekf_predict
+   use pk_filters_enkf, only: enkf_correct, enkf_predict
+   use pk_filters_rrsqrtenkf, only: rrsqrtenkf_correct, rrsqrtenkf_predict, rrsqrtenkf_reduce
+   use pk_filters_rrsqrtkf, only: rrsqrtkf_correct, rrsqrtkf_predict, rrsqrtkf_reduce
+   use pk_linalg_kinds, only: dp, i8, wp
+   use pk_linalg_status, only: failed, status_type
+   use pk_python_bridge, only: hook_for, publish, python_callback, report_type
+   implicit none
+   private
+   public :: py_ekf_predict, py_ekf_correct, py_rrsqrtkf_predict, py_rrsqrtkf_correct
+   public :: py_enkf_predict, py_enkf_correct, py_rrsqrtenkf_predict, py_rrsqrtenkf_correct
+
+contains
+
+   subroutine py_ekf_predict(report, hook, tangent, step, variances, noise, state, covariance, &
+                             n, nv, q) bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, n, nv, q
+      real(dp), intent(in) :: variances(nv)
+      real(wp), intent(in) :: noise(n, q)
+      real(wp), intent(inout) :: state(n)
+      real(dp), intent(inout) :: covariance(n, n)
+
+      type(status_type) :: status
+
+      call ekf_predict(hook_for(hook, tangent), step, state, covariance, variances, noise, status)
+      call publish(status, report)
+   end subroutine py_ekf_predict
+
+   subroutine py_ekf_correct(report, hook, tangent, step, y, error, state, covariance, n, p, r) &
+      bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, n, p, r
+      real(dp), intent(in) :: y(p), error(p, r)
+      real(wp), intent(inout) :: state(n)
+      real(dp), intent(inout) :: covariance(n, n)
+
+      type(status_type) :: status
+      type(observation_set) :: set
+
+      call prepare_observations(y, error, set, status)
+      if (p > 0 .and. .not. failed(status)) then
+         call ekf_correct(hook_for(hook, tangent), step, state, covariance, set, status)
+      end if
+      call publish(status, report)
+   end subroutine py_ekf_correct
+
+   subroutine py_rrsqrtkf_predict(report, hook, tangent, step, variances, noise, state, root, &
+                                  modes, weights, n, m, nv, q, nw) bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, modes, n, m, nv, q, nw
+      real(dp), intent(in) :: variances(nv)
+      real(wp), intent(in) :: noise(n, q), weights(nw)
+      real(wp), intent(inout) :: state(n), root(n, m)
+
+      type(status_type) :: status
+
+      call rrsqrtkf_predict(hook_for(hook, tangent), step, state, root, report%count, modes, &
+                            weights, variances, noise, report%kept, status)
+      call publish(status, report)
+   end subroutine py_rrsqrtkf_predict
+
+   subroutine py_rrsqrtkf_correct(report, hook, tangent, step, y, error, state, root, modes, &
+                                  weights, n, m, p, r, nw) bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw
+      real(dp), intent(in) :: y(p), error(p, r)
+      real(wp), intent(in) :: weights(nw)
+      real(wp), intent(inout) :: state(n), root(n, m)
+
+      type(status_type) :: status
+      type(observation_set) :: set
+
+      call prepare_observations(y, error, set, status)
+      if (p == 0) then
+         call rrsqrtkf_reduce(root, report%count, modes, weights, report%kept, status)
+      else if (.not. failed(status)) then
+         call rrsqrtkf_correct(hook_for(hook, tangent), step, state, root, report%count, modes, &
+                               weights, set, report%kept, status)
+      end if
+      call publish(status, report)
+   end subroutine py_rrsqrtkf_correct
+
+   subroutine py_enkf_predict(report, hook, tangent, step, variances, noise, members, seed, &
+                              n, m, nv, q) bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, n, m, nv, q
+      integer(i8), intent(in) :: seed
+      real(dp), intent(in) :: variances(nv)
+      real(wp), intent(in) :: noise(n, q)
+      real(wp), intent(inout) :: members(n, m)
+
+      type(status_type) :: status
+
+      call enkf_predict(hook_for(hook, tangent), step, members, variances, noise, seed, status)
+      call publish(status, report)
+   end subroutine py_enkf_predict
+
+   subroutine py_enkf_correct(report, hook, tangent, step, y, error, members, seed, n, m, p, r) &
+      bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, n, m, p, r
+      integer(i8), intent(in) :: seed
+      real(dp), intent(in) :: y(p), error(p, r)
+      real(wp), intent(inout) :: members(n, m)
+
+      type(status_type) :: status
+      type(observation_set) :: set
+
+      call prepare_observations(y, error, set, status)
+      if (p > 0 .and. .not. failed(status)) then
+         call enkf_correct(hook_for(hook, tangent), step, members, set, seed, status)
+      end if
+      call publish(status, report)
+   end subroutine py_enkf_correct
+
+   subroutine py_rrsqrtenkf_predict(report, hook, tangent, step, variances, noise, members, seed, &
+                                    modes, weights, n, m, nv, q, nw) bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, modes, n, m, nv, q, nw
+      integer(i8), intent(in) :: seed
+      real(dp), intent(in) :: variances(nv)
+      real(wp), intent(in) :: noise(n, q), weights(nw)
+      real(wp), intent(inout) :: members(n, m)
+
+      type(status_type) :: status
+
+      call rrsqrtenkf_predict(hook_for(hook, tangent), step, members, modes, weights, variances, &
+                              noise, seed, report%kept, status)
+      call publish(status, report)
+   end subroutine py_rrsqrtenkf_predict
+
+   subroutine py_rrsqrtenkf_correct(report, hook, tangent, step, y, error, members, seed, modes, &
+                                    weights, n, m, p, r, nw) bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw
+      integer(i8), intent(in) :: seed
+      real(dp), intent(in) :: y(p), error(p, r)
+      real(wp), intent(in) :: weights(nw)
+      real(wp), intent(inout) :: members(n, m)
+
+      type(status_type) :: status
+      type(observation_set) :: set
+
+      call prepare_observations(y, error, set, status)
+      if (p == 0) then
+         call rrsqrtenkf_reduce(members, modes, weights, report%kept, status)
+      else if (.not. failed(status)) then
+         call rrsqrtenkf_correct(hook_for(hook, tangent), step, members, modes, weights, set, &
+                                 seed, report%kept, status)
+      end if
+      call publish(status, report)
+   end subroutine py_rrsqrtenkf_correct
+
+end module pk_python_filters

@@ -1,0 +1,43 @@
+/* guard(function, caught) is a callable that never raises: it returns 0, or appends the exception
+ * to the list `caught` and returns 1.
+ *
+ * An exception that leaves an f2py callback jumps over the Fortran frames and leaks their arrays.
+ * A `try` in Python cannot prevent that: a pending Ctrl-C is raised as the function is entered,
+ * before its first statement.
+ */
+#include <Python.h>
+
+static PyObject *call_guarded(PyObject *closure, PyObject *arguments) {
+    PyObject *result = PyObject_Call(PyTuple_GET_ITEM(closure, 0), arguments, NULL);
+    if (result) {
+        Py_DECREF(result);
+        return PyLong_FromLong(0);
+    }
+    PyObject *type, *value, *traceback;
+    PyErr_Fetch(&type, &value, &traceback);
+    PyErr_NormalizeException(&type, &value, &traceback);
+    if (traceback) PyException_SetTraceback(value, traceback);
+    if (PyList_Append(PyTuple_GET_ITEM(closure, 1), value) < 0) PyErr_Clear();
+    Py_XDECREF(type);
+    Py_XDECREF(value);
+    Py_XDECREF(traceback);
+    return PyLong_FromLong(1);
+}
+
+static PyMethodDef guarded = {"guarded", call_guarded, METH_VARARGS, NULL};
+
+static PyObject *guard(PyObject *module, PyObject *arguments) {
+    PyObject *function, *caught;
+    (void)module;
+    if (!PyArg_ParseTuple(arguments, "OO!", &function, &PyList_Type, &caught)) return NULL;
+    return PyCFunction_New(&guarded, arguments);
+}
+
+static PyMethodDef methods[] = {{"guard", guard, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_guard", .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__guard(void) {
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddStringConstant(module, "version", PK_VERSION) < 0) Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,134 @@
+!> The entry points that call no hook. The signatures are in signatures.py.
+module pk_python_kernels
+   use, intrinsic :: iso_c_binding, only: c_int
+   use pk_analysis_ensemble, only: analyse_ensemble
+   use pk_analysis_sampling, only: draw_members
+   use pk_analysis_whitening, only: observation_set, prepare_observations
+   use pk_filters_rrsqrtkf, only: rrsqrtkf_reduce
+   use pk_linalg_cholesky, only: checked_root
+   use pk_linalg_kinds, only: dp, i8, wp
+   use pk_linalg_random, only: observation_noise, stream_type
+   use pk_linalg_status, only: failed, status_type
+   use pk_linalg_tall_sums, only: first_nonfinite, member_moments, mode_variance
+   use pk_models_mixing, only: vertical_diffusivity
+   use pk_models_transport, only: advance_tracer, plan_transport, transport_type
+   use pk_python_bridge, only: publish, report_type
+   implicit none
+   private
+   public :: py_analyse, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
+   public :: py_mode_variance, py_transport, py_diffusivity
+
+contains
+
+   subroutine py_analyse(report, members, predicted, y, error, method, inflation, seed, n, m, p, r) &
+      bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: method, n, m, p, r
+      real(wp), intent(inout) :: members(n, m)
+      real(dp), intent(in) :: predicted(p, m), y(p), error(p, r), inflation
+      integer(i8), intent(in) :: seed
+
+      type(status_type) :: status
+      type(observation_set) :: set
+
+      call prepare_observations(y, error, set, status)
+      if (.not. failed(status)) then
+         call analyse_ensemble(members, predicted, set, method, inflation, &
+                               stream_type(seed, 0, observation_noise), status)
+      end if
+      call publish(status, report)
+   end subroutine py_analyse
+
+   subroutine py_draw(state, variances, noise, seed, members, n, m, nv, q) bind(c)
+      integer(c_int), intent(in) :: n, m, nv, q
+      real(wp), intent(in) :: state(n), noise(n, q)
+      real(dp), intent(in) :: variances(nv)
+      integer(i8), intent(in) :: seed
+      real(wp), intent(out) :: members(n, m)
+
+      call draw_members(state, variances, noise, seed, members)
+   end subroutine py_draw
+
+   subroutine py_reduce(report, root, modes, weights, n, m, nw) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: modes, n, m, nw
+      real(wp), intent(inout) :: root(n, m)
+      real(wp), intent(in) :: weights(nw)
+
+      type(status_type) :: status
+
+      call rrsqrtkf_reduce(root, report%count, modes, weights, report%kept, status)
+      call publish(status, report)
+   end subroutine py_reduce
+
+   !> The root replaces the first `report%count` columns of the covariance.
+   subroutine py_factor(report, covariance, precision, n) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: n
+      real(dp), intent(inout) :: covariance(n, n)
+      real(dp), intent(in) :: precision
+
+      type(status_type) :: status
+      real(dp), allocatable :: root(:, :)
+
+      call checked_root(covariance, precision, root, status)
+      if (.not. failed(status)) then
+         report%count = size(root, 2)
+         covariance(:, :size(root, 2)) = root
+      end if
+      call publish(status, report)
+   end subroutine py_factor
+
+   subroutine py_first_nonfinite(members, column, n, m) bind(c)
+      integer(c_int), intent(in) :: n, m
+      real(wp), intent(in) :: members(n, m)
+      integer(c_int), intent(out) :: column
+
+      column = first_nonfinite(members)
+   end subroutine py_first_nonfinite
+
+   subroutine py_moments(members, mean, variance, n, m) bind(c)
+      integer(c_int), intent(in) :: n, m
+      real(wp), intent(in) :: members(n, m)
+      real(wp), intent(out) :: mean(n), variance(n)
+
+      call member_moments(members, mean, variance)
+   end subroutine py_moments
+
+   subroutine py_mode_variance(root, variance, n, m) bind(c)
+      integer(c_int), intent(in) :: n, m
+      real(wp), intent(in) :: root(n, m)
+      real(wp), intent(out) :: variance(n)
+
+      variance = real(mode_variance(root), wp)
+   end subroutine py_mode_variance
+
+   subroutine py_transport(report, members, emission, inflow, spacing, thickness, u, v, kh, kz, &
+                           duration, limited, n, m, nx, ny, nz) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: limited, n, m, nx, ny, nz
+      real(wp), intent(inout) :: members(n, m)
+      real(wp), intent(in) :: emission(nx, ny, m), inflow(nx, ny, m)
+      real(dp), intent(in) :: spacing, thickness(nz), u(nx + 1, ny, nz), v(nx, ny + 1, nz)
+      real(dp), intent(in) :: kh, kz(nz - 1), duration
+
+      type(status_type) :: status
+      type(transport_type) :: plan
+
+      call plan_transport(spacing, thickness, u, v, kh, kz, duration, plan, status)
+      if (.not. failed(status)) then
+         call advance_tracer(plan, limited /= 0, emission, inflow, members)
+         report%count = plan%substeps
+      end if
+      call publish(status, report)
+   end subroutine py_transport
+
+   subroutine py_diffusivity(z, hour, wind_speed, night_height, day_height, kz, n) bind(c)
+      integer(c_int), intent(in) :: n
+      real(dp), intent(in) :: z(n), hour, wind_speed, night_height, day_height
+      real(dp), intent(out) :: kz(n)
+
+      kz = vertical_diffusivity(z, hour, wind_speed, night_height, day_height)
+   end subroutine py_diffusivity
+
+end module pk_python_kernels

@@ -1,0 +1,52 @@
+python = import('python').find_installation(pure: false)
+numpy_folders = run_command(
+  python, '-c', 'import numpy, numpy.f2py; print(numpy.get_include()); print(numpy.f2py.get_include())',
+  check: true,
+).stdout().strip().split('\n')
+
+python.extension_module(
+  '_guard', 'guard.c',
+  c_args: '-DPK_VERSION="@0@"'.format(meson.project_version()),
+  install: true, subdir: 'pykalman900',
+)
+
+foreach precision, settings : precisions
+  name = '_core_' + precision
+  signatures = custom_target(
+    input: 'signatures.py', output: name + '.pyf',
+    command: [python, '@INPUT@', name, settings['bytes'], '@OUTPUT@'],
+  )
+  wrapper = custom_target(
+    input: signatures, output: name + 'module.c',
+    command: [python, '-m', 'numpy.f2py', '@INPUT@', '--quiet', '--build-dir', '@OUTDIR@'],
+  )
+  # Both precisions define the same names, so each extension shows only its entry point.
+  exports = configure_file(
+    input: host_machine.system() == 'darwin' ? 'exports.darwin.in' : 'exports.map.in',
+    output: name + '.exports', configuration: {'name': name},
+  )
+  flag = host_machine.system() == 'darwin' ? '-exported_symbols_list,' : '--version-script='
+  python.extension_module(
+    name,
+    kernel_sources, 'bridge.f90', 'filters.f90', 'kernels.f90', 'scipy_blas.c', wrapper,
+    numpy_folders[1] / 'fortranobject.c',
+    c_args: [
+      '-I' + numpy_folders[0], '-I' + numpy_folders[1], '-w',
+      '-DF2PY_THREAD_LOCAL_DECL=_Thread_local',
+    ],
+    fortran_args: settings['flags'],
+    dependencies: kernel_dependencies,
+    link_args: '-Wl,' + flag + meson.current_build_dir() / name + '.exports',
+    link_language: 'fortran',
+    install: true, subdir: 'pykalman900',
+  )
+endforeach
+
+install_subdir(
+  meson.project_source_root() / 'pykalman900',
+  install_dir: python.get_install_dir(), install_tag: 'python-runtime',
+  exclude_directories: [
+    '__pycache__', 'cli/__pycache__', 'experiment/__pycache__',
+    'filters/__pycache__', 'io/__pycache__', 'models/__pycache__',
+  ],
+)

@@ -1,0 +1,121 @@
+"""Write the f2py signature file for one precision: ``signatures.py MODULE KIND OUTPUT``.
+
+An argument's name fixes its type and shape in every routine. Sizes are hidden from Python and
+follow the other arguments, in the order of ``SIZES``. Arrays are in C order, so an ensemble of
+shape (members, n) reaches Fortran as (n, members) with no copy.
+"""
+
+import sys
+from pathlib import Path
+
+PREDICT = "report hook tangent step variances noise"
+CORRECT = "report hook tangent step y error"
+ROUTINES = {
+    "ekf_predict": f"{PREDICT} state covariance",
+    "ekf_correct": f"{CORRECT} state covariance",
+    "rrsqrtkf_predict": f"{PREDICT} state root modes weights",
+    "rrsqrtkf_correct": f"{CORRECT} state root modes weights",
+    "enkf_predict": f"{PREDICT} members seed",
+    "enkf_correct": f"{CORRECT} members seed",
+    "rrsqrtenkf_predict": f"{PREDICT} members seed modes weights",
+    "rrsqrtenkf_correct": f"{CORRECT} members seed modes weights",
+    "analyse": "report members predicted y error method inflation seed",
+    "draw": "state variances noise seed members",
+    "reduce": "report root modes weights",
+    "factor": "report covariance rounding",
+    "first_nonfinite": "members column",
+    "moments": "members mean variance",
+    "mode_variance": "root variance",
+    "transport": "report members emission inflow spacing thickness u v kh kz duration limited",
+    "diffusivity": "z hour wind_speed night_height day_height profile",
+}
+SIZES = "n m nv q p r nw nx ny nz".split()
+STATE, DOUBLE = "real(kind={kind})", "real(kind=8)"
+
+# "inout" makes f2py refuse an array that it would have to copy.
+ARRAYS = {
+    "report": ("integer(kind=1)", "inout", "*"),
+    "state": (STATE, "inout", "n"),
+    "covariance": (DOUBLE, "inout", "n,n"),
+    "root": (STATE, "inout", "m,n"),
+    "members": (STATE, "inout", "m,n"),
+    "variances": (DOUBLE, "in", "nv"),
+    "noise": (STATE, "in", "q,n"),
+    "weights": (STATE, "in", "nw"),
+    "predicted": (DOUBLE, "in", "m,p"),
+    "y": (DOUBLE, "in", "p"),
+    "error": (DOUBLE, "in", "r,p"),
+    "mean": (STATE, "out", "n"),
+    "variance": (STATE, "out", "n"),
+    "emission": (STATE, "in", "m,ny,nx"),
+    "inflow": (STATE, "in", "m,ny,nx"),
+    "thickness": (DOUBLE, "in", "nz"),
+    "u": (DOUBLE, "in", "nz,ny,nx+1"),
+    "v": (DOUBLE, "in", "nz,ny+1,nx"),
+    "kz": (DOUBLE, "in", "nz-1"),
+    "z": (DOUBLE, "in", "n"),
+    "profile": (DOUBLE, "out", "n"),
+}
+SCALARS = {
+    "hook": "external",
+    "column": "integer, intent(out) ::",
+    "seed": "integer(kind=8) ::",
+    **dict.fromkeys(["tangent", "step", "modes", "method", "limited"], "integer ::"),
+}
+
+HEAD = """python module {module}__user__routines
+interface
+subroutine hook(step, n, k, p, n_about, columns, output, about, raised)
+integer :: step
+integer, intent(hide) :: n, k, p, n_about
+real(kind={kind}), intent(c, in), dimension(k,n) :: columns
+real(kind={kind}), intent(c, in), dimension(k,p) :: output
+real(kind={kind}), intent(c, in), dimension(n_about) :: about
+integer, intent(out) :: raised
+end subroutine hook
+end interface
+end python module {module}__user__routines
+
+python module {module}
+usercode '''
+int pk_bind_scipy_blas(void);
+'''
+interface
+usercode '''
+if (pk_bind_scipy_blas() < 0) return NULL;
+'''
+"""
+
+
+def routine(name: str, arguments: list[str]) -> str:
+    """One routine's signature. Each size is read off the first input array that has it."""
+    lines, sizes = [], {}
+    for argument in arguments:
+        if argument not in ARRAYS:
+            lines.append(f"{SCALARS.get(argument, f'{DOUBLE} ::')} {argument}")
+            continue
+        kind, intent, shape = ARRAYS[argument]
+        lines.append(f"{kind}, intent(c, {intent}), dimension({shape}) :: {argument}")
+        for axis, size in enumerate(shape.split(",")):
+            if size in SIZES and intent != "out":
+                sizes.setdefault(size, f"depend({argument}) :: {size} = shape({argument}, {axis})")
+    hidden = [size for size in SIZES if size in sizes]
+    return "\n".join(
+        [
+            f"subroutine {name}({', '.join(arguments + hidden)})",
+            *(["use {module}__user__routines"] if "hook" in arguments else []),
+            f"intent(c) {name}",
+            f"fortranname py_{name}",
+            "threadsafe",
+            *lines,
+            *(f"integer, intent(hide), {sizes[size]}" for size in hidden),
+            f"end subroutine {name}\n",
+        ]
+    )
+
+
+if __name__ == "__main__":
+    module, real_kind, output = sys.argv[1:]
+    body = "".join(routine(name, text.split()) for name, text in ROUTINES.items())
+    template = HEAD + body + "end interface\nend python module {module}\n"
+    Path(output).write_text(template.format(module=module, kind=real_kind))

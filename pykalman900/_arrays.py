@@ -1,0 +1,116 @@
+"""Arguments are checked and normalized once, here at the Python edge."""
+
+import operator
+import secrets
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from pykalman900._native import core
+from pykalman900.errors import InputError
+
+Array = NDArray[Any]
+Shape = tuple[int, ...]
+
+MOST_STATES = 2**31 - 1025  # BLAS counts rows in 32 bits, and a pass runs one block past the end
+
+
+def real_array(value: Any, name: str) -> Array:
+    """The value as float32 or float64, with masked entries as NaN. It may share its memory."""
+    try:
+        nested = isinstance(value, list | tuple) and any(map(_holds_mask, value))
+        if nested:
+            value = [real_array(item, name) if _holds_mask(item) else item for item in value]
+        array = value if np.ma.isMaskedArray(value) else np.asarray(value)
+        if array.dtype == object and value is not None:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype.kind not in "fiub":
+        came = "None" if value is None else f"of type {array.dtype.name}"
+        raise InputError(f"{name} must be real numbers, but is {came}.")
+    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+    array = array.astype(np.float32 if single else np.float64, copy=False)
+    return np.asarray(np.ma.filled(array, np.nan))
+
+
+def _holds_mask(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return any(map(_holds_mask, item))
+    return isinstance(item, np.ma.MaskedArray)
+
+
+def finite_array(value: Any, name: str) -> Array:
+    array = real_array(value, name)
+    if not np.isfinite(array).all():
+        where = [int(index) for index in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]]
+        raise InputError(f"{name} must be finite, but has NaN, infinity or a mask at {where}.")
+    return array
+
+
+def in_precision(array: Array, dtype: DTypeLike, name: str) -> Array:
+    """Finite numbers, contiguous in the state's precision."""
+    if array.dtype == dtype:
+        return np.ascontiguousarray(array)
+    with np.errstate(over="ignore"):
+        result = np.ascontiguousarray(array, dtype)
+    if not np.isfinite(result).all():
+        raise InputError(f"{name} is too large for single precision. Use a float64 state.")
+    return result
+
+
+def state_array(value: Any) -> Array:
+    """A private, contiguous copy of a state."""
+    state = np.atleast_1d(real_array(value, "state"))
+    _check_size(state.size, "state")
+    return np.array(finite_array(state, "state"), order="C")
+
+
+def ensemble_array(value: Any, *, copy: bool) -> Array:
+    """A contiguous, checked ensemble. Without ``copy`` it is the caller's if its layout allows."""
+    ensemble = real_array(value, "ensemble")
+    if ensemble.ndim < 2 or len(ensemble) < 2:
+        raise InputError(
+            f"ensemble must have shape (members, n) with at least 2 members, not {ensemble.shape}."
+        )
+    _check_size(ensemble[0].size, "each member of ensemble")
+    ensemble = np.array(ensemble, order="C") if copy else np.require(ensemble, None, "CAW")
+    if bad := core(ensemble.dtype).first_nonfinite(ensemble.reshape(len(ensemble), -1)):
+        raise InputError(
+            f"ensemble must be finite, but member {bad - 1} has NaN, infinity or a mask."
+        )
+    return ensemble
+
+
+def _check_size(n: int, name: str) -> None:
+    if not 0 < n <= MOST_STATES:
+        raise InputError(f"{name} must have 1 to {MOST_STATES:,} values, but has {n:,}.")
+
+
+def whole_number(value: Any, name: str, least: int, most: int = 2**31 - 2) -> int:
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or number < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if number > most:
+        raise InputError(f"{name} must be at most {most:,}, not {number:,}.")
+    return number
+
+
+def seed_value(seed: Any) -> int:
+    return secrets.randbits(63) if seed is None else whole_number(seed, "seed", 0, 2**63 - 1)
+
+
+def reduction_weights(value: Any, shape: Shape, dtype: DTypeLike) -> Array:
+    """A positive weight for each variable, or an empty array for none."""
+    if value is None:
+        return np.empty(0, dtype)
+    weights = finite_array(value, "weights")
+    if weights.shape not in (shape, (int(np.prod(shape)),)):
+        raise InputError(f"weights must have the state's shape {shape}, not {weights.shape}.")
+    if (weights <= 0).any():
+        raise InputError(f"weights must be positive, but the smallest is {weights.min():g}.")
+    return np.array(weights.ravel() / weights.max(), dtype)

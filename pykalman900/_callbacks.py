@@ -1,0 +1,91 @@
+"""The functions that Fortran calls back, with the arguments (step, columns, output, about).
+
+Those arrays are views of Fortran's memory, which is reused and freed. They never leave this
+module: a user's hook gets copies, and ``Call.check`` empties these frames after an exception.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pykalman900._arrays import Array, Shape, real_array
+from pykalman900.errors import InputError
+
+
+@dataclass(frozen=True)
+class FunctionCallback:
+    """A model's step or an observation operator, written in Python."""
+
+    name: str
+    function: Any
+    tangent: Any
+    vectorized: bool
+    shape: Shape  # of the state
+    p: int | None = None  # observations at this step, with the missing ones; None for a model
+    present: NDArray[np.intp] | None = None
+
+    @property
+    def has_tangent(self) -> bool:
+        return self.tangent is not None
+
+    def apply(self, step: int, columns: Array, output: Array, about: Array) -> None:
+        target = columns if self.p is None else output
+        for rows in [slice(None)] if self.vectorized else range(len(columns)):
+            batch = (len(columns),) if self.vectorized else ()
+            argument = columns[rows].reshape(batch + self.shape).copy()
+            if about.size:
+                value = self.tangent(step, about.reshape(self.shape).copy(), argument)
+            else:
+                value = self.function(step, argument)
+            result = self._checked(value, step, batch, of_tangent=about.size > 0)
+            if result.dtype == target.dtype:
+                target[rows] = result
+            else:
+                with np.errstate(over="ignore"):  # Fortran reports the infinity, with its member
+                    target[rows] = result
+
+    def _checked(self, value: Any, step: int, batch: Shape, of_tangent: bool) -> Array:
+        """The hook's result as flat rows, without the missing observations."""
+        name = f"{self.name}'s tangent" if of_tangent else self.name
+        if value is None:
+            raise InputError(
+                f"{name} returned None at step {step}. A hook that works in place must still "
+                "return its array."
+            )
+        plain = type(value) is np.ndarray and value.dtype.kind == "f"
+        result: Array = value if plain else real_array(value, f"the result of {name}")
+        size = math.prod(self.shape) if self.p is None else self.p
+        row = result.shape[len(batch) :]
+        fits = row in (self.shape, (size,), ()) or self.p is not None
+        if not (fits and result.shape[: len(batch)] == batch and math.prod(row) == size):
+            expected = batch + (self.shape if self.p is None else (size,))
+            reason = "" if self.p is None else f": that step has {size:,} observations"
+            raise InputError(
+                f"{name} returned shape {result.shape} at step {step}, but {expected} was "
+                f"expected{reason}."
+            )
+        result = result.reshape(*batch, size)
+        return result if self.present is None else result[..., self.present]
+
+
+@dataclass(frozen=True)
+class LinearCallback:
+    """Picks variables and, given a matrix, combines them. It is its own tangent."""
+
+    indices: NDArray[np.intp] | None
+    matrix: Any = None
+    has_tangent = True
+
+    def apply(self, step: int, columns: Array, output: Array, about: Array) -> None:
+        picked = columns if self.indices is None else columns[:, self.indices]
+        if self.matrix is None:
+            output[...] = picked
+        else:
+            with np.errstate(over="ignore", invalid="ignore"):
+                output[...] = (self.matrix @ picked.T).T
+
+
+Callback = FunctionCallback | LinearCallback

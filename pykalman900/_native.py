@@ -1,0 +1,110 @@
+"""The one module that touches the compiled extensions."""
+
+import traceback
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from pykalman900.errors import InputError, NumericalError
+
+try:
+    _guard = import_module("pykalman900._guard")
+except ModuleNotFoundError:
+    raise ImportError(
+        f"{Path(__file__).parent} holds the sources of pykalman900 but not its compiled Fortran, "
+        "and hides any installed copy. Start Python in another folder, or run scripts/setup "
+        "and use .venv/bin/python."
+    ) from None
+
+VERSION: str = _guard.version
+_CORES: dict[Any, Any] = {
+    np.dtype(np.float32): import_module("pykalman900._core_single"),
+    np.dtype(np.float64): import_module("pykalman900._core_double"),
+}
+
+# Mirrors report_type in fortran/python/bridge.f90 and the codes in fortran/linalg/status.f90.
+_REPORT = np.dtype(
+    [
+        ("kept", "f8"),
+        ("count", "i4"),
+        ("code", "i4"),
+        ("column", "i4"),
+        ("observation", "i4"),
+        ("message", "S320"),
+    ]
+)
+_NOT_RUN, _SUCCESS, _BAD_INPUT, _OUT_OF_MEMORY = -1, 0, 1, 4
+
+
+def core(dtype: DTypeLike) -> Any:
+    """The extension built for this precision."""
+    return _CORES[np.dtype(dtype)]
+
+
+class Call:
+    """One call into Fortran, and what it reported."""
+
+    def __init__(self, count: int = 0) -> None:
+        self._report = np.array([(1.0, count, _NOT_RUN, 0, 0, b"")], _REPORT)
+        self._caught: list[BaseException] = []
+        self.buffer = self._report.view(np.int8)
+
+    @property
+    def succeeded(self) -> bool:
+        return bool(self._report["code"][0] == _SUCCESS)
+
+    @property
+    def count(self) -> int:
+        return int(self._report["count"][0])
+
+    @property
+    def kept(self) -> float:
+        return float(self._report["kept"][0])
+
+    def guard(self, callback: Callable[..., None]) -> Any:
+        """Wrap a callback so that its exception waits until Fortran has returned."""
+        return _guard.guard(callback, self._caught)
+
+    def check(
+        self,
+        step: int | None = None,
+        column_name: str = "member",
+        present: NDArray[np.intp] | None = None,
+    ) -> None:
+        """Raise what went wrong. ``present`` maps Fortran's observations to the user's."""
+        if self._caught:
+            raise _without_fortran_views(self._caught.pop())
+        if self.succeeded:
+            return
+        _, _, code, column, observation, text = self._report[0].item()
+        places = [] if step is None else [f"step {step}"]
+        if column:
+            places.append(f"{column_name} {column - 1}")
+        if observation and present is not None:
+            places.append(f"observation {present[observation - 1]}")
+        message = ": ".join(filter(None, [", ".join(places), text.decode().strip() + "."]))
+        if code == _BAD_INPUT:
+            raise InputError(message)
+        if code == _OUT_OF_MEMORY:
+            raise MemoryError(message)
+        raise NumericalError(message, step, column - 1 if column else None)
+
+
+def _without_fortran_views(error: BaseException) -> BaseException:
+    """Empty our callbacks' frames: a debugger would read their views of memory now freed."""
+    pending: list[BaseException | None] = [error]
+    seen: set[int] = set()
+    while pending:
+        link = pending.pop()
+        if link is None or id(link) in seen:
+            continue
+        seen.add(id(link))
+        pending += [link.__cause__, link.__context__]
+        for frame, _ in traceback.walk_tb(link.__traceback__):
+            if frame.f_globals.get("__name__") == "pykalman900._callbacks":
+                frame.clear()
+    return error

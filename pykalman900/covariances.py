@@ -1,0 +1,158 @@
+"""The forms in which users give a covariance, and the forms that Fortran takes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from pykalman900._arrays import Array, Shape, finite_array, in_precision, real_array
+from pykalman900._memory import require_memory
+from pykalman900._native import Call, core
+from pykalman900.errors import InputError
+
+
+class SquareRoot:
+    """The covariance ``S.T @ S``, given by ``S`` of shape ``(modes, n)``.
+
+    For a shaped state, ``S`` may have shape ``(modes, *shape)``. The array is not copied.
+    """
+
+    def __init__(self, S: ArrayLike) -> None:
+        self._modes = finite_array(S, "SquareRoot's S")
+        if self._modes.ndim < 2:
+            raise InputError(f"SquareRoot needs S of shape (modes, n), not {self._modes.shape}.")
+
+    def __repr__(self) -> str:
+        return f"SquareRoot(shape={self._modes.shape})"
+
+
+CovarianceLike: TypeAlias = ArrayLike | SquareRoot
+ErrorLike: TypeAlias = CovarianceLike | Callable[[int], CovarianceLike]
+
+
+@dataclass(frozen=True)
+class StateCovariance:
+    """``diag(variances) + root.T @ root``. At most one of the two is not empty."""
+
+    variances: NDArray[np.float64]
+    root: Array
+
+
+def state_covariance(value: Any, name: str, shape: Shape, dtype: DTypeLike) -> StateCovariance:
+    n = math.prod(shape)
+    variances, root = np.empty(0), np.empty((0, n), dtype)
+    if isinstance(value, SquareRoot):
+        modes = value._modes
+        if modes.shape[1:] not in (shape, (n,)):
+            raise InputError(
+                f"{name} is a SquareRoot of shape {modes.shape}, but the state has {n:,} "
+                f"variables. Expected (modes, {n})."
+            )
+        root = in_precision(modes.reshape(len(modes), n), dtype, name)
+    elif value is not None:
+        array = finite_array(_dense(value, name), name)
+        if array.shape in ((), (n,), shape):
+            variances = np.full(n, _checked_variances(array, name).ravel())
+        elif array.shape != (n, n):
+            came = f"{array.size:,} variances" if array.ndim == 1 else f"shape {array.shape}"
+            raise InputError(
+                f"{name} has {came}, but the state has {n:,} variables. Expected a number, "
+                f"{n} variances, a matrix of shape ({n}, {n}) or a SquareRoot."
+            )
+        elif _is_diagonal(array):
+            variances = _checked_variances(array.diagonal(), name)
+        else:
+            root = in_precision(_matrix_root(array, name), dtype, name)
+    return StateCovariance(variances, root)
+
+
+def initial_covariance(value: Any, shape: Shape, dtype: DTypeLike) -> StateCovariance:
+    if value is None or callable(value):
+        raise InputError(
+            "covariance must be a number, variances, a matrix or a SquareRoot, not "
+            f"{type(value).__name__}."
+        )
+    return state_covariance(value, "covariance", shape, dtype)
+
+
+def observation_covariance(value: Any, name: str) -> NDArray[np.float64]:
+    """R as a number, variances or a matrix. Variances may be NaN, for missing observations."""
+    if isinstance(value, SquareRoot):
+        root = value._modes.reshape(len(value._modes), math.prod(value._modes.shape[1:]))
+        p = root.shape[1]
+        require_memory(8 * p * p, name, "its matrix", "Give variances instead.", copies=4)
+    else:
+        array = real_array(_dense(value, name), name)
+        if array.ndim < 2:
+            return _checked_variances(array, name)
+        if array.ndim > 2 or array.shape[0] != array.shape[1]:
+            raise InputError(
+                f"{name} has shape {array.shape}. Expected a number, a vector of variances, a "
+                "square matrix or a SquareRoot; for errors that change, a function of the step."
+            )
+        if _is_diagonal(array):
+            return _checked_variances(array.diagonal(), name)
+        root = _matrix_root(finite_array(array, name), name)
+    root = root.astype(np.float64, copy=False)
+    return np.asarray(root.T @ root)
+
+
+def error_of_present(error: Array, p: int, present: NDArray[np.intp], holder: str) -> Array:
+    """R for the observations that are not missing: a matrix, or its diagonal as one row."""
+    if error.ndim > 0 and len(error) != p:
+        came = f"{len(error):,} variances" if error.ndim == 1 else f"shape {error.shape}"
+        raise InputError(f"error has {came}, but {holder} has {p:,} observations.")
+    if error.ndim == 2 and len(present):
+        return error[np.ix_(present, present)]
+    variances = error[present] if error.ndim == 1 else np.full(len(present), error.flat[0])
+    if not np.isfinite(variances).all():
+        index = present[np.argmin(np.isfinite(variances))]
+        raise InputError(f"error is NaN or infinite for observation {index} of {holder}.")
+    return variances[np.newaxis]
+
+
+def _dense(value: Any, name: str) -> Any:
+    """A SciPy sparse matrix as its diagonal, if that is all it has, or else as an array."""
+    if not hasattr(value, "tocoo"):
+        return value
+    entries = value.tocoo()
+    if entries.shape[0] == entries.shape[-1] and (entries.row == entries.col).all():
+        return entries.diagonal()
+    require_memory(8 * math.prod(value.shape), name, "its matrix", "Use a SquareRoot.", copies=4)
+    return entries.toarray()
+
+
+def _is_diagonal(matrix: Array) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
+
+
+def _checked_variances(variances: Array, name: str) -> NDArray[np.float64]:
+    if (variances < 0).any():
+        raise InputError(
+            f"{name} is not positive semidefinite: it has the negative variance "
+            f"{np.nanmin(variances):g}."
+        )
+    return np.array(variances, np.float64)
+
+
+def _matrix_root(matrix: Array, name: str) -> NDArray[np.float64]:
+    rounding = float(np.finfo(matrix.dtype).eps)
+    deviation = np.sqrt(_checked_variances(matrix.diagonal(), name))
+    lopsided = np.abs(matrix - matrix.T) > math.sqrt(rounding) * np.outer(deviation, deviation)
+    if lopsided.any():
+        i, j = np.argwhere(lopsided)[0]
+        raise InputError(
+            f"{name} must be symmetric, but [{i}, {j}] is {matrix[i, j]:g} and [{j}, {i}] is "
+            f"{matrix[j, i]:g}. If it is a square root, wrap it in SquareRoot."
+        )
+    work = np.array(matrix, np.float64, order="C")
+    call = Call()
+    core(np.float64).factor(call.buffer, work, rounding)
+    try:
+        call.check()
+    except InputError as error:
+        raise InputError(f"{name} {error}") from None
+    return work[: call.count]

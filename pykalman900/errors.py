@@ -1,0 +1,18 @@
+"""The exceptions that the package raises."""
+
+
+class InputError(ValueError):
+    """An argument, a file or a hook's result is not what was expected."""
+
+
+class NumericalError(ArithmeticError):
+    """The numbers went wrong. ``step`` and ``member`` count from 0, and are None if unknown."""
+
+    def __init__(self, message: str, step: int | None = None, member: int | None = None) -> None:
+        super().__init__(message)
+        self.step = step
+        self.member = member
+
+
+class UnusableFilterError(RuntimeError):
+    """The filter is in the middle of another call, or a failure left its memory half written."""

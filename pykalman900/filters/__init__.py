@@ -1,0 +1,1 @@
+"""The filter classes and their result."""

@@ -1,0 +1,234 @@
+"""What all filters share: the clock, the run loop, and calls that succeed whole or not at all."""
+
+import itertools
+import math
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pykalman900._arrays import Array, Shape, whole_number
+from pykalman900._callbacks import FunctionCallback
+from pykalman900._memory import require_memory
+from pykalman900._native import Call, core
+from pykalman900.covariances import StateCovariance, state_covariance
+from pykalman900.errors import InputError, UnusableFilterError
+from pykalman900.filters.result import Estimate, Result
+from pykalman900.hooks import Model
+from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
+
+# A prediction works on a copy of arrays up to this many bytes, so a failure loses nothing.
+# Larger ones are advanced in place.
+COPY_LIMIT = 2**27
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that changes as a filter runs. One assignment replaces it, so Ctrl-C cannot tear it."""
+
+    arrays: tuple[Array, ...]
+    columns: int = 0  # modes in use, for a filter that holds a square root
+    step: int = 0
+    corrected: bool = False
+    kept: float = 1.0
+
+
+class Filter(ABC):
+    _name: str  # of its routines in the extension
+    _column_name = "mode"
+
+    def __init__(
+        self, model: Model, observations: Observations, shape: Shape, dtype: np.dtype[Any]
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model must be a Model, not {type(model).__name__}.")
+        if not isinstance(observations, Observations):
+            raise InputError(f"observations must be Observations, not {type(observations).__name__}.")
+        self._shape, self._dtype, self._n = shape, dtype, math.prod(shape)
+        observations._check_state(self._n)
+        self._observations = observations
+        self._core = core(dtype)
+        self._model = FunctionCallback(
+            "the model", model._step, model._tangent, model._vectorized, shape
+        )
+        self._noise = (
+            model._error
+            if callable(model._error)
+            else state_covariance(model._error, "the model's error", shape, dtype)
+        )
+        self._busy = threading.Lock()
+        self._damaged = False
+        self._snapshot: Snapshot
+
+    @abstractmethod
+    def _settings(self, predicting: bool) -> tuple[Any, ...]:
+        """The arguments that follow the arrays in the predictor or the corrector."""
+
+    @abstractmethod
+    def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
+        """The arrays for the predictor to advance: copies, where that is needed and affordable."""
+
+    @abstractmethod
+    def _moments(self) -> tuple[Array, Array]:
+        """New flat arrays of the mean and the variance."""
+
+    @abstractmethod
+    def _covariance(self) -> Array: ...
+
+    @property
+    def _now(self) -> Snapshot:
+        if self._damaged:
+            raise UnusableFilterError(
+                f"this filter cannot be used: its arrays are too large to keep a copy of, and the "
+                f"prediction from step {self._snapshot.step} has overwritten them without "
+                "finishing. Make a new filter."
+            )
+        return self._snapshot
+
+    @property
+    def step(self) -> int:
+        """The step that the estimate belongs to."""
+        return self._snapshot.step
+
+    @property
+    def mean(self) -> Array:
+        """A copy of the current estimate."""
+        return self._moments()[0].reshape(self._shape)
+
+    @property
+    def variance(self) -> Array:
+        """The error variance of each variable."""
+        return self._moments()[1].reshape(self._shape)
+
+    @property
+    def covariance(self) -> Array:
+        """The ``(n, n)`` error covariance, built on request."""
+        require_memory(
+            self._n**2 * self._dtype.itemsize,
+            f"a state of {self._n:,} variables",
+            "its covariance",
+            "Use variance, sqrt_covariance or ensemble.",
+        )
+        return self._covariance()
+
+    @property
+    def variance_kept(self) -> float:
+        """The share of weighted variance that rank reduction has kept at this step."""
+        return self._now.kept
+
+    def predict(self) -> None:
+        """Advance the estimate by one step."""
+        self._exclusively(self._predict)
+
+    def correct(self) -> None:
+        """Assimilate this step's observations, if it has any. A second call does nothing."""
+        self._exclusively(self._correct)
+
+    def iterate(self, steps: int | None = None) -> Iterator[Estimate]:
+        """Predict and correct like ``run``, but yield each step's analysis and keep none.
+
+        With observations from a function and no ``steps``, it never ends.
+        """
+        return self._estimates(self._steps_to_run(steps))
+
+    def run(self, steps: int | None = None) -> Result:
+        """Predict and correct ``steps`` times, or by default up to the last observations."""
+        count = self._steps_to_run(steps)
+        if count is None:
+            raise InputError("run needs steps, since the observations come from a function.")
+        require_memory(
+            2 * count * self._n * self._dtype.itemsize,
+            f"a run of {count:,} steps",
+            "its result",
+            "Use iterate, which yields one step at a time.",
+        )
+        result = Result(
+            steps=np.arange(count) + self.step + 1,
+            mean=np.empty((count, *self._shape), self._dtype),
+            variance=np.empty((count, *self._shape), self._dtype),
+            variance_kept=np.empty(count),
+        )
+        for k in range(count):
+            # Not through the generator, which would turn a hook's StopIteration into another error.
+            estimate = self._cycle()
+            result.mean[k] = estimate.mean
+            result.variance[k] = estimate.variance
+            result.variance_kept[k] = estimate.variance_kept
+        return result
+
+    def _steps_to_run(self, steps: int | None) -> int | None:
+        last = self._observations._last_step
+        now = self._now
+        if steps is not None:
+            return whole_number(steps, "steps", 0)
+        if last == now.step and not now.corrected:
+            self.correct()
+        return None if last is None else max(last - now.step, 0)
+
+    def _estimates(self, count: int | None) -> Iterator[Estimate]:
+        for _ in itertools.count() if count is None else range(count):
+            yield self._cycle()
+
+    def _cycle(self) -> Estimate:
+        # Observations that wait at the current step come first. A function is not asked for
+        # step 0, where `data[l - 1]` would silently give the last row.
+        if not self._now.corrected and (self.step or self._observations._last_step is not None):
+            self.correct()
+        self.predict()
+        self.correct()
+        mean, variance = (moment.reshape(self._shape) for moment in self._moments())
+        return Estimate(step=self.step, mean=mean, variance=variance, variance_kept=self._now.kept)
+
+    def _exclusively(self, work: Any) -> None:
+        if self._busy.locked():
+            raise UnusableFilterError(
+                "this filter is in the middle of another call, from a hook or another thread."
+            )
+        with self._busy:
+            work()
+
+    def _predict(self) -> None:
+        now, noise = self._now, self._noise
+        if callable(noise):
+            name = f"the model's error({now.step})"
+            noise = state_covariance(noise(now.step), name, self._shape, self._dtype)
+        arrays = self._prediction_arrays(noise)
+        call = Call(now.columns)
+        arguments: tuple[Any, ...]
+        arguments = (call.guard(self._model.apply), self._model.has_tangent, now.step)
+        arguments += (noise.variances, noise.root, *arrays, *self._settings(predicting=True))
+        try:
+            self._damaged = self._overwrites(arrays)
+            getattr(self._core, f"{self._name}_predict")(call.buffer, *arguments)
+        finally:
+            if call.succeeded:
+                self._snapshot = Snapshot(arrays, call.count, now.step + 1, False, call.kept)
+                self._damaged = False
+        call.check(now.step, self._column_name)
+
+    def _overwrites(self, arrays: tuple[Array, ...]) -> bool:
+        """Whether a prediction that fails on these arrays spoils the filter's own."""
+        return bool(np.may_share_memory(arrays[-1], self._snapshot.arrays[-1]))
+
+    def _correct(self) -> None:
+        """Correctors write only after all that can fail, so they always work in place."""
+        now = self._now
+        if now.corrected:
+            return
+        batch: Batch = self._observations._batch(now.step, self._shape, self._dtype)
+        if batch is NO_OBSERVATIONS and now.step == 0:
+            return
+        call = Call(now.columns)
+        arguments: tuple[Any, ...]
+        arguments = (call.guard(batch.callback.apply), batch.callback.has_tangent, now.step)
+        arguments += (batch.y, batch.error, *now.arrays, *self._settings(predicting=False))
+        try:
+            getattr(self._core, f"{self._name}_correct")(call.buffer, *arguments)
+        finally:
+            if call.succeeded:
+                kept = now.kept * call.kept
+                self._snapshot = Snapshot(now.arrays, call.count, now.step, True, kept)
+        call.check(now.step, self._column_name, batch.present)

@@ -1,0 +1,50 @@
+"""What a run gives back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pykalman900._arrays import Array
+from pykalman900.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """The analysis at one step. Its arrays are its own, and have the state's shape."""
+
+    step: int
+    mean: Array
+    variance: Array
+    variance_kept: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The analyses of a run. Row ``k`` of each array belongs to step ``steps[k]``."""
+
+    steps: Array
+    mean: Array
+    variance: Array
+    variance_kept: Array
+
+    def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
+        """The result with labels. ``dims`` names the axes of the state."""
+        import xarray
+
+        rank = self.mean.ndim - 1
+        if dims is None:
+            dims = ["state"] if rank == 1 else [f"axis_{axis}" for axis in range(rank)]
+        names = ["step", dims] if isinstance(dims, str) else ["step", *dims]
+        if len(names) != rank + 1:
+            raise InputError(f"dims has {len(names) - 1} names, but the state has {rank} axes.")
+        return xarray.Dataset(
+            {
+                "mean": (names, self.mean),
+                "variance": (names, self.variance),
+                "variance_kept": ("step", self.variance_kept),
+            },
+            coords={"step": self.steps},
+        )

@@ -1,0 +1,56 @@
+"""The user's model."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from pykalman900._arrays import Array
+from pykalman900.covariances import ErrorLike
+from pykalman900.errors import InputError
+
+Operator = Callable[[int, Array], ArrayLike]
+Derivative = Callable[[int, Array, Array], ArrayLike]
+
+
+class Model:
+    """A model that advances the state: ``step(l, x)`` goes from step ``l`` to ``l + 1``.
+
+    Every hook gets arrays of its own. It may keep them, or change one in place and return it.
+
+    Parameters
+    ----------
+    error
+        Covariance of the error that one step adds, or a function of ``l`` that returns it.
+    tangent
+        ``tangent(l, x, dx)``, the derivative of ``step`` at ``x`` along ``dx``. The EKF and the
+        RRSQRTKF use it. Without it they take central differences, at two model runs a mode.
+    adjoint
+        ``adjoint(l, x, dx)``, the transpose of the tangent. The filters do not call it.
+    vectorized
+        ``x`` in ``step``, and ``dx`` in ``tangent``, then hold many states along a first axis.
+    """
+
+    def __init__(
+        self,
+        step: Operator,
+        *,
+        error: ErrorLike | None = None,
+        tangent: Derivative | None = None,
+        adjoint: Derivative | None = None,
+        vectorized: bool = False,
+    ) -> None:
+        if not callable(step):
+            raise InputError(f"step must be a function (l, x), not {type(step).__name__}.")
+        check_derivative(tangent, "tangent")
+        check_derivative(adjoint, "adjoint")
+        self._step = step
+        self._error = error
+        self._tangent = tangent
+        self._adjoint = adjoint
+        self._vectorized = bool(vectorized)
+
+
+def check_derivative(hook: Any, name: str) -> None:
+    if hook is not None and not callable(hook):
+        raise InputError(f"{name} must be a function (l, x, dx), not {type(hook).__name__}.")

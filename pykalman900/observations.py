@@ -1,0 +1,177 @@
+"""The user's observations: values, errors and the operator that predicts them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from pykalman900._arrays import Array, Shape, finite_array, real_array, whole_number
+from pykalman900._callbacks import Callback, FunctionCallback, LinearCallback
+from pykalman900.covariances import ErrorLike, error_of_present, observation_covariance
+from pykalman900.errors import InputError
+from pykalman900.hooks import Derivative, check_derivative
+
+ValuesLike = ArrayLike | Mapping[int, ArrayLike | None] | Callable[[int], ArrayLike | None]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One step's observations without the missing ones, as Fortran takes them."""
+
+    y: Array
+    error: Array
+    present: NDArray[np.intp]
+    callback: Callback
+
+
+_NONE = np.empty(0, np.intp)
+NO_OBSERVATIONS = Batch(np.empty(0), np.empty((1, 0)), _NONE, LinearCallback(_NONE))
+
+
+class Observations:
+    """Measurements, and how they relate to the state.
+
+    Parameters
+    ----------
+    values
+        A ``(steps, p)`` array whose row ``k`` belongs to step ``k + 1``, a mapping from step to
+        vector, or a function of the step that may return None. NaN and masked entries are
+        missing. A one-dimensional array is a single series.
+    error
+        Covariance of their errors, or a function of the step that returns it.
+    operator
+        None for the identity, integer indices into the flattened state, a dense or sparse
+        ``(p, n)`` matrix, or a function ``(l, x)``.
+    tangent
+        ``tangent(l, x, dx)`` of an operator that is a function. By default, central differences.
+    vectorized
+        ``x`` in ``operator``, and ``dx`` in ``tangent``, then hold many states along a first axis.
+    """
+
+    def __init__(
+        self,
+        values: ValuesLike,
+        *,
+        error: ErrorLike,
+        operator: Any = None,
+        tangent: Derivative | None = None,
+        vectorized: bool = False,
+    ) -> None:
+        check_derivative(tangent, "tangent")
+        if tangent is not None and not callable(operator):
+            raise InputError("tangent is only for an operator that is a function.")
+        self._values = values if callable(values) else _stored_values(values)
+        self._error = error if callable(error) else observation_covariance(error, "error")
+        self._operator = operator if callable(operator) else _linear_operator(operator)
+        self._tangent = tangent
+        self._vectorized = bool(vectorized)
+
+    @property
+    def _last_step(self) -> int | None:
+        """None if the values come from a function, which has no end."""
+        if callable(self._values):
+            return None
+        return max(self._values, default=0) if isinstance(self._values, dict) else len(self._values)
+
+    def _at(self, step: int) -> Array | None:
+        if callable(self._values):
+            value = self._values(step)
+            return None if value is None else observed_values(value, f"values({step})").ravel()
+        if isinstance(self._values, dict):
+            return self._values.get(step)
+        return self._values[step - 1].ravel() if 1 <= step <= len(self._values) else None
+
+    def _check_state(self, n: int) -> None:
+        operator = self._operator
+        if operator is None or callable(operator):
+            return
+        if operator.ndim == 2 and operator.shape[1] != n:
+            raise InputError(
+                f"operator has shape {operator.shape}, but the state has {n:,} variables. "
+                f"Expected (p, {n})."
+            )
+        if operator.ndim == 1 and (outside := operator[(operator < -n) | (operator >= n)]).size:
+            raise InputError(
+                f"operator has the index {outside[0]}, but the state has {n:,} variables, "
+                "counted from 0."
+            )
+
+    def _batch(self, step: int, shape: Shape, dtype: DTypeLike) -> Batch:
+        y = self._at(step)
+        if y is None or not (present := np.flatnonzero(~np.isnan(y))).size:
+            return NO_OBSERVATIONS
+        callback = self._callback(step, len(y), present, shape, dtype)
+        error = self._error
+        if callable(error):
+            error = observation_covariance(error(step), f"error({step})")
+        error = error_of_present(error, len(y), present, f"step {step}")
+        return Batch(y[present], error, present, callback)
+
+    def _callback(
+        self, step: int, p: int, present: NDArray[np.intp], shape: Shape, dtype: DTypeLike
+    ) -> Callback:
+        operator = self._operator
+        if callable(operator):
+            name = "the observation operator"
+            return FunctionCallback(
+                name, operator, self._tangent, self._vectorized, shape, p, present
+            )
+        predicted = math.prod(shape) if operator is None else operator.shape[0]
+        if predicted != p:
+            which = "operator=None, the identity," if operator is None else "operator"
+            raise InputError(
+                f"{which} gives {predicted:,} values, but step {step} has {p:,} observations. "
+                "Mark missing observations with NaN."
+            )
+        if operator is None or operator.ndim == 1:
+            return LinearCallback(present if operator is None else operator[present])
+        matrix = (operator if len(present) == p else operator[present]).astype(dtype, copy=False)
+        if isinstance(matrix, np.ndarray):
+            return LinearCallback(None, matrix)
+        # SciPy copies the dense factor of a sparse product, so it gets only the variables in use.
+        used = np.unique(matrix.indices).astype(np.intp)
+        return LinearCallback(used, matrix[:, used])
+
+
+def observed_values(value: Any, name: str) -> NDArray[np.float64]:
+    values = np.array(real_array(value, name), np.float64)
+    if np.isinf(values).any():
+        where = np.argwhere(np.isinf(np.atleast_1d(values)))[0].tolist()
+        raise InputError(f"{name} is infinite at {where}. Mark a missing observation with NaN.")
+    return values
+
+
+def _stored_values(values: Any) -> Array | dict[int, Array]:
+    if isinstance(values, Mapping):
+        return {
+            whole_number(step, "a step in values", 0): observed_values(
+                [] if vector is None else vector, f"values[{step}]"
+            ).ravel()
+            for step, vector in values.items()
+        }
+    array = observed_values(values, "values")
+    if array.ndim == 0:
+        raise InputError("values must be a (steps, p) array, a mapping or a function, not a number.")
+    return array
+
+
+def _linear_operator(operator: Any) -> Any:
+    """None, a vector of indices, or a dense or CSR matrix."""
+    if operator is None:
+        return None
+    if hasattr(operator, "tocsr"):
+        matrix = operator.tocsr(copy=True)
+        finite_array(matrix.data, "the sparse operator's data")
+        return matrix
+    array = np.array(finite_array(operator, "operator"), ndmin=1)
+    if array.ndim == 2:
+        return array
+    if array.ndim > 2 or (array.size and np.asarray(operator).dtype.kind not in "iu"):
+        raise InputError(
+            "operator must be integer indices, a (p, n) matrix or a function (l, x), but is an "
+            f"array of {np.asarray(operator).dtype.name} with shape {array.shape}."
+        )
+    return array.astype(np.intp)
