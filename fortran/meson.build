@@ -5,8 +5,8 @@ kernel_sources = files(
   'models/mixing.f90', 'models/advection.f90', 'models/transport.f90',
   'analysis/whitening.f90', 'analysis/gain.f90', 'analysis/ensemble.f90',
   'analysis/reduction.f90', 'analysis/sampling.f90',
-  'filters/hooks.f90', 'filters/ekf.f90', 'filters/rrsqrtkf.f90', 'filters/enkf.f90',
-  'filters/rrsqrtenkf.f90',
+  'filters/hooks.f90', 'filters/exact.f90', 'filters/ekf.f90', 'filters/rrsqrtkf.f90',
+  'filters/enkf.f90', 'filters/rrsqrtenkf.f90',
 )
 kernel_dependencies = [
   dependency('openmp', language: 'fortran'),

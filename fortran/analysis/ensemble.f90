@@ -1,6 +1,7 @@
 !> One ensemble analysis: small weights from the predicted observations, then one pass.
 module pk_analysis_ensemble
    use pk_analysis_gain, only: gain_type, solve_gain
+   use pk_analysis_reduction, only: leading_directions, small_factor
    use pk_analysis_whitening, only: observation_set
    use pk_linalg_dense, only: add_product, centred_rows, scaled_columns, times
    use pk_linalg_kinds, only: dp, wp
@@ -9,7 +10,7 @@ module pk_analysis_ensemble
    use pk_linalg_tall_update, only: update_members
    implicit none
    private
-   public :: analyse_ensemble, ensemble_weights, apply_weights
+   public :: analyse_ensemble, ensemble_weights, apply_weights, apply_and_reduce
 
    integer, parameter, public :: perturbed_observations = 1, symmetric_transform = 2, half_gain = 3
 
@@ -106,5 +107,40 @@ contains
          call update_members(n, m, members, keep, times(left, right, "NN"))
       end if
    end subroutine apply_weights
+
+   !> X <- X + A L R, and in the same pass a projection of the anomalies on their leading modes.
+   !> Split R into its row means r and the rest, R'. The analysis anomalies are A T with
+   !> T = I + L R', so with U their leading directions  X <- mean + A [L r | T U] [1 | U]^T.
+   subroutine apply_and_reduce(members, left, right, modes, weights, kept, status)
+      real(wp), contiguous, intent(inout) :: members(:, :)
+      real(dp), contiguous, intent(in) :: left(:, :), right(:, :)
+      integer, intent(in) :: modes
+      real(wp), contiguous, intent(in) :: weights(:)
+      real(dp), intent(inout) :: kept
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: factor(:, :), centred(:, :), leading(:, :), outer(:, :), inner(:, :)
+      integer :: m
+
+      m = size(members, 2)
+      if (modes >= min(size(members, 1), m - 1)) then
+         call apply_weights(members, 1.0_dp, left, right)
+         return
+      end if
+      call small_factor(members, weights, .true., factor, status)
+      if (failed(status)) return
+      centred = centred_rows(right)
+      call add_product(factor, 1.0_dp, times(factor, left, "NN"), centred, "NN")
+      call leading_directions(factor, modes, leading, kept, status)
+      if (failed(status)) return
+
+      allocate (outer(m, size(leading, 2) + 1), inner(size(leading, 2) + 1, m))
+      outer(:, 1) = matmul(left, sum(right, dim=2)/m)
+      outer(:, 2:) = leading
+      call add_product(outer(:, 2:), 1.0_dp, left, times(centred, leading, "NN"), "NN")
+      inner(1, :) = 1
+      inner(2:, :) = centred_rows(transpose(leading))
+      call apply_weights(members, 0.0_dp, outer, inner)
+   end subroutine apply_and_reduce
 
 end module pk_analysis_ensemble

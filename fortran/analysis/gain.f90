@@ -142,7 +142,7 @@ contains
          shift = matmul(misfit/noise, u(:, :r))/s(:r)
 
          weights = matmul(directions, shift)
-         excess = abs(misfit - matmul(exact, weights)) &
+         excess = abs(misfit - matmul(exact, weights)) - rounding_noise*set%state_size &
                   - 4*half_digits*(set%magnitude(rows) + forecast_spread(rows)*norm2(weights))
          if (all(excess <= 0)) return
          call fail(status, numerical_failure, "this exact observation (zero error) contradicts " &

@@ -16,6 +16,7 @@ module pk_analysis_whitening
       real(dp), allocatable :: values(:)     !< y
       real(dp), allocatable :: deviation(:)  !< the root of the diagonal of R
       real(dp), allocatable :: magnitude(:)  !< size of the terms behind each prediction
+      real(dp) :: state_size = 0             !< of the largest variable, if known
       integer, allocatable :: order(:)       !< the noisy observations first
       integer :: noisy                       !< the rank of R
       real(dp), allocatable :: root(:, :)    !< L; not allocated if R is diagonal

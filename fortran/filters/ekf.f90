@@ -6,11 +6,11 @@
 module pk_filters_ekf
    use pk_analysis_gain, only: gain_type, solve_gain
    use pk_analysis_whitening, only: has_exact, observation_set, whiten
-   use pk_filters_hooks, only: evaluate_state, hook_type, linearize, measure_magnitude, &
-                               observe_modes, probe_directions
+   use pk_filters_exact, only: is_known, known_value, measure_magnitude
+   use pk_filters_hooks, only: evaluate_state, hook_type, linearize, observe_modes, probe_directions
    use pk_linalg_cholesky, only: covariance_root, rank_tolerance
    use pk_linalg_dense, only: add_product, add_square, mirror_lower, scaled_columns, times
-   use pk_linalg_kinds, only: dp, rounding_noise, wp
+   use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: fail, failed, numerical_failure, status_type
    implicit none
    private
@@ -67,7 +67,7 @@ contains
       type(gain_type) :: gain
       real(dp), allocatable :: root(:, :), innovation(:), observed(:, :), informed(:, :)
       real(dp), allocatable :: noise(:, :), prior(:), posterior(:)
-      real(wp), allocatable :: modes(:, :)
+      real(wp), allocatable :: modes(:, :), forecast(:)
       integer :: i
 
       call covariance_root(covariance, root, status)
@@ -89,6 +89,7 @@ contains
          if (failed(status)) return
       end if
 
+      forecast = state
       state = real(state + matmul(informed, gain%shift), wp)
       covariance = 0
       call add_square(covariance, root)
@@ -96,7 +97,8 @@ contains
       call mirror_lower(covariance)
       if (.not. has_exact(set)) return
       do i = 1, size(state)
-         if (posterior(i) >= rounding_noise**2*prior(i)) cycle
+         if (.not. is_known(prior(i), posterior(i))) cycle
+         state(i) = known_value(forecast(i), prior(i), state(i))
          covariance(i, :) = 0
          covariance(:, i) = 0
       end do

@@ -1,17 +1,19 @@
 !> The ensemble Kalman filter with perturbed observations, Torres (2010) eq. 47-53.
 !> The covariances of eq. 49 and 53 are never formed: the members carry them.
 module pk_filters_enkf
-   use pk_analysis_ensemble, only: apply_weights, ensemble_weights, perturbed_observations
+   use pk_analysis_ensemble, only: apply_and_reduce, apply_weights, ensemble_weights, &
+                                   perturbed_observations
    use pk_analysis_sampling, only: add_noise
    use pk_analysis_whitening, only: has_exact, observation_set
-   use pk_filters_hooks, only: evaluate, hook_type, measure_magnitude
+   use pk_filters_exact, only: clear_known_members, measure_magnitude
+   use pk_filters_hooks, only: evaluate, hook_type
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_random, only: model_noise, observation_noise, stream_type
    use pk_linalg_status, only: check_allocation, failed, status_type
    use pk_linalg_tall_sums, only: member_moments
    implicit none
    private
-   public :: enkf_predict, enkf_correct, enkf_weights
+   public :: enkf_predict, enkf_correct
 
 contains
 
@@ -32,31 +34,20 @@ contains
    end subroutine enkf_predict
 
    !> Eq. 50-51.  A failure changes nothing.
-   subroutine enkf_correct(operator, step, members, set, seed, status)
+   !> `modes`, `weights` and `kept` come together, and add the RRSQRTENKF's reduction to the pass.
+   subroutine enkf_correct(operator, step, members, set, seed, status, modes, weights, kept)
       class(hook_type), intent(in) :: operator
       integer, intent(in) :: step
       real(wp), contiguous, intent(inout) :: members(:, :)
       type(observation_set), intent(inout) :: set
       integer(i8), intent(in) :: seed
       type(status_type), intent(inout) :: status
-
-      real(dp), allocatable :: left(:, :), right(:, :)
-
-      call enkf_weights(operator, step, members, set, seed, left, right, status)
-      if (.not. failed(status)) call apply_weights(members, 1.0_dp, left, right)
-   end subroutine enkf_correct
-
-   !> L and R such that eq. 51 reads X <- X + A L R, for forecast anomalies A.
-   subroutine enkf_weights(operator, step, members, set, seed, left, right, status)
-      class(hook_type), intent(in) :: operator
-      integer, intent(in) :: step
-      real(wp), contiguous, intent(inout) :: members(:, :)
-      type(observation_set), intent(inout) :: set
-      integer(i8), intent(in) :: seed
-      real(dp), allocatable, intent(out) :: left(:, :), right(:, :)
-      type(status_type), intent(inout) :: status
+      integer, intent(in), optional :: modes
+      real(wp), contiguous, intent(in), optional :: weights(:)
+      real(dp), intent(inout), optional :: kept
 
       real(wp), allocatable :: predicted(:, :), mean(:), variance(:)
+      real(dp), allocatable :: left(:, :), right(:, :)
       integer :: stat
 
       allocate (predicted(size(set%values), size(members, 2)), stat=stat)
@@ -71,6 +62,14 @@ contains
       end if
       call ensemble_weights(real(predicted, dp), set, perturbed_observations, 1.0_dp, &
                             stream_type(seed, step, observation_noise), left, right, status)
-   end subroutine enkf_weights
+      if (failed(status)) return
+
+      if (present(modes)) then
+         call apply_and_reduce(members, left, right, modes, weights, kept, status)
+      else
+         call apply_weights(members, 1.0_dp, left, right)
+      end if
+      if (has_exact(set) .and. .not. failed(status)) call clear_known_members(mean, variance, members)
+   end subroutine enkf_correct
 
 end module pk_filters_enkf

@@ -8,7 +8,7 @@ module pk_filters_hooks
    use pk_linalg_tall_sums, only: first_nonfinite, mode_variance
    implicit none
    private
-   public :: evaluate, evaluate_state, linearize, observe_modes, probe_directions, measure_magnitude
+   public :: evaluate, evaluate_state, linearize, observe_modes, probe_directions
 
    type, abstract, public :: hook_type
       logical :: has_tangent = .false.  !< if not, finite differences stand in
@@ -202,24 +202,5 @@ contains
          probes(:, j) = probes(:, j)*sizes
       end do
    end function probe_directions
-
-   !> Exact observations must tell a small spread from rounding noise. The size of a prediction
-   !> says too little where terms cancel, as in the constraint x1 - x2 = 0.
-   subroutine measure_magnitude(operator, step, state, variance, set, status)
-      class(hook_type), intent(in) :: operator
-      integer, intent(in) :: step
-      real(wp), contiguous, intent(in) :: state(:)
-      real(dp), intent(in) :: variance(:)
-      type(observation_set), intent(inout) :: set
-      type(status_type), intent(inout) :: status
-
-      real(wp), allocatable :: probes(:, :), output(:, :)
-
-      allocate (probes, source=real(probe_directions(abs(state) + sqrt(variance)), wp))
-      allocate (output(size(set%values), size(probes, 2)))
-      call linearize(operator, step, state, probes, status, output)
-      status%column = 0
-      if (.not. failed(status)) set%magnitude = max(set%magnitude, norm2(real(output, dp), dim=2))
-   end subroutine measure_magnitude
 
 end module pk_filters_hooks

@@ -4,12 +4,10 @@
 !> fewer, the reduction of eq. 45 follows the analysis: the members keep their mean, and their
 !> anomalies are projected on the leading modes. `weights` and `kept` are as in the RRSQRTKF.
 module pk_filters_rrsqrtenkf
-   use pk_analysis_ensemble, only: apply_weights
-   use pk_analysis_reduction, only: leading_directions, small_factor
+   use pk_analysis_ensemble, only: apply_and_reduce
    use pk_analysis_whitening, only: observation_set
-   use pk_filters_enkf, only: enkf_predict, enkf_weights
+   use pk_filters_enkf, only: enkf_correct, enkf_predict
    use pk_filters_hooks, only: hook_type
-   use pk_linalg_dense, only: add_product, centred_rows, times
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
    implicit none
@@ -46,11 +44,7 @@ contains
       real(dp), intent(inout) :: kept
       type(status_type), intent(inout) :: status
 
-      real(dp), allocatable :: left(:, :), right(:, :)
-
-      call enkf_weights(operator, step, members, set, seed, left, right, status)
-      if (failed(status)) return
-      call apply_and_reduce(members, left, right, modes, weights, kept, status)
+      call enkf_correct(operator, step, members, set, seed, status, modes, weights, kept)
    end subroutine rrsqrtenkf_correct
 
    !> The reduction alone, for a step without observations.
@@ -65,39 +59,5 @@ contains
 
       call apply_and_reduce(members, left, right, modes, weights, kept, status)
    end subroutine rrsqrtenkf_reduce
-
-   !> Split R into its row means r and the rest, R'. The analysis anomalies are A T with
-   !> T = I + L R', so with U their leading directions  X <- mean + A [L r | T U] [1 | U]^T.
-   subroutine apply_and_reduce(members, left, right, modes, weights, kept, status)
-      real(wp), contiguous, intent(inout) :: members(:, :)
-      real(dp), contiguous, intent(in) :: left(:, :), right(:, :)
-      integer, intent(in) :: modes
-      real(wp), contiguous, intent(in) :: weights(:)
-      real(dp), intent(inout) :: kept
-      type(status_type), intent(inout) :: status
-
-      real(dp), allocatable :: factor(:, :), centred(:, :), leading(:, :), outer(:, :), inner(:, :)
-      integer :: m
-
-      m = size(members, 2)
-      if (modes >= min(size(members, 1), m - 1)) then
-         call apply_weights(members, 1.0_dp, left, right)
-         return
-      end if
-      call small_factor(members, weights, .true., factor, status)
-      if (failed(status)) return
-      centred = centred_rows(right)
-      call add_product(factor, 1.0_dp, times(factor, left, "NN"), centred, "NN")
-      call leading_directions(factor, modes, leading, kept, status)
-      if (failed(status)) return
-
-      allocate (outer(m, size(leading, 2) + 1), inner(size(leading, 2) + 1, m))
-      outer(:, 1) = matmul(left, sum(right, dim=2)/m)
-      outer(:, 2:) = leading
-      call add_product(outer(:, 2:), 1.0_dp, left, times(centred, leading, "NN"), "NN")
-      inner(1, :) = 1
-      inner(2:, :) = centred_rows(transpose(leading))
-      call apply_weights(members, 0.0_dp, outer, inner)
-   end subroutine apply_and_reduce
 
 end module pk_filters_rrsqrtenkf

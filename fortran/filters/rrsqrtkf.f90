@@ -7,10 +7,10 @@ module pk_filters_rrsqrtkf
    use pk_analysis_gain, only: gain_type, solve_gain
    use pk_analysis_reduction, only: absorb_variances, leading_directions, small_factor
    use pk_analysis_whitening, only: has_exact, observation_set
-   use pk_filters_hooks, only: evaluate_state, hook_type, linearize, measure_magnitude, &
-                               observe_modes
+   use pk_filters_exact, only: clear_known_modes, measure_magnitude
+   use pk_filters_hooks, only: evaluate_state, hook_type, linearize, observe_modes
    use pk_linalg_dense, only: complete_basis, scaled_columns, times, triangular_root
-   use pk_linalg_kinds, only: dp, rounding_noise, wp
+   use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: bad_input, fail, failed, status_type
    use pk_linalg_tall_sums, only: mode_variance
    use pk_linalg_tall_update, only: update_modes
@@ -79,10 +79,12 @@ contains
 
       type(gain_type) :: gain
       real(dp), allocatable :: innovation(:), observed(:, :), prior(:)
+      real(wp), allocatable :: forecast(:)
 
       call observe_modes(operator, step, state, root(:, :columns), set, innovation, observed, status)
       if (failed(status)) return
       if (has_exact(set)) then
+         forecast = state
          prior = mode_variance(root(:, :columns))
          call measure_magnitude(operator, step, state, prior, set, status)
       end if
@@ -91,7 +93,7 @@ contains
 
       call apply_gain(gain, state, root, columns, modes, weights, kept, status)
       if (allocated(prior) .and. .not. failed(status)) then
-         call clear_known_variables(prior, root(:, :columns))
+         call clear_known_modes(forecast, prior, state, root(:, :columns))
       end if
    end subroutine rrsqrtkf_correct
 
@@ -150,21 +152,6 @@ contains
       call update_modes(size(root, 1), columns, root, leading)
       columns = size(leading, 2)
    end subroutine rrsqrtkf_reduce
-
-   !> What exact observations leave of a variable that they determine is rounding noise, whose
-   !> correlations would mislead the next analysis.
-   subroutine clear_known_variables(prior, root)
-      real(dp), intent(in) :: prior(:)
-      real(wp), contiguous, intent(inout) :: root(:, :)
-
-      logical :: known(size(prior))
-      integer :: j
-
-      known = mode_variance(root) < rounding_noise**2*prior
-      do j = 1, size(root, 2)
-         where (known) root(:, j) = 0
-      end do
-   end subroutine clear_known_variables
 
    !> n columns hold any covariance of n variables, so this loses nothing.
    subroutine drop_dependent_columns(root, columns)

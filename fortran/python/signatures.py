@@ -42,9 +42,9 @@ ARRAYS = {
     "variances": (DOUBLE, "in", "nv"),
     "noise": (STATE, "in", "q,n"),
     "weights": (STATE, "in", "nw"),
-    "predicted": (DOUBLE, "in", "m,p"),
+    "predicted": (DOUBLE, "in", "m,:"),  # f2py takes a fixed extent of 0, as p may be, for 1
     "y": (DOUBLE, "in", "p"),
-    "error": (DOUBLE, "in", "r,p"),
+    "error": (DOUBLE, "in", "r,:"),
     "mean": (STATE, "out", "n"),
     "variance": (STATE, "out", "n"),
     "emission": (STATE, "in", "m,ny,nx"),

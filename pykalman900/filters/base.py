@@ -5,13 +5,13 @@ import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pykalman900._arrays import Array, Shape, whole_number
-from pykalman900._callbacks import FunctionCallback
+from pykalman900._callbacks import Callback, FunctionCallback
 from pykalman900._memory import require_memory
 from pykalman900._native import Call, core
 from pykalman900.covariances import StateCovariance, state_covariance
@@ -27,13 +27,39 @@ COPY_LIMIT = 2**27
 
 @dataclass(frozen=True)
 class Snapshot:
-    """All that changes as a filter runs. One assignment replaces it, so Ctrl-C cannot tear it."""
+    """All that changes as a filter runs."""
 
     arrays: tuple[Array, ...]
     columns: int = 0  # modes in use, for a filter that holds a square root
     step: int = 0
     corrected: bool = False
     kept: float = 1.0
+
+
+@dataclass(frozen=True)
+class _Transition:
+    """A call into Fortran, recorded before it is made.
+
+    Fortran's own report then says which snapshot holds, so Ctrl-C can strike between any two
+    statements without leaving new arrays beside an old step.
+    """
+
+    before: Snapshot
+    after: Snapshot  # but for what the call reports
+    call: Call
+    spoils_before: bool = False
+
+    def outcome(self) -> Snapshot:
+        if self.call.succeeded:
+            new, call = self.after, self.call
+            return Snapshot(new.arrays, call.count, new.step, new.corrected, new.kept * call.kept)
+        if self.spoils_before:
+            raise UnusableFilterError(
+                "this filter cannot be used: its arrays are too large to keep a copy of, and the "
+                f"prediction from step {self.before.step} has overwritten them without "
+                "finishing. Make a new filter."
+            )
+        return self.before
 
 
 class Filter(ABC):
@@ -60,8 +86,7 @@ class Filter(ABC):
             else state_covariance(model._error, "the model's error", shape, dtype)
         )
         self._busy = threading.Lock()
-        self._damaged = False
-        self._snapshot: Snapshot
+        self._snapshot: Snapshot | _Transition
 
     @abstractmethod
     def _settings(self, predicting: bool) -> tuple[Any, ...]:
@@ -80,18 +105,13 @@ class Filter(ABC):
 
     @property
     def _now(self) -> Snapshot:
-        if self._damaged:
-            raise UnusableFilterError(
-                f"this filter cannot be used: its arrays are too large to keep a copy of, and the "
-                f"prediction from step {self._snapshot.step} has overwritten them without "
-                "finishing. Make a new filter."
-            )
-        return self._snapshot
+        record = self._snapshot
+        return record if isinstance(record, Snapshot) else record.outcome()
 
     @property
     def step(self) -> int:
         """The step that the estimate belongs to."""
-        return self._snapshot.step
+        return self._now.step
 
     @property
     def mean(self) -> Array:
@@ -196,22 +216,15 @@ class Filter(ABC):
             name = f"the model's error({now.step})"
             noise = state_covariance(noise(now.step), name, self._shape, self._dtype)
         arrays = self._prediction_arrays(noise)
-        call = Call(now.columns)
-        arguments: tuple[Any, ...]
-        arguments = (call.guard(self._model.apply), self._model.has_tangent, now.step)
-        arguments += (noise.variances, noise.root, *arrays, *self._settings(predicting=True))
-        try:
-            self._damaged = self._overwrites(arrays)
-            getattr(self._core, f"{self._name}_predict")(call.buffer, *arguments)
-        finally:
-            if call.succeeded:
-                self._snapshot = Snapshot(arrays, call.count, now.step + 1, False, call.kept)
-                self._damaged = False
-        call.check(now.step, self._column_name)
+        move = _Transition(
+            now, Snapshot(arrays, step=now.step + 1), Call(now.columns), self._overwrites(arrays)
+        )
+        self._call("predict", move, self._model, noise.variances, noise.root)
+        move.call.check(now.step, self._column_name)
 
     def _overwrites(self, arrays: tuple[Array, ...]) -> bool:
         """Whether a prediction that fails on these arrays spoils the filter's own."""
-        return bool(np.may_share_memory(arrays[-1], self._snapshot.arrays[-1]))
+        return bool(np.may_share_memory(arrays[-1], self._now.arrays[-1]))
 
     def _correct(self) -> None:
         """Correctors write only after all that can fail, so they always work in place."""
@@ -221,14 +234,14 @@ class Filter(ABC):
         batch: Batch = self._observations._batch(now.step, self._shape, self._dtype)
         if batch is NO_OBSERVATIONS and now.step == 0:
             return
-        call = Call(now.columns)
-        arguments: tuple[Any, ...]
-        arguments = (call.guard(batch.callback.apply), batch.callback.has_tangent, now.step)
-        arguments += (batch.y, batch.error, *now.arrays, *self._settings(predicting=False))
-        try:
-            getattr(self._core, f"{self._name}_correct")(call.buffer, *arguments)
-        finally:
-            if call.succeeded:
-                kept = now.kept * call.kept
-                self._snapshot = Snapshot(now.arrays, call.count, now.step, True, kept)
-        call.check(now.step, self._column_name, batch.present)
+        move = _Transition(now, replace(now, corrected=True), Call(now.columns))
+        self._call("correct", move, batch.callback, batch.y, batch.error)
+        move.call.check(now.step, self._column_name, batch.present)
+
+    def _call(self, routine: str, move: _Transition, hook: Callback, *inputs: Array) -> None:
+        call, settings = move.call, self._settings(predicting=routine == "predict")
+        head = call.buffer, call.guard(hook.apply), hook.has_tangent, move.before.step
+        self._snapshot = move
+        getattr(self._core, f"{self._name}_{routine}")(*head, *inputs, *move.after.arrays, *settings)
+        if call.succeeded or not move.spoils_before:
+            self._snapshot = move.outcome()

@@ -135,7 +135,7 @@ class RRSQRTENKF(ENKF):
 
     def _settings(self, predicting: bool) -> tuple[Any, ...]:
         # The predictor makes up for the reduction of a step on which correct() was not called.
-        settled = predicting and (self._snapshot.corrected or self.step == 0)
+        settled = predicting and (self._now.corrected or self.step == 0)
         return self._seed, len(self._members()) if settled else self._modes, self._weights
 
 
