@@ -110,12 +110,12 @@ contains
       real(wp), intent(inout) :: members(n, m)
       real(wp), intent(in) :: emission(nx, ny, m), inflow(nx, ny, m)
       real(dp), intent(in) :: spacing, thickness(nz), u(nx + 1, ny, nz), v(nx, ny + 1, nz)
-      real(dp), intent(in) :: kh, kz(nz - 1), duration
+      real(dp), intent(in) :: kh, kz(nz), duration
 
       type(status_type) :: status
       type(transport_type) :: plan
 
-      call plan_transport(spacing, thickness, u, v, kh, kz, duration, plan, status)
+      call plan_transport(spacing, thickness, u, v, kh, kz(:nz - 1), duration, plan, status)
       if (.not. failed(status)) then
          call advance_tracer(plan, limited /= 0, emission, inflow, members)
          report%count = plan%substeps

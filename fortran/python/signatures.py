@@ -52,7 +52,7 @@ ARRAYS = {
     "thickness": (DOUBLE, "in", "nz"),
     "u": (DOUBLE, "in", "nz,ny,nx+1"),
     "v": (DOUBLE, "in", "nz,ny+1,nx"),
-    "kz": (DOUBLE, "in", "nz-1"),
+    "kz": (DOUBLE, "in", "nz"),
     "z": (DOUBLE, "in", "n"),
     "profile": (DOUBLE, "out", "n"),
 }

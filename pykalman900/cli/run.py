@@ -1,0 +1,50 @@
+"""``pykalman900 run``: the progress bar and the closing table."""
+
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from pykalman900.experiment.run import run_experiment
+from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
+
+
+def run(file: Path | None, folder: Path, overwrite: bool) -> None:
+    terminal = Console(stderr=True)
+    label = TextColumn("{task.description}", markup=False)
+    columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=terminal, transient=True, disable=not terminal.is_terminal
+    ) as bar:
+        tasks = {}
+
+        def progress(doing: str, done: int, total: int | None) -> None:
+            if doing not in tasks:
+                for finished in bar.task_ids:
+                    bar.remove_task(finished)
+                tasks[doing] = bar.add_task(doing, total=total)
+            bar.update(tasks[doing], completed=done)
+
+        summary = run_experiment(file, folder, overwrite, progress)
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    for variable, scores in summary["variables"].items():
+        console.print(_score_table(variable, scores))
+        console.print(scores["verdict"], soft_wrap=True)
+    for note in summary["notes"]:
+        console.print(f"Note: {note}", soft_wrap=True)
+    console.print(f"Report: {folder / 'report.html'}", soft_wrap=True)
+
+
+def _score_table(variable: str, scores: dict[str, Any]) -> Table:
+    groups = [group for group in GROUPS if scores.get(group)]
+    table = Table(f"{variable} RMSE" + f", {scores['unit']}" * bool(scores["unit"]), box=box.SIMPLE)
+    for group in groups:
+        table.add_column(GROUPS[group], justify="right")
+    for key, label in ESTIMATES.items():
+        cells = (scores[group].get(key) for group in groups)
+        table.add_row(label, *(figure(cell["rmse"]) if cell else "" for cell in cells))
+    return table

@@ -1,0 +1,1 @@
+"""From an experiment file to its outputs and report."""

@@ -1,0 +1,77 @@
+"""The model's place on the map, chosen to cover the stations."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from pykalman900._arrays import Array
+from pykalman900.errors import InputError
+from pykalman900.experiment.settings import Settings
+from pykalman900.models.grid import Grid, stretched_layers
+
+_WIDEST = 3.0e6  # m; beyond it, one flat grid distorts too much
+_MOST_CELLS = 20_000_000
+_LEAST_MARGIN = 5000.0  # m
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    grid: Grid
+    projection: pyproj.Proj
+    centre_longitude: float
+    stations: Array  # (x, y) in metres
+
+    @property
+    def width(self) -> float:
+        return max(self.grid.nx, self.grid.ny) * self.grid.spacing
+
+
+def choose_domain(settings: Settings, stations: pd.DataFrame) -> tuple[Domain, Settings]:
+    """The domain, and the settings with its grid filled in."""
+    model = settings.model
+    longitudes, latitudes = stations["longitude"].to_numpy(), stations["latitude"].to_numpy()
+    if model.centre_latitude is None or model.centre_longitude is None:
+        unwrapped = longitudes[0] + (longitudes - longitudes[0] + 180) % 360 - 180
+        longitude = round((float(unwrapped.min() + unwrapped.max()) / 2 + 180) % 360 - 180, 5)
+        latitude = round(float(latitudes.min() + latitudes.max()) / 2, 5)
+    else:
+        longitude, latitude = model.centre_longitude, model.centre_latitude
+    projection = pyproj.Proj(proj="aeqd", lat_0=latitude, lon_0=longitude, datum="WGS84")
+    points = np.column_stack(projection(longitudes.tolist(), latitudes.tolist()))
+    span = 2 * np.abs(points).max(axis=0)
+    if span.max() > _WIDEST:
+        outlier = stations.index[np.hypot(*(points - np.median(points, axis=0)).T).argmax()]
+        raise InputError(
+            f"the stations need a grid {span.max() / 1000:,.0f} km wide, and the limit is "
+            f"{_WIDEST / 1000:,.0f} km. Check the position of {outlier!r} and the grid's centre."
+        )
+
+    # The EKF's cost grows as the cube of the grid, so its default is coarse.
+    across, layers = (12, 4) if settings.filter.method == "ekf" else (24, 8)
+    extent = span + 2 * max(0.2 * span.max(), _LEAST_MARGIN)
+    given = [length / cells for length, cells in zip(extent, (model.nx, model.ny), strict=True) if cells]
+    cell_km = model.cell_km or float(f"{max(given, default=extent.max() / across) / 1000:.2g}")
+    nx, ny = (
+        cells or max(2, math.ceil(length / (1000 * cell_km)))
+        for length, cells in zip(extent, (model.nx, model.ny), strict=True)
+    )
+    layers = model.layers or layers
+    if nx * ny * layers > _MOST_CELLS:
+        raise InputError(
+            f"a grid of {nx} x {ny} x {layers} cells is past the limit of {_MOST_CELLS:,}. "
+            "Raise cell_km under [model]."
+        )
+    grid = Grid(nx, ny, 1000 * cell_km, stretched_layers(layers, model.top_m))
+    if not (inside := grid.contains(points)).all():
+        raise InputError(
+            f"station {stations.index[inside.argmin()]!r} is outside the grid of {nx} x {ny} cells "
+            f"of {cell_km:g} km. Raise nx, ny or cell_km under [model]."
+        )
+    chosen = {"centre_latitude": latitude, "centre_longitude": longitude, "cell_km": cell_km}
+    chosen |= {"nx": nx, "ny": ny, "layers": layers}
+    # It stands for the meandering that a few hourly anemometers miss, which grows with the area.
+    chosen["horizontal_diffusivity"] = round(25.0 * cell_km * max(nx, ny), 0)
+    return Domain(grid, projection, longitude, points), settings.completed(model=chosen)

@@ -1,0 +1,140 @@
+"""The report's figures. Each is an SVG whose text stays text, so any script can be shown."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from pykalman900._arrays import Array
+from pykalman900.experiment.outcome import Outcome
+
+MOST_STATIONS, MOST_TIMES = 24, 1500
+
+_BLUE, _ORANGE, _INK = "#1f63a8", "#d9822b", "#222222"
+_STYLE = {
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+
+def embedded(draw: Callable[[Outcome], Figure], outcome: Outcome) -> str:
+    """The figure as a data URI."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
+        draw(outcome).savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def maps(outcome: Outcome) -> Figure:
+    grid, unit = outcome.domain.grid, outcome.unit
+    fields = {"analysis": "Analysis", "free_run": "Free run"}
+    if outcome.truth is not None:
+        fields["truth"] = "Truth of the twin"
+    means = [outcome.mean_map(name) for name in fields]
+    scale = {"cmap": "YlOrRd", "vmin": np.min(means), "vmax": np.max(means)}
+    flux = unit.replace("/m3", "/m2/s") if unit.endswith("/m3") else f"{unit} m/s"
+    panels = [(name, title, unit, scale) for name, title in fields.items()]
+    panels += [("spread", "Spread of the analysis", unit, {"cmap": "Blues"})]
+    panels += [("emission", "Estimated emission", flux, {"cmap": "Purples"})]
+
+    columns = math.ceil(len(panels) / 2)
+    height = np.clip(grid.ny / grid.nx, 0.4, 1.1) * (16 / columns) + 1.2
+    figure = Figure((11, height), layout="compressed")
+    east, north = grid.nx * grid.spacing / 2000, grid.ny * grid.spacing / 2000
+    for number, (name, title, label, colours) in enumerate(panels, 1):
+        axes = figure.add_subplot(2, columns, number, title=title, xlabel="km east")
+        axes.set_ylabel("km north")
+        extent = (-east, east, -north, north)
+        image = axes.imshow(outcome.mean_map(name), origin="lower", extent=extent, **colours)
+        figure.colorbar(image, label=label)
+        _mark_stations(axes, outcome, named=name == "spread")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
+
+
+def _mark_stations(axes: Axes, outcome: Outcome, named: bool) -> None:
+    points, withheld = outcome.domain.stations / 1000, outcome.network.withheld
+    for chosen, marker, label in ((~withheld, "o", "in use"), (withheld, "^", "withheld")):
+        if chosen.any():
+            face = "white" if label == "withheld" else _INK
+            axes.scatter(*points[chosen].T, 22, face, marker=marker, edgecolors=_INK, label=label)
+    if named and len(points) <= MOST_STATIONS:
+        for number, point in enumerate(points, 1):
+            axes.annotate(str(number), point, (3, 3), textcoords="offset points", fontsize=8)
+
+
+def shown_stations(outcome: Outcome) -> Array:
+    """Withheld stations come first: they are the evidence."""
+    return np.argsort(~outcome.network.withheld, kind="stable")[:MOST_STATIONS]
+
+
+def _thinned(outcome: Outcome, values: Array) -> tuple[Array, Array]:
+    """Times and values, averaged in groups if there are too many to draw."""
+    times = pd.Series(outcome.network.times[outcome.rows])
+    groups = np.arange(len(times)) // math.ceil(len(times) / MOST_TIMES)
+    means = pd.DataFrame(values).groupby(groups).mean().to_numpy()
+    return times.groupby(groups).first().to_numpy(), means
+
+
+def _date_axis(axes: Axes, most_ticks: int = 8) -> None:
+    locator = AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    dates = ConciseDateFormatter(locator, show_offset=False)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(dates)
+
+
+def station_series(outcome: Outcome) -> Figure:
+    stations = shown_stations(outcome)
+    series = {}
+    for name in ("observed", "analysis", "spread", "free_run"):
+        times, series[name] = _thinned(outcome, outcome.series(name))
+    rows = math.ceil(len(stations) / 2)
+    figure = Figure((11, 1.8 * rows + 0.5), layout="constrained")
+    for number, station in enumerate(stations, 1):
+        observed, analysis, spread, free_run = (values[:, station] for values in series.values())
+        axes = figure.add_subplot(rows, min(2, len(stations)), number, ylabel=outcome.unit)
+        name = f"{station + 1}. {outcome.network.stations.index[station][:50]}"
+        axes.set_title(name + " (withheld)" * bool(outcome.network.withheld[station]), loc="left")
+        band = np.maximum(analysis - 2 * spread, 0), analysis + 2 * spread
+        axes.fill_between(times, *band, color=_BLUE, alpha=0.2, lw=0, label="two spreads")
+        axes.plot(times, analysis, color=_BLUE, lw=1.1, label="analysis", zorder=3)
+        axes.plot(times, free_run, color=_ORANGE, lw=0.9, label="free run")
+        axes.plot(times, observed, ".", color=_INK, ms=2.5, label="observed", zorder=4)
+        axes.set_ylim(bottom=0)
+        _date_axis(axes)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def diagnostics(outcome: Outcome) -> Figure:
+    figure = Figure((11, 2.9), layout="constrained")
+    innovations = outcome.series("innovation")
+    axes = figure.add_subplot(131, title="Innovations over their expected size", ylabel="density")
+    edges = np.linspace(-5, 5, 41)
+    inside = np.clip(innovations[~np.isnan(innovations)], -5, 5)
+    axes.hist(inside, edges.tolist(), density=True, color=_BLUE, alpha=0.6)
+    axes.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=_INK, label="expected")
+    axes.legend()
+    for position, name, title, label, factor in (
+        (132, "inflow", "Estimated inflow", outcome.unit, 1),
+        (133, "variance_kept", "Variance kept by rank reduction", "%", 100),
+    ):
+        axes = figure.add_subplot(position, title=title, ylabel=label)
+        axes.plot(*_thinned(outcome, factor * outcome.series(name)), color=_BLUE, lw=1)
+        axes.ticklabel_format(axis="y", useOffset=False)
+        _date_axis(axes, 5)
+    return figure

@@ -1,0 +1,85 @@
+"""Scores, the baselines that an analysis must beat, and the verdict in words."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pykalman900._arrays import Array
+
+Scores = dict[str, dict[str, Any]]  # by estimate: count, rmse, bias and correlation
+
+GROUPS = {"truth": "True surface field", "withheld": "Withheld stations", "used": "Stations in use"}
+ESTIMATES = {
+    "analysis": "Analysis",
+    "forecast": "Forecast",
+    "free_run": "Free run",
+    "persistence": "Persistence",
+    "inverse_distance": "Interpolation",
+}
+
+
+def inverse_distance(readings: Array, distances: Array) -> Array:
+    """Means of (times, stations) with weights 1 / distance^2, for (stations, targets) in metres."""
+    weights = 1 / np.maximum(distances, 1.0) ** 2
+    total = ~np.isnan(readings) @ weights
+    return np.asarray(np.nan_to_num(readings) @ weights / np.where(total > 0, total, np.nan))
+
+
+def persistence(readings: Array, rows: Sequence[int], interval: int) -> Array:
+    """Each station's own latest reading at an earlier analysis time."""
+    phase = rows[0] % interval
+    earlier = pd.DataFrame(readings[phase::interval]).ffill().shift().to_numpy()
+    return np.asarray(earlier[np.asarray(rows) // interval])
+
+
+def score_all(estimates: dict[str, Array], observed: Array) -> Scores | None:
+    if np.isnan(observed).all():
+        return None
+    return {name: _score(estimate, observed) for name, estimate in estimates.items()}
+
+
+def _score(estimate: Array, observed: Array) -> dict[str, Any]:
+    both = ~np.isnan(estimate + observed)
+    estimate, observed = estimate[both], observed[both]
+    if not both.any():
+        return {"count": 0, "rmse": None, "bias": None, "correlation": None}
+    varies = np.ptp(estimate) > 0 and np.ptp(observed) > 0
+    return {
+        "count": len(observed),
+        "rmse": float(np.sqrt(np.mean((estimate - observed) ** 2))),
+        "bias": float(np.mean(estimate - observed)),
+        "correlation": float(np.corrcoef(estimate, observed)[0, 1]) if varies else None,
+    }
+
+
+def figure(value: float | None) -> str:
+    """A score with three or more digits, and no exponent at everyday sizes."""
+    if value is None:
+        return "n/a"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
+
+
+def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
+    """One sentence on the best evidence that the filter did not see."""
+    if scores := groups.get("truth"):
+        subject, ours = f"Against the twin's true surface field, the {variable} analysis", "analysis"
+    elif scores := groups["withheld"]:
+        subject, ours = f"At the withheld stations, the {variable} analysis", "analysis"
+    else:
+        scores, ours = groups["used"] or {}, "forecast"
+        subject = (
+            "With no withheld readings, the analysis is not tested independently. At the "
+            f"stations in use, the {variable} forecast"
+        )
+    rmse = scores[ours]["rmse"]
+    rival = ("inverse_distance", "interpolation") if ours == "analysis" else ("persistence",) * 2
+    comparisons = []
+    for key, name in (("free_run", "the free run"), rival):
+        if theirs := scores[key]["rmse"]:
+            change = round(100 * (rmse / theirs - 1))
+            relation = f"{abs(change)}% {'below' if change < 0 else 'above'}"
+            comparisons.append(f"{relation if change else 'level with'} {name} ({figure(theirs)})")
+    sentence = f"{subject} has an RMSE of {figure(rmse)} {unit}".rstrip()
+    return f"{sentence}: {' and '.join(comparisons)}." if comparisons else f"{sentence}."

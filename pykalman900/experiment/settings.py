@@ -1,0 +1,191 @@
+"""The experiment file: its keys, their defaults, and messages for what is wrong with it."""
+
+import codecs
+import datetime
+import difflib
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+)
+
+from pykalman900.errors import InputError
+from pykalman900.io.tables import clean_name, read_text
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+FORMAT_VERSION = 1
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _moment(value: Any) -> Any:
+    if type(value) is datetime.date:
+        return datetime.datetime.combine(value, datetime.time())
+    if isinstance(value, str):
+        return datetime.datetime.fromisoformat(value.replace("Z", "+00:00"))
+    return value
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        b"a".decode(codecs.lookup(name).name, "ignore")
+    except LookupError:
+        raise ValueError('it must name a text encoding, such as "cp1252"') from None
+    return name
+
+
+Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(ge=0, le=3)]
+Names = Annotated[list[Annotated[str, AfterValidator(clean_name)]], BeforeValidator(_listed)]
+Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class ObservationSettings(_Section):
+    files: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+    stations: str
+    variables: Annotated[Names, Field(min_length=1)]
+    withhold: Names = []
+    unit: str | None = None
+    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
+
+
+class PeriodSettings(_Section):
+    start: Annotated[datetime.datetime, BeforeValidator(_moment)] | None = None
+    days: Annotated[float, Field(gt=0, le=36_600)] | None = None
+    spin_up_days: Annotated[float, Field(ge=0, le=366)] = 3
+
+
+class FilterSettings(_Section):
+    method: Annotated[Literal["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf"], Lower] = "rrsqrtkf"
+    interval_hours: Annotated[int, Field(ge=1, le=8784)] = 1
+    modes: Annotated[int, Field(ge=1, le=5000)] | None = None
+    members: Annotated[int, Field(ge=2, le=5000)] | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 900
+    precision: Annotated[Literal["single", "double"], Lower] = "double"
+
+
+class ModelSettings(_Section):
+    kind: Annotated[Literal["transport"], Lower] = "transport"
+    centre_latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    centre_longitude: Annotated[float, Field(ge=-180, le=360)] | None = None
+    cell_km: Annotated[float, Field(ge=0.05, le=500)] | None = None
+    nx: Annotated[int, Field(ge=2, le=2000)] | None = None
+    ny: Annotated[int, Field(ge=2, le=2000)] | None = None
+    layers: Annotated[int, Field(ge=1, le=200)] | None = None
+    top_m: Annotated[float, Field(ge=50, le=20_000)] = 2000
+    wind_speed: Annotated[float, Field(ge=0, le=60)] | None = None
+    wind_direction: Annotated[float, Field(ge=0, le=360)] | None = None
+    horizontal_diffusivity: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    night_mixing_m: Positive = 100
+    day_mixing_m: Positive = 1000
+    emission: Annotated[float, Field(ge=0)] | None = None
+    inflow: Annotated[float, Field(ge=0)] | None = None
+
+
+class ErrorSettings(_Section):
+    observation: Annotated[float, Field(gt=0, le=3)] | None = None
+    model: Share | None = None
+    initial: Share = 1.0
+    emission: Share = 0.5
+    inflow: Share | None = None
+    length_km: Positive | None = None
+    emission_memory_hours: Positive = 48
+    inflow_memory_hours: Positive = 48
+
+
+class Settings(_Section):
+    """Keys that are None are worked out from the data."""
+
+    format_version: Literal[1] = 1
+    observations: ObservationSettings
+    period: PeriodSettings = PeriodSettings()
+    filter: FilterSettings = FilterSettings()
+    model: ModelSettings = ModelSettings()
+    errors: ErrorSettings = ErrorSettings()
+
+    def completed(self, **sections: dict[str, Any]) -> "Settings":
+        """These settings, with the given values for the keys that are still None."""
+        changes = {}
+        for name, values in sections.items():
+            section = getattr(self, name)
+            unset = {key: value for key, value in values.items() if getattr(section, key) is None}
+            changes[name] = section.model_copy(update=unset)
+        return self.model_copy(update=changes)
+
+
+def read_settings(path: Path) -> Settings:
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    version = content.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"{path} has format_version {version}. Upgrade pykalman900 to read it.")
+    try:
+        settings = Settings.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing, so it comes first.
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError("\n".join(f"{path}: {_describe(problem)}" for problem in problems)) from None
+    if conflict := _conflict(settings):
+        raise InputError(f"{path}: {conflict}")
+    return settings
+
+
+def _describe(problem: Any) -> str:
+    *sections, key = [part for part in problem["loc"] if isinstance(part, str)]
+    name = f"{key} under [{sections[0]}]" if sections else key
+    if problem["type"] == "extra_forbidden":
+        return f"{name} is not a known key. Did you mean {_nearest_key(key, sections)}?"
+    if problem["type"] == "missing":
+        return f"{name if sections else f'the section [{key}]'} is missing."
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if problem["type"] == "model_type":
+        reason = f"it should be a section, [{key}]"
+    return f"{name} is {problem['input']!r}, but {reason[0].lower()}{reason[1:]}."
+
+
+def _nearest_key(key: str, sections: list[str]) -> str:
+    """The closest key, which may belong in another section."""
+    known: list[tuple[str, list[str]]] = [(name, []) for name in Settings.model_fields]
+    for section, field in Settings.model_fields.items():
+        known += [(name, [section]) for name in getattr(field.annotation, "model_fields", [])]
+
+    def closeness(entry: tuple[str, list[str]]) -> float:
+        ratio = difflib.SequenceMatcher(None, key.lower(), entry[0]).ratio()
+        return ratio + 0.2 * entry[0].startswith(key.lower()) + 0.15 * (entry[1] == sections)
+
+    name, home = max(known, key=closeness)
+    return name if home == sections or not home else f"{name} under [{home[0]}]"
+
+
+def _conflict(settings: Settings) -> str | None:
+    model, chosen = settings.model, settings.filter
+    for first, second in (("wind_speed", "wind_direction"), ("centre_latitude", "centre_longitude")):
+        if (getattr(model, first) is None) != (getattr(model, second) is None):
+            return f"set both {first} and {second} under [model], or neither."
+    variables = [name.casefold() for name in settings.observations.variables]
+    if len(set(variables)) < len(variables) or {"wind_speed", "wind_direction"} & set(variables):
+        return "variables under [observations] must be concentrations, each named once."
+    if len(variables) > 1 and (model.emission, model.inflow) != (None, None):
+        return "emission and inflow under [model] are for one variable. Run each by itself."
+    if chosen.method == "rrsqrtenkf" and chosen.members and (chosen.modes or 0) > chosen.members:
+        return "modes under [filter] cannot exceed members."
+    return None

@@ -1,0 +1,1 @@
+"""Station files, and the folder that outputs go to."""
