@@ -53,14 +53,20 @@ class Cycle:
     """Step 0 is an hour before the period, so the first analysis has a forecast like any other."""
 
     def __init__(
-        self, network: Network, variable: str, domain: Domain, weather: Weather, settings: Settings
+        self,
+        network: Network,
+        variable: str,
+        domain: Domain,
+        weather: Weather,
+        settings: Settings,
+        inventory: Array | None = None,
     ) -> None:
         self._grid, self._first = domain.grid, network.first
         if settings.filter.method == "ekf":
             advice = "Raise cell_km or lower layers under [model], or choose another method."
             subject = f"an EKF on {self._grid.size:,} cells"
             require_memory(8 * self._grid.size**2, subject, "its covariance", advice, copies=6)
-        self.guess, self.settings = first_guess(network, variable, domain, weather, settings)
+        self.guess, self.settings = first_guess(network, variable, domain, weather, settings, inventory)
         self._readings = network.usable(variable)
         dtype = np.float32 if settings.filter.precision == "single" else np.float64
         self._tracer = Tracer(

@@ -52,8 +52,9 @@ def maps(outcome: Outcome) -> Figure:
     panels += [("emission", "Estimated emission", flux, {"cmap": "Purples"})]
 
     columns = math.ceil(len(panels) / 2)
-    height = np.clip(grid.ny / grid.nx, 0.4, 1.1) * (16 / columns) + 1.2
-    figure = Figure((11, height), layout="compressed")
+    height = np.clip(grid.ny / grid.nx, 0.4, 1.1) * (15 / columns) + 1.0
+    figure = Figure((11, height))
+    figure.set_layout_engine("compressed", h_pad=0.1)
     east, north = grid.nx * grid.spacing / 2000, grid.ny * grid.spacing / 2000
     for number, (name, title, label, colours) in enumerate(panels, 1):
         axes = figure.add_subplot(2, columns, number, title=title, xlabel="km east")

@@ -41,9 +41,17 @@ def daily_cycle(hour: float) -> float:
 
 
 def first_guess(
-    network: Network, variable: str, domain: Domain, weather: Weather, settings: Settings
+    network: Network,
+    variable: str,
+    domain: Domain,
+    weather: Weather,
+    settings: Settings,
+    pattern: Array | None = None,
 ) -> tuple[FirstGuess, Settings]:
-    """The first guess, and the settings with its sizes and error statistics filled in."""
+    """The first guess, and the settings with its sizes and error statistics filled in.
+
+    ``pattern`` says where the emissions are, with a mean of 1, if that is known.
+    """
     usable = network.usable(variable)
     rows, note = _calibration_rows(usable, network.first, variable)
     reporting = ~np.isnan(usable[rows]).all(axis=0)
@@ -54,7 +62,8 @@ def first_guess(
     inflow = settings.model.inflow
     if inflow is None:  # between the cleanest station and the mean; emissions explain the rest
         inflow = _rounded((level + np.nanmin(hours, axis=1).mean()) / 2)
-    pattern = _emission_pattern(domain, points, np.nanmean(readings, axis=0) - inflow, level)
+    if pattern is None:
+        pattern = _emission_pattern(domain, points, np.nanmean(readings, axis=0) - inflow, level)
     emission = settings.model.emission
     if emission is None:
         response = _unit_response(domain, weather, pattern, points, rows)

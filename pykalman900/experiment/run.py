@@ -36,6 +36,7 @@ class Experiment:
     settings: Settings
     network: Network
     truth: Array | None = None  # a twin's surface field, for each of the network's rows
+    inventory: Array | None = None  # where a twin's filter believes the emissions are
 
 
 def load_experiment(path: Path | None) -> Experiment:
@@ -85,7 +86,7 @@ def _assimilate(
     with contextlib.closing(AnalysisFile(path, experiment.title, network, domain, settings)) as file:
         for variable in network.values:
             progress(f"Spinning up {variable}", 0, None)
-            cycle = Cycle(network, variable, domain, weather, settings)
+            cycle = Cycle(network, variable, domain, weather, settings, experiment.inventory)
             outcome = Outcome(variable, network, domain, cycle.settings, experiment.truth)
             file.add_variable(variable, cycle.settings)
             for done, analysis in enumerate(cycle.hours(), 1):

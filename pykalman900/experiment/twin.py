@@ -6,10 +6,10 @@ emissions, inflow, winds and mixing all differ from what the filter is given.
 
 import dataclasses
 import datetime
+import itertools
 
 import numpy as np
 import pandas as pd
-import scipy.signal
 
 from pykalman900._arrays import Array
 from pykalman900.experiment.domain import Domain, choose_domain
@@ -40,14 +40,14 @@ SETTINGS = Settings.model_validate(
         "observations": {"files": "(synthetic)", "stations": "(built in)", "variables": "CO"},
         "period": {"start": _START, "days": _DAYS, "spin_up_days": 3},
         "filter": {"method": "rrsqrtkf", "modes": 50, "interval_hours": _INTERVAL},
-        "model": {"cell_km": 1, "nx": 41, "ny": 41, "layers": 16, "horizontal_diffusivity": 150},
+        "model": {"cell_km": 1, "nx": 41, "ny": 41, "layers": 16, "horizontal_diffusivity": 150, "inflow": 700},
         "errors": {"observation": _ERROR, "initial": 1},
     }
 )
 
 
-def santiago_twin() -> tuple[Network, Array]:
-    """The synthetic network, and the true surface field, (hours, ny, nx), in the network's rows."""
+def santiago_twin() -> tuple[Network, Array, Array]:
+    """The synthetic network, the true surface field for each of its rows, and the inventory."""
     rng = np.random.default_rng(1999)
     stations = pd.DataFrame.from_dict(_STATIONS, "index", columns=["latitude", "longitude"])
     stations["withheld"] = False
@@ -69,7 +69,9 @@ def santiago_twin() -> tuple[Network, Array]:
     true_values = (sampler @ truth[rows].reshape(len(rows), -1).T).T
     sigma = np.sqrt(np.log1p(_ERROR**2))  # lognormal errors are unbiased and stay positive
     readings[rows] = true_values * rng.lognormal(-(sigma**2) / 2, sigma, true_values.shape)
-    return network, truth
+    # The paper's model had an inventory. This one knows only that the city is round.
+    inventory = np.exp(-np.sum(domain.grid.points() ** 2, axis=1) / (2 * 10_000.0**2))
+    return network, truth, (inventory / inventory.mean()).reshape(truth[0].shape)
 
 
 def _truth(network: Network, domain: Domain, settings: Settings, rng: np.random.Generator) -> Array:
@@ -78,7 +80,7 @@ def _truth(network: Network, domain: Domain, settings: Settings, rng: np.random.
     def wandering(size: float, memory: float) -> Array:
         keep = np.exp(-1 / memory)
         noise = size * np.sqrt(1 - keep**2) * rng.standard_normal(hours)
-        return np.asarray(scipy.signal.lfilter([1], [1, -keep], noise))
+        return np.array(list(itertools.accumulate(noise, lambda past, new: keep * past + new)))
 
     twist = np.exp(wandering(0.25, 24) + 1j * (np.radians(20) + wandering(0.4, 12)))
     gusts = wandering(0.3, 8) + 1j * wandering(0.3, 8)
