@@ -75,7 +75,9 @@ def ensemble_array(value: Any, *, copy: bool) -> Array:
             f"ensemble must have shape (members, n) with at least 2 members, not {ensemble.shape}."
         )
     _check_size(ensemble[0].size, "each member of ensemble")
-    ensemble = np.array(ensemble, order="C") if copy else np.require(ensemble, None, "CAW")
+    ensemble = (
+        np.array(ensemble, order="C") if copy else np.require(ensemble, None, ["C", "A", "W"])
+    )
     if bad := core(ensemble.dtype).first_nonfinite(ensemble.reshape(len(ensemble), -1)):
         raise InputError(
             f"ensemble must be finite, but member {bad - 1} has NaN, infinity or a mask."

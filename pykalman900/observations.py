@@ -154,7 +154,9 @@ def _stored_values(values: Any) -> Array | dict[int, Array]:
         }
     array = observed_values(values, "values")
     if array.ndim == 0:
-        raise InputError("values must be a (steps, p) array, a mapping or a function, not a number.")
+        raise InputError(
+            "values must be a (steps, p) array, a mapping or a function, not a number."
+        )
     return array
 
 

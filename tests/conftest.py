@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import settings
+from town import Town
 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -20,3 +21,9 @@ def data():
 @pytest.fixture
 def rng():
     return np.random.default_rng(900)
+
+
+@pytest.fixture
+def town(tmp_path):
+    (folder := tmp_path / "año [1]").mkdir()
+    return Town(folder)

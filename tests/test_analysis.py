@@ -65,7 +65,9 @@ def test_single_precision_keeps_a_small_spread_on_a_large_mean(rng, p):
     assert_allclose(single, double, rtol=0, atol=np.spacing(np.float32(1e5)))
 
 
-@pytest.mark.parametrize("layout", [np.array, np.asfortranarray, lambda a: np.repeat(a, 2, 1)[:, ::2]])
+@pytest.mark.parametrize(
+    "layout", [np.array, np.asfortranarray, lambda a: np.repeat(a, 2, 1)[:, ::2]]
+)
 def test_the_ensemble_changes_only_when_asked(rng, layout):
     original = rng.standard_normal((6, 4))
     X = layout(original)

@@ -112,7 +112,8 @@ contains
       real(dp), contiguous, intent(inout) :: root(:, :)  !< S in, (I - K H) S out
       real(dp), allocatable, intent(out) :: noise(:, :)  !< a root of K R K^T
 
-      call add_product(root, -1.0_dp, scaled_columns(informed, gain%absorbed), gain%directions, "NT")
+      call add_product(root, -1.0_dp, scaled_columns(informed, gain%absorbed), &
+                       gain%directions, "NT")
       noise = scaled_columns(informed, sqrt(gain%absorbed)*gain%remaining)
    end subroutine joseph_factors
 

@@ -69,7 +69,8 @@ contains
       else
          call apply_weights(members, 1.0_dp, left, right)
       end if
-      if (has_exact(set) .and. .not. failed(status)) call clear_known_members(mean, variance, members)
+      if (failed(status)) return
+      if (has_exact(set)) call clear_known_members(mean, variance, members)
    end subroutine enkf_correct
 
 end module pk_filters_enkf

@@ -131,7 +131,8 @@ contains
       real(dp) :: h(size(modes, 2))
       integer :: j, stat
 
-      allocate (ahead, behind, mold=modes, stat=stat)
+      allocate (ahead, mold=modes, stat=stat)
+      if (stat == 0) allocate (behind, mold=modes, stat=stat)
       call check_allocation(stat, "finite differences", status)
       if (failed(status)) return
       do j = 1, size(modes, 2)

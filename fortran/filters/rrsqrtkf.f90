@@ -81,7 +81,8 @@ contains
       real(dp), allocatable :: innovation(:), observed(:, :), prior(:)
       real(wp), allocatable :: forecast(:)
 
-      call observe_modes(operator, step, state, root(:, :columns), set, innovation, observed, status)
+      call observe_modes(operator, step, state, root(:, :columns), set, innovation, observed, &
+                         status)
       if (failed(status)) return
       if (has_exact(set)) then
          forecast = state

@@ -126,7 +126,10 @@ contains
       jacobi = .false.
       if (present(graded)) jacobi = graded
       k = minval(shape(a))
-      allocate (tall(maxval(shape(a)), k), u(size(a, 1), k), s(k), v(size(a, 2), k), stat=stat)
+      allocate (s(k))
+      allocate (tall(maxval(shape(a)), k), stat=stat)
+      if (stat == 0) allocate (u(size(a, 1), k), stat=stat)
+      if (stat == 0) allocate (v(size(a, 2), k), stat=stat)
       call check_allocation(stat, "a singular value decomposition", status)
       if (failed(status) .or. k == 0) return
 

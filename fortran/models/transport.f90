@@ -54,6 +54,7 @@ contains
       ! Start from the Courant and diffusion limits, and refine until no cell is overloaded.
       needed = duration*max(1/longest_substep, 1.2_dp*max(maxval(abs(u)), maxval(abs(v)))/spacing &
                             + 4*mixing(1))
+      if (.not. sum(abs(flow)) + sum(kz) <= huge(dt)) needed = huge(dt)
       do while (needed <= most_substeps)
          plan%substeps = max(1, ceiling(needed))
          dt = duration/plan%substeps

@@ -20,8 +20,8 @@ module pk_python_kernels
 
 contains
 
-   subroutine py_analyse(report, members, predicted, y, error, method, inflation, seed, n, m, p, r) &
-      bind(c)
+   subroutine py_analyse(report, members, predicted, y, error, method, inflation, seed, &
+                         n, m, p, r) bind(c)
       type(report_type), intent(inout) :: report
       integer(c_int), intent(in) :: method, n, m, p, r
       real(wp), intent(inout) :: members(n, m)

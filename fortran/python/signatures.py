@@ -29,7 +29,7 @@ ROUTINES = {
     "transport": "report members emission inflow spacing thickness u v kh kz duration limited",
     "diffusivity": "z hour wind_speed night_height day_height profile",
 }
-SIZES = "n m nv q p r nw nx ny nz".split()
+SIZES = ["n", "m", "nv", "q", "p", "r", "nw", "nx", "ny", "nz"]
 STATE, DOUBLE = "real(kind={kind})", "real(kind=8)"
 
 # "inout" makes f2py refuse an array that it would have to copy.

@@ -66,7 +66,9 @@ class Cycle:
             advice = "Raise cell_km or lower layers under [model], or choose another method."
             subject = f"an EKF on {self._grid.size:,} cells"
             require_memory(8 * self._grid.size**2, subject, "its covariance", advice, copies=6)
-        self.guess, self.settings = first_guess(network, variable, domain, weather, settings, inventory)
+        self.guess, self.settings = first_guess(
+            network, variable, domain, weather, settings, inventory
+        )
         self._readings = network.usable(variable)
         dtype = np.float32 if settings.filter.precision == "single" else np.float64
         self._tracer = Tracer(
@@ -118,7 +120,7 @@ class Cycle:
     def _station_variance(self) -> Array:
         kf, sampler = self._filter, self._sampler
         if isinstance(kf, pk.EKF):
-            return np.maximum((sampler @ (sampler @ kf.covariance).T).diagonal(), 0)
+            return np.asarray((sampler @ (sampler @ kf.covariance).T).diagonal().clip(0))
         if isinstance(kf, pk.RRSQRTKF):
             return np.asarray(np.square(self._at_stations(kf.sqrt_covariance)).sum(axis=1))
         return np.asarray(self._at_stations(kf.ensemble).var(axis=1, ddof=1))

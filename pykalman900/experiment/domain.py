@@ -52,7 +52,9 @@ def choose_domain(settings: Settings, stations: pd.DataFrame) -> tuple[Domain, S
     # The EKF's cost grows as the cube of the grid, so its default is coarse.
     across, layers = (12, 4) if settings.filter.method == "ekf" else (24, 8)
     extent = span + 2 * max(0.2 * span.max(), _LEAST_MARGIN)
-    given = [length / cells for length, cells in zip(extent, (model.nx, model.ny), strict=True) if cells]
+    given = [
+        length / cells for length, cells in zip(extent, (model.nx, model.ny), strict=True) if cells
+    ]
     cell_km = model.cell_km or float(f"{max(given, default=extent.max() / across) / 1000:.2g}")
     nx, ny = (
         cells or max(2, math.ceil(length / (1000 * cell_km)))

@@ -72,7 +72,8 @@ def _mark_stations(axes: Axes, outcome: Outcome, named: bool) -> None:
     for chosen, marker, label in ((~withheld, "o", "in use"), (withheld, "^", "withheld")):
         if chosen.any():
             face = "white" if label == "withheld" else _INK
-            axes.scatter(*points[chosen].T, 22, face, marker=marker, edgecolors=_INK, label=label)
+            x, y = points[chosen].T
+            axes.scatter(x, y, s=22, c=face, marker=marker, edgecolors=_INK, label=label)
     if named and len(points) <= MOST_STATIONS:
         for number, point in enumerate(points, 1):
             axes.annotate(str(number), point, (3, 3), textcoords="offset points", fontsize=8)

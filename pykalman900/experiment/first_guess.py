@@ -83,7 +83,7 @@ def _rounded(value: float) -> float:
 
 
 def _calibration_rows(usable: Array, first: int, variable: str) -> tuple[Array, str | None]:
-    informative = (usable > 0).any(axis=1)
+    informative = np.count_nonzero(usable > 0, axis=1) > 0
     before = np.arange(first - CALIBRATION_HOURS, first)
     if informative[before].sum() >= _LEAST_HOURS:
         return before[informative[before].argmax() :], None

@@ -86,7 +86,9 @@ def load_network(settings: Settings, folder: Path) -> Network:
     readings = readings[readings["time"].between(times[0] - HOUR / 2, times[-1] + HOUR / 2, "left")]
     readings = _plausible(_without_repeats(readings), notes)
     hourly = _Hourly(times, stations.index)
-    values = {name: hourly.mean(readings[readings["variable"] == name]) for name in source.variables}
+    values = {
+        name: hourly.mean(readings[readings["variable"] == name]) for name in source.variables
+    }
     if off_the_hour := int((readings["time"] != readings["time"].dt.floor("h")).sum()):
         notes.append(f"{off_the_hour:,} readings were averaged into the nearest whole hour.")
     units = {name: found.units.get(name, source.unit or "") for name in source.variables}
@@ -96,9 +98,10 @@ def load_network(settings: Settings, folder: Path) -> Network:
     for name in source.variables:
         if np.isnan(network.usable(name)[first :: settings.filter.interval_hours]).all():
             raise InputError(
-                f"no station in use reports {name} at any analysis time from {network.stamp(first)} "
-                f"to {network.stamp(-1)}. The record runs from {record.min().isoformat()} to "
-                f"{record.max().isoformat()}. Check [period], withhold and interval_hours."
+                f"no station in use reports {name} at any analysis time from "
+                f"{network.stamp(first)} to {network.stamp(-1)}. The record runs from "
+                f"{record.min().isoformat()} to {record.max().isoformat()}. Check [period], "
+                "withhold and interval_hours."
             )
     return network
 
@@ -122,7 +125,9 @@ def _suggestion(name: str, stations: pd.DataFrame) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def _with_known_stations(readings: pd.DataFrame, stations: pd.DataFrame, path: Path) -> pd.DataFrame:
+def _with_known_stations(
+    readings: pd.DataFrame, stations: pd.DataFrame, path: Path
+) -> pd.DataFrame:
     listed = {name_key(name): name for name in stations.index}
     names = {name: listed.get(name_key(name)) for name in readings["station"].unique()}
     for name in (name for name, known in names.items() if known is None):
@@ -137,7 +142,9 @@ def _withheld(names: list[str], stations: pd.DataFrame) -> Array:
     keys = stations.index.map(name_key)
     for name in names:
         if name_key(name) not in keys:
-            raise InputError(f"withhold: there is no station {name!r}.{_suggestion(name, stations)}")
+            raise InputError(
+                f"withhold: there is no station {name!r}.{_suggestion(name, stations)}"
+            )
     return np.asarray(keys.isin([name_key(name) for name in names]))
 
 
@@ -151,7 +158,9 @@ def _period(
     start = earliest if period.start is None else pd.Timestamp(period.start)
     if start.tzinfo is not None:
         if utc_offset is None:
-            raise InputError("start under [period] has a UTC offset, but the files' times have none.")
+            raise InputError(
+                "start under [period] has a UTC offset, but the files' times have none."
+            )
         start = start.tz_convert(None) + utc_offset
     if start != start.floor("h"):
         raise InputError(f"start under [period] must be a whole hour, not {start.isoformat()}.")

@@ -34,7 +34,9 @@ def write_report(
         stations=len(network.stations),
         withheld=list(network.stations.index[network.withheld]),
         settings=outcomes[0].settings,
-        variables=[_section(outcome) | summary["variables"][outcome.variable] for outcome in outcomes],
+        variables=[
+            _section(outcome) | summary["variables"][outcome.variable] for outcome in outcomes
+        ],
     )
     path.write_text(page, "utf-8")
 
@@ -59,5 +61,7 @@ def _as_toml(outcome: Outcome) -> str:
     lines = [f"format_version = {content.pop('format_version')}"]
     for section, values in content.items():
         lines += ["", f"[{section}]"]
-        lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in values.items()]
+        lines += [
+            f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in values.items()
+        ]
     return "\n".join(lines)

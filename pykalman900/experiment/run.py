@@ -83,7 +83,9 @@ def _assimilate(
     domain, settings = choose_domain(settings, network.stations)
     weather = Weather(network, domain, settings.model)
     outcomes, notes = [], [*network.notes, *weather.notes]
-    with contextlib.closing(AnalysisFile(path, experiment.title, network, domain, settings)) as file:
+    with contextlib.closing(
+        AnalysisFile(path, experiment.title, network, domain, settings)
+    ) as file:
         for variable in network.values:
             progress(f"Spinning up {variable}", 0, None)
             cycle = Cycle(network, variable, domain, weather, settings, experiment.inventory)

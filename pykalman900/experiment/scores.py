@@ -64,7 +64,10 @@ def figure(value: float | None) -> str:
 def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
     """One sentence on the best evidence that the filter did not see."""
     if scores := groups.get("truth"):
-        subject, ours = f"Against the twin's true surface field, the {variable} analysis", "analysis"
+        subject, ours = (
+            f"Against the twin's true surface field, the {variable} analysis",
+            "analysis",
+        )
     elif scores := groups["withheld"]:
         subject, ours = f"At the withheld stations, the {variable} analysis", "analysis"
     else:

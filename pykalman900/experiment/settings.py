@@ -143,7 +143,9 @@ def read_settings(path: Path) -> Settings:
     except ValidationError as error:
         # A misspelt key also makes the right one missing, so it comes first.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise InputError("\n".join(f"{path}: {_describe(problem)}" for problem in problems)) from None
+        raise InputError(
+            "\n".join(f"{path}: {_describe(problem)}" for problem in problems)
+        ) from None
     if conflict := _conflict(settings):
         raise InputError(f"{path}: {conflict}")
     return settings
@@ -178,7 +180,10 @@ def _nearest_key(key: str, sections: list[str]) -> str:
 
 def _conflict(settings: Settings) -> str | None:
     model, chosen = settings.model, settings.filter
-    for first, second in (("wind_speed", "wind_direction"), ("centre_latitude", "centre_longitude")):
+    for first, second in (
+        ("wind_speed", "wind_direction"),
+        ("centre_latitude", "centre_longitude"),
+    ):
         if (getattr(model, first) is None) != (getattr(model, second) is None):
             return f"set both {first} and {second} under [model], or neither."
     variables = [name.casefold() for name in settings.observations.variables]

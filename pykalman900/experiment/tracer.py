@@ -45,7 +45,9 @@ class Tracer:
         edge = cells[[0, grid.nx - 1, -grid.nx, -1]]
         self._noise_fields = _random_field(cells, knots, length, common=0.2).astype(dtype)
         self._emission_fields = errors.emission * _random_field(cells, knots, length, common=0.6)
-        self._inflow_fields = errors.inflow * _random_field(cells, edge, 2 * domain.width, common=0.5)
+        self._inflow_fields = errors.inflow * _random_field(
+            cells, edge, 2 * domain.width, common=0.5
+        )
         memory = [errors.emission_memory_hours, errors.inflow_memory_hours]
         counts = [len(self._emission_fields), len(self._inflow_fields)]
         self._persistence = np.exp(-1 / np.repeat(memory, counts))
@@ -57,7 +59,7 @@ class Tracer:
         state[0, : self._grid.size] = self._guess.inflow
         for step in range(-hours, 0):
             self.step(step, state)
-        return state[0].copy()
+        return state.ravel()
 
     def sources(self, states: Array) -> tuple[Array, Array]:
         """Daily-mean emission and inflow of each state, both (states, ny, nx)."""
@@ -82,10 +84,14 @@ class Tracer:
         emission_change, inflow_change = self._log_factors(modes)
         return self._advance(l, modes, emission * emission_change, inflow * inflow_change, True)
 
-    def _advance(self, l: int, states: Array, emission: Array, inflow: Array, linear: bool) -> Array:
+    def _advance(
+        self, l: int, states: Array, emission: Array, inflow: Array, linear: bool
+    ) -> Array:
         row = self._first_row + l + 1
         emission = emission * daily_cycle(self._weather.solar_hours[row])
-        advance(self._grid, self._weather.flow(row), 3600.0, states, emission, inflow, linear=linear)
+        advance(
+            self._grid, self._weather.flow(row), 3600.0, states, emission, inflow, linear=linear
+        )
         states[:, self._grid.size :] *= self._persistence
         return states
 

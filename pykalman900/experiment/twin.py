@@ -40,7 +40,14 @@ SETTINGS = Settings.model_validate(
         "observations": {"files": "(synthetic)", "stations": "(built in)", "variables": "CO"},
         "period": {"start": _START, "days": _DAYS, "spin_up_days": 3},
         "filter": {"method": "rrsqrtkf", "modes": 50, "interval_hours": _INTERVAL},
-        "model": {"cell_km": 1, "nx": 41, "ny": 41, "layers": 16, "horizontal_diffusivity": 150, "inflow": 700},
+        "model": {
+            "cell_km": 1,
+            "nx": 41,
+            "ny": 41,
+            "layers": 16,
+            "horizontal_diffusivity": 150,
+            "inflow": 700,
+        },
         "errors": {"observation": _ERROR, "initial": 1},
     }
 )

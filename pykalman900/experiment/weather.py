@@ -43,7 +43,7 @@ class Weather:
         if model.wind_speed is not None and model.wind_direction is not None:
             return np.full(shape, wind_vector(model.wind_speed, model.wind_direction))
         rows = np.arange(shape[0])
-        measured = ~np.isnan(network.wind).all(axis=1)
+        measured = np.count_nonzero(~np.isnan(network.wind), axis=1) > 0
         if not measured[network.first :].any():
             self.notes.append(
                 f"The files give no wind, so the model has {_UNKNOWN_SPEED} m/s, turning full "
@@ -63,7 +63,9 @@ class Weather:
         shapes = (grid.ny, grid.nx + 1), (grid.ny + 1, grid.nx)
         components = []
         for weights, part, shape in zip(self._weights, (wind.real, wind.imag), shapes, strict=True):
-            surface = np.average(np.broadcast_to(part, (len(weights), len(part))), 1, weights[:, known])
+            surface = np.average(
+                np.broadcast_to(part, (len(weights), len(part))), 1, weights[:, known]
+            )
             departure = surface.reshape(shape) - surface.mean()
             components.append(self._shear * (surface.mean() + self._local * departure))
         speed = float(np.abs(wind).mean())

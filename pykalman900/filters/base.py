@@ -72,7 +72,9 @@ class Filter(ABC):
         if not isinstance(model, Model):
             raise InputError(f"model must be a Model, not {type(model).__name__}.")
         if not isinstance(observations, Observations):
-            raise InputError(f"observations must be Observations, not {type(observations).__name__}.")
+            raise InputError(
+                f"observations must be Observations, not {type(observations).__name__}."
+            )
         self._shape, self._dtype, self._n = shape, dtype, math.prod(shape)
         observations._check_state(self._n)
         self._observations = observations
@@ -242,6 +244,8 @@ class Filter(ABC):
         call, settings = move.call, self._settings(predicting=routine == "predict")
         head = call.buffer, call.guard(hook.apply), hook.has_tangent, move.before.step
         self._snapshot = move
-        getattr(self._core, f"{self._name}_{routine}")(*head, *inputs, *move.after.arrays, *settings)
+        getattr(self._core, f"{self._name}_{routine}")(
+            *head, *inputs, *move.after.arrays, *settings
+        )
         if call.succeeded or not move.spoils_before:
             self._snapshot = move.outcome()

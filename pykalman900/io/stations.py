@@ -16,7 +16,7 @@ def read_stations(path: Path, encoding: str | None = None) -> pd.DataFrame:
         raise InputError(f"{path} lists no station.")
     stations = pd.DataFrame({"station": table.names("station")})
     for column, least, most in (("latitude", -90, 90), ("longitude", -180, 360)):
-        degrees = stations[column] = pd.Series(table.numbers(column), stations.index)
+        degrees = stations[column] = pd.Series(table.numbers(column, small=True), stations.index)
         if degrees.isna().any():
             table.refuse(degrees.isna(), column, "is missing.")
         if not degrees.between(least, most).all():

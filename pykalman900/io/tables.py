@@ -20,6 +20,7 @@ from pykalman900.errors import InputError
 LARGEST_FILE = 10**9
 _HEADER_WITHIN = 30  # lines
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -88,16 +89,20 @@ class Table:
             self.refuse(text == "", column, "is empty.")
         return text.map({name: clean_name(name) for name in text.unique()})
 
-    def numbers(self, column: str, words: Mapping[str, float] | None = None) -> Array:
-        """Numbers, with NaN for the missing. ``words`` gives the values of lower-case words."""
+    def numbers(
+        self, column: str, words: Mapping[str, float] | None = None, small: bool = False
+    ) -> Array:
+        """Numbers, with NaN for the missing.
+
+        ``words`` gives the values of lower-case words. ``small`` says that none reaches 1,000.
+        """
         codes, texts = pd.factorize(self.cells[column])
         known = dict.fromkeys(_MISSING, np.nan) | dict(words or {})
         plain = [text.lower().replace("\N{MINUS SIGN}", "-") for text in texts]
-        commas = [text for text in plain if "," in text]
         # A comma is a decimal mark if the column has no points and it cannot be grouping thousands.
-        if commas and not any("." in text for text in plain):
-            if not all(re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", text) for text in commas):
-                plain = [text.replace(",", ".") for text in plain]
+        grouped = all(_THOUSANDS.fullmatch(text) for text in plain if "," in text)
+        if (small or not grouped) and not any("." in text for text in plain):
+            plain = [text.replace(",", ".") for text in plain]
         values = np.array(pd.to_numeric(np.array(plain, object), errors="coerce"), float)
         worded = np.array([text in known for text in plain], bool)
         bad = ~np.isfinite(values) & ~worded

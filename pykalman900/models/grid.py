@@ -47,7 +47,9 @@ class Grid:
         return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
 
     def contains(self, points: Array) -> Array:
-        return np.asarray((np.abs(points) <= np.array([self.nx, self.ny]) * self.spacing / 2).all(1))
+        return np.asarray(
+            (np.abs(points) <= np.array([self.nx, self.ny]) * self.spacing / 2).all(1)
+        )
 
     def sampler(self, points: Array, state_size: int) -> scipy.sparse.csr_array:
         """Bilinear interpolation in the lowest layer, which leads the state, as a matrix."""

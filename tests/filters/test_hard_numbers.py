@@ -60,7 +60,9 @@ def test_vague_prior_gives_the_answer_of_exact_arithmetic(method, prior, H, scal
     P, H = np.diag(prior ** np.array(scales, float)), np.array(H, float)
     variances, values = [1.0, 4.0, 0.25], [[3.0, 5.0, -1.0]]
     x, Pa = rational_filter([0, 0], P, np.eye(2), H, variances, values)
-    kf = make(method, linear(np.eye(2)), pk.Observations(values, error=variances, operator=H), [0, 0], P)
+    kf = make(
+        method, linear(np.eye(2)), pk.Observations(values, error=variances, operator=H), [0, 0], P
+    )
     kf.run()
     assert_allclose(kf.mean, x, rtol=1e-9, atol=1e-9)
     assert_allclose(kf.variance, Pa.diagonal(), rtol=1e-9)
