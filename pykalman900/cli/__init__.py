@@ -1,6 +1,7 @@
 """The ``pykalman900`` command: arguments and exit codes."""
 
 import argparse
+import io
 import signal
 import sys
 from collections.abc import Sequence
@@ -40,6 +41,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0 when done, 1 if the run failed, 2 for bad input and 130 if interrupted."""
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # for names that the terminal cannot spell
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         # Imported late, so that --help does not wait for pandas and matplotlib.

@@ -153,6 +153,6 @@ def _units(readings: pd.DataFrame) -> dict[str, str]:
 
 def _plain_unit(unit: str) -> str:
     """One spelling for the usual units of concentration and speed."""
-    plain = name_key(unit).replace("\N{GREEK SMALL LETTER MU}", "u").replace("³", "3")
+    plain = name_key(unit).replace("\N{GREEK SMALL LETTER MU}", "u")
     plain = plain.replace("^", "").replace(" m-3", "/m3").replace(" s-1", "/s")
     return plain if plain in ("ug/m3", "mg/m3", "ppm", "ppb", "m/s") else unit

@@ -63,7 +63,7 @@ def clean_name(name: str) -> str:
 
 def name_key(name: str) -> str:
     """What two spellings of one column, station or variable have in common."""
-    return clean_name(name).casefold()
+    return clean_name(unicodedata.normalize("NFKC", name)).casefold().rstrip(".")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,8 @@ class Table:
         worded = np.array([text in known for text in plain], bool)
         bad = ~np.isfinite(values) & ~worded
         if bad.any():
-            problem = "is not a plain number. Write it like 1234.5, or leave it empty."
+            forms = f"1234.5 or {list(words)[1].upper()}" if words else "1234.5"
+            problem = f"is not a plain number. Write it like {forms}, or leave it empty."
             self.refuse(pd.Series(bad[codes], self.cells.index), column, problem)
         values[worded] = [known[text] for text in plain if text in known]
         return np.asarray(values[codes])
@@ -137,8 +138,8 @@ def read_table(
                 if not "".join(row).strip() or row[0].startswith("#"):
                     continue
                 raise InputError(
-                    f"{path}, line {reader.line_num}: there are {len(row)} fields, but the "
-                    f"header has {len(header)}."
+                    f"{path}, line {reader.line_num}: the header has {len(header)} fields, but "
+                    f"this line has {len(row)}."
                 )
             lines.append(reader.line_num)
             for column, index in zip(columns, picks, strict=True):

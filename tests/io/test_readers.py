@@ -55,6 +55,7 @@ def rows(found):
         LONG.replace("-", "/").replace("T", " ").replace("/03/0", "/3/"),
         LONG.replace("02T00:00", "01T24:00"),
         LONG.replace("CO,\n", "CO,#N/A\n") + "not a time,NA,comment,calibrated\n",
+        LONG.replace(",CO,", ",\uff23\uff2f.,", 1),
         LONG.replace("ñ", "n\N{COMBINING TILDE}"),
     ],
 )
@@ -102,8 +103,8 @@ def test_times_with_offsets_share_the_commonest_clock(file):
         (LONG.replace("1250", "high"), "line 3: value 'high' is not a plain number"),
         (LONG.replace("1250", "inf"), "line 3: value 'inf'"),
         (LONG.replace("1250", '"1,250"').replace("0.5", "5"), "line 3: value '1,250'"),
-        (LONG.replace("1250", "1,250"), "line 3: there are 5 fields, but the header has 4"),
-        (LONG[:-5], "line 5: there are 2 fields"),
+        (LONG.replace("1250", "1,250"), "line 3: the header has 4 fields, but this line has 5"),
+        (LONG[:-5], "line 5: .* this line has 2"),
         (LONG.replace("2020-03-01", "01/03/2020"), "line 2: time '01/03/2020T23:00' is not an ISO"),
         (LONG.replace("03-01", "02-30"), "line 2: time '2020-02-30T23:00'"),
         (LONG.replace("T23:00", "T23:00Z"), "line 3: this time has no UTC offset"),

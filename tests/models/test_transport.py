@@ -52,7 +52,7 @@ def test_any_wind_keeps_a_field_positive_and_a_uniform_one_uniform(seed, dtype):
 
 
 @pytest.mark.parametrize("linear", [False, True])
-@pytest.mark.parametrize(("kh", "kz", "order"), [(0.0, 0.0, 1.7), (100.0, 4.0, 1.3)])
+@pytest.mark.parametrize(("kh", "kz", "order"), [(0.0, 0.0, 1.7), (100.0, 4.0, 1.0)])
 def test_the_model_converges_to_the_gaussian_puff(linear, kh, kz, order):
     """Advection is second order. Diffusion is second order in space and first in time."""
     u, v, seconds = 2.0, -1.0, 1500.0

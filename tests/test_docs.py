@@ -1,0 +1,38 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import pykalman900 as pk
+from pykalman900.experiment.settings import Settings, read_settings
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/README.md")]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")])
+def test_the_experiment_files_are_valid(text, tmp_path):
+    (file := tmp_path / "experiment.toml").write_text(text)
+    assert read_settings(file).format_version == 1
+
+
+def test_every_setting_and_public_name_is_in_the_manual():
+    manual = "".join(page.read_text() for page in PAGES)
+    sections = [field.annotation for field in Settings.model_fields.values()]
+    keys = [key for section in sections for key in getattr(section, "model_fields", [])]
+    assert [name for name in keys + pk.__all__ if f"`{name}" not in manual] == ["__version__"]
+
+
+def test_links_lead_somewhere():
+    links = [(page, to) for page in PAGES for to in re.findall(r"\]\(([^)#]+)", page.read_text())]
+    assert [link for link in links if not (link[0].parent / link[1]).exists()] == []
