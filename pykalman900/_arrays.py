@@ -22,7 +22,7 @@ def real_array(value: Any, name: str) -> Array:
         nested = isinstance(value, list | tuple) and any(map(_holds_mask, value))
         if nested:
             value = [real_array(item, name) if _holds_mask(item) else item for item in value]
-        array = value if np.ma.isMaskedArray(value) else np.asarray(value)
+        array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
         if array.dtype == object and value is not None:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -32,7 +32,7 @@ def real_array(value: Any, name: str) -> Array:
         raise InputError(f"{name} must be real numbers, but is {came}.")
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     array = array.astype(np.float32 if single else np.float64, copy=False)
-    return np.asarray(np.ma.filled(array, np.nan))
+    return np.asarray(array.filled(np.nan) if hasattr(array, "filled") else array)
 
 
 def _holds_mask(item: Any) -> bool:

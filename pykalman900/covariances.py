@@ -43,7 +43,8 @@ class StateCovariance:
 
 def state_covariance(value: Any, name: str, shape: Shape, dtype: DTypeLike) -> StateCovariance:
     n = math.prod(shape)
-    variances, root = np.empty(0), np.empty((0, n), dtype)
+    variances: Array = np.empty(0)
+    root: Array = np.empty((0, n), dtype)
     if isinstance(value, SquareRoot):
         modes = value._modes
         if modes.shape[1:] not in (shape, (n,)):
@@ -80,6 +81,7 @@ def initial_covariance(value: Any, shape: Shape, dtype: DTypeLike) -> StateCovar
 
 def observation_covariance(value: Any, name: str) -> NDArray[np.float64]:
     """R as a number, variances or a matrix. Variances may be NaN, for missing observations."""
+    root: Array
     if isinstance(value, SquareRoot):
         root = value._modes.reshape(len(value._modes), math.prod(value._modes.shape[1:]))
         p = root.shape[1]

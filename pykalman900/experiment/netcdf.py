@@ -75,7 +75,8 @@ class AnalysisFile:
         for name, values in (("y", grid.y), ("x", grid.x)):
             standard = f"projection_{name}_coordinate"
             self._add(name, (name,), values, units="m", standard_name=standard, axis=name.upper())
-        longitude, latitude = domain.projection(*np.meshgrid(grid.x, grid.y), inverse=True)
+        x, y = np.meshgrid(grid.x, grid.y)
+        longitude, latitude = domain.projection(x, y, inverse=True)
         self._add("latitude", ("y", "x"), latitude, units="degrees_north", standard_name="latitude")
         self._add(
             "longitude", ("y", "x"), longitude, units="degrees_east", standard_name="longitude"
