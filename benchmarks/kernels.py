@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import threadpoolctl
 
 import pykalman900 as pk
 
@@ -50,8 +51,10 @@ def analyses(p: int, target: float) -> list[Work]:
 
     works = [ours("etkf"), ours("enkf")]
     if importlib.util.find_spec("dapper"):
-        from dapper.da_methods.ensemble import EnKF_analysis
-        from dapper.tools.randvars import GaussRV
+        # Importing DAPPER puts the whole process on one thread. Leaving the block undoes that.
+        with threadpoolctl.threadpool_limits(None):
+            from dapper.da_methods.ensemble import EnKF_analysis
+            from dapper.tools.randvars import GaussRV
 
         noise = GaussRV(C=1.0, M=p)
         works.append(
@@ -115,7 +118,8 @@ def main() -> None:
     unit = Work("G", lambda: np.matmul(matrix, ensemble, out=product))
     works = [unit, *analyses(1000, 1.3), *analyses(8, 0.8), *map(rrsqrt_correction, (1000, 8))]
     times = np.array([[seconds(work) for work in works] for _ in range(ROUNDS + 1)])[1:]
-    print(f"G = {np.median(times[:, 0]):.3f} s")
+    threads = sorted({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+    print(f"G = {np.median(times[:, 0]):.3f} s, with thread pools of {threads}")
     for work, ratios in zip(works[1:], (times / times[:, :1]).T[1:], strict=True):
         low, middle, high = np.percentile(ratios, [25, 50, 75])
         target = f"  target {work.target} G" if work.target else ""
