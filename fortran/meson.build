@@ -7,6 +7,7 @@ kernel_sources = files(
   'analysis/reduction.f90', 'analysis/sampling.f90',
   'filters/hooks.f90', 'filters/exact.f90', 'filters/ekf.f90', 'filters/rrsqrtkf.f90',
   'filters/enkf.f90', 'filters/rrsqrtenkf.f90',
+  'api/procedures.f90',
 )
 kernel_dependencies = [
   dependency('openmp', language: 'fortran'),
@@ -18,4 +19,4 @@ precisions = {
   'double': {'bytes': '8', 'flags': []},
 }
 
-subdir('python')
+subdir(get_option('python') ? 'python' : 'api')

@@ -1,9 +1,10 @@
 """The functions that Fortran calls back, with the arguments (step, columns, output, about).
 
-Those arrays are views of Fortran's memory, which is reused and freed. They never leave this
-module: a user's hook gets copies, and ``Call.check`` empties these frames after an exception.
+Those arrays are views of Fortran's memory, which is reused and freed. They never leave
+``apply``: a user's hook gets copies, and ``Call.check`` empties these frames after an exception.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +13,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pykalman900._arrays import Array, Shape, real_array
+from pykalman900._native import Call
 from pykalman900.errors import InputError
 
 
-@dataclass(frozen=True)
-class FunctionCallback:
+class Callback:
+    """How Fortran reaches a model or an observation operator."""
+
+    has_tangent = False
+
+    def attached(self, call: Call) -> contextlib.AbstractContextManager[Any]:
+        """Surrounds each call into Fortran that uses this hook."""
+        return contextlib.nullcontext()
+
+    def apply(self, step: int, columns: Array, output: Array, about: Array) -> None:
+        """A hook that Fortran calls directly has none."""
+        raise TypeError(f"{type(self).__name__} has no callback")
+
+
+@dataclass
+class FunctionCallback(Callback):
     """A model's step or an observation operator, written in Python."""
 
     name: str
@@ -27,9 +43,8 @@ class FunctionCallback:
     p: int | None = None  # observations at this step, with the missing ones; None for a model
     present: NDArray[np.intp] | None = None
 
-    @property
-    def has_tangent(self) -> bool:
-        return self.tangent is not None
+    def __post_init__(self) -> None:
+        self.has_tangent = self.tangent is not None
 
     def apply(self, step: int, columns: Array, output: Array, about: Array) -> None:
         target = columns if self.p is None else output
@@ -71,8 +86,8 @@ class FunctionCallback:
         return result if self.present is None else result[..., self.present]
 
 
-@dataclass(frozen=True)
-class LinearCallback:
+@dataclass
+class LinearCallback(Callback):
     """Picks variables and, given a matrix, combines them. It is its own tangent."""
 
     indices: NDArray[np.intp] | None
@@ -86,6 +101,3 @@ class LinearCallback:
         else:
             with np.errstate(over="ignore", invalid="ignore"):
                 output[...] = (self.matrix @ picked.T).T
-
-
-Callback = FunctionCallback | LinearCallback

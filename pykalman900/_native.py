@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pykalman900.errors import InputError, NumericalError
+from pykalman900.errors import InputError, ModelError, NumericalError
 
 try:
     _guard = import_module("pykalman900._guard")
@@ -34,10 +34,12 @@ _REPORT = np.dtype(
         ("code", "i4"),
         ("column", "i4"),
         ("observation", "i4"),
+        ("routines", "u8", 2),
+        ("thread_safe", "i4", 2),
         ("message", "S320"),
     ]
 )
-_NOT_RUN, _SUCCESS, _BAD_INPUT, _OUT_OF_MEMORY = -1, 0, 1, 4
+_NOT_RUN, _SUCCESS, _BAD_INPUT, _HOOK_FAILURE, _OUT_OF_MEMORY = -1, 0, 1, 3, 4
 
 
 def core(dtype: DTypeLike) -> Any:
@@ -49,8 +51,9 @@ class Call:
     """One call into Fortran, and what it reported."""
 
     def __init__(self, count: int = 0) -> None:
-        self._report = np.array([(1.0, count, _NOT_RUN, 0, 0, b"")], _REPORT)
+        self._report = np.array([(1.0, count, _NOT_RUN, 0, 0, 0, 0, b"")], _REPORT)
         self._caught: list[BaseException] = []
+        self.lost: list[int] = []  # members that the model gave up on
         self.buffer = self._report.view(np.int8)
 
     @property
@@ -64,6 +67,11 @@ class Call:
     @property
     def kept(self) -> float:
         return float(self._report["kept"][0])
+
+    def use_compiled(self, step: int, tangent: int, thread_safe: bool) -> None:
+        """Have Fortran call the routines at these addresses, in place of the callback."""
+        self._report["routines"] = step, tangent
+        self._report["thread_safe"] = thread_safe
 
     def guard(self, callback: Callable[..., None]) -> Any:
         """Wrap a callback so that its exception waits until Fortran has returned."""
@@ -80,7 +88,7 @@ class Call:
             raise _without_fortran_views(self._caught.pop())
         if self.succeeded:
             return
-        _, _, code, column, observation, text = self._report[0].item()
+        _, _, code, column, observation, _, _, text = self._report[0].item()
         places = [] if step is None else [f"step {step}"]
         if column:
             places.append(f"{column_name} {column - 1}")
@@ -91,7 +99,8 @@ class Call:
             raise InputError(message)
         if code == _OUT_OF_MEMORY:
             raise MemoryError(message)
-        raise NumericalError(message, step, column - 1 if column else None)
+        kind = ModelError if code == _HOOK_FAILURE else NumericalError
+        raise kind(message, step, column - 1 if column else None)
 
 
 def _without_fortran_views(error: BaseException) -> BaseException:
@@ -105,6 +114,8 @@ def _without_fortran_views(error: BaseException) -> BaseException:
         seen.add(id(link))
         pending += [link.__cause__, link.__context__]
         for frame, _ in traceback.walk_tb(link.__traceback__):
-            if frame.f_globals.get("__name__") == "pykalman900._callbacks":
+            if frame.f_globals.get("__name__", "").startswith("pykalman900.") and (
+                frame.f_code.co_name in ("apply", "_checked")
+            ):
                 frame.clear()
     return error

@@ -48,38 +48,55 @@ def analyse(
     overwrite
         Write the result into ``ensemble``. After an error it is untouched.
     """
-    if not isinstance(method, str) or method not in _METHODS:
-        raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
-    factor = finite_array(inflation, "inflation")
-    if factor.ndim or factor <= 0:
-        raise InputError(f"inflation must be a positive number, not {inflation!r}.")
     if localization is not None:
         raise InputError("localization must be None: this version has the global analysis only.")
     target = _writable(ensemble) if overwrite else None
     members = ensemble_array(ensemble, copy=not overwrite)
 
-    values = observed_values(y, "y").ravel()
-    present = np.flatnonzero(~np.isnan(values))
-    seen = _predicted_of_present(predicted, len(members), len(values), present)
-    noise = error_of_present(observation_covariance(error, "error"), len(values), present, "y")
-
-    call = Call()
-    core(members.dtype).analyse(
-        call.buffer,
-        members.reshape(len(members), -1),
-        seen,
-        values[present],
-        noise,
-        _METHODS[method],
-        float(factor),
-        seed_value(seed),
-    )
-    call.check(present=present)
+    weights = Weights(len(members), predicted, y, error, method, inflation, seed)
+    weights.apply(members.reshape(len(members), -1))
     if target is None:
         return members
     if not np.may_share_memory(target, members):
         target[...] = members
     return target
+
+
+class Weights:
+    """The small half of an analysis. It applies to any part of the state, one after another."""
+
+    def __init__(
+        self,
+        members: int,
+        predicted: ArrayLike,
+        y: ArrayLike,
+        error: CovarianceLike,
+        method: str,
+        inflation: float,
+        seed: int | None,
+    ) -> None:
+        if not isinstance(method, str) or method not in _METHODS:
+            raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
+        factor = finite_array(inflation, "inflation")
+        if factor.ndim or factor <= 0:
+            raise InputError(f"inflation must be a positive number, not {inflation!r}.")
+        values = observed_values(y, "y").ravel()
+        present = np.flatnonzero(~np.isnan(values))
+        seen = _predicted_of_present(predicted, members, len(values), present)
+        noise = error_of_present(observation_covariance(error, "error"), len(values), present, "y")
+
+        self._inflation = float(factor)
+        left, right = np.zeros((2, min(members, len(present) + 1), members))
+        call = Call()
+        settings = _METHODS[method], self._inflation, seed_value(seed)
+        core(np.float64).weights(call.buffer, seen, values[present], noise, *settings, left, right)
+        call.check(present=present)
+        rank = max(call.count, 1)  # f2py cannot pass an empty pair
+        self._factors = left[:rank], right[:rank]
+
+    def apply(self, members: Array) -> None:
+        """Update a contiguous (members, k) array in place."""
+        core(members.dtype).apply(members, self._inflation, *self._factors)
 
 
 def _writable(ensemble: ArrayLike) -> Array:

@@ -5,13 +5,19 @@ class InputError(ValueError):
     """An argument, a file or a hook's result is not what was expected."""
 
 
-class NumericalError(ArithmeticError):
-    """The numbers went wrong. ``step`` and ``member`` count from 0, and are None if unknown."""
-
+class _LocatedError(Exception):
     def __init__(self, message: str, step: int | None = None, member: int | None = None) -> None:
         super().__init__(message)
         self.step = step
         self.member = member
+
+
+class NumericalError(_LocatedError, ArithmeticError):
+    """The numbers went wrong. ``step`` and ``member`` count from 0, and are None if unknown."""
+
+
+class ModelError(_LocatedError, RuntimeError):
+    """A compiled or black-box model failed. It has ``step`` and ``member`` too."""
 
 
 class UnusableFilterError(RuntimeError):

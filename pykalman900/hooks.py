@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array
+from pykalman900._arrays import Array, Shape
+from pykalman900._callbacks import Callback, FunctionCallback
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 
@@ -49,6 +51,10 @@ class Model:
         self._tangent = tangent
         self._adjoint = adjoint
         self._vectorized = bool(vectorized)
+
+    def _callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
+        """The hook for one filter. ``may_drop`` says whether it can go on with fewer members."""
+        return FunctionCallback("the model", self._step, self._tangent, self._vectorized, shape)
 
 
 def check_derivative(hook: Any, name: str) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import pykalman900 as pk
-from pykalman900.experiment.settings import Settings, read_settings
+from pykalman900.experiment.settings import BlackBoxSettings, Settings, known_keys, read_settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/README.md")]
@@ -28,8 +28,7 @@ def test_the_experiment_files_are_valid(text, tmp_path):
 
 def test_every_setting_and_public_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
-    sections = [field.annotation for field in Settings.model_fields.values()]
-    keys = [key for section in sections for key in getattr(section, "model_fields", [])]
+    keys = [key for kind in (Settings, BlackBoxSettings) for key, at in known_keys(kind) if at]
     assert [name for name in keys + pk.__all__ if f"`{name}" not in manual] == ["__version__"]
 
 

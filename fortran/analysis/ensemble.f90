@@ -10,26 +10,11 @@ module pk_analysis_ensemble
    use pk_linalg_tall_update, only: update_members
    implicit none
    private
-   public :: analyse_ensemble, ensemble_weights, apply_weights, apply_and_reduce
+   public :: ensemble_weights, apply_weights, apply_and_reduce
 
    integer, parameter, public :: perturbed_observations = 1, symmetric_transform = 2, half_gain = 3
 
 contains
-
-   subroutine analyse_ensemble(members, predicted, set, method, inflation, stream, status)
-      real(wp), contiguous, intent(inout) :: members(:, :)
-      real(dp), intent(in) :: predicted(:, :)  !< H of each member, (p, m)
-      type(observation_set), intent(in) :: set
-      integer, intent(in) :: method
-      real(dp), intent(in) :: inflation        !< multiplies the forecast anomalies
-      type(stream_type), intent(in) :: stream
-      type(status_type), intent(inout) :: status
-
-      real(dp), allocatable :: left(:, :), right(:, :)
-
-      call ensemble_weights(predicted, set, method, inflation, stream, left, right, status)
-      if (.not. failed(status)) call apply_weights(members, inflation, left, right)
-   end subroutine analyse_ensemble
 
    !> L and R such that the analysis is mean + inflation A + A L R, for forecast anomalies A.
    !> In the gain's terms, with S = inflation A / sqrt(m - 1), member i moves by

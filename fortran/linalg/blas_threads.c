@@ -3,6 +3,7 @@
  * The thread count belongs to the process, so holds are counted under a lock. A BLAS that is not
  * listed here is left alone: MKL, and any BLAS built on OpenMP, go serial by themselves.
  */
+#define _GNU_SOURCE
 #include "blas_threads.h"
 
 #include <dlfcn.h>
@@ -26,6 +27,12 @@ void pk_find_blas_threads(void *library) {
         if (get_threads) set_threads = (void (*)(int))dlsym(library, controls[i][1]);
     }
 }
+
+#ifdef PK_SYSTEM_BLAS
+__attribute__((constructor)) static void find_linked_blas(void) {
+    pk_find_blas_threads(RTLD_DEFAULT);
+}
+#endif
 
 void pk_hold_blas(bool wanted) {
     if (!wanted || !set_threads) return;

@@ -8,6 +8,7 @@ module pk_linalg_random
    public :: standard_normals
 
    integer, parameter, public :: initial_draw = 0, model_noise = 1, observation_noise = 2
+   integer, parameter, public :: program_draw = 3  !< for the user's own program
 
    type, public :: stream_type
       integer(i8) :: seed

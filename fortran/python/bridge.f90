@@ -1,18 +1,21 @@
 !> What the entry points share: Python callbacks as hooks, and the report that Python reads.
 module pk_python_bridge
-   use, intrinsic :: iso_c_binding, only: c_char, c_int
+   use, intrinsic :: iso_c_binding, only: c_associated, c_char, c_f_procpointer, c_funptr, c_int
+   use pk_api_procedures, only: pk_step, pk_step_tangent, procedure_hook
    use pk_filters_hooks, only: hook_type
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: fail, hook_failure, message_length, status_type
    implicit none
    private
-   public :: python_callback, hook_for, publish
+   public :: python_callback, make_hook, publish
 
    !> Mirrored by `_REPORT` in pykalman900/_native.py.
    type, bind(c), public :: report_type
       real(dp) :: kept         !< share of variance that a reduction kept
       integer(c_int) :: count  !< columns in use, or a rank; in and out
       integer(c_int) :: code, column, observation
+      type(c_funptr) :: step, tangent  !< in: a compiled model, which replaces the callback
+      integer(c_int) :: thread_safe, padding
       character(kind=c_char, len=1) :: message(message_length)
    end type report_type
 
@@ -51,13 +54,30 @@ module pk_python_bridge
 
 contains
 
-   type(python_hook) function hook_for(callback, has_tangent) result(hook)
+   subroutine make_hook(callback, has_tangent, report, hook)
       procedure(python_callback) :: callback
       integer(c_int), intent(in) :: has_tangent
+      type(report_type), intent(in) :: report
+      class(hook_type), allocatable, intent(out) :: hook
 
-      hook%callback => callback
+      type(python_hook) :: interpreted
+      type(procedure_hook) :: compiled
+      procedure(pk_step), pointer :: step
+      procedure(pk_step_tangent), pointer :: tangent
+
+      if (c_associated(report%step)) then
+         call c_f_procpointer(report%step, step)
+         call c_f_procpointer(report%tangent, tangent)
+         compiled%step => step
+         compiled%step_tangent => tangent
+         compiled%thread_safe = report%thread_safe /= 0
+         allocate (hook, source=compiled)
+      else
+         interpreted%callback => callback
+         allocate (hook, source=interpreted)
+      end if
       hook%has_tangent = has_tangent /= 0
-   end function hook_for
+   end subroutine make_hook
 
    subroutine apply(self, step, columns, status, output, about)
       class(python_hook), intent(in) :: self

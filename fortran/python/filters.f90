@@ -5,11 +5,12 @@ module pk_python_filters
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_ekf, only: ekf_correct, ekf_predict
    use pk_filters_enkf, only: enkf_correct, enkf_predict
+   use pk_filters_hooks, only: hook_type
    use pk_filters_rrsqrtenkf, only: rrsqrtenkf_correct, rrsqrtenkf_predict, rrsqrtenkf_reduce
    use pk_filters_rrsqrtkf, only: rrsqrtkf_correct, rrsqrtkf_predict, rrsqrtkf_reduce
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
-   use pk_python_bridge, only: hook_for, publish, python_callback, report_type
+   use pk_python_bridge, only: make_hook, publish, python_callback, report_type
    implicit none
    private
    public :: py_ekf_predict, py_ekf_correct, py_rrsqrtkf_predict, py_rrsqrtkf_correct
@@ -28,8 +29,10 @@ contains
       real(dp), intent(inout) :: covariance(n, n)
 
       type(status_type) :: status
+      class(hook_type), allocatable :: user
 
-      call ekf_predict(hook_for(hook, tangent), step, state, covariance, variances, noise, status)
+      call make_hook(hook, tangent, report, user)
+      call ekf_predict(user, step, state, covariance, variances, noise, status)
       call publish(status, report)
    end subroutine py_ekf_predict
 
@@ -44,10 +47,12 @@ contains
 
       type(status_type) :: status
       type(observation_set) :: set
+      class(hook_type), allocatable :: user
 
+      call make_hook(hook, tangent, report, user)
       call prepare_observations(y, error, set, status)
       if (p > 0 .and. .not. failed(status)) then
-         call ekf_correct(hook_for(hook, tangent), step, state, covariance, set, status)
+         call ekf_correct(user, step, state, covariance, set, status)
       end if
       call publish(status, report)
    end subroutine py_ekf_correct
@@ -62,8 +67,10 @@ contains
       real(wp), intent(inout) :: state(n), root(n, m)
 
       type(status_type) :: status
+      class(hook_type), allocatable :: user
 
-      call rrsqrtkf_predict(hook_for(hook, tangent), step, state, root, report%count, modes, &
+      call make_hook(hook, tangent, report, user)
+      call rrsqrtkf_predict(user, step, state, root, report%count, modes, &
                             weights, variances, noise, report%kept, status)
       call publish(status, report)
    end subroutine py_rrsqrtkf_predict
@@ -79,12 +86,14 @@ contains
 
       type(status_type) :: status
       type(observation_set) :: set
+      class(hook_type), allocatable :: user
 
+      call make_hook(hook, tangent, report, user)
       call prepare_observations(y, error, set, status)
       if (p == 0) then
          call rrsqrtkf_reduce(root, report%count, modes, weights, report%kept, status)
       else if (.not. failed(status)) then
-         call rrsqrtkf_correct(hook_for(hook, tangent), step, state, root, report%count, modes, &
+         call rrsqrtkf_correct(user, step, state, root, report%count, modes, &
                                weights, set, report%kept, status)
       end if
       call publish(status, report)
@@ -101,8 +110,10 @@ contains
       real(wp), intent(inout) :: members(n, m)
 
       type(status_type) :: status
+      class(hook_type), allocatable :: user
 
-      call enkf_predict(hook_for(hook, tangent), step, members, variances, noise, seed, status)
+      call make_hook(hook, tangent, report, user)
+      call enkf_predict(user, step, members, variances, noise, seed, status)
       call publish(status, report)
    end subroutine py_enkf_predict
 
@@ -117,10 +128,12 @@ contains
 
       type(status_type) :: status
       type(observation_set) :: set
+      class(hook_type), allocatable :: user
 
+      call make_hook(hook, tangent, report, user)
       call prepare_observations(y, error, set, status)
       if (p > 0 .and. .not. failed(status)) then
-         call enkf_correct(hook_for(hook, tangent), step, members, set, seed, status)
+         call enkf_correct(user, step, members, set, seed, status)
       end if
       call publish(status, report)
    end subroutine py_enkf_correct
@@ -136,8 +149,10 @@ contains
       real(wp), intent(inout) :: members(n, m)
 
       type(status_type) :: status
+      class(hook_type), allocatable :: user
 
-      call rrsqrtenkf_predict(hook_for(hook, tangent), step, members, modes, weights, variances, &
+      call make_hook(hook, tangent, report, user)
+      call rrsqrtenkf_predict(user, step, members, modes, weights, variances, &
                               noise, seed, report%kept, status)
       call publish(status, report)
    end subroutine py_rrsqrtenkf_predict
@@ -154,12 +169,14 @@ contains
 
       type(status_type) :: status
       type(observation_set) :: set
+      class(hook_type), allocatable :: user
 
+      call make_hook(hook, tangent, report, user)
       call prepare_observations(y, error, set, status)
       if (p == 0) then
          call rrsqrtenkf_reduce(members, modes, weights, report%kept, status)
       else if (.not. failed(status)) then
-         call rrsqrtenkf_correct(hook_for(hook, tangent), step, members, modes, weights, set, &
+         call rrsqrtenkf_correct(user, step, members, modes, weights, set, &
                                  seed, report%kept, status)
       end if
       call publish(status, report)

@@ -1,7 +1,7 @@
 !> The entry points that call no hook. The signatures are in signatures.py.
 module pk_python_kernels
    use, intrinsic :: iso_c_binding, only: c_int
-   use pk_analysis_ensemble, only: analyse_ensemble
+   use pk_analysis_ensemble, only: apply_weights, ensemble_weights
    use pk_analysis_sampling, only: draw_members
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_rrsqrtkf, only: rrsqrtkf_reduce
@@ -15,29 +15,44 @@ module pk_python_kernels
    use pk_python_bridge, only: publish, report_type
    implicit none
    private
-   public :: py_analyse, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
+   public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
    public :: py_mode_variance, py_transport, py_diffusivity
 
 contains
 
-   subroutine py_analyse(report, members, predicted, y, error, method, inflation, seed, &
-                         n, m, p, r) bind(c)
+   !> L and R^T fill the first `report%count` columns of `left` and `right`.
+   subroutine py_weights(report, predicted, y, error, method, inflation, seed, left, right, &
+                         m, p, r, k) bind(c)
       type(report_type), intent(inout) :: report
-      integer(c_int), intent(in) :: method, n, m, p, r
-      real(wp), intent(inout) :: members(n, m)
+      integer(c_int), intent(in) :: method, m, p, r, k
       real(dp), intent(in) :: predicted(p, m), y(p), error(p, r), inflation
       integer(i8), intent(in) :: seed
+      real(dp), intent(inout) :: left(m, k), right(m, k)
 
       type(status_type) :: status
       type(observation_set) :: set
+      real(dp), allocatable :: outer(:, :), inner(:, :)
 
       call prepare_observations(y, error, set, status)
       if (.not. failed(status)) then
-         call analyse_ensemble(members, predicted, set, method, inflation, &
-                               stream_type(seed, 0, observation_noise), status)
+         call ensemble_weights(predicted, set, method, inflation, &
+                               stream_type(seed, 0, observation_noise), outer, inner, status)
+      end if
+      if (.not. failed(status)) then
+         report%count = size(outer, 2)
+         left(:, :report%count) = outer
+         right(:, :report%count) = transpose(inner)
       end if
       call publish(status, report)
-   end subroutine py_analyse
+   end subroutine py_weights
+
+   subroutine py_apply(members, inflation, left, right, n, m, k) bind(c)
+      integer(c_int), intent(in) :: n, m, k
+      real(wp), intent(inout) :: members(n, m)
+      real(dp), intent(in) :: inflation, left(m, k), right(m, k)
+
+      call apply_weights(members, inflation, left, transpose(right))
+   end subroutine py_apply
 
    subroutine py_draw(state, variances, noise, seed, members, n, m, nv, q) bind(c)
       integer(c_int), intent(in) :: n, m, nv, q

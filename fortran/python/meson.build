@@ -42,11 +42,17 @@ foreach precision, settings : precisions
   )
 endforeach
 
+# `pykalman900 init` gives Fortran users the library's sources.
+install_subdir(
+  meson.project_source_root() / 'fortran',
+  install_dir: python.get_install_dir() / 'pykalman900', install_tag: 'python-runtime',
+  exclude_directories: ['python'],
+)
 install_subdir(
   meson.project_source_root() / 'pykalman900',
   install_dir: python.get_install_dir(), install_tag: 'python-runtime',
   exclude_directories: [
-    '__pycache__', 'cli/__pycache__', 'experiment/__pycache__',
+    '__pycache__', 'cli/__pycache__', 'coupling/__pycache__', 'experiment/__pycache__',
     'filters/__pycache__', 'io/__pycache__', 'models/__pycache__',
   ],
 )

@@ -19,7 +19,8 @@ ROUTINES = {
     "enkf_correct": f"{CORRECT} members seed",
     "rrsqrtenkf_predict": f"{PREDICT} members seed modes weights",
     "rrsqrtenkf_correct": f"{CORRECT} members seed modes weights",
-    "analyse": "report members predicted y error method inflation seed",
+    "weights": "report predicted y error method inflation seed left right",
+    "apply": "members inflation left right",
     "draw": "state variances noise seed members",
     "reduce": "report root modes weights",
     "factor": "report covariance rounding",
@@ -29,7 +30,7 @@ ROUTINES = {
     "transport": "report members emission inflow spacing thickness u v kh kz duration limited",
     "diffusivity": "z hour wind_speed night_height day_height profile",
 }
-SIZES = ["n", "m", "nv", "q", "p", "r", "nw", "nx", "ny", "nz"]
+SIZES = ["n", "m", "nv", "q", "p", "r", "nw", "nx", "ny", "nz", "k"]
 STATE, DOUBLE = "real(kind={kind})", "real(kind=8)"
 
 # "inout" makes f2py refuse an array that it would have to copy.
@@ -45,6 +46,8 @@ ARRAYS = {
     "predicted": (DOUBLE, "in", "m,:"),  # f2py takes a fixed extent of 0, as p may be, for 1
     "y": (DOUBLE, "in", "p"),
     "error": (DOUBLE, "in", "r,:"),
+    "left": (DOUBLE, "inout", "k,:"),
+    "right": (DOUBLE, "inout", "k,:"),
     "mean": (STATE, "out", "n"),
     "variance": (STATE, "out", "n"),
     "emission": (STATE, "in", "m,ny,nx"),

@@ -5,9 +5,10 @@ import io
 import signal
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 
-from pykalman900 import InputError, NumericalError, __version__
+from pykalman900 import InputError, ModelError, NumericalError, __version__
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -34,7 +35,31 @@ def _parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="the folder for the outputs (default: output)",
     )
-    run.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
+    earlier = run.add_mutually_exclusive_group()
+    earlier.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
+    earlier.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+
+    about = "Write a small starting point that runs as it is."
+    init = commands.add_parser("init", help=about, description=about, allow_abbrev=False)
+    init.add_argument("kind", choices=["fortran", "classic", "python", "blackbox", "air-quality"])
+    init.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
+
+    about = "Make one analysis of NetCDF member files, into a new folder."
+    analyse = commands.add_parser("analyse", help=about, description=about, allow_abbrev=False)
+    add = analyse.add_argument
+    add("members", nargs="+", type=Path, metavar="MEMBER", help="one NetCDF file for each member")
+    add(
+        "--observations",
+        type=Path,
+        required=True,
+        metavar="TABLE",
+        help="with the columns variable, value, error, and index or one for each axis",
+    )
+    add("--variables", required=True, metavar="A,B", help="the variables to update")
+    add("--output", type=Path, default=Path("analysis"), metavar="DIR", help="default: analysis")
+    add("--method", choices=["etkf", "enkf", "denkf"], default="etkf", help="default: etkf")
+    add("--inflation", type=float, default=1.0, help="multiplies the anomalies first")
+    add("--seed", type=int, help="for enkf; give each analysis of a cycle its own")
     return parser
 
 
@@ -46,15 +71,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         # Imported late, so that --help does not wait for pandas and matplotlib.
-        from pykalman900.cli.run import run
-
-        run(options.file, options.output, options.overwrite)
+        getattr(import_module(f"pykalman900.cli.{options.command}"), options.command)(options)
     except InputError as error:
         return _fail(str(error), 2)
-    except (NumericalError, MemoryError) as error:
+    except (NumericalError, ModelError, MemoryError) as error:
         return _fail(f"the run failed: {str(error) or 'out of memory'}", 1)
     except OSError as error:
-        return _fail(f"cannot write {error.filename or options.output}: {error.strerror}", 1)
+        return _fail(f"cannot write {error.filename or 'the outputs'}: {error.strerror}", 1)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
     finally:

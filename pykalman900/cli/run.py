@@ -1,6 +1,6 @@
 """``pykalman900 run``: the progress bar and the closing table."""
 
-from pathlib import Path
+import argparse
 from typing import Any
 
 from rich import box
@@ -12,7 +12,8 @@ from pykalman900.experiment.run import run_experiment
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
 
 
-def run(file: Path | None, folder: Path, overwrite: bool) -> None:
+def run(options: argparse.Namespace) -> None:
+    folder = options.output
     terminal = Console(stderr=True)
     label = TextColumn("{task.description}", markup=False)
     columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
@@ -28,7 +29,7 @@ def run(file: Path | None, folder: Path, overwrite: bool) -> None:
                 tasks[doing] = bar.add_task(doing, total=total)
             bar.update(tasks[doing], completed=done)
 
-        summary = run_experiment(file, folder, overwrite, progress)
+        summary = run_experiment(options.file, folder, options.overwrite, options.resume, progress)
 
     console = Console(markup=False, emoji=False, highlight=False)
     for variable, scores in summary["variables"].items():
@@ -45,6 +46,6 @@ def _score_table(variable: str, scores: dict[str, Any]) -> Table:
     for group in groups:
         table.add_column(GROUPS[group], justify="right")
     for key, label in ESTIMATES.items():
-        cells = (scores[group].get(key) for group in groups)
-        table.add_row(label, *(figure(cell["rmse"]) if cell else "" for cell in cells))
+        if any(cells := [scores[group].get(key) for group in groups]):
+            table.add_row(label, *(figure(cell["rmse"]) if cell else "" for cell in cells))
     return table

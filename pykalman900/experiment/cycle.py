@@ -12,12 +12,12 @@ from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
 from pykalman900.experiment.domain import Domain
 from pykalman900.experiment.first_guess import first_guess
+from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter, variance_at
 from pykalman900.experiment.network import Network
 from pykalman900.experiment.settings import Settings
 from pykalman900.experiment.tracer import Tracer
 from pykalman900.experiment.weather import Weather
-
-_MODES, _MEMBERS = 80, 100
+from pykalman900.io.workspace import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +35,19 @@ class Analysis:
     free_surface: Array  # (ny, nx)
     emission: Array
     inflow: float
-    at_stations: dict[str, Array]  # forecast, analysis, spread and free_run
+    forecast: Array  # at the stations, like the next three
+    analysis: Array
+    station_spread: Array
+    free_run: Array
     normalized_innovations: Array  # at each station, NaN if it was not used
     variance_kept: float  # the least since the analysis before
 
 
 def with_filter_sizes(settings: Settings) -> Settings:
-    chosen, sizes = settings.filter, {}
-    if chosen.method.endswith("enkf"):
-        sizes["members"] = chosen.members or max(_MEMBERS, chosen.modes or 0)
-    if chosen.method.startswith("rrsqrt"):
-        sizes["modes"] = min(_MODES, sizes.get("members", _MODES))
-    return settings.completed(filter=sizes)
+    return settings.completed(filter=filter_sizes(settings.filter, modes=80, members=100))
 
 
-class Cycle:
+class Cycle(FilterAndFreeRun):
     """Step 0 is an hour before the period, so the first analysis has a forecast like any other."""
 
     def __init__(
@@ -95,13 +93,8 @@ class Cycle:
         observations = pk.Observations(
             self._values, error=self._observation_variance, operator=self._sampler
         )
-        options: dict[str, Any] = {}
-        if chosen.method.startswith("rrsqrt"):
-            options |= {"modes": chosen.modes, "weights": tracer.weights()}
-        if chosen.method.endswith("enkf"):
-            options |= {"members": chosen.members, "seed": chosen.seed}
-        kind = getattr(pk, chosen.method.upper())
-        return kind(model, observations, state, tracer.initial_error(state), **options)
+        prior = tracer.initial_error(state)
+        return new_filter(chosen, model, observations, state, prior, tracer.weights())
 
     def _values(self, l: int) -> Array | None:
         due = (l - 1) % self.settings.filter.interval_hours == 0
@@ -117,49 +110,35 @@ class Cycle:
         size = np.maximum(0.15 * reading + 0.85 * np.maximum(forecast, 0), self.guess.floor)
         return np.asarray((self.settings.errors.observation * size) ** 2)
 
-    def _station_variance(self) -> Array:
-        kf, sampler = self._filter, self._sampler
-        if isinstance(kf, pk.EKF):
-            return np.asarray((sampler @ (sampler @ kf.covariance).T).diagonal().clip(0))
-        if isinstance(kf, pk.RRSQRTKF):
-            return np.asarray(np.square(self._at_stations(kf.sqrt_covariance)).sum(axis=1))
-        return np.asarray(self._at_stations(kf.ensemble).var(axis=1, ddof=1))
-
-    def _at_stations(self, states: Array) -> Array:
-        surface = self._grid.nx * self._grid.ny
-        return np.asarray(self._sampler[:, :surface] @ states[:, :surface].T)
-
-    def hours(self) -> Iterator[Analysis | None]:
-        """One item for each hour of the period: None between analysis times."""
-        kf, grid, kept = self._filter, self._grid, 1.0
-        for l in range(1, len(self._readings) - self._first + 1):
+    def records(self) -> Iterator[Record]:
+        """The fields of an ``Analysis`` for each analysis time that is still to come."""
+        kf, grid, sampler, kept = self._filter, self._grid, self._sampler, 1.0
+        for l in range(kf.step + 1, len(self._readings) - self._first + 1):
             kf.predict()
             self._free = self._tracer.step(l - 1, self._free[np.newaxis])[0]
             if (readings := self._values(l)) is None:
                 kf.correct()
                 kept = min(kept, kf.variance_kept)
-                yield None
                 continue
-            forecast = self._sampler @ kf.mean
-            expected = np.sqrt(self._station_variance() + self._observation_variance(l))
+            forecast = sampler @ kf.mean
+            expected = np.sqrt(variance_at(kf, sampler) + self._observation_variance(l))
             kf.correct()
             mean = kf.mean
             emission, inflow = self._tracer.sources(mean[np.newaxis])
-            yield Analysis(
+            analysis = Analysis(
                 row=self._first + l - 1,
-                field=np.maximum(mean[: grid.size], 0).reshape(grid.shape),
+                field=np.maximum(mean[: grid.size], 0).reshape(grid.shape).astype(np.float32),
                 negative_cells=int(np.count_nonzero(mean[: grid.size] < 0)),
-                spread=np.sqrt(kf.variance[: grid.size]).reshape(grid.shape),
+                spread=np.sqrt(kf.variance[: grid.size]).reshape(grid.shape).astype(np.float32),
                 free_surface=self._free[: grid.size].reshape(grid.shape)[0].copy(),
                 emission=emission[0],
                 inflow=float(inflow.mean()),
-                at_stations={
-                    "forecast": np.maximum(forecast, 0),
-                    "analysis": self._sampler @ np.maximum(mean, 0),
-                    "spread": np.sqrt(self._station_variance()),
-                    "free_run": self._sampler @ self._free,
-                },
+                forecast=np.maximum(forecast, 0),
+                analysis=sampler @ np.maximum(mean, 0),
+                station_spread=np.sqrt(variance_at(kf, sampler)),
+                free_run=sampler @ self._free,
                 normalized_innovations=(readings - forecast) / expected,
                 variance_kept=min(kept, kf.variance_kept),
             )
+            yield vars(analysis)
             kept = 1.0

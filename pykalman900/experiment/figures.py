@@ -14,7 +14,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from pykalman900._arrays import Array
+from pykalman900.experiment.findings import Picture
 from pykalman900.experiment.outcome import Outcome
+from pykalman900.experiment.series import StationSeries
 
 MOST_STATIONS, MOST_TIMES = 24, 1500
 
@@ -30,12 +32,12 @@ _STYLE = {
 }
 
 
-def embedded(draw: Callable[[Outcome], Figure], outcome: Outcome) -> str:
+def embedded(draw: Callable[[], Figure]) -> str:
     """The figure as a data URI."""
     buffer = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
-        draw(outcome).savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        draw().savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -79,17 +81,12 @@ def _mark_stations(axes: Axes, outcome: Outcome, named: bool) -> None:
             axes.annotate(str(number), point, (3, 3), textcoords="offset points", fontsize=8)
 
 
-def shown_stations(outcome: Outcome) -> Array:
-    """Withheld stations come first: they are the evidence."""
-    return np.argsort(~outcome.network.withheld, kind="stable")[:MOST_STATIONS]
-
-
-def _thinned(outcome: Outcome, values: Array) -> tuple[Array, Array]:
+def _thinned(times: Array, values: Array) -> tuple[Array, Array]:
     """Times and values, averaged in groups if there are too many to draw."""
-    times = pd.Series(outcome.network.times[outcome.rows])
-    groups = np.arange(len(times)) // math.ceil(len(times) / MOST_TIMES)
-    means = pd.DataFrame(values).groupby(groups).mean().to_numpy()
-    return times.groupby(groups).first().to_numpy(), means
+    size = math.ceil(len(times) / MOST_TIMES)
+    return times[::size], pd.DataFrame(values).groupby(
+        np.arange(len(times)) // size
+    ).mean().to_numpy()
 
 
 def _date_axis(axes: Axes, most_ticks: int = 8) -> None:
@@ -99,31 +96,68 @@ def _date_axis(axes: Axes, most_ticks: int = 8) -> None:
     axes.xaxis.set_major_formatter(dates)
 
 
-def station_series(outcome: Outcome) -> Figure:
-    stations = shown_stations(outcome)
-    series = {}
+def station_picture(series: StationSeries, least: float = -np.inf) -> Picture:
+    """``least`` is a value that the variable cannot fall below."""
+    caption = (
+        "The band is the uncertainty of the field. A reading has its own error on top of that."
+    )
+    if len(series.stations) > MOST_STATIONS:
+        caption += f" Only {MOST_STATIONS} stations are drawn; series.csv has all."
+    if len(series.times) > MOST_TIMES:
+        caption += " Each point is a mean over several analysis times."
+    return Picture("stations", caption, embedded(lambda: _station_panels(series, least)))
+
+
+def _station_panels(series: StationSeries, least: float) -> Figure:
+    stations = np.argsort(~series.withheld, kind="stable")[:MOST_STATIONS]  # the evidence first
+    drawn = {}
     for name in ("observed", "analysis", "spread", "free_run"):
-        times, series[name] = _thinned(outcome, outcome.series(name))
+        times, drawn[name] = _thinned(series.times, series.values[name])
     rows = math.ceil(len(stations) / 2)
     figure = Figure((11, 1.8 * rows + 0.5), layout="constrained")
     for number, station in enumerate(stations, 1):
-        observed, analysis, spread, free_run = (values[:, station] for values in series.values())
-        axes = figure.add_subplot(rows, min(2, len(stations)), number, ylabel=outcome.unit)
-        name = f"{station + 1}. {outcome.network.stations.index[station][:50]}"
-        axes.set_title(name + " (withheld)" * bool(outcome.network.withheld[station]), loc="left")
-        band = np.maximum(analysis - 2 * spread, 0), analysis + 2 * spread
+        observed, analysis, spread, free_run = (values[:, station] for values in drawn.values())
+        axes = figure.add_subplot(rows, min(2, len(stations)), number, ylabel=series.unit)
+        name = f"{station + 1}. {series.stations[station][:50]}"
+        axes.set_title(name + " (withheld)" * bool(series.withheld[station]), loc="left")
+        band = np.maximum(analysis - 2 * spread, least), analysis + 2 * spread
         axes.fill_between(times, *band, color=_BLUE, alpha=0.2, lw=0, label="two spreads")
         axes.plot(times, analysis, color=_BLUE, lw=1.1, label="analysis", zorder=3)
         axes.plot(times, free_run, color=_ORANGE, lw=0.9, label="free run")
         axes.plot(times, observed, ".", color=_INK, ms=2.5, label="observed", zorder=4)
-        axes.set_ylim(bottom=0)
-        _date_axis(axes)
+        axes.set_ylim(bottom=least if np.isfinite(least) else None)
+        if times.dtype.kind == "M":
+            _date_axis(axes)
+        else:
+            axes.set_xlabel("step")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def last_fields(fields: dict[str, Array], unit: str) -> Figure:
+    """Two estimates of one field on a shared scale, and a spread."""
+    figure = Figure((11, 3.2), layout="constrained")
+    both = np.array(list(fields.values())[:2])
+    for number, (title, values) in enumerate(fields.items(), 1):
+        field = np.ma.masked_invalid(np.atleast_1d(values.squeeze()))
+        axes = figure.add_subplot(1, 3, number, title=title)
+        if field.ndim == 1:
+            axes.plot(field, color=_BLUE, marker="." if field.size < 50 else "")
+            axes.set(xlabel="cell", ylabel=unit)
+            if number == 2:
+                axes.sharey(figure.axes[0])
+            continue
+        scale = (
+            {"vmin": np.nanmin(both), "vmax": np.nanmax(both)} if number < 3 else {"cmap": "Blues"}
+        )
+        plane = field.reshape(-1, *field.shape[-2:]).mean(axis=0)
+        figure.colorbar(axes.imshow(plane, origin="lower", aspect="auto", **scale), label=unit)
     return figure
 
 
 def diagnostics(outcome: Outcome) -> Figure:
     figure = Figure((11, 2.9), layout="constrained")
+    times = outcome.network.times[outcome.rows].to_numpy()
     innovations = outcome.series("innovation")
     axes = figure.add_subplot(131, title="Innovations over their expected size", ylabel="density")
     edges = np.linspace(-5, 5, 41)
@@ -136,7 +170,7 @@ def diagnostics(outcome: Outcome) -> Figure:
         (133, "variance_kept", "Variance kept by rank reduction", "%", 100),
     ):
         axes = figure.add_subplot(position, title=title, ylabel=label)
-        axes.plot(*_thinned(outcome, factor * outcome.series(name)), color=_BLUE, lw=1)
+        axes.plot(*_thinned(times, factor * outcome.series(name)), color=_BLUE, lw=1)
         axes.ticklabel_format(axis="y", useOffset=False)
         _date_axis(axes, 5)
     return figure

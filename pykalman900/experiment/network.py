@@ -63,7 +63,7 @@ def lead_hours(period: PeriodSettings) -> int:
 
 def load_network(settings: Settings, folder: Path) -> Network:
     source = settings.observations
-    paths = _matching_files(source.files, folder, exclude=folder / source.stations)
+    paths = matching_files(source.files, folder, exclude=folder / source.stations)
     stations = read_stations(folder / source.stations, source.encoding)
     found = read_measurements(paths, source.variables, source.encoding)
     readings = _with_known_stations(found.readings, stations, folder / source.stations)
@@ -106,7 +106,7 @@ def load_network(settings: Settings, folder: Path) -> Network:
     return network
 
 
-def _matching_files(patterns: list[str], folder: Path, exclude: Path) -> list[Path]:
+def matching_files(patterns: list[str], folder: Path, exclude: Path = Path()) -> list[Path]:
     paths: list[Path] = []
     for pattern in patterns:
         literal = folder / Path(pattern).expanduser()

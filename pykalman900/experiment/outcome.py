@@ -9,7 +9,14 @@ from pykalman900._arrays import Array
 from pykalman900.experiment.cycle import Analysis
 from pykalman900.experiment.domain import Domain
 from pykalman900.experiment.network import Network
-from pykalman900.experiment.scores import Scores, inverse_distance, persistence, score_all
+from pykalman900.experiment.scores import (
+    Scores,
+    inverse_distance,
+    persistence,
+    score_all,
+    station_scores,
+)
+from pykalman900.experiment.series import COLUMNS, StationSeries
 from pykalman900.experiment.settings import Settings
 
 
@@ -36,8 +43,9 @@ class Outcome:
     def add(self, analysis: Analysis) -> None:
         self.rows.append(analysis.row)
         self.negative_cells += analysis.negative_cells
-        for name, values in analysis.at_stations.items():
-            self._series[name].append(values)
+        for name in ("forecast", "analysis", "free_run"):
+            self._series[name].append(getattr(analysis, name))
+        self._series["spread"].append(analysis.station_spread)
         self._series["innovation"].append(analysis.normalized_innovations)
         self._series["inflow"].append(analysis.inflow)
         self._series["variance_kept"].append(analysis.variance_kept)
@@ -56,25 +64,33 @@ class Outcome:
             return self.network.values[self.variable][self.rows]
         return np.array(self._series[name], float)
 
+    def station_series(self) -> StationSeries:
+        network = self.network
+        return StationSeries(
+            self.variable,
+            self.unit,
+            list(network.stations.index),
+            network.withheld,
+            network.times[self.rows].to_numpy(),
+            [network.stamp(row) for row in self.rows],
+            {name: self.series(name) for name in COLUMNS},
+        )
+
     def mean_map(self, name: str) -> Array:
         return self._sums[name] / len(self.rows)
 
     def scores(self) -> dict[str, Scores | None]:
         """By group of readings. A group without any has None."""
-        stations, withheld = self.domain.stations, self.network.withheld
+        stations = self.domain.stations
         usable = self.network.usable(self.variable)[self.rows]
         distances = cdist(stations, stations)
         np.fill_diagonal(distances, np.inf)  # a station is interpolated from the others
-        estimates = {name: self.series(name) for name in ("analysis", "forecast", "free_run")}
-        estimates["persistence"] = persistence(
-            self.network.values[self.variable], self.rows, self.settings.filter.interval_hours
-        )
-        estimates["inverse_distance"] = inverse_distance(usable, distances)
-        observed = self.series("observed")
-        groups = {
-            name: score_all({k: v[:, chosen] for k, v in estimates.items()}, observed[:, chosen])
-            for name, chosen in (("withheld", withheld), ("used", ~withheld))
+        readings, interval = self.network.values[self.variable], self.settings.filter.interval_hours
+        baselines = {
+            "persistence": persistence(readings, self.rows, interval),
+            "inverse_distance": inverse_distance(usable, distances),
         }
+        groups = station_scores(self.station_series(), baselines)
         if self.truth is not None:
             fields = {name: np.array(surfaces) for name, surfaces in self._surfaces.items()}
             to_cells = cdist(stations, self.domain.grid.points())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._arrays import Array
+from pykalman900.experiment.series import StationSeries
 
 Scores = dict[str, dict[str, Any]]  # by estimate: count, rmse, bias and correlation
 
@@ -27,11 +28,21 @@ def inverse_distance(readings: Array, distances: Array) -> Array:
     return np.asarray(np.nan_to_num(readings) @ weights / np.where(total > 0, total, np.nan))
 
 
-def persistence(readings: Array, rows: Sequence[int], interval: int) -> Array:
+def persistence(readings: Array, rows: Sequence[int] | Array, interval: int) -> Array:
     """Each station's own latest reading at an earlier analysis time."""
     phase = rows[0] % interval
     earlier = pd.DataFrame(readings[phase::interval]).ffill().shift().to_numpy()
     return np.asarray(earlier[np.asarray(rows) // interval])
+
+
+def station_scores(series: StationSeries, baselines: dict[str, Array]) -> dict[str, Scores | None]:
+    estimates = {name: series.values[name] for name in ("analysis", "forecast", "free_run")}
+    estimates |= baselines
+    observed = series.values["observed"]
+    return {
+        group: score_all({k: v[:, chosen] for k, v in estimates.items()}, observed[:, chosen])
+        for group, chosen in (("withheld", series.withheld), ("used", ~series.withheld))
+    }
 
 
 def score_all(estimates: dict[str, Array], observed: Array) -> Scores | None:
@@ -76,11 +87,13 @@ def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
             "With no withheld readings, the analysis is not tested independently. At the "
             f"stations in use, the {variable} forecast"
         )
+    if not scores:
+        return f"No reading of {variable} falls in the period."
     rmse = scores[ours]["rmse"]
     rival = ("inverse_distance", "interpolation") if ours == "analysis" else ("persistence",) * 2
     comparisons = []
     for key, name in (("free_run", "the free run"), rival):
-        if theirs := scores[key]["rmse"]:
+        if theirs := scores.get(key, {}).get("rmse"):
             change = round(100 * (rmse / theirs - 1))
             relation = f"{abs(change)}% {'below' if change < 0 else 'above'}"
             comparisons.append(f"{relation if change else 'level with'} {name} ({figure(theirs)})")

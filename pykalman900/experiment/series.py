@@ -1,27 +1,37 @@
-"""series.csv: a row for each station and analysis time."""
+"""Values at the stations over time, and series.csv, which has a row for each."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from pykalman900.experiment.outcome import Outcome
+from pykalman900._arrays import Array
 
-_NUMBERS = ("observed", "forecast", "analysis", "spread", "free_run")
+COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
 
 
-def write_series(path: Path, outcomes: Sequence[Outcome]) -> None:
+@dataclass(frozen=True, eq=False)
+class StationSeries:
+    variable: str
+    unit: str
+    stations: list[str]
+    withheld: Array
+    times: Array  # dates, or steps where there is no clock
+    stamps: list[str]  # the times as they are written
+    values: dict[str, Array]  # (times, stations), for each of COLUMNS
+
+
+def write_series(path: Path, variables: Sequence[StationSeries]) -> None:
     tables = []
-    for outcome in outcomes:
-        network, times = outcome.network, len(outcome.rows)
-        stations = [_as_text(name) for name in network.stations.index]
+    for series in variables:
         columns = {
-            "time": np.repeat([network.stamp(row) for row in outcome.rows], len(stations)),
-            "station": stations * times,
-            "variable": _as_text(outcome.variable),
-            **{name: outcome.series(name).ravel() for name in _NUMBERS},
-            "withheld": np.tile(network.withheld, times),
+            "time": np.repeat(series.stamps, len(series.stations)),
+            "station": [_as_text(name) for name in series.stations] * len(series.stamps),
+            "variable": _as_text(series.variable),
+            **{name: series.values[name].ravel() for name in COLUMNS},
+            "withheld": np.tile(series.withheld, len(series.stamps)),
         }
         tables.append(pd.DataFrame(columns))
     pd.concat(tables).to_csv(path, index=False, float_format="%.10g", encoding="utf-8")

@@ -4,8 +4,9 @@ import codecs
 import datetime
 import difflib
 import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -25,6 +26,7 @@ else:
     import tomli as tomllib
 
 FORMAT_VERSION = 1
+_FileType = TypeVar("_FileType", bound="_File")
 
 
 def _listed(value: Any) -> Any:
@@ -51,19 +53,26 @@ Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=3)]
 Names = Annotated[list[Annotated[str, AfterValidator(clean_name)]], BeforeValidator(_listed)]
 Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+Method = Annotated[Literal["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf"], Lower]
+Texts = Annotated[list[str], BeforeValidator(_listed)]
+Deviation = Annotated[float, Field(ge=0)]
 
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
-class ObservationSettings(_Section):
-    files: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+class SourceSettings(_Section):
+    files: Annotated[Texts, Field(min_length=1)]
+    withhold: Names = []
+    synthetic: bool = False
+    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
+
+
+class ObservationSettings(SourceSettings):
     stations: str
     variables: Annotated[Names, Field(min_length=1)]
-    withhold: Names = []
     unit: str | None = None
-    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
 
 
 class PeriodSettings(_Section):
@@ -73,16 +82,20 @@ class PeriodSettings(_Section):
 
 
 class FilterSettings(_Section):
-    method: Annotated[Literal["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf"], Lower] = "rrsqrtkf"
-    interval_hours: Annotated[int, Field(ge=1, le=8784)] = 1
+    method: Method = "rrsqrtkf"
     modes: Annotated[int, Field(ge=1, le=5000)] | None = None
     members: Annotated[int, Field(ge=2, le=5000)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 900
     precision: Annotated[Literal["single", "double"], Lower] = "double"
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 10
+
+
+class TransportFilterSettings(FilterSettings):
+    interval_hours: Annotated[int, Field(ge=1, le=8784)] = 1
 
 
 class ModelSettings(_Section):
-    kind: Annotated[Literal["transport"], Lower] = "transport"
+    kind: Annotated[Literal["transport", "blackbox"], Lower] = "transport"
     centre_latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     centre_longitude: Annotated[float, Field(ge=-180, le=360)] | None = None
     cell_km: Annotated[float, Field(ge=0.05, le=500)] | None = None
@@ -110,17 +123,10 @@ class ErrorSettings(_Section):
     inflow_memory_hours: Positive = 48
 
 
-class Settings(_Section):
-    """Keys that are None are worked out from the data."""
-
+class _File(_Section):
     format_version: Literal[1] = 1
-    observations: ObservationSettings
-    period: PeriodSettings = PeriodSettings()
-    filter: FilterSettings = FilterSettings()
-    model: ModelSettings = ModelSettings()
-    errors: ErrorSettings = ErrorSettings()
 
-    def completed(self, **sections: dict[str, Any]) -> "Settings":
+    def completed(self: _FileType, **sections: dict[str, Any]) -> _FileType:
         """These settings, with the given values for the keys that are still None."""
         changes = {}
         for name, values in sections.items():
@@ -130,7 +136,75 @@ class Settings(_Section):
         return self.model_copy(update=changes)
 
 
-def read_settings(path: Path) -> Settings:
+class Settings(_File):
+    """For the transport model. Keys that are None are worked out from the data."""
+
+    observations: ObservationSettings
+    period: PeriodSettings = PeriodSettings()
+    filter: TransportFilterSettings = TransportFilterSettings()
+    model: ModelSettings = ModelSettings()
+    errors: ErrorSettings = ErrorSettings()
+
+
+class RestartSettings(_Section):
+    """The arguments of ``Restart``, which checks them further."""
+
+    path: str
+    format: Annotated[str, Lower] = "netcdf"
+    variables: Texts = []
+    name: str = "state"
+    shape: list[int] | None = None
+    dtype: str = "f8"
+    record: int = 1
+    offset: int = 0
+    fill_value: float | None = None
+    number_format: str | None = None
+    output: str | None = None
+
+
+class ExecutableSettings(_Section):
+    kind: Annotated[Literal["blackbox"], Lower]
+    command: Annotated[list[str], Field(min_length=1)]
+    template: str
+    restart: Annotated[list[RestartSettings], Field(min_length=1)]
+    fill: Texts = []
+    retries: Annotated[int, Field(ge=0)] = 1
+    timeout_seconds: Positive | None = None
+    on_failure: Literal["stop", "drop"] = "stop"
+    workers: Annotated[int, Field(ge=1)] | None = None
+    dask_scheduler: str | None = None
+    workdir: str | None = None
+
+
+class StepSettings(_Section):
+    steps: Annotated[int, Field(ge=1, le=10**8)] | None = None
+    start: Annotated[datetime.datetime, BeforeValidator(_moment)] | None = None
+    step_seconds: Positive | None = None
+
+
+class EnsembleFilterSettings(FilterSettings):
+    method: Method = "enkf"
+
+
+class FieldErrorSettings(_Section):
+    initial: Deviation | dict[str, Deviation]
+    model: Deviation | dict[str, Deviation] = 0.0
+    observation: Deviation | None = None
+    length_cells: Annotated[float, Field(ge=0, le=10_000)] = 0
+
+
+class BlackBoxSettings(_File):
+    model: ExecutableSettings
+    observations: SourceSettings
+    period: StepSettings = StepSettings()
+    filter: EnsembleFilterSettings = EnsembleFilterSettings()
+    errors: FieldErrorSettings
+
+
+Experiment = Settings | BlackBoxSettings
+
+
+def read_settings(path: Path) -> Experiment:
     try:
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -138,24 +212,29 @@ def read_settings(path: Path) -> Settings:
     version = content.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{path} has format_version {version}. Upgrade pykalman900 to read it.")
+    model = content.get("model")
+    blackbox = isinstance(model, dict) and str(model.get("kind")).lower() == "blackbox"
+    schema: type[Experiment] = BlackBoxSettings if blackbox else Settings
     try:
-        settings = Settings.model_validate(content)
+        settings = schema.model_validate(content)
     except ValidationError as error:
         # A misspelt key also makes the right one missing, so it comes first.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise InputError(
-            "\n".join(f"{path}: {_describe(problem)}" for problem in problems)
+            "\n".join(f"{path}: {_describe(problem, schema)}" for problem in problems)
         ) from None
-    if conflict := _conflict(settings):
+    if isinstance(settings, Settings) and (conflict := _conflict(settings)):
         raise InputError(f"{path}: {conflict}")
     return settings
 
 
-def _describe(problem: Any) -> str:
+def _describe(problem: Any, schema: type[Experiment]) -> str:
     *sections, key = [part for part in problem["loc"] if isinstance(part, str)]
-    name = f"{key} under [{sections[0]}]" if sections else key
+    if sections[:1] == ["errors"] and sections[1:]:  # the rest names an alternative type
+        sections, key = sections[:1], sections[1]
+    name = f"{key} under [{'.'.join(sections)}]" if sections else key
     if problem["type"] == "extra_forbidden":
-        return f"{name} is not a known key. Did you mean {_nearest_key(key, sections)}?"
+        return f"{name} is not a known key. Did you mean {_nearest_key(key, sections, schema)}?"
     if problem["type"] == "missing":
         return f"{name if sections else f'the section [{key}]'} is missing."
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
@@ -164,18 +243,23 @@ def _describe(problem: Any) -> str:
     return f"{name} is {problem['input']!r}, but {reason[0].lower()}{reason[1:]}."
 
 
-def _nearest_key(key: str, sections: list[str]) -> str:
+def known_keys(schema: Any, within: Sequence[str] = ()) -> Iterator[tuple[str, list[str]]]:
+    """Every key, with the sections that it stands in."""
+    for name, field in getattr(schema, "model_fields", {}).items():
+        yield name, list(within)
+        for inner in (field.annotation, *get_args(field.annotation)):
+            yield from known_keys(inner, [*within, name])
+
+
+def _nearest_key(key: str, sections: list[str], schema: type[Experiment]) -> str:
     """The closest key, which may belong in another section."""
-    known: list[tuple[str, list[str]]] = [(name, []) for name in Settings.model_fields]
-    for section, field in Settings.model_fields.items():
-        known += [(name, [section]) for name in getattr(field.annotation, "model_fields", [])]
 
     def closeness(entry: tuple[str, list[str]]) -> float:
         ratio = difflib.SequenceMatcher(None, key.lower(), entry[0]).ratio()
         return ratio + 0.2 * entry[0].startswith(key.lower()) + 0.15 * (entry[1] == sections)
 
-    name, home = max(known, key=closeness)
-    return name if home == sections or not home else f"{name} under [{home[0]}]"
+    name, home = max(known_keys(schema), key=closeness)
+    return name if home == sections or not home else f"{name} under [{'.'.join(home)}]"
 
 
 def _conflict(settings: Settings) -> str | None:

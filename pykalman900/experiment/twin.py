@@ -37,7 +37,12 @@ _HISTORY_HOURS = 72  # of readings before the period, for the first guess
 
 SETTINGS = Settings.model_validate(
     {
-        "observations": {"files": "(synthetic)", "stations": "(built in)", "variables": "CO"},
+        "observations": {
+            "files": "(synthetic)",
+            "stations": "(built in)",
+            "variables": "CO",
+            "synthetic": True,
+        },
         "period": {"start": _START, "days": _DAYS, "spin_up_days": 3},
         "filter": {"method": "rrsqrtkf", "modes": 50, "interval_hours": _INTERVAL},
         "model": {
@@ -66,7 +71,10 @@ def santiago_twin() -> tuple[Network, Array, Array]:
     breeze = daytime * wind_vector(2.0, 230) + (1 - daytime) * wind_vector(0.9, 100)
     wind = np.repeat(breeze[:, np.newaxis], len(stations), axis=1)
     readings = np.full(wind.shape, np.nan)
-    notes = ["Seminario's position is approximate: just east of the city centre."]
+    notes = [
+        "The truth has other emissions and winds than the filter's model.",
+        "Seminario's position is approximate: just east of the city centre.",
+    ]
     network = Network(stations, times, first, {"CO": readings}, {"CO": "ug/m3"}, wind, None, notes)
 
     domain, settings = choose_domain(SETTINGS, stations)

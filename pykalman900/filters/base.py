@@ -2,16 +2,20 @@
 
 import itertools
 import math
+import os
 import threading
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pykalman900._archive import read_archive, require_same, write_archive
 from pykalman900._arrays import Array, Shape, whole_number
-from pykalman900._callbacks import Callback, FunctionCallback
+from pykalman900._callbacks import Callback
 from pykalman900._memory import require_memory
 from pykalman900._native import Call, core
 from pykalman900.covariances import StateCovariance, state_covariance
@@ -23,6 +27,7 @@ from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
 # A prediction works on a copy of arrays up to this many bytes, so a failure loses nothing.
 # Larger ones are advanced in place.
 COPY_LIMIT = 2**27
+_PROGRESS = ("columns", "step", "corrected", "kept")
 
 
 @dataclass(frozen=True)
@@ -52,18 +57,25 @@ class _Transition:
     def outcome(self) -> Snapshot:
         if self.call.succeeded:
             new, call = self.after, self.call
-            return Snapshot(new.arrays, call.count, new.step, new.corrected, new.kept * call.kept)
+            arrays = (np.delete(new.arrays[0], call.lost, axis=0),) if call.lost else new.arrays
+            kept = new.kept * call.kept
+            return Snapshot(arrays, call.count, new.step, new.corrected, kept)
         if self.spoils_before:
             raise UnusableFilterError(
                 "this filter cannot be used: its arrays are too large to keep a copy of, and the "
                 f"prediction from step {self.before.step} has overwritten them without "
-                "finishing. Make a new filter."
+                "finishing. Load a checkpoint, or make a new filter."
             )
         return self.before
 
 
+def reduction_identity(modes: int, weights: Array) -> dict[str, Any]:
+    return {"modes": modes, "the checksum of weights": zlib.crc32(weights.tobytes())}
+
+
 class Filter(ABC):
     _name: str  # of its routines in the extension
+    _array_names: tuple[str, ...]  # in a checkpoint
     _column_name = "mode"
 
     def __init__(
@@ -79,9 +91,7 @@ class Filter(ABC):
         observations._check_state(self._n)
         self._observations = observations
         self._core = core(dtype)
-        self._model = FunctionCallback(
-            "the model", model._step, model._tangent, model._vectorized, shape
-        )
+        self._model = model._callback(shape, dtype, may_drop=self._column_name == "member")
         self._noise = (
             model._error
             if callable(model._error)
@@ -181,6 +191,32 @@ class Filter(ABC):
             result.variance_kept[k] = estimate.variance_kept
         return result
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. It holds the estimate and the step, but not the hooks."""
+        self._exclusively(lambda: write_archive(Path(path), *self._checkpoint()))
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Go on from a checkpoint of a filter with the same class, shape and settings."""
+        self._exclusively(lambda: self._restore(Path(path), *read_archive(Path(path))))
+
+    def _identity(self) -> dict[str, Any]:
+        """The settings that a checkpoint must share with this filter."""
+        return {"filter": self._name, "shape": self._shape, "dtype": self._dtype.name}
+
+    def _checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        now = self._now
+        progress = {name: getattr(now, name) for name in _PROGRESS}
+        return self._identity() | progress, dict(zip(self._array_names, now.arrays, strict=True))
+
+    def _restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+        require_same(path, header, self._identity())
+        if not (header.keys() >= set(_PROGRESS) and arrays.keys() >= set(self._array_names)):
+            raise InputError(f"{path} is damaged: parts of it are missing.")
+        stored = tuple(np.require(arrays[name], None, ["C", "W"]) for name in self._array_names)
+        if any(a.shape[-1:] != (self._n,) for a in stored) or header["columns"] > len(stored[-1]):
+            raise InputError(f"{path} is damaged: its arrays do not have the shape that it states.")
+        self._snapshot = Snapshot(stored, *(header[name] for name in _PROGRESS))
+
     def _steps_to_run(self, steps: int | None) -> int | None:
         last = self._observations._last_step
         now = self._now
@@ -244,8 +280,8 @@ class Filter(ABC):
         call, settings = move.call, self._settings(predicting=routine == "predict")
         head = call.buffer, call.guard(hook.apply), hook.has_tangent, move.before.step
         self._snapshot = move
-        getattr(self._core, f"{self._name}_{routine}")(
-            *head, *inputs, *move.after.arrays, *settings
-        )
+        with hook.attached(call):
+            entry = getattr(self._core, f"{self._name}_{routine}")
+            entry(*head, *inputs, *move.after.arrays, *settings)
         if call.succeeded or not move.spoils_before:
             self._snapshot = move.outcome()

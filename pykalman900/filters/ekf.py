@@ -21,6 +21,7 @@ class EKF(Filter):
     """
 
     _name = "ekf"
+    _array_names = ("mean", "covariance")
 
     def __init__(
         self, model: Model, observations: Observations, state: ArrayLike, covariance: CovarianceLike

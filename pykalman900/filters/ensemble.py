@@ -1,6 +1,7 @@
 """The ensemble Kalman filters."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class ENKF(Filter):
     """
 
     _name = "enkf"
+    _array_names = ("ensemble",)
     _column_name = "member"
 
     def __init__(
@@ -46,7 +48,7 @@ class ENKF(Filter):
         seed: int | None = None,
         ensemble: ArrayLike | None = None,
     ) -> None:
-        self._seed = seed_value(seed)
+        self._seed, self._seed_given = seed_value(seed), seed is not None
         if ensemble is None:
             first = _drawn(state, covariance, members, self._seed)
         elif state is not None or covariance is not None:
@@ -56,6 +58,7 @@ class ENKF(Filter):
             if members not in (None, len(first)):
                 raise InputError(f"members is {members!r}, but ensemble has {len(first)}.")
         super().__init__(model, observations, first.shape[1:], first.dtype)
+        self._first_size = len(first)
         self._snapshot = Snapshot((first.reshape(len(first), -1),))
 
     @property
@@ -67,6 +70,18 @@ class ENKF(Filter):
     def ensemble(self) -> Array:
         """A copy of the members, ``(members, *shape)``."""
         return self._members().reshape(-1, *self._shape).copy()
+
+    def _identity(self) -> dict[str, Any]:
+        seed = {"seed": self._seed} if self._seed_given else {}
+        return super()._identity() | {"members": self._first_size} | seed
+
+    def _checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header, arrays = super()._checkpoint()
+        return header | {"seed": self._seed}, arrays
+
+    def _restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+        super()._restore(path, header, arrays)
+        self._seed = header["seed"]
 
     def _members(self) -> Array:
         return self._now.arrays[0]
@@ -132,6 +147,9 @@ class RRSQRTENKF(ENKF):
         if self._now.corrected and self._modes < len(root):
             root = root[: reduce_root(root, len(root), self._modes, self._weights)[0]]
         return padded_modes(root, self._modes, self._shape)
+
+    def _identity(self) -> dict[str, Any]:
+        return super()._identity() | base.reduction_identity(self._modes, self._weights)
 
     def _settings(self, predicting: bool) -> tuple[Any, ...]:
         # The predictor makes up for the reduction of a step on which correct() was not called.

@@ -32,6 +32,7 @@ class RRSQRTKF(Filter):
     """
 
     _name = "rrsqrtkf"
+    _array_names = ("mean", "root")
 
     def __init__(
         self,
@@ -62,6 +63,9 @@ class RRSQRTKF(Filter):
     def sqrt_covariance(self) -> Array:
         """A copy of the modes, ``(modes, *shape)``. A forecast also has the model error's."""
         return padded_modes(self._root(), self._modes, self._shape)
+
+    def _identity(self) -> dict[str, Any]:
+        return super()._identity() | base.reduction_identity(self._modes, self._weights)
 
     def _root(self) -> Array:
         return self._now.arrays[1][: self._now.columns]

@@ -73,14 +73,14 @@ def _long_readings(table: Table, names: dict[str, str]) -> list[pd.DataFrame]:
     parts = []
     for variable in variables.dropna().unique():
         rows = table.rows(variables == variable)
-        part = _stamps(rows).assign(station=rows.names("station"), variable=variable)
+        part = stamps(rows).assign(station=rows.names("station"), variable=variable)
         part["value"] = rows.numbers("value", _COMPASS if variable == WIND_DIRECTION else None)
         part["unit"] = rows.cells.get("unit", "")
         parts.append(part)
     return parts
 
 
-def _stamps(table: Table) -> pd.DataFrame:
+def stamps(table: Table) -> pd.DataFrame:
     """The clock time of each row, and its offset from UTC in minutes if it has one."""
     codes, texts = pd.factorize(table.cells["time"])
     fields = pd.Series(texts, dtype=object).str.upper().str.extract(_TIME)

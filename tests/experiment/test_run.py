@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from pykalman900.cli import main
+from pykalman900.experiment.air_quality import measured_case
 from pykalman900.experiment.cycle import Cycle, with_filter_sizes
 from pykalman900.experiment.domain import choose_domain
-from pykalman900.experiment.run import load_experiment
+from pykalman900.experiment.settings import read_settings
 from pykalman900.experiment.weather import Weather
 
 ESTIMATES = ["forecast", "analysis", "spread", "free_run"]
@@ -151,7 +152,8 @@ def test_users_text_stays_text(town, capsys):
 
 
 def test_the_tracers_tangent_follows_the_model(town):
-    experiment = load_experiment(town.write(model={"nx": 20, "ny": 22}))
+    path = town.write(model={"nx": 20, "ny": 22})
+    experiment = measured_case(path, read_settings(path))
     network = experiment.network
     domain, settings = choose_domain(with_filter_sizes(experiment.settings), network.stations)
     tracer = Cycle(

@@ -1,0 +1,52 @@
+!> The ensemble Kalman filter of Algorithm 900.
+module enkf
+   use initialize, only: dimspacestate, first, numbersamples
+   use observations, only: obsvalue
+   use pk_classic_failure, only: message, status, stop_on_failure
+   use pk_classic_hooks, only: get_model_error, get_observation_error, observe, step
+   use precision, only: pre
+   use pykalman900, only: pk_draw, pk_enkf_correct, pk_enkf_predict, pk_square_root
+   use random, only: idum, random_covarianceestimator1d, random_meanestimator1d
+   implicit none
+   private
+   public :: enkf_predictor, enkf_corrector
+
+contains
+
+   subroutine enkf_predictor(l, state, covariance, samples)
+      integer, intent(in) :: l
+      real(pre), intent(inout) :: state(dimspacestate), covariance(dimspacestate, dimspacestate)
+      real(pre), intent(inout) :: samples(dimspacestate, numbersamples)
+
+      real(pre), allocatable :: error(:, :)
+
+      if (first) then
+         call pk_square_root(covariance, status, message)
+         if (status == 0) call pk_draw(state, samples, idum, status, message, root=covariance)
+         call stop_on_failure("enkf_predictor")
+         first = .false.
+      end if
+      call get_model_error(l, .false., error)
+      call pk_square_root(error, status, message)
+      call stop_on_failure("enkf_predictor, modelerror")
+      call pk_enkf_predict(step, l, samples, idum, status, message, noise=error)
+      call stop_on_failure("enkf_predictor")
+      call random_meanestimator1d(dimspacestate, numbersamples, samples, state)
+      call random_covarianceestimator1d(dimspacestate, numbersamples, samples, state, covariance)
+   end subroutine enkf_predictor
+
+   subroutine enkf_corrector(l, state, covariance, samples)
+      integer, intent(in) :: l
+      real(pre), intent(inout) :: state(dimspacestate), covariance(dimspacestate, dimspacestate)
+      real(pre), intent(inout) :: samples(dimspacestate, numbersamples)
+
+      real(pre), allocatable :: error(:, :)
+
+      call get_observation_error(l + 1, .false., error)
+      call pk_enkf_correct(observe, l + 1, samples, idum, obsvalue, status, message, matrix=error)
+      call stop_on_failure("enkf_corrector")
+      call random_meanestimator1d(dimspacestate, numbersamples, samples, state)
+      call random_covarianceestimator1d(dimspacestate, numbersamples, samples, state, covariance)
+   end subroutine enkf_corrector
+
+end module enkf

@@ -1,0 +1,102 @@
+!> The user's `model` and `observations` modules, in the forms that the library takes.
+!> Their routines get copies, since old code often declares no intent.
+module pk_classic_hooks
+   use initialize, only: dimspacestate
+   use model, only: model_model, model_modelerror, model_sqrtmodelerror, model_tangmodel, &
+                    modelerror, modesmodel, sqrtmodelerror
+   use observations, only: covobs, modesobs, numberobs, observations_covobs, observations_obsop, &
+                           observations_sqrtcovobs, observations_tangobsop, sqrtcovobs
+   use precision, only: pre
+   implicit none
+   private
+   public :: step, step_tangent, observe, observe_tangent, get_model_error, get_observation_error
+
+contains
+
+   subroutine step(l, n, x, status)
+      integer, intent(in) :: l, n
+      real(pre), intent(inout) :: x(n)
+      integer, intent(inout) :: status
+
+      real(pre) :: before(n)
+
+      before = x
+      call model_model((l), before, x)
+   end subroutine step
+
+   subroutine step_tangent(l, n, x, dx, status)
+      integer, intent(in) :: l, n
+      real(pre), intent(in) :: x(n)
+      real(pre), intent(inout) :: dx(n)
+      integer, intent(inout) :: status
+
+      real(pre) :: before(n)
+
+      before = dx
+      call model_tangmodel((l), before, dx)
+   end subroutine step_tangent
+
+   subroutine observe(l, n, p, x, hx, status)
+      integer, intent(in) :: l, n, p
+      real(pre), intent(in) :: x(n)
+      real(pre), intent(out) :: hx(p)
+      integer, intent(inout) :: status
+
+      real(pre) :: copy(n)
+
+      copy = x
+      call observations_obsop((l), copy, hx)
+   end subroutine observe
+
+   subroutine observe_tangent(l, n, p, x, dx, hdx, status)
+      integer, intent(in) :: l, n, p
+      real(pre), intent(in) :: x(n), dx(n)
+      real(pre), intent(out) :: hdx(p)
+      integer, intent(inout) :: status
+
+      real(pre) :: copy(n)
+
+      copy = dx
+      call observations_tangobsop((l), copy, hdx)
+   end subroutine observe_tangent
+
+   !> Q of the step from l, as a matrix or as its root.
+   subroutine get_model_error(l, as_root, error)
+      integer, intent(in) :: l
+      logical, intent(in) :: as_root
+      real(pre), allocatable, intent(out) :: error(:, :)
+
+      if (as_root) then
+         if (allocated(sqrtmodelerror)) deallocate (sqrtmodelerror)
+         allocate (sqrtmodelerror(dimspacestate, modesmodel), source=0.0_pre)
+         call model_sqrtmodelerror((l))
+         call move_alloc(sqrtmodelerror, error)
+      else
+         if (allocated(modelerror)) deallocate (modelerror)
+         allocate (modelerror(dimspacestate, dimspacestate), source=0.0_pre)
+         call model_modelerror((l))
+         call move_alloc(modelerror, error)
+      end if
+   end subroutine get_model_error
+
+   !> R of step l, from the user's matrix or from the user's root.
+   subroutine get_observation_error(l, from_root, error)
+      integer, intent(in) :: l
+      logical, intent(in) :: from_root
+      real(pre), allocatable, intent(out) :: error(:, :)
+
+      if (from_root) then
+         if (allocated(sqrtcovobs)) deallocate (sqrtcovobs)
+         allocate (sqrtcovobs(numberobs, modesobs), source=0.0_pre)
+         call observations_sqrtcovobs((l))
+         error = matmul(sqrtcovobs, transpose(sqrtcovobs))
+         deallocate (sqrtcovobs)
+      else
+         if (allocated(covobs)) deallocate (covobs)
+         allocate (covobs(numberobs, numberobs), source=0.0_pre)
+         call observations_covobs((l))
+         call move_alloc(covobs, error)
+      end if
+   end subroutine get_observation_error
+
+end module pk_classic_hooks

@@ -1,0 +1,69 @@
+!> The reduced rank square root ensemble Kalman filter of Algorithm 900.
+module rrsqrtenkf
+   use initialize, only: dimspacestate, first, modesanalysis, numbersamples
+   use observations, only: obsvalue
+   use pk_classic_failure, only: message, status, stop_on_failure
+   use pk_classic_hooks, only: get_model_error, get_observation_error, observe, step
+   use precision, only: pre
+   use pykalman900, only: pk_draw, pk_reduce, pk_rrsqrtenkf_correct, pk_rrsqrtenkf_predict
+   use random, only: idum, random_meanestimator1d, random_sqrtcovestimator1d
+   implicit none
+   private
+   public :: rrsqrtenkf_predictor, rrsqrtenkf_corrector
+
+contains
+
+   subroutine rrsqrtenkf_predictor(l, state, sqrtcov, samples, sqrtcovaux)
+      integer, intent(in) :: l
+      real(pre), intent(inout) :: state(dimspacestate), sqrtcov(dimspacestate, modesanalysis)
+      real(pre), intent(inout) :: samples(dimspacestate, numbersamples)
+      real(pre), intent(inout) :: sqrtcovaux(dimspacestate, numbersamples)
+
+      real(pre), allocatable :: error(:, :)
+
+      if (first) then
+         call pk_draw(state, samples, idum, status, message, root=sqrtcov)
+         call stop_on_failure("rrsqrtenkf_predictor")
+         first = .false.
+      end if
+      call get_model_error(l, .true., error)
+      call pk_rrsqrtenkf_predict(step, l, samples, modesanalysis, idum, status, message, &
+                                 noise=error)
+      call stop_on_failure("rrsqrtenkf_predictor")
+      call estimate(samples, state, sqrtcov, sqrtcovaux)
+   end subroutine rrsqrtenkf_predictor
+
+   subroutine rrsqrtenkf_corrector(l, state, sqrtcov, samples, sqrtcovaux)
+      integer, intent(in) :: l
+      real(pre), intent(inout) :: state(dimspacestate), sqrtcov(dimspacestate, modesanalysis)
+      real(pre), intent(inout) :: samples(dimspacestate, numbersamples)
+      real(pre), intent(inout) :: sqrtcovaux(dimspacestate, numbersamples)
+
+      real(pre), allocatable :: error(:, :)
+
+      call get_observation_error(l + 1, .true., error)
+      call pk_rrsqrtenkf_correct(observe, l + 1, samples, modesanalysis, idum, obsvalue, status, &
+                                 message, matrix=error)
+      call stop_on_failure("rrsqrtenkf_corrector")
+      call estimate(samples, state, sqrtcov, sqrtcovaux)
+   end subroutine rrsqrtenkf_corrector
+
+   !> The samples' mean, their whole square root in `sqrtcovaux`, and its leading modes.
+   subroutine estimate(samples, state, sqrtcov, sqrtcovaux)
+      real(pre), contiguous, intent(in) :: samples(:, :)
+      real(pre), contiguous, intent(out) :: state(:), sqrtcov(:, :), sqrtcovaux(:, :)
+
+      real(pre), allocatable :: root(:, :)
+      integer :: columns
+
+      call random_meanestimator1d(dimspacestate, numbersamples, samples, state)
+      call random_sqrtcovestimator1d(dimspacestate, numbersamples, samples, state, sqrtcovaux)
+      allocate (root, source=sqrtcovaux)
+      columns = numbersamples
+      call pk_reduce(root, columns, modesanalysis, status, message)
+      call stop_on_failure("rrsqrtenkf")
+      sqrtcov(:, :columns) = root(:, :columns)
+      sqrtcov(:, columns + 1:) = 0
+   end subroutine estimate
+
+end module rrsqrtenkf

@@ -1,0 +1,41 @@
+!> Between grid indices and the position in the state vector: column-major, from 1.
+module tools
+   implicit none
+   private
+   public :: tools_ij2s, tools_s2ij, tools_ijk2s, tools_s2ijk
+
+contains
+
+   pure subroutine tools_ij2s(nx, i, j, s)
+      integer, intent(in) :: nx, i, j
+      integer, intent(out) :: s
+
+      s = i + nx*(j - 1)
+   end subroutine tools_ij2s
+
+   pure subroutine tools_s2ij(nx, s, i, j)
+      integer, intent(in) :: nx, s
+      integer, intent(out) :: i, j
+
+      i = mod(s - 1, nx) + 1
+      j = (s - 1)/nx + 1
+   end subroutine tools_s2ij
+
+   pure subroutine tools_ijk2s(nx, ny, i, j, k, s)
+      integer, intent(in) :: nx, ny, i, j, k
+      integer, intent(out) :: s
+
+      s = i + nx*(j - 1 + ny*(k - 1))
+   end subroutine tools_ijk2s
+
+   pure subroutine tools_s2ijk(nx, ny, s, i, j, k)
+      integer, intent(in) :: nx, ny, s
+      integer, intent(out) :: i, j, k
+
+      integer :: row
+
+      call tools_s2ij(nx, s, i, row)
+      call tools_s2ij(ny, row, j, k)
+   end subroutine tools_s2ijk
+
+end module tools

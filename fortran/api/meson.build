@@ -1,0 +1,35 @@
+linear_algebra = dependency('openblas', required: false)
+if not linear_algebra.found()
+  linear_algebra = [dependency('lapack'), dependency('blas')]
+endif
+
+foreach precision, settings : precisions
+  name = precision == 'double' ? 'pykalman900' : 'pykalman900-single'
+  # Both precisions define the same names, so each library binds its own.
+  built = shared_library(
+    name,
+    kernel_sources, 'arguments.f90', 'state_filters.f90', 'ensemble_filters.f90', 'statistics.f90',
+    'pykalman900.f90', 'flat.f90',
+    c_args: '-DPK_SYSTEM_BLAS',
+    fortran_args: settings['flags'],
+    dependencies: [kernel_dependencies, linear_algebra],
+    link_args: fortran.get_supported_link_arguments('-Wl,-Bsymbolic'),
+    link_language: 'fortran',
+    soversion: 0,
+    install: true,
+  )
+  modules = 'pykalman900' / precision
+  meson.add_install_script(
+    'install_module.sh', built.full_path() + '.p', get_option('includedir') / modules,
+  )
+  import('pkgconfig').generate(
+    name: name,
+    description: 'Kalman filters for large models, in ' + precision + ' precision',
+    libraries: [built, '-Wl,-rpath,${libdir}'],
+    subdirs: ['pykalman900', modules],
+    variables: {'classic': '${prefix}' / get_option('datadir') / 'pykalman900/algorithm900'},
+  )
+endforeach
+
+install_headers('pykalman900.h', subdir: 'pykalman900')
+install_subdir('../algorithm900', install_dir: get_option('datadir') / 'pykalman900')

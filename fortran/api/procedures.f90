@@ -1,0 +1,122 @@
+!> The user's plain procedures as hooks. Each handles one state, so the loop over members is here.
+module pk_api_procedures
+   use pk_filters_hooks, only: hook_type
+   use pk_linalg_kinds, only: wp
+   use pk_linalg_status, only: fail, hook_failure, message_length, status_type
+   implicit none
+   private
+   public :: pk_step, pk_step_tangent, pk_observe, pk_observe_tangent
+
+   ! `status` is 0 on entry. Any other value on return ends the filter's call.
+   abstract interface
+      subroutine pk_step(l, n, x, status)
+         import :: wp
+         implicit none
+         integer, intent(in) :: l, n
+         real(wp), intent(inout) :: x(n)
+         integer, intent(inout) :: status
+      end subroutine pk_step
+
+      subroutine pk_step_tangent(l, n, x, dx, status)
+         import :: wp
+         implicit none
+         integer, intent(in) :: l, n
+         real(wp), intent(in) :: x(n)
+         real(wp), intent(inout) :: dx(n)
+         integer, intent(inout) :: status
+      end subroutine pk_step_tangent
+
+      subroutine pk_observe(l, n, p, x, hx, status)
+         import :: wp
+         implicit none
+         integer, intent(in) :: l, n, p
+         real(wp), intent(in) :: x(n)
+         real(wp), intent(out) :: hx(p)
+         integer, intent(inout) :: status
+      end subroutine pk_observe
+
+      subroutine pk_observe_tangent(l, n, p, x, dx, hdx, status)
+         import :: wp
+         implicit none
+         integer, intent(in) :: l, n, p
+         real(wp), intent(in) :: x(n), dx(n)
+         real(wp), intent(out) :: hdx(p)
+         integer, intent(inout) :: status
+      end subroutine pk_observe_tangent
+   end interface
+
+   !> Either the two model procedures are set, or the two observation procedures.
+   type, extends(hook_type), public :: procedure_hook
+      procedure(pk_step), pointer, nopass :: step => null()
+      procedure(pk_step_tangent), pointer, nopass :: step_tangent => null()
+      procedure(pk_observe), pointer, nopass :: observe => null()
+      procedure(pk_observe_tangent), pointer, nopass :: observe_tangent => null()
+      logical, allocatable :: given(:)  !< for each observation, whether it is not missing
+      logical :: thread_safe = .false.  !< old models keep state in COMMON and SAVE
+   contains
+      procedure :: apply
+   end type procedure_hook
+
+contains
+
+   subroutine apply(self, step, columns, status, output, about)
+      class(procedure_hook), intent(in) :: self
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: columns(:, :)
+      type(status_type), intent(inout) :: status
+      real(wp), contiguous, intent(out), optional :: output(:, :)
+      real(wp), contiguous, intent(in), optional :: about(:)
+
+      character(len=message_length) :: message
+      integer :: codes(size(columns, 2)), j
+
+      codes = 0
+      if (self%thread_safe) then
+         !$omp parallel do schedule(dynamic)
+         do j = 1, size(columns, 2)
+            call apply_one(self, step, j, columns, codes(j), output, about)
+         end do
+      else
+         do j = 1, size(columns, 2)
+            call apply_one(self, step, j, columns, codes(j), output, about)
+            if (codes(j) /= 0) exit
+         end do
+      end if
+      j = findloc(codes /= 0, .true., dim=1)
+      if (j == 0) return
+      message = "the model"
+      if (present(output)) message = "the observation operator"
+      write (message(len_trim(message) + 1:), "(a, i0)") " returned status ", codes(j)
+      call fail(status, hook_failure, message, column=j)
+   end subroutine apply
+
+   subroutine apply_one(hook, step, j, columns, code, output, about)
+      type(procedure_hook), intent(in) :: hook
+      integer, intent(in) :: step, j
+      real(wp), contiguous, intent(inout) :: columns(:, :)
+      integer, intent(inout) :: code
+      real(wp), contiguous, intent(inout), optional :: output(:, :)
+      real(wp), contiguous, intent(in), optional :: about(:)
+
+      real(wp), allocatable :: seen(:)
+      integer :: l, n
+
+      ! Copies, since a Fortran 77 routine has no intents to keep it from changing them.
+      l = step
+      n = size(columns, 1)
+      if (present(output)) then
+         allocate (seen(size(hook%given)))
+         if (present(about)) then
+            call hook%observe_tangent(l, n, size(seen), about, columns(:, j), seen, code)
+         else
+            call hook%observe(l, n, size(seen), columns(:, j), seen, code)
+         end if
+         output(:, j) = pack(seen, hook%given)
+      else if (present(about)) then
+         call hook%step_tangent(l, n, about, columns(:, j), code)
+      else
+         call hook%step(l, n, columns(:, j), code)
+      end if
+   end subroutine apply_one
+
+end module pk_api_procedures

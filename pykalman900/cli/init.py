@@ -1,0 +1,40 @@
+"""``pykalman900 init``: a starting point that runs as it is."""
+
+import tempfile
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pykalman900.errors import InputError
+
+_LIBRARY = ("linalg", "analysis", "filters", "api")
+
+
+def init(kind: str, folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists already and is not an empty folder.")
+    package = resources.files("pykalman900")
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as name:
+        stage = Path(name)
+        _copy(package / "starters" / kind, stage)
+        if kind in ("fortran", "classic"):
+            for part in (*_LIBRARY, *["algorithm900"] * (kind == "classic")):
+                _copy(package / "fortran" / part, stage / "library" / part)
+            (stage / "library/library.mk").write_bytes(
+                (package / "starters/library.mk").read_bytes()
+            )
+        for entry in list(stage.iterdir()):
+            entry.replace(folder / entry.name)
+    print(f"Wrote {folder}.\n\n{(folder / 'README.md').read_text('utf-8')}", end="")
+
+
+def _copy(source: Any, target: Path) -> None:
+    target.mkdir(parents=True, exist_ok=True)
+    for entry in source.iterdir():
+        if entry.is_dir() and entry.name != "__pycache__":
+            _copy(entry, target / entry.name)
+        elif entry.is_file() and entry.name not in ("meson.build", "install_module.sh"):
+            (target / entry.name).write_bytes(entry.read_bytes())
+            if entry.read_bytes().startswith(b"#!"):
+                (target / entry.name).chmod(0o755)

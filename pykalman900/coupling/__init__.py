@@ -1,0 +1,1 @@
+"""Models that are not written in Python: compiled routines and executables."""

@@ -1,0 +1,66 @@
+"""Compiles a user's Fortran into a shared library, once for each version of its sources."""
+
+import hashlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from pykalman900.errors import InputError
+
+_INCLUDE = re.compile(rb"""^[ \t#]*include[ \t]*["']([^"'\n]+)""", re.IGNORECASE | re.MULTILINE)
+# A routine must not bind to a C function of the same name, and a missing one must fail here.
+_LINK = ["-Wl,-Bsymbolic", "-Wl,--no-undefined"] if sys.platform == "linux" else []
+
+
+def build(sources: Sequence[Path], flags: Sequence[str]) -> tuple[Path, str]:
+    """The library, and C prototypes of its external routines if the compiler can give them."""
+    compiler = shutil.which(os.environ.get("FC", "gfortran"))
+    if compiler is None:
+        raise InputError("there is no Fortran compiler. Install gfortran, or name one in FC.")
+    flags = [_anchored(flag) for flag in flags]
+    folders = [source.parent for source in sources]
+    folders += [Path(flag[2:]) for flag in flags if flag.startswith("-I")]
+    inputs = [*map(str, sources), *(f"-I{source.parent}" for source in sources), *flags]
+
+    digest = hashlib.sha256(repr([_run([compiler, "--version"]).stdout, inputs]).encode())
+    pending, seen = [*sources, *(Path(flag) for flag in flags if flag[:1] == "/")], set()
+    while pending:
+        if (file := pending.pop()) not in seen and file.is_file():
+            seen.add(file)
+            digest.update(content := file.read_bytes())
+            names = [os.fsdecode(name) for name in _INCLUDE.findall(content)]
+            pending += [(d / name).resolve() for name in names for d in [file.parent, *folders]]
+
+    entry = _cache() / digest.hexdigest()[:32]
+    if not (entry / "model.so").exists():
+        entry.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=entry) as work:
+            done = _run([compiler, "-shared", "-fPIC", "-O2", *inputs, *_LINK, "-omodel.so"], work)
+            if done.returncode:
+                names_given = ", ".join(source.name for source in sources)
+                raise InputError(f"{names_given} did not compile:\n{done.stderr.strip()}")
+            headers = _run([compiler, "-fsyntax-only", "-fc-prototypes-external", *inputs], work)
+            Path(work, "model.h").write_text(headers.stdout, "utf-8")
+            for name in ("model.h", "model.so"):
+                Path(work, name).replace(entry / name)
+    return entry / "model.so", (entry / "model.h").read_text("utf-8")
+
+
+def _anchored(flag: str) -> str:
+    """The compiler runs in another folder, so paths in flags are made absolute."""
+    if flag[:2] in ("-I", "-L") and flag[2:]:
+        return flag[:2] + str(Path(flag[2:]).resolve())
+    return str(Path(flag).resolve()) if flag[:1] != "-" and Path(flag).exists() else flag
+
+
+def _cache() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pykalman900")
+
+
+def _run(command: list[str], folder: str | None = None) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")

@@ -1,0 +1,192 @@
+"""Where a black-box model keeps its state: fields in its restart files."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pykalman900._arrays import Array, whole_number
+from pykalman900.errors import InputError
+
+if TYPE_CHECKING:
+    from pykalman900.io.variables import Layout
+
+_FORMATS = ("netcdf", "unformatted", "binary", "text")
+# Fortran writes 1.0D+00, drops the letter from 1.0-100, and runs fixed-width numbers together.
+_NUMBER = re.compile(
+    rb"([ \t]*)([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3})(?![\d.]))?|[^\s,;]+"
+)
+
+
+@dataclass(frozen=True)
+class Restart:
+    """Fields of the state, in one file of the template folder.
+
+    Parameters
+    ----------
+    format
+        ``"netcdf"``, ``"unformatted"`` (Fortran sequential), ``"binary"`` or ``"text"``.
+    variables
+        NetCDF: the variables that belong to the state. The other formats hold one field, ``name``.
+    shape
+        Of that field, in C order: the reverse of its Fortran declaration. By default it is flat,
+        and runs to the end of the record or the file.
+    dtype
+        Of unformatted and binary values, such as ``"f4"``, or ``">f8"`` for big-endian.
+    record
+        Unformatted: the record that holds the field, counted from 1.
+    offset
+        What comes before the field: bytes of the record or of a binary file, or lines of text.
+    fill_value
+        Cells that have it in the template are not part of the state. NetCDF states its own.
+    number_format
+        Text: for a model that reads fixed columns, a Python format such as ``"16.8E"``.
+    output
+        The file that the model writes, if that is not the one that it reads.
+    """
+
+    path: str
+    _: KW_ONLY
+    format: str = "netcdf"
+    variables: Sequence[str] = ()
+    name: str = "state"
+    shape: Sequence[int] | None = None
+    dtype: str = "f8"
+    record: int = 1
+    offset: int = 0
+    fill_value: float | None = None
+    number_format: str | None = None
+    output: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.format not in _FORMATS:
+            raise InputError(f"format must be one of {', '.join(_FORMATS)}, not {self.format!r}.")
+        if isinstance(self.variables, str):
+            object.__setattr__(self, "variables", (self.variables,))
+        if (self.format == "netcdf") != bool(self.variables):
+            raise InputError(
+                f"{self.path}: a NetCDF restart needs variables, and another format takes a name."
+            )
+        for file in (self.path, self.output or self.path):
+            check_inside(file)
+        whole_number(self.record, "record", 1)
+        whole_number(self.offset, "offset", 0, 2**62)
+        for extent in self.shape or ():
+            whole_number(extent, "each extent of shape", 1)
+        try:
+            real = np.dtype(self.dtype).kind == "f" and bool(format(1.0, self.number_format or ""))
+        except (TypeError, ValueError):
+            real = False
+        if not real:
+            raise InputError(f"{self.path}: dtype or number_format does not describe real numbers.")
+
+
+def check_inside(file: str) -> None:
+    if Path(file).is_absolute() or ".." in Path(file).parts:
+        raise InputError(f"{file} must be a path within the template folder.")
+
+
+def read_fields(restart: Restart, file: Path) -> dict[str, tuple[Array, "Layout", str]]:
+    """By name: the values with NaN in the mask, their layout and their unit."""
+    from pykalman900.io import variables as netcdf
+
+    if restart.format == "netcdf":
+        with netcdf.LIBRARY_LOCK, netcdf.opened(file) as dataset, netcdf.naming(file):
+            found = {name: netcdf.Variable(dataset, name, file) for name in restart.variables}
+            return {k: (v.decode(v.stored[...]), v.layout, v.unit) for k, v in found.items()}
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    values: Array
+    if restart.format == "text":
+        numbers = _text_numbers(restart, file, content)
+        values = np.array([float(b"%be%b" % (n[2], n[3] or n[4] or b"0")) for n in numbers])
+    else:
+        start, count = _binary_span(restart, file, content)
+        values = np.frombuffer(content, restart.dtype, count, start)
+    values = values.reshape(restart.shape or -1).astype(values.dtype.newbyteorder("="))
+    if restart.fill_value is not None:
+        values[values == restart.fill_value] = np.nan
+    dims = tuple(f"{restart.name}_axis_{axis}" for axis in range(values.ndim))
+    return {restart.name: (values, netcdf.Layout(dims, values.shape, {}), "")}
+
+
+def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:
+    """Replace the cells that are not NaN, and nothing else. Returns how many were out of range."""
+    from pykalman900.io import variables as netcdf
+
+    cut = 0
+    if restart.format == "netcdf":
+        with netcdf.LIBRARY_LOCK, netcdf.opened(file, True) as dataset, netcdf.naming(file, True):
+            for name in restart.variables:
+                variable = netcdf.Variable(dataset, name, file)
+                variable.stored[...], outside = variable.encode(fields[name], variable.stored[...])
+                cut += outside
+        return cut
+    content, values = bytearray(file.read_bytes()), fields[restart.name].ravel()
+    if restart.format == "text":
+        pieces, done = [], 0
+        for number, value in zip(_text_numbers(restart, file, content), values, strict=True):
+            if not np.isnan(value):
+                text = format(value, restart.number_format or ".16E").encode()
+                gap = b"" if restart.number_format else number[1] or b" "
+                pieces += [content[done : number.start()], gap, text]
+                done = number.end()
+        content = bytearray().join([*pieces, content[done:]])
+    else:
+        start, count = _binary_span(restart, file, content)
+        np.copyto(
+            np.frombuffer(content, restart.dtype, count, start), values, where=~np.isnan(values)
+        )
+    with netcdf.naming(file, writing=True):
+        file.write_bytes(content)
+    return cut
+
+
+def _text_numbers(restart: Restart, file: Path, content: Any) -> list[re.Match[bytes]]:
+    start = sum(len(line) + 1 for line in content.split(b"\n", restart.offset)[: restart.offset])
+    start = start or 3 * content.startswith(b"\xef\xbb\xbf")
+    wanted = None if restart.shape is None else math.prod(restart.shape)
+    numbers: list[re.Match[bytes]] = []
+    for match in _NUMBER.finditer(bytes(content), start):
+        if len(numbers) == wanted:
+            break
+        if match[2] is None:
+            line = content.count(b"\n", 0, match.start()) + 1
+            word = match[0][:30].decode(errors="replace")
+            raise InputError(
+                f"{file}, line {line}: {word!r} is not a number. Check offset and shape."
+            )
+        numbers.append(match)
+    if len(numbers) < (wanted or 1):
+        raise InputError(f"{file} has {len(numbers):,} numbers, too few. Is it truncated?")
+    return numbers
+
+
+def _binary_span(restart: Restart, file: Path, content: Any) -> tuple[int, int]:
+    """The field's first byte, and the number of its values."""
+    dtype, start, end = np.dtype(restart.dtype), 0, len(content)
+    if restart.format == "unformatted":
+        end = -4
+        for record in range(1, restart.record + 1):
+            marker, start = content[end + 4 : end + 8], end + 8
+            end = start + int.from_bytes(marker, "big" if dtype.str[0] == ">" else "little")
+            if len(marker) < 4 or content[end : end + 4] != marker:
+                raise InputError(
+                    f"{file} has no whole record {record}. Is it truncated, or of the other byte "
+                    "order? Records must be under 2 GB, with 4-byte markers."
+                )
+    start += restart.offset
+    room, spare = divmod(end - start, dtype.itemsize)
+    count = room if restart.shape is None else math.prod(restart.shape)
+    if not 0 < count <= room or (spare and restart.shape is None):
+        raise InputError(
+            f"{file} has {max(end - start, 0):,} bytes for {restart.name}, which do not fit its "
+            f"shape and {dtype.itemsize}-byte values. Is it truncated? Check dtype and offset."
+        )
+    return start, count

@@ -1,0 +1,202 @@
+"""The experiment of a user's own executable."""
+
+import contextlib
+import datetime
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+
+import pykalman900 as pk
+from pykalman900._arrays import Array
+from pykalman900.coupling.blackbox import Runs
+from pykalman900.covariances import CovarianceLike
+from pykalman900.experiment import figures
+from pykalman900.experiment.findings import Context, Findings, Picture, VariableFindings
+from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter, variance_at
+from pykalman900.experiment.netcdf import FieldFile
+from pykalman900.experiment.scores import persistence, station_scores
+from pykalman900.experiment.series import COLUMNS, StationSeries
+from pykalman900.experiment.settings import BlackBoxSettings
+from pykalman900.experiment.sites import Sites, load_sites
+from pykalman900.io.workspace import Record
+
+_SMOOTH_MODES = 100
+
+
+def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Findings:
+    settings = settings.completed(filter=filter_sizes(settings.filter, modes=20, members=30))
+    with _executor(settings) as executor:
+        cycle = _Cycle(path.parent, settings, executor)
+        model, sites, steps = cycle.model, cycle.sites, len(cycle.sites.values)
+        settings = settings.completed(period={"steps": steps})
+        title = f"{', '.join(model.fields.names)} analysis: {path.name}"
+        kept: dict[str, list[Any]] = {name: [] for name in (*COLUMNS[1:], "notes")}
+        inputs = sites.values, sites.errors, sites.sampler.indices, sites.sampler.data, model.state
+        file = FieldFile(context.stage / "analysis.nc", title, settings, model._template)
+        with contextlib.closing(file):
+            for step, record in enumerate(context.records(cycle, 0, settings, *inputs), 1):
+                last = {
+                    name: model.fields.unpack(record[name])
+                    for name in ("mean", "deviation", "free")
+                }
+                file.write(step, last["mean"], last["deviation"])
+                for name, history in kept.items():
+                    history.append(record[name])
+                context.progress("Assimilating", step, steps)
+
+    notes = [str(note) for notes in kept.pop("notes") for note in notes]
+    values = {"observed": sites.values} | {name: np.array(rows) for name, rows in kept.items()}
+    variables = [
+        _findings(name, model._template[name][2], sites, values, last, settings)
+        for name in sites.table["variable"].unique()
+    ]
+    description = (
+        f"{settings.filter.method.upper()} with {model.fields.size:,} variables, over {steps:,} "
+        f"steps of {' '.join(settings.model.command)}."
+    )
+    return Findings(title, description, variables, notes, settings.observations.synthetic)
+
+
+@contextlib.contextmanager
+def _executor(settings: BlackBoxSettings) -> Iterator[Executor | None]:
+    if address := settings.model.dask_scheduler:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise pk.InputError("dask_scheduler needs Dask: pip install distributed") from None
+        client: Any = Client
+        try:
+            client = client(address, set_as_default=False)
+        except OSError as error:
+            raise pk.InputError(f"dask_scheduler: {error}") from None
+        with client:
+            yield client.get_executor(pure=False)
+    elif settings.model.workers:
+        with ThreadPoolExecutor(settings.model.workers) as pool:
+            yield pool
+    else:
+        yield None
+
+
+def _clock(settings: BlackBoxSettings, step: int) -> dict[str, Any]:
+    """The values that a namelist can ask for, beside the step."""
+    period = settings.period
+    if period.step_seconds is None:
+        return {}
+    values: dict[str, Any] = {}
+    for prefix, seconds in (
+        ("", step * period.step_seconds),
+        ("next_", (step + 1) * period.step_seconds),
+    ):
+        values[f"{prefix}seconds"] = int(seconds) if seconds % 1 == 0 else seconds
+        if period.start is not None:
+            values[f"{prefix}time"] = (
+                period.start + datetime.timedelta(seconds=seconds)
+            ).isoformat()
+    return values
+
+
+class _Cycle(FilterAndFreeRun):
+    def __init__(self, folder: Path, settings: BlackBoxSettings, executor: Executor | None) -> None:
+        chosen, errors = settings.model, settings.errors
+        self.model = model = pk.BlackBoxModel(
+            chosen.command,
+            folder / chosen.template,
+            [pk.Restart(**restart.model_dump()) for restart in chosen.restart],
+            fill=chosen.fill,
+            values=lambda step: _clock(settings, step),
+            executor=executor,
+            retries=chosen.retries,
+            timeout=chosen.timeout_seconds,
+            on_failure=chosen.on_failure,
+            workdir=None if chosen.workdir is None else folder / chosen.workdir,
+        )
+        self.sites = sites = load_sites(folder, settings, model)
+        self._free = model.state.astype({"single": "f4", "double": "f8"}[settings.filter.precision])
+        initial, noise = (_deviations(errors, key, model.fields) for key in ("initial", "model"))
+        model._error = _covariance(
+            noise, errors.length_cells, model.fields, settings.filter.seed + 1
+        )
+        observations = pk.Observations(
+            np.where(sites.table["withheld"], np.nan, sites.values),
+            error=lambda step: sites.errors[step - 1] ** 2,
+            operator=sites.sampler,
+        )
+        prior = _covariance(initial, errors.length_cells, model.fields, settings.filter.seed)
+        weights = 1 / np.where((size := np.maximum(initial, noise)) > 0, size, size.max() or 1)
+        self._filter = new_filter(settings.filter, model, observations, self._free, prior, weights)
+
+    def records(self) -> Iterator[Record]:
+        kf, sampler = self._filter, self.sites.sampler
+        for step in range(kf.step, len(self.sites.values)):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                self._free = Runs(self.model, drop=False).advance(step, self._free[np.newaxis])[0]
+                kf.predict()
+            forecast = sampler @ kf.mean
+            kf.correct()
+            yield {
+                "mean": kf.mean,
+                "deviation": np.sqrt(kf.variance),
+                "free": self._free.copy(),
+                "forecast": forecast,
+                "analysis": sampler @ kf.mean,
+                "spread": np.sqrt(variance_at(kf, sampler)),
+                "free_run": sampler @ self._free,
+                "notes": np.array([str(warning.message) for warning in caught], str),
+            }
+
+
+def _deviations(errors: Any, key: str, fields: pk.Fields) -> Array:
+    given = getattr(errors, key)
+    by_field = given if isinstance(given, dict) else dict.fromkeys(fields.names, given)
+    if set(by_field) != set(fields.names):
+        raise pk.InputError(f"{key} under [errors] must name exactly: {', '.join(fields.names)}.")
+    return fields.pack(
+        {n: np.full(fields.indices(n).shape, by_field[n], float) for n in fields.names}
+    )
+
+
+def _covariance(deviations: Array, length: float, fields: pk.Fields, seed: int) -> CovarianceLike:
+    """Independent errors, or a sample of smooth random fields with exactly these variances."""
+    if length == 0:
+        return deviations**2
+    rng, smooth = np.random.default_rng(seed), {}
+    for name in fields.names:
+        shape = fields.indices(name).shape
+        white = rng.standard_normal((_SMOOTH_MODES, *shape))
+        smooth[name] = scipy.ndimage.gaussian_filter(white, [0] + [length / 2**0.5] * len(shape))
+    modes = fields.pack(smooth)
+    return pk.SquareRoot(modes * (deviations / np.linalg.norm(modes, axis=0)))
+
+
+def _findings(
+    name: str,
+    unit: str,
+    sites: Sites,
+    values: dict[str, Array],
+    last: dict[str, dict[str, Array]],
+    settings: BlackBoxSettings,
+) -> VariableFindings:
+    chosen = (sites.table["variable"] == name).to_numpy()
+    steps = np.arange(1, len(sites.values) + 1)
+    stamps = [_clock(settings, int(step)).get("time", str(step)) for step in steps]
+    table, columns = sites.table[chosen], {key: rows[:, chosen] for key, rows in values.items()}
+    withheld = table["withheld"].to_numpy()
+    series = StationSeries(name, unit, list(table["station"]), withheld, steps, stamps, columns)
+    scores = station_scores(series, {"persistence": persistence(columns["observed"], steps - 1, 1)})
+    panels = {"Analysis": "mean", "Free run": "free", "Spread of the analysis": "deviation"}
+    fields = {title: last[key][name] for title, key in panels.items()}
+    picture = Picture(
+        "last step",
+        "The field by cell index. With more than two axes, the mean over the leading ones.",
+        figures.embedded(lambda: figures.last_fields(fields, unit)),
+    )
+    return VariableFindings(
+        series, scores, {}, [picture, figures.station_picture(series)], settings
+    )

@@ -1,0 +1,70 @@
+"""What every kind of experiment gets from the run command, and what it gives back."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pykalman900.experiment.scores import Scores
+from pykalman900.experiment.series import StationSeries
+from pykalman900.experiment.settings import Experiment
+from pykalman900.io.workspace import Process, Record, journaled
+
+Progress = Callable[[str, int, int | None], None]  # what is going on, steps done, steps in all
+
+
+@dataclass(frozen=True)
+class Context:
+    stage: Path  # where analysis.nc goes
+    progress: Progress
+
+    def records(
+        self, process: Process, number: int, settings: Experiment, *inputs: Any
+    ) -> Iterator[Record]:
+        """The run's records, resumed if it has a checkpoint for these settings and inputs."""
+        digest = hashlib.sha256()
+        for part in inputs:
+            digest.update(np.ascontiguousarray(part).tobytes())
+        content = settings.model_dump(mode="json")
+        identity = {
+            f"{key} under [{section}]": value
+            for section, keys in content.items()
+            if isinstance(keys, dict)
+            for key, value in keys.items()
+            if key not in _FREE_TO_CHANGE
+        }
+        identity["the checksum of the input data"] = digest.hexdigest()[:12]
+        stem, every = self.stage / f"run{number}", settings.filter.checkpoint_seconds
+        return journaled(process, stem, identity, every)
+
+
+# These change how a run goes, but not what it gives.
+_FREE_TO_CHANGE = {"checkpoint_seconds", "workers", "dask_scheduler", "retries", "timeout_seconds"}
+
+
+@dataclass(frozen=True)
+class Picture:
+    heading: str
+    caption: str
+    source: str  # a data URI
+
+
+@dataclass(frozen=True, eq=False)
+class VariableFindings:
+    series: StationSeries
+    scores: dict[str, Scores | None]
+    counts: dict[str, float]  # further entries of scores.json
+    pictures: list[Picture]
+    settings: Experiment
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    title: str
+    description: str
+    variables: list[VariableFindings]
+    notes: list[str]
+    twin: bool = False

@@ -1,0 +1,107 @@
+"""A black-box experiment's observations: values at fixed sites, step by step."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+import pykalman900 as pk
+from pykalman900._arrays import Array
+from pykalman900._memory import require_memory
+from pykalman900.experiment.network import matching_files
+from pykalman900.experiment.settings import BlackBoxSettings
+from pykalman900.io.gridded import Located, read_located, without_masked
+from pykalman900.io.measurements import place, stamps
+from pykalman900.io.tables import name_key
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Row ``k`` of the arrays is step ``k + 1``. A column is one variable at one station."""
+
+    table: pd.DataFrame  # variable, station and withheld
+    sampler: scipy.sparse.csr_array  # (sites, state)
+    values: Array
+    errors: Array
+
+
+def load_sites(folder: Path, settings: BlackBoxSettings, model: pk.BlackBoxModel) -> Sites:
+    source = settings.observations
+    layouts = {name: layout for name, (_, layout, _) in model._template.items()}
+    extra, tables, samplers = ("station", "step", "time"), [], []
+    for path in matching_files(source.files, folder):
+        found = read_located(path, layouts, settings.errors.observation, extra, source.encoding)
+        samplers.append(sampler := _sampler(found, model.fields))
+        table = pd.DataFrame(
+            {"variable": found.variable, "value": found.value, "error": found.error}
+        )
+        table = table.assign(step=_steps(found, settings), file=path, line=found.table.cells.index)
+        # A weighted sum of irregular numbers tells one position from another.
+        marks = sampler @ np.sqrt(np.arange(2.0, model.fields.size + 2))
+        named = found.table.names("station").to_numpy() if "station" in found.table.cells else None
+        tables.append(table.assign(mark=marks, station=named))
+    rows = pd.concat(tables, ignore_index=True)
+    numbers = "site " + (rows.groupby("mark", sort=False).ngroup() + 1).astype(str)
+    rows["station"] = rows["station"].where(rows["station"].notna(), numbers)
+    rows["site"] = rows.groupby(["variable", "station"], sort=False).ngroup()
+    for bad, problem in (
+        (rows["mark"] != rows.groupby("site")["mark"].transform("first"), "has moved"),
+        (rows.duplicated(["site", "step"]), "has a second value for this step"),
+    ):
+        if bad.any():
+            row = rows[bad].iloc[0]
+            raise pk.InputError(f"{place(row)}: station {row['station']!r} {problem}.")
+
+    sites = rows.drop_duplicates("site")
+    keys = sites["station"].map(name_key)
+    if unknown := [name for name in source.withhold if name_key(name) not in set(keys)]:
+        raise pk.InputError(f"withhold: there is no station {unknown[0]!r}.")
+    withheld = keys.isin([name_key(name) for name in source.withhold])
+    steps = settings.period.steps or int(rows["step"].max())
+    require_memory(
+        8 * steps * len(sites), f"a run of {steps:,} steps", "its series", "Set steps.", 20
+    )
+    rows = rows[rows["step"] <= steps]
+    values, errors = np.full((2, steps, len(sites)), np.nan)
+    values[rows["step"] - 1, rows["site"]] = rows["value"]
+    errors[rows["step"] - 1, rows["site"]] = rows["error"]
+    if np.isnan(values[:, ~withheld]).all():
+        raise pk.InputError(f"no station in use has a value in steps 1 to {steps}.")
+    sampler = scipy.sparse.vstack(samplers, format="csr")[sites.index.to_numpy()]
+    return Sites(sites[["variable", "station"]].assign(withheld=withheld), sampler, values, errors)
+
+
+def _sampler(found: Located, fields: pk.Fields) -> scipy.sparse.csr_array:
+    shape = len(found.value), fields.size
+    sampler = scipy.sparse.csr_array(shape)
+    for name, weights in found.weights.items():
+        places = fields.indices(name).ravel()
+        valid = without_masked(weights, places < fields.size)
+        sampler += scipy.sparse.csr_array((valid.data, places[valid.indices], valid.indptr), shape)
+    if (masked := pd.Series(np.diff(sampler.indptr) == 0, found.table.cells.index)).any():
+        found.table.refuse(masked, "variable", "is masked at this position.")
+    return sampler
+
+
+def _steps(found: Located, settings: BlackBoxSettings) -> Array:
+    table, period = found.table, settings.period
+    if "step" in table.cells:
+        column, steps = "step", table.numbers("step")
+    elif "time" in table.cells and period.start and period.step_seconds:
+        times, start = stamps(table), pd.Timestamp(period.start)
+        if (times["offset"].notna() != bool(start.tzinfo)).any():
+            raise pk.InputError(f"{table.path}: give the times and start a UTC offset, or neither.")
+        elapsed = times["time"] - (start.tz_convert(None) if start.tzinfo else start)
+        seconds = elapsed.dt.total_seconds() - 60 * times["offset"].fillna(0)
+        column, steps = "time", np.round(seconds.to_numpy() / period.step_seconds, 6)
+    else:
+        raise pk.InputError(
+            f"{table.path} needs a column step, or a column time with start and step_seconds "
+            "under [period]."
+        )
+    if not (good := (steps >= 1) & (steps < 2**31) & (steps % 1 == 0)).all():
+        problem = "is not at the end of a step. The first step ends at step 1."
+        table.refuse(pd.Series(~good, table.cells.index), column, problem)
+    return steps.astype(int)

@@ -1,0 +1,133 @@
+"""A run's hidden folder. Outputs leave it when all are whole, and a killed run resumes in it."""
+
+import contextlib
+import fcntl
+import io
+import os
+import shutil
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from pykalman900._archive import read_archive, require_same, write_archive
+from pykalman900._arrays import Array
+from pykalman900.errors import InputError
+
+Record = dict[str, Any]  # arrays and numbers by name
+
+
+class Process(Protocol):
+    """A run that can be stopped after any record."""
+
+    def records(self) -> Iterator[Record]: ...
+
+    def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]]: ...
+
+    def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None: ...
+
+
+@contextlib.contextmanager
+def workspace(folder: Path, names: Sequence[str], overwrite: bool, resume: bool) -> Iterator[Path]:
+    """The folder to write ``names`` in. After a failure it stays, if it holds a checkpoint."""
+    stage, created = folder / ".unfinished", not folder.exists()
+    resuming = resume and has_checkpoint(folder)
+    if has_checkpoint(folder) and not (resume or overwrite):
+        raise InputError(
+            f"{folder} holds an unfinished run. Go on with --resume, or use --overwrite."
+        )
+    if not (overwrite or resuming) and (found := [n for n in names if (folder / n).exists()]):
+        raise InputError(
+            f"{folder} holds an earlier run ({', '.join(found)}). Choose another folder with "
+            "--output, or replace the run with --overwrite."
+        )
+    try:
+        stage.mkdir(parents=True, exist_ok=True)
+        lock = (stage / "lock").open("w")
+    except OSError as error:
+        raise InputError(f"{folder} cannot hold the outputs: {error.strerror}.") from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is writing to {folder}.") from None
+        except OSError:
+            pass  # some cluster file systems have no locks
+        if not resuming:
+            _forget(stage)
+        try:
+            yield stage
+            for name in names:
+                (stage / name).replace(folder / name)
+            _forget(stage)
+        finally:
+            if not has_checkpoint(folder):
+                shutil.rmtree(stage, ignore_errors=True)
+                if created and not any(folder.iterdir()):
+                    folder.rmdir()
+
+
+def has_checkpoint(folder: Path) -> bool:
+    return any((folder / ".unfinished").glob("*.checkpoint"))
+
+
+def _forget(stage: Path) -> None:
+    for checkpoint in stage.glob("*.checkpoint"):
+        checkpoint.unlink()
+
+
+def journaled(
+    process: Process, stem: Path, identity: dict[str, Any], every: float
+) -> Iterator[Record]:
+    """All records of a run: first those that a checkpoint covers, then new ones.
+
+    Records are appended to a journal. A checkpoint, made every ``every`` seconds, states the
+    journal's length and checksum, so whatever a kill left after that is cut off.
+    """
+    path, journal = stem.with_suffix(".checkpoint"), stem.with_suffix(".journal")
+    length = checksum = 0
+    journal.touch()
+    if path.exists():
+        header, arrays = read_archive(path)
+        require_same(path, header.get("run", {}), identity)
+        length, checksum = header["journal"]
+        if _checksum(journal, length) != checksum:
+            raise InputError(f"{journal} is damaged. Start again with --overwrite.")
+        process.restore(path, header, arrays)
+
+    with journal.open("r+b") as file:
+        file.truncate(length)
+        while size := file.read(8):
+            yield _decoded(file.read(int.from_bytes(size, "little")))
+        saved = time.monotonic()
+        for record in process.records():
+            buffer = io.BytesIO()
+            np.savez(buffer, **record)
+            entry = len(content := buffer.getvalue()).to_bytes(8, "little") + content
+            file.write(entry)
+            length, checksum = length + len(entry), zlib.crc32(entry, checksum)
+            if time.monotonic() - saved >= every:
+                file.flush()
+                os.fsync(file.fileno())
+                header, arrays = process.checkpoint()
+                write_archive(
+                    path, header | {"run": identity, "journal": [length, checksum]}, arrays
+                )
+                saved = time.monotonic()
+            yield record
+
+
+def _decoded(content: bytes) -> Record:
+    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+        return {name: array if array.ndim else array.item() for name, array in stored.items()}
+
+
+def _checksum(path: Path, length: int) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(min(length - file.tell(), 2**24)):
+            checksum = zlib.crc32(block, checksum)
+    return checksum

@@ -1,0 +1,38 @@
+# Builds the copy of pykalman900 in library/. With the library installed, use instead
+#   $(FC) your sources $(shell pkg-config --cflags --libs pykalman900)
+PRECISION ?= double
+FFLAGS ?= -O2
+LAPACK ?= -llapack -lblas
+ifeq ($(origin FC),default)
+FC = gfortran
+endif
+
+BUILD = build/$(PRECISION)
+COMPILE = $(FC) $(FFLAGS) -fopenmp -J$(BUILD) $(if $(filter single,$(PRECISION)),-DPK_SINGLE)
+LINK = $(BUILD)/libpykalman900.a $(LAPACK) -ldl -lpthread
+
+# In the order in which they use each other.
+KERNELS = $(addprefix library/, \
+    $(addprefix linalg/, kinds.F90 status.f90 blas.F90 dense.f90 cholesky.f90 tall_update.f90 \
+        tall_sums.f90 random.f90) \
+    $(addprefix analysis/, whitening.f90 gain.f90 reduction.f90 ensemble.f90 sampling.f90) \
+    $(addprefix filters/, hooks.f90 exact.f90 ekf.f90 rrsqrtkf.f90 enkf.f90 rrsqrtenkf.f90) \
+    $(addprefix api/, procedures.f90 arguments.f90 state_filters.f90 ensemble_filters.f90 \
+        statistics.f90 pykalman900.f90 flat.f90))
+
+.PHONY: run clean
+run: $(BUILD)/main
+	$(BUILD)/main
+
+clean:
+	rm -rf build
+
+$(BUILD)/libpykalman900.a: $(KERNELS)
+	mkdir -p $(BUILD)
+	@echo "Compiling the library"
+	@$(foreach file,$^,$(COMPILE) -c $(file) -o $(BUILD)/$(notdir $(basename $(file))).o &&) true
+	$(CC) -O2 -DPK_SYSTEM_BLAS -c library/linalg/blas_threads.c -o $(BUILD)/blas_threads.o
+	$(AR) rcs $@ $(BUILD)/*.o
+
+$(BUILD)/main: $(SOURCES) $(BUILD)/libpykalman900.a
+	$(COMPILE) $(SOURCES) $(LINK) -o $@
