@@ -35,7 +35,7 @@ def four_filters(
         "RRSQRTKF": pk.RRSQRTKF(*problem, modes=modes),
         "ENKF": pk.ENKF(*problem, members=members, seed=seed),
         "RRSQRTENKF": pk.RRSQRTENKF(
-            *problem, members=members, modes=min(modes, 4 * members // 5), seed=seed
+            *problem, members=members, modes=min(modes, members), seed=seed
         ),
     }
     return {name: kf.run().mean for name, kf in filters.items()}
@@ -72,9 +72,8 @@ def compare(
         rms = np.sqrt(((estimate - truth).reshape(len(truth), -1) ** 2).mean(axis=1))
         value.plot(steps, estimate[(slice(None), *cell)], label=name, **style)
         error.plot(steps, rms, **style)
-        print(
-            f"{name}: RMS error {np.sqrt(np.mean(rms[len(rms) // 2 :] ** 2)):.3g} in the second half"
-        )
+        late = np.sqrt(np.mean(rms[len(rms) // 2 :] ** 2))
+        print(f"{name}: RMS error {late:.3g} in the second half")
     figure.legend(loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path, dpi=110)
     print(f"Plot: {path}")

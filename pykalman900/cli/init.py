@@ -1,5 +1,6 @@
 """``pykalman900 init``: a starting point that runs as it is."""
 
+import argparse
 import tempfile
 from importlib import resources
 from pathlib import Path
@@ -10,7 +11,8 @@ from pykalman900.errors import InputError
 _LIBRARY = ("linalg", "analysis", "filters", "api")
 
 
-def init(kind: str, folder: Path) -> None:
+def init(options: argparse.Namespace) -> None:
+    kind, folder = options.kind, options.folder
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists already and is not an empty folder.")
     package = resources.files("pykalman900")

@@ -1,0 +1,121 @@
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+from pykalman900.cli import main
+from pykalman900.experiment import run as runner
+from pykalman900.io import workspace
+
+COMMAND = [Path(sys.executable).with_name("pykalman900"), "run"]
+EVERY_STEP = {"checkpoint_seconds": 0, "method": "enkf", "members": 20}
+
+
+def assert_same_run(first, second):
+    for name in ("series.csv", "scores.json"):
+        assert (first / name).read_text() == (second / name).read_text()
+    xr.testing.assert_equal(
+        *(xr.load_dataset(folder / "analysis.nc") for folder in (first, second))
+    )
+    assert sorted(path.name for path in second.iterdir()) == sorted(runner.OUTPUTS)
+
+
+def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(town):
+    town.readings = town.readings.replace({"wind_direction": "PM10"})
+    variables = {"variables": ["CO", "PM10"]}
+    town.run(filter=EVERY_STEP | {"interval_hours": 2}, period={"days": 2}, observations=variables)
+    output = town.folder / "killed"
+    command = [*COMMAND, town.folder / "experiment.toml", "--output", output, "--resume"]
+    for sign, delay in [
+        ("lock", 0),
+        ("run0.checkpoint", 0.013),
+        ("run1.checkpoint", 0.027),
+        ("series.csv", 0),
+    ]:
+        with subprocess.Popen(command) as process:
+            while process.poll() is None and not (output / ".unfinished" / sign).exists():
+                time.sleep(0.001)
+            time.sleep(delay)
+            process.kill()
+        assert process.returncode == -9
+    for _ in range(2):  # the second finds nothing left to do
+        assert main(list(map(str, command[1:]))) == 0
+        assert_same_run(town.output, output)
+
+
+@pytest.fixture
+def interrupt(monkeypatch):
+    """Runs a command, and interrupts it just before its fourth checkpoint."""
+
+    def run(*arguments):
+        write, calls = workspace.write_archive, []
+
+        def interrupting(*given):
+            calls.append(1)
+            if len(calls) == 4:
+                raise KeyboardInterrupt
+            write(*given)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(workspace, "write_archive", interrupting)
+            assert main(list(arguments)) == 130
+
+    return run
+
+
+@pytest.mark.parametrize("method", ["ekf", "rrsqrtkf", "rrsqrtenkf"])
+def test_every_method_resumes(town, interrupt, method):
+    town.run(filter={"checkpoint_seconds": 0, "method": method})
+    command = ["run", str(town.folder / "experiment.toml"), "--output", str(town.folder / "again")]
+    interrupt(*command)
+    assert main([*command, "--resume"]) == 0
+    assert_same_run(town.output, town.folder / "again")
+
+
+def test_a_black_box_resumes_without_running_its_early_steps_again(
+    tmp_path, interrupt, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    main(["init", "blackbox", "."])
+    log = tmp_path / "steps.log"
+    Path("template/run.sh").write_text(f"echo $1 >> '{log}'; '{sys.executable}' -S model.py")
+    text = (
+        Path("experiment.toml")
+        .read_text()
+        .replace('"python3", "model.py"', '"sh", "run.sh", "{{seconds}}"')
+    )
+    text += "[period]\nsteps = 5\nstart = 2020-01-01\nstep_seconds = 600\n"
+    Path("experiment.toml").write_text(
+        text.replace("members = 20", "members = 4\ncheckpoint_seconds = 0")
+    )
+    assert main(["run", "experiment.toml", "--output", "whole"]) == 0
+    interrupt("run", "experiment.toml")
+    log.unlink()
+    assert main(["run", "experiment.toml", "--resume"]) == 0
+    assert set(log.read_text().split()) == {"1800", "2400"}
+    assert_same_run(tmp_path / "whole", tmp_path / "output")
+    assert "2020-01-01T00:10:00,A,tracer" in Path("output/series.csv").read_text()
+
+
+def test_what_cannot_be_resumed_is_refused_by_name_and_kept(town, interrupt, capsys):
+    def refusal(*flags, **sections):
+        town.write(**{"filter": EVERY_STEP} | sections)
+        assert main([*command, *flags]) == 2
+        return capsys.readouterr().err
+
+    command = ["run", str(town.write(filter=EVERY_STEP)), "--output", str(town.folder / "out")]
+    interrupt(*command)
+    assert "Go on with --resume" in refusal()
+    said = refusal("--resume", errors={"emission": 0.1})
+    assert "run0.checkpoint was made with other settings: emission under [errors] is 0.5" in said
+    original, town.readings = town.readings, town.readings.iloc[:-400]
+    assert "the checksum of the input data" in refusal("--resume")
+    town.readings = original
+    for name in ("run0.journal", "run0.checkpoint"):
+        file = town.folder / "out/.unfinished" / name
+        file.write_bytes(file.read_bytes()[:-20_000])
+        assert f"{name} is damaged" in refusal("--resume")
+    assert main([*command, "--overwrite"]) == 0

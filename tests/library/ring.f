@@ -1,0 +1,20 @@
+C     ONE NONLINEAR MODEL FOR EVERY ROUTE. IT WORKS IN A COMMON BLOCK.
+      SUBROUTINE RING(L, N, X, ISTAT)
+      INTEGER L, N, ISTAT, I
+      DOUBLE PRECISION X(N), OLD(0:6)
+      COMMON /WORK/ OLD
+      DO 10 I = 1, N
+         OLD(I) = X(I)
+   10 CONTINUE
+      OLD(0) = X(N)
+      DO 20 I = 1, N
+         X(I) = 0.7D0*OLD(I) + 0.3D0*SIN(OLD(I-1)) + 0.01D0*L
+   20 CONTINUE
+      END
+
+      SUBROUTINE ENDS(L, N, NP, X, HX, ISTAT)
+      INTEGER L, N, NP, ISTAT
+      DOUBLE PRECISION X(N), HX(NP)
+      HX(1) = X(1)
+      HX(2) = X(N)
+      END

@@ -1,0 +1,145 @@
+"""The stand-alone library, and one model coupled by all four routes."""
+
+import io
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from textbook import kalman_update
+
+import pykalman900 as pk
+
+HERE = Path(__file__).parent
+CLASSIC = "precision tools parallel failure random USER hooks ekf enkf rrsqrtkf rrsqrtenkf".split()
+OBSERVATIONS = pk.Observations([[l, 2] for l in range(1, 6)], operator=[0, 5], error=0.25)
+X0, IDENTITY = np.arange(1.0, 7), pk.SquareRoot(np.eye(6))
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def ring(l, x):
+    return 0.7 * x + 0.3 * np.sin(np.roll(x, 1)) + 0.01 * l
+
+
+def textbook_ekf():
+    """The last mean, its covariance, and the covariance one step later."""
+    x, P = X0, np.eye(6)
+    for l in range(6):
+        last = x, P
+        M = 0.7 * np.eye(6) + 0.3 * np.roll(np.diag(np.cos(x)), 1, axis=0)
+        x, P = ring(l, x), M @ P @ M.T + 0.01 * np.eye(6)
+        if l < 5:
+            x, P = kalman_update(x, P, [l + 1, 2], np.eye(6)[[0, 5]], 0.25 * np.eye(2))
+    return *last, P
+
+
+def final_means(model, ensemble_modes=3):
+    problem = model, OBSERVATIONS, X0, IDENTITY
+    filters = [pk.EKF(*problem), pk.RRSQRTKF(*problem, modes=6)]
+    filters += [pk.ENKF(*problem, members=8, seed=7)]
+    filters += [pk.RRSQRTENKF(*problem, members=8, modes=ensemble_modes, seed=7)]
+    return np.array([kf.run().mean[-1] for kf in filters])
+
+
+@pytest.fixture(scope="module")
+def package_config(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("library")
+    programs = Path(sys.executable).parent
+    environment = os.environ | {"PATH": f"{programs}:{os.environ['PATH']}"}
+    options = f"--prefix={folder}/with space", "--libdir=lib"
+    run("meson", "setup", folder / "build", HERE.parents[1], *options, env=environment)
+    run("meson", "install", "-C", folder / "build", env=environment)
+    environment["PKG_CONFIG_PATH"] = f"{folder}/with space/lib/pkgconfig"
+    return lambda *arguments: shlex.split(run("pkg-config", *arguments, env=environment))
+
+
+def built_and_run(folder, compiler, *arguments):
+    run(compiler, *arguments, "-o", "program", cwd=folder)
+    return run(folder / "program", env={})
+
+
+def test_fortran_77_gets_the_answer_of_python_with_no_python_linked(package_config, tmp_path):
+    flags = package_config("--libs", "pykalman900")
+    output = built_and_run(tmp_path, "gfortran", HERE / "program.f", HERE / "ring.f", *flags)
+    means = np.loadtxt(io.StringIO(output))
+    assert_allclose(means, final_means(pk.Model(ring, error=0.01)), atol=1e-10)
+    assert_allclose(means[:2], [textbook_ekf()[0]] * 2, atol=1e-7)
+    assert "libpython" not in run("ldd", tmp_path / "program")
+
+
+def test_c_calls_both_precisions_and_gets_failures_as_a_status(package_config, tmp_path):
+    flags = package_config("--cflags", "--libs", "pykalman900", "pykalman900-single")
+    output = built_and_run(
+        tmp_path, "cc", "-std=c99", "-Wall", "-Werror", HERE / "program.c", *flags
+    )
+    expected = [
+        "11.0000 0.9000 9.0000 1.000 0.750",
+        "3 the model returned status 42",
+        "1 covariance is not positive semidefinite",
+        "1 variances has a negative entry",
+        "2 observation ",
+        "1 members must have shape (n, m)",
+        "11.0000",
+    ]
+    lines = zip(output.splitlines(), expected, strict=True)
+    assert [line[: len(start)] for line, start in lines] == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance"), [("pykalman900", 1e-12), ("pykalman900-single", 1e-4)]
+)
+def test_a_classic_program_gets_the_same_answer(package_config, tmp_path, name, tolerance):
+    folder = Path(" ".join(package_config("--variable=classic", name)))
+    sources = [HERE / "classic_user.f90" if p == "USER" else folder / f"{p}.f90" for p in CLASSIC]
+    flags = "-fcheck=all", *package_config("--cflags", "--libs", name)
+    output = built_and_run(tmp_path, "gfortran", *sources, HERE / "classic_main.f90", *flags)
+    rows = np.loadtxt(io.StringIO(output))
+
+    x, P, forecast = textbook_ekf()
+    assert_allclose(rows[:4], [x, P.diagonal(), x, forecast.diagonal()], atol=tolerance)
+    model = pk.Model(lambda l, x: ring(l - 1, x), error=pk.SquareRoot(0.1 * np.eye(6)))
+    kf = pk.ENKF(model, pk.Observations({}, error=1), X0, IDENTITY, members=8, seed=7)
+    later = pk.Observations({l + 1: [l, 2] for l in range(1, 6)}, operator=[0, 5], error=0.25)
+    start = pk.ENKF(pk.Model(lambda l, x: x), later, ensemble=kf.ensemble, seed=7)
+    start.predict()  # the classic clock starts at 1
+    start.save(tmp_path / "start")
+    kf = pk.ENKF(model, later, ensemble=kf.ensemble, seed=7)
+    kf.load(tmp_path / "start")
+    kf.run()
+    assert_allclose(rows[4:8], [kf.mean, kf.variance] * 2, atol=tolerance)
+    assert_allclose(rows[8], [1, -1, 4, 1, 1, 2], atol=0.1)
+    assert_allclose(rows[9], [3, 3, 2, 23, 1, 1 / 3], atol=0.01)
+
+
+@pytest.mark.parametrize("isolate", [False, True])
+def test_the_compiled_model_gets_the_same_answer(isolate):
+    model = pk.CompiledModel(HERE / "ring.f", "RING", error=0.01, isolate=isolate)
+    assert_allclose(final_means(model), final_means(pk.Model(ring, error=0.01)), atol=1e-10)
+
+
+def test_the_black_box_gets_the_same_answer(tmp_path):
+    (tmp_path / "main.f90").write_text("""
+        double precision :: x(6); namelist /run/ l
+        open(1, file="run.nml"); read(1, run)
+        open(2, file="x.unf", form="unformatted"); read(2) x
+        call ring(l, 6, x, istat)
+        rewind(2); write(2) x
+        end
+    """)
+    (template := tmp_path / "mes modèles").mkdir()
+    run("gfortran", tmp_path / "main.f90", HERE / "ring.f", "-o", template / "le modèle")
+    (template / "run.nml").write_text("&run l = {{step}} /\n")
+    marker = np.int32(48).tobytes()
+    (template / "x.unf").write_bytes(marker + X0.tobytes() + marker)
+    restart = pk.Restart("x.unf", format="unformatted")
+    model = pk.BlackBoxModel(["./le modèle"], template, restart, fill=["run.nml"], error=0.01)
+    assert_allclose(final_means(model), final_means(pk.Model(ring, error=0.01)), atol=1e-10)

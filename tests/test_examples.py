@@ -1,0 +1,61 @@
+"""The starting points of `pykalman900 init`, and the examples from 0-D to 3-D."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pykalman900.cli import main
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*command, cwd):
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("kind", "more", "largest"),
+    [
+        ("fortran", [], 0.1),
+        ("classic", ["PRECISION=single"], 0.3),
+        ("python", [], 1.5),
+        ("blackbox", [], 0.4),
+        ("air-quality", [], 0.4),
+    ],
+)
+def test_a_starting_point_runs_by_its_readme(tmp_path, capsys, kind, more, largest):
+    folder = tmp_path / "mon départ"
+    assert [main(["init", kind, str(folder)]) for _ in range(2)] == [0, 2]
+    command = re.search(r"^    (.+)", (folder / "README.md").read_text(), re.MULTILINE)[1]
+    output = run(*command.split(), *more, cwd=folder)
+    if command.startswith("pykalman900"):
+        scores = json.loads((folder / "output/scores.json").read_text())
+        withheld = next(iter(scores["variables"].values()))["withheld"]
+        assert scores["twin"]
+        assert withheld["analysis"]["rmse"] < largest * withheld["free_run"]["rmse"]
+    else:
+        assert float(re.findall(r"error +(\S+)", output)[-1]) < largest
+
+
+def test_the_manual_shows_the_whole_fortran_program_in_40_lines():
+    program = (ROOT / "pykalman900/starters/fortran/main.f90").read_text()
+    assert len(program.splitlines()) <= 40
+    assert program in (ROOT / "docs/fortran.md").read_text()
+
+
+@pytest.mark.parametrize("example", ["zero_d", "one_d", "two_d", "three_d"])
+def test_every_filter_beats_the_free_run(tmp_path, example):
+    seeds = ["--seeds", "1"] if example == "two_d" else []
+    output = run(sys.executable, ROOT / f"examples/ladder/{example}.py", *seeds, cwd=tmp_path)
+    free_run, *filters = map(float, re.findall(r"RMS error (\S+)", output))
+    assert len(filters) == 4
+    assert max(filters) < 0.8 * free_run
+    assert (tmp_path / f"{example}.png").read_bytes().startswith(b"\x89PNG")
