@@ -58,4 +58,6 @@ def test_a_wheel_runs_the_santiago_twin(programs, tmp_path):
 def test_an_install_from_a_git_url_runs_an_experiment(programs, town):
     install(programs, f"git+{ROOT.as_uri()}")
     assert "Report:" in run(programs / "pykalman900", "run", town.write(), cwd=town.folder)
+    run(programs / "pykalman900", "init", "fortran", town.folder / "start")
+    assert "step 20: error" in run("make", "run", cwd=town.folder / "start")
     assert list(programs.parent.glob("lib/*/site-packages/pykalman900/py.typed"))

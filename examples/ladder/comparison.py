@@ -59,7 +59,7 @@ def compare(
     figure.suptitle(f"{title} (a twin experiment)")
     steps = np.arange(1, len(truth) + 1)
     value = figure.add_subplot(
-        121, xlabel="step", title=f"Cell {cell}" if truth[0].size > 1 else "State"
+        121, xlabel="step", title=f"Cell {list(cell)}" if truth[0].size > 1 else "State"
     )
     error = figure.add_subplot(122, xlabel="step", title="RMS error over all cells", yscale="log")
     value.plot(steps, truth[(slice(None), *cell)], color="black", lw=2.5, label="truth")

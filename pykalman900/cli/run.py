@@ -1,6 +1,7 @@
 """``pykalman900 run``: the progress bar and the closing table."""
 
 import argparse
+import sys
 from typing import Any
 
 from rich import box
@@ -8,11 +9,22 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from pykalman900.errors import ModelError
 from pykalman900.experiment.run import run_experiment
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
+from pykalman900.io.workspace import has_checkpoint
 
 
 def run(options: argparse.Namespace) -> None:
+    try:
+        _run(options)
+    except (KeyboardInterrupt, ModelError, OSError):
+        if has_checkpoint(options.output):
+            print("A checkpoint is kept. Add --resume to go on from it.", file=sys.stderr)
+        raise
+
+
+def _run(options: argparse.Namespace) -> None:
     folder = options.output
     terminal = Console(stderr=True)
     label = TextColumn("{task.description}", markup=False)

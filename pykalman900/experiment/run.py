@@ -13,7 +13,7 @@ from pykalman900.experiment.scores import verdict
 from pykalman900.experiment.series import write_series
 from pykalman900.experiment.settings import Experiment, Settings, read_settings
 from pykalman900.experiment.twin import SETTINGS as TWIN_SETTINGS
-from pykalman900.io.workspace import has_checkpoint, workspace
+from pykalman900.io.workspace import is_unfinished, workspace
 
 OUTPUTS = ("analysis.nc", "series.csv", "report.html", "scores.json")
 SCORES_FORMAT_VERSION = 1
@@ -25,10 +25,8 @@ def run_experiment(
     """Write the outputs into ``folder``, and return the content of scores.json."""
     settings: Experiment = TWIN_SETTINGS if path is None else read_settings(path)
     given = settings.model_dump(mode="json", exclude_unset=True)
-    if resume and not has_checkpoint(folder) and (finished := _finished(folder, given)):
+    if resume and not is_unfinished(folder) and (finished := _finished(folder, given)):
         return finished
-    # A run that was killed while its outputs were moved has some of them in place.
-    overwrite |= resume and (folder / ".unfinished" / OUTPUTS[-1]).exists()
     with workspace(folder, OUTPUTS, overwrite, resume) as stage:
         progress("Making the twin" if path is None else "Reading", 0, None)
         context = Context(stage, progress)

@@ -17,6 +17,7 @@ from pykalman900._archive import read_archive, require_same, write_archive
 from pykalman900._arrays import Array
 from pykalman900.errors import InputError
 
+_STAGE = ".unfinished"
 Record = dict[str, Any]  # arrays and numbers by name
 
 
@@ -33,8 +34,8 @@ class Process(Protocol):
 @contextlib.contextmanager
 def workspace(folder: Path, names: Sequence[str], overwrite: bool, resume: bool) -> Iterator[Path]:
     """The folder to write ``names`` in. After a failure it stays, if it holds a checkpoint."""
-    stage, created = folder / ".unfinished", not folder.exists()
-    resuming = resume and has_checkpoint(folder)
+    stage, created = folder / _STAGE, not folder.exists()
+    resuming = resume and is_unfinished(folder)  # that run was already allowed to write here
     if has_checkpoint(folder) and not (resume or overwrite):
         raise InputError(
             f"{folder} holds an unfinished run. Go on with --resume, or use --overwrite."
@@ -70,8 +71,12 @@ def workspace(folder: Path, names: Sequence[str], overwrite: bool, resume: bool)
                     folder.rmdir()
 
 
+def is_unfinished(folder: Path) -> bool:
+    return (folder / _STAGE).exists()
+
+
 def has_checkpoint(folder: Path) -> bool:
-    return any((folder / ".unfinished").glob("*.checkpoint"))
+    return any((folder / _STAGE).glob("*.checkpoint"))
 
 
 def _forget(stage: Path) -> None:

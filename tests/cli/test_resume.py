@@ -100,6 +100,19 @@ def test_a_black_box_resumes_without_running_its_early_steps_again(
     assert "2020-01-01T00:10:00,A,tracer" in Path("output/series.csv").read_text()
 
 
+def test_an_overwriting_run_killed_before_its_first_checkpoint_resumes(town):
+    town.run()
+    earlier = town.output
+    town.run(period={"days": 0.5})
+    arguments = [str(town.folder / "experiment.toml"), "--output", str(earlier)]
+    with subprocess.Popen([*COMMAND, *arguments, "--overwrite"]) as process:
+        while process.poll() is None and not (earlier / ".unfinished/lock").exists():
+            time.sleep(0.001)
+        process.kill()
+    assert (process.returncode, main(["run", *arguments, "--resume"])) == (-9, 0)
+    assert_same_run(town.output, earlier)
+
+
 def test_what_cannot_be_resumed_is_refused_by_name_and_kept(town, interrupt, capsys):
     def refusal(*flags, **sections):
         town.write(**{"filter": EVERY_STEP} | sections)
@@ -108,6 +121,7 @@ def test_what_cannot_be_resumed_is_refused_by_name_and_kept(town, interrupt, cap
 
     command = ["run", str(town.write(filter=EVERY_STEP)), "--output", str(town.folder / "out")]
     interrupt(*command)
+    assert "Add --resume" in capsys.readouterr().err
     assert "Go on with --resume" in refusal()
     said = refusal("--resume", errors={"emission": 0.1})
     assert "run0.checkpoint was made with other settings: emission under [errors] is 0.5" in said
