@@ -1,5 +1,6 @@
 !> A light model, so that the filter's own costs show: twenty sweeps of diffusion.
-subroutine diffuse(l, n, x, status)  ! allow(procedure-not-in-module)
+! allow(procedure-not-in-module)
+subroutine diffuse(l, n, x, status)
    use, intrinsic :: iso_fortran_env, only: real64
    implicit none
    integer, intent(in) :: l, n

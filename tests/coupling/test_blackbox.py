@@ -112,17 +112,19 @@ def test_a_process_pool_runs_the_members(box):
 def test_a_local_dask_cluster_runs_the_members_from_python_and_from_the_file(box, tmp_path):
     box()
     script = """if __name__ == "__main__":
-        import argparse, distributed, pathlib, sys, pykalman900 as pk
+        import distributed, pathlib, sys, pykalman900 as pk
         from pykalman900.cli import main
         options = dict(n_workers=2, host="127.0.0.1", dashboard_address=None)
         with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
             restart = pk.Restart("x.txt", format="text")
-            model = pk.BlackBoxModel(["sh", "run.sh"], "le modèle", restart, executor=client.get_executor(pure=False))
+            executor = client.get_executor(pure=False)
+            model = pk.BlackBoxModel(["sh", "run.sh"], "le modèle", restart, executor=executor)
             print(pk.ENKF(model, pk.Observations({}, error=1), ensemble=[[0], [4]]).run(2).mean[-1])
             main(["init", "blackbox", "box"])
             file = pathlib.Path("box/experiment.toml")
             address = f'[model]\\ndask_scheduler = "{cluster.scheduler_address}"'
-            file.write_text(file.read_text().replace("[model]", address).replace('"python3"', repr(sys.executable)) + "[period]\\nsteps = 2")
+            text = file.read_text().replace('"python3"', repr(sys.executable))
+            file.write_text(text.replace("[model]", address) + "[period]\\nsteps = 2")
             before = cluster.scheduler.n_tasks
             print(main(["run", str(file)]), cluster.scheduler.n_tasks - before)
     """

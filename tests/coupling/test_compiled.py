@@ -48,7 +48,8 @@ def test_saved_state_is_shared_in_order_by_default_and_not_at_all_when_isolated(
 
 
 def test_filters_in_two_threads_take_turns_in_a_common_block(source):
-    body = "double precision, volatile :: w\ncommon /c/ w\nw = x(1)\ndo i = 1, 20000\nw = w + 1\nend do\nx = w\nend"
+    body = "double precision, volatile :: w\ncommon /c/ w\nw = x(1)\n"
+    body += "do i = 1, 20000\nw = w + 1\nend do\nx = w\nend"
     model = pk.CompiledModel(source(HEAD + body), "step")
     with ThreadPoolExecutor(2) as pool:
         runs = list(pool.map(lambda _: advanced(model, 50, steps=5), range(4)))

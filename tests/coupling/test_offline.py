@@ -15,7 +15,8 @@ from pykalman900.cli import main
 from pykalman900.coupling import offline
 
 LATITUDE, LONGITUDE = [30.0, 20, 10, 0], [0.0, 1, 2, 4, 8]
-TABLE = "variable,lat,lon,index,value,error\nT,25,3,,2.0,0.5\nT,0,0.5,,1.0,0.1\nS,,,7,35.1,0.2\nT,0,0,,9,1\n"
+TABLE = "variable,lat,lon,index,value,error\nT,25,3,,2.0,0.5\n"
+TABLE += "T,0,0.5,,1.0,0.1\nS,,,7,35.1,0.2\nT,0,0,,9,1\n"
 
 
 def write_member(path, rng, form="NETCDF4", longitude=LONGITUDE, **storage):
