@@ -3,6 +3,7 @@
  */
 #include <Python.h>
 #include <dlfcn.h>
+#include <pthread.h>
 
 #include "../linalg/blas_threads.h"
 
@@ -37,7 +38,14 @@ static void *find(const char *module_name, const char *name) {
     return routine;
 }
 
+/* A forked child would wait for ever for its parent's OpenMP threads, so they are ended first.
+ * multiprocessing forks by default. The next parallel region starts them again.
+ */
+int omp_pause_resource_all(int kind);
+static void end_openmp_threads(void) { omp_pause_resource_all(1 /* omp_pause_soft */); }
+
 int pk_bind_scipy_blas(void) {
+    pthread_atfork(end_openmp_threads, NULL, NULL);
 #define BIND(library, name, count)                                                     \
     if (!(scipy_##name = find("scipy.linalg.cython_" #library, #name))) return -1;
     ROUTINES(BIND)

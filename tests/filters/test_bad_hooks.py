@@ -221,3 +221,17 @@ def test_a_filter_refuses_to_run_inside_its_own_hook():
     with pytest.raises(pk.UnusableFilterError, match="middle of another call"):
         kf.predict()
     assert kf.step == 0
+
+
+def test_a_forked_process_can_use_threads_after_its_parent_has():
+    output = run_python("""
+        import os, signal, warnings, numpy as np, pykalman900 as pk
+        warnings.simplefilter("ignore", DeprecationWarning)  # about forking with threads
+        X = np.random.default_rng(0).random((20, 50_000))
+        expected = pk.analyse(X, X[:, :3], [1, 2, 3], 1)
+        if os.fork() == 0:
+            signal.alarm(10)
+            os._exit(0 if np.array_equal(pk.analyse(X, X[:, :3], [1, 2, 3], 1), expected) else 1)
+        print(os.wait()[1])
+    """)
+    assert output == "0\n"

@@ -15,19 +15,8 @@ from textbook import kalman_update
 import pykalman900 as pk
 
 HERE = Path(__file__).parent
-CLASSIC = [
-    "precision",
-    "tools",
-    "parallel",
-    "failure",
-    "random",
-    "USER",
-    "hooks",
-    "ekf",
-    "enkf",
-    "rrsqrtkf",
-    "rrsqrtenkf",
-]
+CLASSIC = ["precision", "tools", "parallel", "failure", "random", "USER", "hooks"]
+CLASSIC += ["ekf", "enkf", "rrsqrtkf", "rrsqrtenkf"]
 OBSERVATIONS = pk.Observations([[l, 2] for l in range(1, 6)], operator=[0, 5], error=0.25)
 X0, IDENTITY = np.arange(1.0, 7), pk.SquareRoot(np.eye(6))
 
