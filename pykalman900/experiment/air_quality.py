@@ -50,7 +50,7 @@ def run_air_quality(case: Case, context: Context) -> Findings:
         f"{chosen.method.upper()} on {model.nx} x {model.ny} x {model.layers} cells of "
         f"{model.cell_km:g} km, from {network.stamp(network.first)} to "
         f"{network.stamp(outcomes[0].rows[-1])}, with an analysis every {chosen.interval_hours} h. "
-        "Unless it is set, the first guess comes from readings before the period, where there are any."
+        "Unless it is set, the first guess comes from the readings before the period, if any."
     )
     variables = [_findings(outcome) for outcome in outcomes]
     return Findings(case.title, description, variables, notes, case.settings.observations.synthetic)
