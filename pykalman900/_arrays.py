@@ -22,7 +22,7 @@ def real_array(value: Any, name: str) -> Array:
         nested = isinstance(value, list | tuple) and any(map(_holds_mask, value))
         if nested:
             value = [real_array(item, name) if _holds_mask(item) else item for item in value]
-        array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
+        array: Any = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
         if array.dtype == object and value is not None:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:

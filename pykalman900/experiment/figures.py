@@ -139,7 +139,7 @@ def last_fields(fields: dict[str, Array], unit: str) -> Figure:
     figure = Figure((11, 3.2), layout="constrained")
     both = np.array(list(fields.values())[:2])
     for number, (title, values) in enumerate(fields.items(), 1):
-        field = np.ma.masked_invalid(np.atleast_1d(values.squeeze()))
+        field = np.atleast_1d(values.squeeze())
         axes = figure.add_subplot(1, 3, number, title=title)
         if field.ndim == 1:
             axes.plot(field, color=_BLUE, marker="." if field.size < 50 else "")
@@ -150,7 +150,9 @@ def last_fields(fields: dict[str, Array], unit: str) -> Figure:
         scale = (
             {"vmin": np.nanmin(both), "vmax": np.nanmax(both)} if number < 3 else {"cmap": "Blues"}
         )
-        plane = field.reshape(-1, *field.shape[-2:]).mean(axis=0)
+        layers = field.reshape(-1, *field.shape[-2:])
+        counts = np.count_nonzero(~np.isnan(layers), axis=0)
+        plane = np.nansum(layers, axis=0) / np.where(counts, counts, np.nan)
         figure.colorbar(axes.imshow(plane, origin="lower", aspect="auto", **scale), label=unit)
     return figure
 

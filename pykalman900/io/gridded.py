@@ -84,7 +84,8 @@ def _stencil(table: Table, name: str, layout: Layout) -> tuple[Array, Array]:
         axes.append([(lower, 1 - (position - lower)), (lower + 1, position - lower)][:extent])
     cells, shares = [], []
     for corner in itertools.product(*axes):
-        cell, share = np.zeros(count, np.intp), np.ones(count)
+        cell: Array = np.zeros(count, np.intp)
+        share: Array = np.ones(count)
         for (index, weight), extent in zip(corner, layout.shape, strict=True):
             cell, share = cell * extent + index, share * weight
         cells.append(cell)

@@ -100,7 +100,7 @@ class Variable:
         self.dtype = np.dtype(np.float64) if self._packed else native
 
         def raw(value: Any) -> Array:
-            return np.atleast_1d(value).astype(native).astype(self._raw)
+            return np.asarray(np.atleast_1d(value).astype(native), self._raw)
 
         default: Any = netCDF4.default_fillvals[native.str[1:]] if native.itemsize > 1 else []
         fills = attributes.get("_FillValue", default), attributes.get("missing_value", [])

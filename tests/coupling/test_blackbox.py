@@ -9,9 +9,11 @@ import netCDF4
 import numpy as np
 import pytest
 import scipy.io
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pykalman900 as pk
+from pykalman900.cli import main
 from pykalman900.coupling.restart import read_fields, write_fields
 
 NOTHING = pk.Observations({}, error=1)
@@ -207,3 +209,27 @@ def test_a_netcdf_restart_with_land_and_another_output_name(tmp_path):
     kf = pk.ENKF(model, NOTHING, ensemble=[model.state + 0.123, model.state])
     kf.predict()
     assert_allclose(kf.ensemble[0], [1.123, 3.123, 4.12, 5.12, 6.12])
+
+
+def test_an_experiment_on_a_netcdf_ocean_with_land_and_dated_observations(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sea = np.where(np.arange(24).reshape(2, 3, 4) % 12 == 0, np.nan, 10.0)
+    Path("template").mkdir()
+    xr.Dataset({"T": (("z", "y", "x"), sea)}, {"y": [0, 5, 10]}).to_netcdf("template/r.nc")
+    Path("obs.csv").write_text("time,variable,z,y,x,value\n2020-01-01T02:00,T,1,5,2,12\n")
+    Path("run.toml").write_text("""
+        observations.files = "obs.csv"
+        period = {start = 2020-01-01, step_seconds = 3600}
+        filter = {members = 4}
+        errors = {initial = {T = 1}, observation = 0, length_cells = 2}
+        [model]
+        kind = "blackbox"
+        command = ["touch", "r.nc"]
+        template = "template"
+        restart = [{path = "r.nc", variables = ["T"]}]
+    """)
+    assert main(["run", "run.toml"]) == 0
+    analysis = xr.load_dataset("output/analysis.nc")["T_analysis"]
+    assert_allclose(analysis[0], sea)
+    assert analysis[1].sel(z=1, y=5, x=2) == pytest.approx(12)
+    assert analysis["time"][1] == np.datetime64("2020-01-01T02:00")
