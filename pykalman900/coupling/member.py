@@ -60,7 +60,7 @@ def run_member(job: Job, values: dict[str, str], state: Array, batch: str, keep:
             raise InputError(f"{command[0]} cannot be started: {error.strerror}.") from None
         if code is None:
             failure = f"was still running after {job.timeout:g} s."
-        elif code:
+        elif code:  # SIGKILL is how an abandoned batch ends, and its folders are of no interest
             failure, keep = f"{ending(code)}.", keep and code != -signal.SIGKILL
         else:
             try:

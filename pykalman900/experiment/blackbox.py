@@ -69,9 +69,8 @@ def _executor(settings: BlackBoxSettings) -> Iterator[Executor | None]:
             from distributed import Client
         except ImportError:
             raise pk.InputError("dask_scheduler needs Dask: pip install distributed") from None
-        client: Any = Client
         try:
-            client = client(address, set_as_default=False)
+            client: Any = Client(address, set_as_default=False)  # type: ignore[no-untyped-call]
         except OSError as error:
             raise pk.InputError(f"dask_scheduler: {error}") from None
         with client:
@@ -140,12 +139,13 @@ class _Cycle(FilterAndFreeRun):
                 kf.predict()
             forecast = sampler @ kf.mean
             kf.correct()
+            mean = kf.mean
             yield {
-                "mean": kf.mean,
+                "mean": mean,
                 "deviation": np.sqrt(kf.variance),
                 "free": self._free.copy(),
                 "forecast": forecast,
-                "analysis": sampler @ kf.mean,
+                "analysis": sampler @ mean,
                 "spread": np.sqrt(variance_at(kf, sampler)),
                 "free_run": sampler @ self._free,
                 "notes": np.array([str(warning.message) for warning in caught], str),
