@@ -11,6 +11,7 @@ fortran = meson.get_compiler('fortran')
 add_project_arguments(
   fortran.get_supported_arguments(
     '-fno-trapping-math', '-Wno-maybe-uninitialized', '-Wno-uninitialized',
+    '-Wno-unused-dummy-argument',
   ),
   language: 'fortran',
 )

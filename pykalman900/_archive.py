@@ -3,7 +3,10 @@
 import json
 import os
 import secrets
+import struct
 import zipfile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +19,28 @@ from pykalman900.errors import InputError
 FORMAT_VERSION = 1
 
 
-def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    """Replace ``path`` in one step: after a crash it is the old file or the new one."""
+@dataclass(frozen=True)
+class Stream:
+    """An array in consecutive pieces, so that it is never whole in memory."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    pieces: Iterable[Array]
+
+
+Contents = Mapping[str, Array | Stream]
+
+
+def write_archive(path: Path, header: dict[str, Any], arrays: Contents, rank: int = 0) -> None:
+    """Replace ``path`` in one step: after a crash it is the old file or the new one.
+
+    The first rank writes, and the others only feed the streams.
+    """
+    if rank > 0:
+        for array in arrays.values():
+            for _ in array.pieces if isinstance(array, Stream) else ():
+                pass
+        return
     stamped = {"format_version": FORMAT_VERSION, "written_by": VERSION, **header}
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
@@ -26,7 +49,7 @@ def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Array]) 
                 archive.writestr("header.json", json.dumps(stamped))
                 for name, array in arrays.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                        np.save(entry, array, allow_pickle=False)
+                        _write_array(entry, array)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -36,19 +59,50 @@ def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Array]) 
         partial.unlink(missing_ok=True)
 
 
-def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+def _write_array(entry: Any, array: Array | Stream) -> None:
+    if not isinstance(array, Stream):
+        np.save(entry, array, allow_pickle=False)
+        return
+    description = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(entry, description)
+    for piece in array.pieces:
+        entry.write(piece.reshape(-1).view(np.uint8))
+
+
+def _read_array(file: Any, archive: zipfile.ZipFile, name: str, mapped: bool) -> Array:
+    listed = archive.getinfo(name)
+    with archive.open(name) as entry:
+        if mapped and listed.compress_type == zipfile.ZIP_STORED:
+            np.lib.format.read_magic(entry)
+            shape, in_columns, dtype = np.lib.format.read_array_header_1_0(entry)
+            if dtype.kind == "f" and all(shape):
+                # A ZIP entry's own header has 30 bytes, and ends with the lengths of two fields.
+                lengths = struct.unpack(
+                    "<HH", os.pread(file.fileno(), 4, listed.header_offset + 26)
+                )
+                start = listed.header_offset + 30 + sum(lengths) + entry.tell()
+                return np.memmap(file, dtype, "r", start, shape, "F" if in_columns else "C")
+            entry.seek(0)
+        array: Array = np.load(entry, allow_pickle=False)
+        return array
+
+
+def read_archive(
+    path: Path, rank: int = 0, ranks: int = 1
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Several ranks map the arrays, so each reads only its part. The first checks the whole."""
     try:
         file = path.open("rb")
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     try:
         with file, zipfile.ZipFile(file) as archive:
-            if damaged := archive.testzip():
+            if rank == 0 and (damaged := archive.testzip()):
                 raise ValueError(f"{damaged} fails its checksum")
             header = json.loads(archive.read("header.json"))
             newer = header["format_version"] > FORMAT_VERSION
             arrays = {
-                name.removesuffix(".npy"): np.load(archive.open(name), allow_pickle=False)
+                name.removesuffix(".npy"): _read_array(file, archive, name, mapped=ranks > 1)
                 for name in archive.namelist()
                 if name.endswith(".npy") and not newer
             }

@@ -104,15 +104,3 @@ def whole_number(value: Any, name: str, least: int, most: int = 2**31 - 2) -> in
 
 def seed_value(seed: Any) -> int:
     return secrets.randbits(63) if seed is None else whole_number(seed, "seed", 0, 2**63 - 1)
-
-
-def reduction_weights(value: Any, shape: Shape, dtype: DTypeLike) -> Array:
-    """A positive weight for each variable, or an empty array for none."""
-    if value is None:
-        return np.empty(0, dtype)
-    weights = finite_array(value, "weights")
-    if weights.shape not in (shape, (int(np.prod(shape)),)):
-        raise InputError(f"weights must have the state's shape {shape}, not {weights.shape}.")
-    if (weights <= 0).any():
-        raise InputError(f"weights must be positive, but the smallest is {weights.min():g}.")
-    return np.array(weights.ravel() / weights.max(), dtype)

@@ -1,4 +1,6 @@
-"""The functions that Fortran calls back, with the arguments (step, columns, output, about).
+"""What Fortran calls back, with the arguments (step, offset, columns, output, about).
+
+``offset`` counts the columns before these, where a rank gets only some.
 
 Those arrays are views of Fortran's memory, which is reused and freed. They never leave
 ``apply``: a user's hook gets copies, and ``Call.check`` empties these frames after an exception.
@@ -21,12 +23,14 @@ class Callback:
     """How Fortran reaches a model or an observation operator."""
 
     has_tangent = False
+    batched = False  # it gains from taking many columns at once
+    by_rows = False  # it takes a rank's own rows even of a model that is not split
 
     def attached(self, call: Call) -> contextlib.AbstractContextManager[Any]:
         """Surrounds each call into Fortran that uses this hook."""
         return contextlib.nullcontext()
 
-    def apply(self, step: int, columns: Array, output: Array, about: Array) -> None:
+    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
         """A hook that Fortran calls directly has none."""
         raise TypeError(f"{type(self).__name__} has no callback")
 
@@ -45,8 +49,9 @@ class FunctionCallback(Callback):
 
     def __post_init__(self) -> None:
         self.has_tangent = self.tangent is not None
+        self.batched = self.vectorized
 
-    def apply(self, step: int, columns: Array, output: Array, about: Array) -> None:
+    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
         target = columns if self.p is None else output
         for rows in [slice(None)] if self.vectorized else range(len(columns)):
             batch = (len(columns),) if self.vectorized else ()
@@ -92,9 +97,20 @@ class LinearCallback(Callback):
 
     indices: NDArray[np.intp] | None
     matrix: Any = None
-    has_tangent = True
+    has_tangent = batched = by_rows = True
 
-    def apply(self, step: int, columns: Array, output: Array, about: Array) -> None:
+    def within(self, mine: slice, total: int) -> "LinearCallback":
+        """The part that these variables add to the result."""
+        if self.indices is None:
+            return LinearCallback(None, self.matrix[:, mine])
+        from scipy.sparse import identity
+
+        indices = self.indices % total
+        held = np.flatnonzero((mine.start <= indices) & (indices < mine.stop))
+        matrix = identity(len(indices), np.float32, "csr") if self.matrix is None else self.matrix
+        return LinearCallback(indices[held] - mine.start, matrix[:, held])
+
+    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
         picked = columns if self.indices is None else columns[:, self.indices]
         if self.matrix is None:
             output[...] = picked

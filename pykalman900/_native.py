@@ -2,7 +2,8 @@
 
 import traceback
 from collections.abc import Callable
-from importlib import import_module
+from functools import cache
+from importlib import import_module, util
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,8 @@ except ModuleNotFoundError:
     ) from None
 
 VERSION: str = _guard.version
-_CORES: dict[Any, Any] = {
-    np.dtype(np.float32): import_module("pykalman900._core_single"),
-    np.dtype(np.float64): import_module("pykalman900._core_double"),
-}
+HAS_MPI = util.find_spec("pykalman900._core_double_mpi") is not None
+SHARED_MARK = "_raised_on_all_ranks"  # an attribute of an exception
 
 # Mirrors report_type in fortran/python/bridge.f90 and the codes in fortran/linalg/status.f90.
 _REPORT = np.dtype(
@@ -35,24 +34,41 @@ _REPORT = np.dtype(
         ("column", "i4"),
         ("observation", "i4"),
         ("routines", "u8", 2),
-        ("thread_safe", "i4", 2),
+        ("thread_safe", "i4"),
+        ("batched_and_split", "i4", 2),
+        ("has_comm_and_comm", "i4", 2),
+        ("rank", "i4"),
         ("message", "S320"),
     ]
 )
 _NOT_RUN, _SUCCESS, _BAD_INPUT, _HOOK_FAILURE, _OUT_OF_MEMORY = -1, 0, 1, 3, 4
 
 
-def core(dtype: DTypeLike) -> Any:
-    """The extension built for this precision."""
-    return _CORES[np.dtype(dtype)]
+def core(dtype: DTypeLike, parallel: bool = False) -> Any:
+    """The extension built for this precision, and for one process or for MPI."""
+    return _extension(np.dtype(dtype).itemsize, parallel)
+
+
+@cache
+def _extension(itemsize: int, parallel: bool) -> Any:
+    precision = "single" if itemsize == 4 else "double"
+    return import_module(f"pykalman900._core_{precision}{'_mpi' * parallel}")
+
+
+# Loaded at once, so that threadpoolctl finds their threads.
+core(np.float32)
+core(np.float64)
 
 
 class Call:
     """One call into Fortran, and what it reported."""
 
-    def __init__(self, count: int = 0) -> None:
-        self._report = np.array([(1.0, count, _NOT_RUN, 0, 0, 0, 0, b"")], _REPORT)
+    def __init__(self, count: int = 0, comm: int | None = None, rank: int = 0) -> None:
+        ranks = (comm is not None, comm or 0)
+        self._report = np.array([(1.0, count, _NOT_RUN, 0, 0, 0, 0, 0, ranks, -1, b"")], _REPORT)
+        self._rank = rank
         self._caught: list[BaseException] = []
+        self.members = 0  # in the whole ensemble, of which a callback may see a few
         self.lost: list[int] = []  # members that the model gave up on
         self.buffer = self._report.view(np.int8)
 
@@ -73,6 +89,13 @@ class Call:
         self._report["routines"] = step, tangent
         self._report["thread_safe"] = thread_safe
 
+    def describe_hook(self, batched: bool, split: bool) -> None:
+        """See hook_type in fortran/parallel/hook.f90."""
+        self._report["batched_and_split"] = batched, split
+
+    def reject(self) -> None:
+        self._report["code"] = _HOOK_FAILURE
+
     def guard(self, callback: Callable[..., None]) -> Any:
         """Wrap a callback so that its exception waits until Fortran has returned."""
         return _guard.guard(callback, self._caught)
@@ -83,12 +106,18 @@ class Call:
         column_name: str = "member",
         present: NDArray[np.intp] | None = None,
     ) -> None:
-        """Raise what went wrong. ``present`` maps Fortran's observations to the user's."""
+        """Raise what went wrong. ``present`` maps Fortran's observations to the user's.
+
+        Of several ranks only the one at fault raises, and its team passes that on.
+        """
+        _, _, code, column, observation, *_, rank, text = self._report[0].item()
+        if rank not in (-1, self._rank):
+            return
         if self._caught:
+            vars(self._caught[-1]).pop(SHARED_MARK, None)  # a hook's own team is another one
             raise _without_fortran_views(self._caught.pop())
         if self.succeeded:
             return
-        _, _, code, column, observation, _, _, text = self._report[0].item()
         places = [] if step is None else [f"step {step}"]
         if column:
             places.append(f"{column_name} {column - 1}")

@@ -41,7 +41,9 @@ class StateCovariance:
     root: Array
 
 
-def state_covariance(value: Any, name: str, shape: Shape, dtype: DTypeLike) -> StateCovariance:
+def state_covariance(
+    value: Any, name: str, shape: Shape, dtype: DTypeLike, matrix: bool = True
+) -> StateCovariance:
     n = math.prod(shape)
     variances: Array = np.empty(0)
     root: Array = np.empty((0, n), dtype)
@@ -57,6 +59,11 @@ def state_covariance(value: Any, name: str, shape: Shape, dtype: DTypeLike) -> S
         array = finite_array(_dense(value, name), name)
         if array.shape in ((), (n,), shape):
             variances = np.full(n, _checked_variances(array, name).ravel())
+        elif not matrix:
+            raise InputError(
+                f"{name} has shape {array.shape}, but this rank's slice has {n:,} variables. With "
+                f"split=True, expected a number, {n} variances or a SquareRoot of this slice."
+            )
         elif array.shape != (n, n):
             came = f"{array.size:,} variances" if array.ndim == 1 else f"shape {array.shape}"
             raise InputError(
@@ -68,15 +75,6 @@ def state_covariance(value: Any, name: str, shape: Shape, dtype: DTypeLike) -> S
         else:
             root = in_precision(_matrix_root(array, name), dtype, name)
     return StateCovariance(variances, root)
-
-
-def initial_covariance(value: Any, shape: Shape, dtype: DTypeLike) -> StateCovariance:
-    if value is None or callable(value):
-        raise InputError(
-            "covariance must be a number, variances, a matrix or a SquareRoot, not "
-            f"{type(value).__name__}."
-        )
-    return state_covariance(value, "covariance", shape, dtype)
 
 
 def observation_covariance(value: Any, name: str) -> NDArray[np.float64]:

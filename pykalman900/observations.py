@@ -1,18 +1,18 @@
 """The user's observations: values, errors and the operator that predicts them."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from pykalman900._arrays import Array, Shape, finite_array, real_array, whole_number
+from pykalman900._arrays import Array, finite_array, real_array, whole_number
 from pykalman900._callbacks import Callback, FunctionCallback, LinearCallback
 from pykalman900.covariances import ErrorLike, error_of_present, observation_covariance
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative
+from pykalman900.parallel.rows import Rows
 
 ValuesLike = ArrayLike | Mapping[int, ArrayLike | None] | Callable[[int], ArrayLike | None]
 
@@ -99,27 +99,27 @@ class Observations:
                 "counted from 0."
             )
 
-    def _batch(self, step: int, shape: Shape, dtype: DTypeLike) -> Batch:
+    def _batch(self, step: int, rows: Rows) -> Batch:
         y = self._at(step)
         if y is None or not (present := np.flatnonzero(~np.isnan(y))).size:
             return NO_OBSERVATIONS
-        callback = self._callback(step, len(y), present, shape, dtype)
+        callback = self._callback(step, len(y), present, rows)
+        if isinstance(callback, LinearCallback) and rows.team.size > 1:
+            callback = callback.within(rows.mine, rows.total)
         error = self._error
         if callable(error):
             error = observation_covariance(error(step), f"error({step})")
         error = error_of_present(error, len(y), present, f"step {step}")
         return Batch(y[present], error, present, callback)
 
-    def _callback(
-        self, step: int, p: int, present: NDArray[np.intp], shape: Shape, dtype: DTypeLike
-    ) -> Callback:
+    def _callback(self, step: int, p: int, present: NDArray[np.intp], rows: Rows) -> Callback:
         operator = self._operator
         if callable(operator):
             name = "the observation operator"
             return FunctionCallback(
-                name, operator, self._tangent, self._vectorized, shape, p, present
+                name, operator, self._tangent, self._vectorized, rows.shape, p, present
             )
-        predicted = math.prod(shape) if operator is None else operator.shape[0]
+        predicted = rows.total if operator is None else operator.shape[0]
         if predicted != p:
             which = "operator=None, the identity," if operator is None else "operator"
             raise InputError(
@@ -128,7 +128,9 @@ class Observations:
             )
         if operator is None or operator.ndim == 1:
             return LinearCallback(present if operator is None else operator[present])
-        matrix = (operator if len(present) == p else operator[present]).astype(dtype, copy=False)
+        matrix = (operator if len(present) == p else operator[present]).astype(
+            rows.dtype, copy=False
+        )
         if isinstance(matrix, np.ndarray):
             return LinearCallback(None, matrix)
         # SciPy copies the dense factor of a sparse product, so it gets only the variables in use.

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import xarray as xr
+from launching import mpirun, needs_mpi
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.timeout(900)
@@ -31,9 +32,15 @@ def install(programs, source):
     run(programs / "python", "-m", "pip", "install", "--no-compile", source)
 
 
-def test_a_wheel_runs_the_santiago_twin(programs, tmp_path):
-    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
-    install(programs, next(tmp_path.glob("*.whl")))
+@pytest.fixture(scope="module")
+def wheel(programs, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, ROOT)
+    install(programs, next(folder.glob("*.whl")))
+    return programs
+
+
+def test_a_wheel_runs_the_santiago_twin(wheel, programs, tmp_path):
     run(programs / "pykalman900", "run", cwd=tmp_path)
 
     output = tmp_path / "output"
@@ -52,6 +59,14 @@ def test_a_wheel_runs_the_santiago_twin(programs, tmp_path):
         b"hides any installed copy"
         in subprocess.run(shadowed, cwd=ROOT, capture_output=True).stderr
     )
+
+
+@needs_mpi
+def test_a_serial_build_says_how_to_get_mpi_and_runs_once(wheel, town):
+    done = mpirun(3, wheel / "pykalman900", "run", town.write(), cwd=town.folder)
+    assert (done.stdout.count("Report:"), done.stderr.count("scripts/setup --mpi")) == (1, 1)
+    asking = [wheel / "python", "-c", "import pykalman900 as p; p.EKF(0, 0, 0, 0, comm=1)"]
+    assert b"scripts/setup --mpi" in subprocess.run(asking, cwd=wheel, capture_output=True).stderr
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this copy is not a git checkout")

@@ -3,7 +3,8 @@ module enkf
    use initialize, only: dimspacestate, first, numbersamples
    use observations, only: obsvalue
    use pk_classic_failure, only: message, status, stop_on_failure
-   use pk_classic_hooks, only: get_model_error, get_observation_error, observe, step
+   use pk_classic_hooks, only: bottom, comm, find_rows, get_model_error, get_observation_error, &
+                               make_whole, observe, step, top
    use precision, only: pre
    use pykalman900, only: pk_draw, pk_enkf_correct, pk_enkf_predict, pk_square_root
    use random, only: idum, random_covarianceestimator1d, random_meanestimator1d
@@ -26,11 +27,14 @@ contains
          call stop_on_failure("enkf_predictor")
          first = .false.
       end if
+      call find_rows()
       call get_model_error(l, .false., error)
       call pk_square_root(error, status, message)
       call stop_on_failure("enkf_predictor, modelerror")
-      call pk_enkf_predict(step, l, samples, idum, status, message, noise=error)
+      call pk_enkf_predict(step, l, samples(top:bottom, :), idum, status, message, &
+                           noise=error(top:bottom, :), comm=comm)
       call stop_on_failure("enkf_predictor")
+      call make_whole(samples, numbersamples)
       call random_meanestimator1d(dimspacestate, numbersamples, samples, state)
       call random_covarianceestimator1d(dimspacestate, numbersamples, samples, state, covariance)
    end subroutine enkf_predictor
@@ -42,9 +46,12 @@ contains
 
       real(pre), allocatable :: error(:, :)
 
+      call find_rows()
       call get_observation_error(l + 1, .false., error)
-      call pk_enkf_correct(observe, l + 1, samples, idum, obsvalue, status, message, matrix=error)
+      call pk_enkf_correct(observe, l + 1, samples(top:bottom, :), idum, obsvalue, status, &
+                           message, matrix=error, comm=comm)
       call stop_on_failure("enkf_corrector")
+      call make_whole(samples, numbersamples)
       call random_meanestimator1d(dimspacestate, numbersamples, samples, state)
       call random_covarianceestimator1d(dimspacestate, numbersamples, samples, state, covariance)
    end subroutine enkf_corrector

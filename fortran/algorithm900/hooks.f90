@@ -1,17 +1,50 @@
 !> The user's `model` and `observations` modules, in the forms that the library takes.
-!> Their routines get copies, since old code often declares no intent.
+!> Their routines get copies, since old code often declares no intent. Their arrays are whole on
+!> every rank, so each rank hands in its own rows and gets the others' back.
 module pk_classic_hooks
    use initialize, only: dimspacestate
    use model, only: model_model, model_modelerror, model_sqrtmodelerror, model_tangmodel, &
                     modelerror, modesmodel, sqrtmodelerror
    use observations, only: covobs, modesobs, numberobs, observations_covobs, observations_obsop, &
                            observations_sqrtcovobs, observations_tangobsop, sqrtcovobs
+   use pk_classic_communicator, only: comm
+   use pk_classic_failure, only: message, status, stop_on_failure
    use precision, only: pre
+   use pykalman900, only: pk_gather, pk_reduce, pk_rows
    implicit none
    private
    public :: step, step_tangent, observe, observe_tangent, get_model_error, get_observation_error
+   public :: comm, find_rows, make_whole, leading_modes
+
+   integer, public, protected :: top, bottom  !< this rank's rows
 
 contains
+
+   subroutine find_rows()
+      call pk_rows(dimspacestate, top, bottom, status, message, comm)
+      call stop_on_failure("dimspacestate")
+   end subroutine find_rows
+
+   subroutine make_whole(array, columns)
+      integer, intent(in) :: columns
+      real(pre), intent(inout) :: array(dimspacestate, columns)
+
+      if (.not. allocated(comm)) return
+      call pk_gather((array(top:bottom, :)), array, status, message, comm)
+      call stop_on_failure("parallel")
+   end subroutine make_whole
+
+   !> Fills the whole of `sqrtcov` from this rank's rows of a root, which it spoils.
+   subroutine leading_modes(root, columns, sqrtcov)
+      real(pre), contiguous, intent(inout) :: root(:, :), sqrtcov(:, :)
+      integer, intent(inout) :: columns
+
+      call pk_reduce(root, columns, size(sqrtcov, 2), status, message, comm=comm)
+      call stop_on_failure("the reduction")
+      sqrtcov(top:bottom, :columns) = root(:, :columns)
+      sqrtcov(:, columns + 1:) = 0
+      call make_whole(sqrtcov, columns)
+   end subroutine leading_modes
 
    subroutine step(l, n, x, status)
       integer, intent(in) :: l, n

@@ -3,9 +3,10 @@ module rrsqrtenkf
    use initialize, only: dimspacestate, first, modesanalysis, numbersamples
    use observations, only: obsvalue
    use pk_classic_failure, only: message, status, stop_on_failure
-   use pk_classic_hooks, only: get_model_error, get_observation_error, observe, step
+   use pk_classic_hooks, only: bottom, comm, find_rows, get_model_error, get_observation_error, &
+                               leading_modes, make_whole, observe, step, top
    use precision, only: pre
-   use pykalman900, only: pk_draw, pk_reduce, pk_rrsqrtenkf_correct, pk_rrsqrtenkf_predict
+   use pykalman900, only: pk_draw, pk_rrsqrtenkf_correct, pk_rrsqrtenkf_predict
    use random, only: idum, random_meanestimator1d, random_sqrtcovestimator1d
    implicit none
    private
@@ -26,9 +27,10 @@ contains
          call stop_on_failure("rrsqrtenkf_predictor")
          first = .false.
       end if
+      call find_rows()
       call get_model_error(l, .true., error)
-      call pk_rrsqrtenkf_predict(step, l, samples, modesanalysis, idum, status, message, &
-                                 noise=error)
+      call pk_rrsqrtenkf_predict(step, l, samples(top:bottom, :), modesanalysis, idum, status, &
+                                 message, noise=error(top:bottom, :), comm=comm)
       call stop_on_failure("rrsqrtenkf_predictor")
       call estimate(samples, state, sqrtcov, sqrtcovaux)
    end subroutine rrsqrtenkf_predictor
@@ -41,29 +43,28 @@ contains
 
       real(pre), allocatable :: error(:, :)
 
+      call find_rows()
       call get_observation_error(l + 1, .true., error)
-      call pk_rrsqrtenkf_correct(observe, l + 1, samples, modesanalysis, idum, obsvalue, status, &
-                                 message, matrix=error)
+      call pk_rrsqrtenkf_correct(observe, l + 1, samples(top:bottom, :), modesanalysis, idum, &
+                                 obsvalue, status, message, matrix=error, comm=comm)
       call stop_on_failure("rrsqrtenkf_corrector")
       call estimate(samples, state, sqrtcov, sqrtcovaux)
    end subroutine rrsqrtenkf_corrector
 
    !> The samples' mean, their whole square root in `sqrtcovaux`, and its leading modes.
    subroutine estimate(samples, state, sqrtcov, sqrtcovaux)
-      real(pre), contiguous, intent(in) :: samples(:, :)
+      real(pre), contiguous, intent(inout) :: samples(:, :)
       real(pre), contiguous, intent(out) :: state(:), sqrtcov(:, :), sqrtcovaux(:, :)
 
       real(pre), allocatable :: root(:, :)
       integer :: columns
 
+      call make_whole(samples, numbersamples)
       call random_meanestimator1d(dimspacestate, numbersamples, samples, state)
       call random_sqrtcovestimator1d(dimspacestate, numbersamples, samples, state, sqrtcovaux)
-      allocate (root, source=sqrtcovaux)
+      allocate (root, source=sqrtcovaux(top:bottom, :))
       columns = numbersamples
-      call pk_reduce(root, columns, modesanalysis, status, message)
-      call stop_on_failure("rrsqrtenkf")
-      sqrtcov(:, :columns) = root(:, :columns)
-      sqrtcov(:, columns + 1:) = 0
+      call leading_modes(root, columns, sqrtcov)
    end subroutine estimate
 
 end module rrsqrtenkf

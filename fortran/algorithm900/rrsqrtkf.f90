@@ -6,10 +6,11 @@ module rrsqrtkf
    use model, only: modesmodel
    use observations, only: obsvalue
    use pk_classic_failure, only: message, status, stop_on_failure
-   use pk_classic_hooks, only: get_model_error, get_observation_error, observe, observe_tangent, &
-                               step, step_tangent
+   use pk_classic_hooks, only: bottom, comm, find_rows, get_model_error, get_observation_error, &
+                               leading_modes, make_whole, observe, observe_tangent, step, &
+                               step_tangent, top
    use precision, only: pre
-   use pykalman900, only: pk_reduce, pk_rrsqrtkf_correct, pk_rrsqrtkf_predict
+   use pykalman900, only: pk_rrsqrtkf_correct, pk_rrsqrtkf_predict
    implicit none
    private
    public :: rrsqrtkf_predictor, rrsqrtkf_corrector
@@ -24,18 +25,19 @@ contains
       real(pre), allocatable :: error(:, :), root(:, :)
       integer :: columns
 
+      call find_rows()
       call get_model_error(l, .true., error)
       columns = modesanalysis
       sqrtcovfor(:, :columns) = sqrtcov
-      call pk_rrsqrtkf_predict(step, l, state, sqrtcovfor, columns, modesanalysis, status, &
-                               message, noise=error, tangent=step_tangent)
+      call pk_rrsqrtkf_predict(step, l, state(top:bottom), sqrtcovfor(top:bottom, :), columns, &
+                               modesanalysis, status, message, noise=error(top:bottom, :), &
+                               tangent=step_tangent, comm=comm)
       call stop_on_failure("rrsqrtkf_predictor")
       sqrtcovfor(:, columns + 1:) = 0
-      root = sqrtcovfor
-      call pk_reduce(root, columns, modesanalysis, status, message)
-      call stop_on_failure("rrsqrtkf_predictor")
-      sqrtcov(:, :columns) = root(:, :columns)
-      sqrtcov(:, columns + 1:) = 0
+      call make_whole(state, 1)
+      call make_whole(sqrtcovfor, columns)
+      root = sqrtcovfor(top:bottom, :)
+      call leading_modes(root, columns, sqrtcov)
    end subroutine rrsqrtkf_predictor
 
    subroutine rrsqrtkf_corrector(l, state, sqrtcov, sqrtcovfor)
@@ -46,14 +48,16 @@ contains
       real(pre), allocatable :: error(:, :), root(:, :)
       integer :: columns
 
+      call find_rows()
       call get_observation_error(l + 1, .true., error)
-      root = sqrtcovfor
+      root = sqrtcovfor(top:bottom, :)
       columns = size(root, 2)
-      call pk_rrsqrtkf_correct(observe, l + 1, state, root, columns, modesanalysis, obsvalue, &
-                               status, message, matrix=error, tangent=observe_tangent)
+      call pk_rrsqrtkf_correct(observe, l + 1, state(top:bottom), root, columns, modesanalysis, &
+                               obsvalue, status, message, matrix=error, tangent=observe_tangent, &
+                               comm=comm)
       call stop_on_failure("rrsqrtkf_corrector")
-      sqrtcov(:, :columns) = root(:, :columns)
-      sqrtcov(:, columns + 1:) = 0
+      call make_whole(state, 1)
+      call leading_modes(root, columns, sqrtcov)
    end subroutine rrsqrtkf_corrector
 
 end module rrsqrtkf

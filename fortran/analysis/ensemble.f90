@@ -8,6 +8,7 @@ module pk_analysis_ensemble
    use pk_linalg_random, only: standard_normals, stream_type
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_update, only: update_members
+   use pk_parallel_team, only: team_type
    implicit none
    private
    public :: ensemble_weights, apply_weights, apply_and_reduce
@@ -96,7 +97,8 @@ contains
    !> X <- X + A L R, and in the same pass a projection of the anomalies on their leading modes.
    !> Split R into its row means r and the rest, R'. The analysis anomalies are A T with
    !> T = I + L R', so with U their leading directions  X <- mean + A [L r | T U] [1 | U]^T.
-   subroutine apply_and_reduce(members, left, right, modes, weights, kept, status)
+   subroutine apply_and_reduce(team, members, left, right, modes, weights, kept, status)
+      class(team_type), intent(in) :: team
       real(wp), contiguous, intent(inout) :: members(:, :)
       real(dp), contiguous, intent(in) :: left(:, :), right(:, :)
       integer, intent(in) :: modes
@@ -108,15 +110,15 @@ contains
       integer :: m
 
       m = size(members, 2)
-      if (modes >= min(size(members, 1), m - 1)) then
+      if (modes >= min(team%total, m - 1)) then
          call apply_weights(members, 1.0_dp, left, right)
          return
       end if
-      call small_factor(members, weights, .true., factor, status)
+      call small_factor(team, members, weights, .true., factor, status)
       if (failed(status)) return
       centred = centred_rows(right)
       call add_product(factor, 1.0_dp, times(factor, left, "NN"), centred, "NN")
-      call leading_directions(factor, modes, leading, kept, status)
+      call leading_directions(team, factor, modes, leading, kept, status)
       if (failed(status)) return
 
       allocate (outer(m, size(leading, 2) + 1), inner(size(leading, 2) + 1, m))

@@ -8,9 +8,10 @@
 !> that sum would round R away under a vague prior. Exact observations are the limit s = infinity.
 module pk_analysis_gain
    use pk_analysis_whitening, only: has_exact, observation_set, whiten
-   use pk_linalg_dense, only: add_product, scaled_columns, svd, times
+   use pk_linalg_dense, only: add_product, scaled_columns, times
    use pk_linalg_kinds, only: dp, rounding_noise, state_epsilon
    use pk_linalg_status, only: fail, failed, numerical_failure, status_type
+   use pk_parallel_team, only: team_type
    implicit none
    private
    public :: solve_gain
@@ -41,12 +42,14 @@ contains
       m = size(observed_modes, 2)
       forecast_spread = sqrt(sum(observed_modes**2, dim=2))
       call check_resolution(set, forecast_spread, status)
+      call set%team%agree(status)
       if (failed(status)) return
       call whiten(set, observed_modes, noisy, exact)
       call whiten(set, reshape(innovation, [size(innovation), 1]), misfit, exact_misfit)
 
       ! Exact observations fix some directions outright; the noisy ones work on what is left.
       call meet_exact(set, forecast_spread, exact, exact_misfit(:, 1), fixed, fixed_shift, status)
+      call set%team%agree(status)
       if (failed(status)) return
       e = size(fixed_shift)
       if (e > 0) then
@@ -55,7 +58,7 @@ contains
          call add_product(noisy, -1.0_dp, seen, fixed, "NT")
       end if
 
-      call decompose(noisy, u, s, v, status)
+      call decompose(set%team, noisy, u, s, v, status)
       if (failed(status)) return
       r = min(count(s > 0), m - e)
       if (e > 0) call keep_free_directions(fixed, v, r)
@@ -72,19 +75,23 @@ contains
       if (.not. all(abs(gain%shift) <= huge(1.0_dp))) then
          call fail(status, numerical_failure, "the numbers overflowed. Rescale the observations")
       end if
+      call set%team%agree(status)
    end subroutine solve_gain
 
    !> Singular values near 1 decide the gain, so the fast method will do unless some dwarf others.
-   subroutine decompose(a, u, s, v, status)
+   subroutine decompose(team, a, u, s, v, status)
+      class(team_type), intent(in) :: team
       real(dp), intent(in) :: a(:, :)
       real(dp), allocatable, intent(out) :: u(:, :), s(:), v(:, :)
       type(status_type), intent(inout) :: status
 
       real(dp), parameter :: widest_range = 1.0e5_dp
 
-      call svd(a, u, s, v, status)
+      call team%svd(a, u, s, v, status)
       if (failed(status) .or. size(a) == 0) return
-      if (s(1) > widest_range*max(1.0_dp, s(size(s)))) call svd(a, u, s, v, status, graded=.true.)
+      if (s(1) > widest_range*max(1.0_dp, s(size(s)))) then
+         call team%svd(a, u, s, v, status, graded=.true.)
+      end if
    end subroutine decompose
 
    !> A singular value that is only rounding comes with an arbitrary vector, which need not be
@@ -135,7 +142,7 @@ contains
       associate (rows => set%order(set%noisy + 1:))
          noise = half_digits*forecast_spread(rows) + rounding_noise*set%magnitude(rows)
          noise = merge(noise, 1.0_dp, noise > 0)
-         call svd(exact/spread(noise, 2, size(exact, 2)), u, s, v, status)
+         call set%team%svd(exact/spread(noise, 2, size(exact, 2)), u, s, v, status)
          if (failed(status)) return
          r = count(s > 1)
          directions = v(:, :r)

@@ -4,6 +4,7 @@ module pk_analysis_sampling
    use pk_linalg_random, only: initial_draw, standard_normals, stream_type
    use pk_linalg_tall_sums, only: member_moments
    use pk_linalg_tall_update, only: add_combinations, block_rows, worth_threads
+   use pk_parallel_team, only: team_type
    implicit none
    private
    public :: add_noise, draw_members
@@ -11,7 +12,8 @@ module pk_analysis_sampling
 contains
 
    !> Torres (2010) eq. 46 and 54. The draws are centred, so their mean is the given state.
-   subroutine draw_members(state, variances, root, seed, members)
+   subroutine draw_members(team, state, variances, root, seed, members)
+      class(team_type), intent(in) :: team
       real(wp), intent(in) :: state(:)
       real(dp), intent(in) :: variances(:)
       real(wp), contiguous, intent(in) :: root(:, :)
@@ -23,7 +25,7 @@ contains
 
       allocate (mean(size(state)), variance(size(state)))
       members = 0
-      call add_noise(members, variances, root, stream_type(seed, 0, initial_draw))
+      call add_noise(team, members, variances, root, stream_type(seed, 0, initial_draw))
       call member_moments(members, mean, variance)
       !$omp parallel do if (worth_threads(size(members, 1), size(members, 2)))
       do j = 1, size(members, 2)
@@ -32,7 +34,8 @@ contains
    end subroutine draw_members
 
    !> Adds an independent draw to each member.
-   subroutine add_noise(members, variances, root, stream)
+   subroutine add_noise(team, members, variances, root, stream)
+      class(team_type), intent(in) :: team
       real(wp), contiguous, intent(inout) :: members(:, :)
       real(dp), intent(in) :: variances(:)
       real(wp), contiguous, intent(in) :: root(:, :)
@@ -40,21 +43,23 @@ contains
 
       real(wp), allocatable :: mixture(:, :)
       real(dp), allocatable :: draw(:)
-      integer :: j
+      integer :: first, j
 
-      if (any(variances > 0)) call add_independent(members, variances, stream)
+      if (any(variances > 0)) call add_independent(team, members, variances, stream)
       if (size(root, 2) == 0) return
 
       ! The root's draws continue each member's sequence after those of the variances.
+      first = 4*((merge(team%total, 0, size(variances) > 0) + 3)/4) + 1
       allocate (mixture(size(root, 2), size(members, 2)), draw(size(root, 2)))
       do j = 1, size(members, 2)
-         call standard_normals(stream, j, 4*((size(variances) + 3)/4) + 1, draw)
+         call standard_normals(stream, j, first, draw)
          mixture(:, j) = real(draw, wp)
       end do
       call add_combinations(size(members, 1), members, root, mixture)
    end subroutine add_noise
 
-   subroutine add_independent(members, variances, stream)
+   subroutine add_independent(team, members, variances, stream)
+      class(team_type), intent(in) :: team
       real(wp), contiguous, intent(inout) :: members(:, :)
       real(dp), intent(in) :: variances(:)
       type(stream_type), intent(in) :: stream
@@ -70,7 +75,7 @@ contains
          rows = last - first + 1
          deviation(:rows) = sqrt(variances(first:last))
          do j = 1, size(members, 2)
-            call standard_normals(stream, j, first, draw(:rows))
+            call standard_normals(stream, j, team%before + first, draw(:rows))
             members(first:last, j) = members(first:last, j) + real(deviation(:rows)*draw(:rows), wp)
          end do
       end do

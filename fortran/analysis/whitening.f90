@@ -1,11 +1,11 @@
 !> Turns observations with any error covariance into independent ones: some with unit error and,
 !> if R is singular, some with none.
 module pk_analysis_whitening
-   use pk_linalg_blas, only: dtrsm, hold_blas, release_blas
    use pk_linalg_cholesky, only: covariance_root
-   use pk_linalg_dense, only: add_product, is_small
+   use pk_linalg_dense, only: add_product
    use pk_linalg_kinds, only: dp
    use pk_linalg_status, only: failed, status_type
+   use pk_parallel_team, only: from_first, team_type
    implicit none
    private
    public :: prepare_observations, whiten, has_exact
@@ -20,20 +20,25 @@ module pk_analysis_whitening
       integer, allocatable :: order(:)       !< the noisy observations first
       integer :: noisy                       !< the rank of R
       real(dp), allocatable :: root(:, :)    !< L; not allocated if R is diagonal
+      logical :: in_blocks = .false.         !< L is split over the team
+      class(team_type), allocatable :: team
    end type observation_set
 
 contains
 
-   subroutine prepare_observations(values, error, set, status)
+   subroutine prepare_observations(team, values, error, set, status)
+      class(team_type), intent(in) :: team
       real(dp), intent(in) :: values(:)
       real(dp), intent(in) :: error(:, :)  !< R, (p, p), or its diagonal, (p, 1)
       type(observation_set), intent(out) :: set
       type(status_type), intent(inout) :: status
 
-      real(dp), allocatable :: root(:, :)
+      integer, parameter :: large = 512
+      real(dp), allocatable :: root(:, :), order(:)
       integer :: p, i
 
       p = size(values)
+      set%team = team
       set%values = values
       set%magnitude = abs(values)
       set%order = [(i, i=1, p)]
@@ -43,8 +48,18 @@ contains
          set%order = [pack(set%order, set%deviation > 0), pack(set%order, set%deviation <= 0)]
       else
          set%deviation = [(sqrt(error(i, i)), i=1, p)]
+         set%noisy = p
+         if (p >= large) call team%cholesky(error, set%root)
+         set%in_blocks = allocated(set%root)
+         if (set%in_blocks) return
          call covariance_root(error, root, status, order=set%order)
+         call team%agree(status)
          if (failed(status)) return
+         ! Ranks that broke a tie of pivots differently would perturb the observations differently.
+         call team%share(root)
+         order = set%order
+         call team%combine(from_first, p, order)
+         set%order = nint(order)
          set%noisy = size(root, 2)
          set%root = root(set%order, :)
       end if
@@ -62,6 +77,7 @@ contains
       real(dp), intent(in) :: a(:, :)
       real(dp), allocatable, intent(out) :: noisy(:, :), exact(:, :)
 
+      type(team_type) :: alone
       real(dp), allocatable :: inverse(:), lower(:, :)
       integer :: r, k, j
 
@@ -74,10 +90,10 @@ contains
          do j = 1, k
             noisy(:, j) = noisy(:, j)*inverse
          end do
-      else if (r > 0 .and. k > 0) then
-         call hold_blas(is_small(r, r, k))
-         call dtrsm("L", "L", "N", "N", r, k, 1.0_dp, set%root, size(set%root, 1), noisy, r)
-         call release_blas(is_small(r, r, k))
+      else if (k > 0 .and. set%in_blocks) then
+         call set%team%solve_lower(set%root, noisy)
+      else if (k > 0 .and. r > 0) then
+         call alone%solve_lower(set%root, noisy)
          lower = set%root(r + 1:, :)
          call add_product(exact, -1.0_dp, lower, noisy, "NN")
       end if

@@ -9,10 +9,11 @@ module pk_api_arguments
    use pk_linalg_kinds, only: dp, state_epsilon, wp
    use pk_linalg_status, only: bad_input, fail, failed, message_length, status_type
    use pk_linalg_tall_sums, only: first_nonfinite
+   use pk_parallel_team, only: largest, team_type
    implicit none
    private
-   public :: require, model_hook, take_noise, take_observations, take_matrix, take_weights
-   public :: check_members, check_modes, matrix_root, finish
+   public :: require, require_same, model_hook, take_noise, take_observations, take_matrix
+   public :: take_weights, check_members, check_modes, matrix_root, finish
 
 contains
 
@@ -25,37 +26,60 @@ contains
       if (.not. (condition .or. failed(status))) call fail(status, bad_input, message)
    end subroutine require
 
-   type(procedure_hook) function model_hook(step, tangent, thread_safe) result(hook)
+   !> Ends the checks: the ranks agree on their outcome, and on numbers that steer the filter.
+   subroutine require_same(team, numbers, names, status)
+      class(team_type), intent(in) :: team
+      integer, intent(in) :: numbers(:)
+      character(len=*), intent(in) :: names
+      type(status_type), intent(inout) :: status
+
+      real(dp) :: extremes(2*size(numbers))
+
+      call team%agree(status)
+      extremes = [real(numbers, dp), -real(numbers, dp)]
+      call team%combine(largest, size(extremes), extremes)
+      call require(all(extremes(:size(numbers)) == -extremes(size(numbers) + 1:)), &
+                   names//" must be the same on every rank", status)
+   end subroutine require_same
+
+   type(procedure_hook) function model_hook(step, tangent, thread_safe, split) result(hook)
       procedure(pk_step) :: step
       procedure(pk_step_tangent), optional :: tangent
-      logical, intent(in), optional :: thread_safe
+      logical, intent(in), optional :: thread_safe, split
 
       hook%step => step
       hook%has_tangent = present(tangent)
       if (present(tangent)) hook%step_tangent => tangent
       if (present(thread_safe)) hook%thread_safe = thread_safe
+      hook%batched = hook%thread_safe
+      if (present(split)) hook%split = split
    end function model_hook
 
-   subroutine check_members(members, status)
+   subroutine check_members(n, members, status)
+      integer, intent(in) :: n  !< over all ranks
       real(wp), contiguous, intent(in) :: members(:, :)
       type(status_type), intent(inout) :: status
 
-      call require(size(members, 1) > 0 .and. size(members, 2) > 1, &
+      call require(n > 0 .and. size(members, 2) > 1, &
                    "members must have shape (n, m), with at least 2 members", status)
       call require(first_nonfinite(members) == 0, "members has NaN or infinity", status)
    end subroutine check_members
 
-   subroutine check_modes(n, root, columns, modes, status)
+   subroutine check_modes(team, n, root, columns, modes, status)
+      class(team_type), intent(in) :: team
       integer, intent(in) :: n, columns, modes
       real(wp), contiguous, intent(in) :: root(:, :)
       type(status_type), intent(inout) :: status
 
-      call require(n > 0 .and. size(root, 1) == n, "root must have a row for each variable", status)
+      call require(team%total > 0 .and. size(root, 1) == n, &
+                   "root must have a row for each variable", status)
       call require(columns >= 0 .and. columns <= size(root, 2), &
                    "columns must be between 0 and the second extent of root", status)
       call require(modes > 0, "modes must be at least 1", status)
-      if (failed(status)) return
-      call require(first_nonfinite(root(:, :columns)) == 0, "root has NaN or infinity", status)
+      if (.not. failed(status)) then
+         call require(first_nonfinite(root(:, :columns)) == 0, "root has NaN or infinity", status)
+      end if
+      call require_same(team, [size(root, 2), columns, modes], "the sizes of root", status)
    end subroutine check_modes
 
    !> The model error, diag(variances) + root root^T, with empty arrays for what is absent.
@@ -135,7 +159,9 @@ contains
    end subroutine take_matrix
 
    !> The observations that are not NaN, and the hook that predicts just those.
-   subroutine take_observations(observe, y, hook, set, status, variances, matrix, tangent)
+   subroutine take_observations(team, observe, y, hook, set, status, variances, matrix, tangent, &
+                                split)
+      class(team_type), intent(in) :: team
       procedure(pk_observe) :: observe
       real(wp), intent(in) :: y(:)
       type(procedure_hook), intent(out) :: hook
@@ -143,6 +169,7 @@ contains
       type(status_type), intent(inout) :: status
       real(wp), intent(in), optional :: variances(:), matrix(:, :)
       procedure(pk_observe_tangent), optional :: tangent
+      logical, intent(in), optional :: split
 
       real(dp), allocatable :: error(:, :)
       integer, allocatable :: rows(:)
@@ -151,36 +178,51 @@ contains
       hook%observe => observe
       hook%has_tangent = present(tangent)
       if (present(tangent)) hook%observe_tangent => tangent
+      if (present(split)) hook%split = split
       hook%given = .not. ieee_is_nan(y)
       rows = pack([(i, i=1, size(y))], hook%given)
       call require(all(ieee_is_finite(y(rows))), "y has an infinite value", status)
+      call take_error(size(y), rows, error, status, variances, matrix)
+      call require_same(team, [size(y), size(rows)], "the observations", status)
+      if (failed(status) .or. size(rows) == 0) return
+      call prepare_observations(team, real(y(rows), dp), error, set, status)
+   end subroutine take_observations
+
+   !> R for the given rows of p observations: a matrix, or its diagonal as one column.
+   subroutine take_error(p, rows, error, status, variances, matrix)
+      integer, intent(in) :: p, rows(:)
+      real(dp), allocatable, intent(out) :: error(:, :)
+      type(status_type), intent(inout) :: status
+      real(wp), intent(in), optional :: variances(:), matrix(:, :)
+
       call require(present(variances) .neqv. present(matrix), &
                    "give the observations' error as variances or as matrix", status)
       if (failed(status)) return
       if (present(variances)) then
-         call require(size(variances) == size(y), "variances must have the size of y", status)
+         call require(size(variances) == p, "variances must have the size of y", status)
          if (failed(status)) return
          error = reshape(real(variances(rows), dp), [size(rows), 1])
          call require(all(error >= 0 .and. error <= huge(error)), &
                       "variances must be finite and not negative", status)
       else
-         call require(all(shape(matrix) == size(y)), "matrix must have shape (p, p)", status)
+         call require(all(shape(matrix) == p), "matrix must have shape (p, p)", status)
          if (failed(status) .or. size(rows) == 0) return
          call take_matrix(size(rows), matrix(rows, rows), "matrix", error, status)
       end if
-      if (.not. failed(status)) call prepare_observations(real(y(rows), dp), error, set, status)
-   end subroutine take_observations
+   end subroutine take_error
 
-   subroutine finish(outcome, status, message, hook)
+   subroutine finish(outcome, status, message, hook, team)
       type(status_type), intent(in) :: outcome
       integer, intent(out) :: status
       character(len=*), intent(out), optional :: message
       type(procedure_hook), intent(in), optional :: hook  !< knows which observations are missing
+      class(team_type), intent(inout), optional :: team   !< released here
 
       character(len=message_length) :: place
       integer, allocatable :: rows(:)
       integer :: i
 
+      if (present(team)) call team%release()
       status = outcome%code
       if (.not. present(message)) return
       place = ""

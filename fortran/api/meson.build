@@ -3,16 +3,17 @@ if not linear_algebra.found()
   linear_algebra = [dependency('lapack'), dependency('blas')]
 endif
 
+parts = back_ends[get_option('mpi') ? 'mpi' : 'serial']
 foreach precision, settings : precisions
   name = precision == 'double' ? 'pykalman900' : 'pykalman900-single'
   # Both precisions define the same names, so each library binds its own.
   built = shared_library(
     name,
-    kernel_sources, 'arguments.f90', 'state_filters.f90', 'ensemble_filters.f90', 'statistics.f90',
-    'pykalman900.f90', 'flat.f90',
+    parts['sources'], 'arguments.f90', 'covariance.f90', 'state_filters.f90',
+    'ensemble_filters.f90', 'statistics.f90', 'ranks.f90', 'pykalman900.f90', 'flat.f90',
     c_args: '-DPK_SYSTEM_BLAS',
-    fortran_args: settings['flags'],
-    dependencies: [kernel_dependencies, linear_algebra],
+    fortran_args: settings['flags'] + parts['flags'],
+    dependencies: [parts['dependencies'], linear_algebra],
     link_args: fortran.get_supported_link_arguments('-Wl,-Bsymbolic'),
     link_language: 'fortran',
     soversion: 0,
@@ -32,4 +33,11 @@ foreach precision, settings : precisions
 endforeach
 
 install_headers('pykalman900.h', subdir: 'pykalman900')
-install_subdir('../algorithm900', install_dir: get_option('datadir') / 'pykalman900')
+install_subdir(
+  '../algorithm900', install_dir: get_option('datadir') / 'pykalman900',
+  exclude_directories: ['mpi'], exclude_files: ['parallel.f90'],
+)
+install_data(
+  get_option('mpi') ? '../algorithm900/mpi/parallel.f90' : '../algorithm900/parallel.f90',
+  install_dir: get_option('datadir') / 'pykalman900/algorithm900',
+)

@@ -1,8 +1,8 @@
 !> The user's plain procedures as hooks. Each handles one state, so the loop over members is here.
 module pk_api_procedures
-   use pk_filters_hooks, only: hook_type
    use pk_linalg_kinds, only: wp
    use pk_linalg_status, only: fail, hook_failure, message_length, status_type
+   use pk_parallel_hook, only: hook_type
    implicit none
    private
    public :: pk_step, pk_step_tangent, pk_observe, pk_observe_tangent

@@ -2,6 +2,7 @@
 module pykalman900
    use pk_api_ensemble_filters, only: pk_enkf_correct, pk_enkf_predict, pk_rrsqrtenkf_correct, &
                                       pk_rrsqrtenkf_predict
+   use pk_api_ranks, only: pk_gather, pk_rows
    use pk_api_state_filters, only: pk_ekf_correct, pk_ekf_predict, pk_reduce, &
                                    pk_rrsqrtkf_correct, pk_rrsqrtkf_predict
    use pk_api_statistics, only: pk_draw, pk_moments, pk_normals, pk_square_root
@@ -14,5 +15,5 @@ module pykalman900
    public :: pk_real, pk_bad_input, pk_numerical_failure, pk_hook_failure, pk_out_of_memory
    public :: pk_ekf_predict, pk_ekf_correct, pk_rrsqrtkf_predict, pk_rrsqrtkf_correct
    public :: pk_enkf_predict, pk_enkf_correct, pk_rrsqrtenkf_predict, pk_rrsqrtenkf_correct
-   public :: pk_draw, pk_moments, pk_square_root, pk_reduce, pk_normals
+   public :: pk_draw, pk_moments, pk_square_root, pk_reduce, pk_normals, pk_rows, pk_gather
 end module pykalman900

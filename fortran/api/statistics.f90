@@ -2,11 +2,13 @@
 module pk_api_statistics
    use, intrinsic :: ieee_arithmetic, only: ieee_is_finite
    use pk_analysis_sampling, only: draw_members
-   use pk_api_arguments, only: check_members, finish, matrix_root, require, take_noise
+   use pk_api_arguments, only: check_members, finish, matrix_root, require, require_same, take_noise
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_random, only: program_draw, standard_normals, stream_type
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_sums, only: member_moments
+   use pk_parallel_forming, only: form_team
+   use pk_parallel_team, only: team_type
    implicit none
    private
    public :: pk_draw, pk_moments, pk_square_root, pk_normals
@@ -14,24 +16,31 @@ module pk_api_statistics
 contains
 
    !> Members with exactly the mean `state`, and the covariance diag(variances) + root root^T.
-   subroutine pk_draw(state, members, seed, status, message, variances, root)
+   subroutine pk_draw(state, members, seed, status, message, variances, root, comm)
       real(wp), intent(in) :: state(:)
       real(wp), contiguous, intent(out) :: members(:, :)
       integer, intent(in) :: seed
       integer, intent(out) :: status
       character(len=*), intent(out), optional :: message
       real(wp), intent(in), optional :: variances(:), root(:, :)
+      integer, intent(in), optional :: comm
 
       type(status_type) :: outcome
       real(dp), allocatable :: diagonal(:)
       real(wp), allocatable :: factor(:, :)
+      class(team_type), allocatable :: team
 
+      call form_team(size(state), team, outcome, comm)
       call require(size(members, 1) == size(state) .and. size(members, 2) > 1, &
                    "members must have shape (n, m), with at least 2 members", outcome)
       call require(all(ieee_is_finite(state)), "state has NaN or infinity", outcome)
       call take_noise(size(state), variances, root, diagonal, factor, outcome)
-      if (.not. failed(outcome)) call draw_members(state, diagonal, factor, int(seed, i8), members)
-      call finish(outcome, status, message)
+      call require_same(team, [size(members, 2), seed, size(factor, 2)], &
+                        "m, seed and the columns of root", outcome)
+      if (.not. failed(outcome)) then
+         call draw_members(team, state, diagonal, factor, int(seed, i8), members)
+      end if
+      call finish(outcome, status, message, team=team)
    end subroutine pk_draw
 
    subroutine pk_moments(members, mean, variance, status, message)
@@ -42,7 +51,7 @@ contains
 
       type(status_type) :: outcome
 
-      call check_members(members, outcome)
+      call check_members(1, members, outcome)  ! a rank may have no rows
       call require(all([size(mean), size(variance)] == size(members, 1)), &
                    "mean and variance must have n entries", outcome)
       if (.not. failed(outcome)) call member_moments(members, mean, variance)

@@ -3,15 +3,18 @@
 !> Each product with P goes through its root, P = S S^T. The result is then symmetric and
 !> semidefinite by construction, even with an inexact tangent, and M P M^T takes n tangent runs
 !> instead of 2n. P is double precision in both builds: it needs twice the digits of the state.
+!> The state and S are a rank's rows, and P is its blocks.
 module pk_filters_ekf
    use pk_analysis_gain, only: gain_type, solve_gain
    use pk_analysis_whitening, only: has_exact, observation_set, whiten
    use pk_filters_exact, only: is_known, known_value, measure_magnitude
-   use pk_filters_hooks, only: evaluate_state, hook_type, linearize, observe_modes, probe_directions
-   use pk_linalg_cholesky, only: covariance_root, rank_tolerance
-   use pk_linalg_dense, only: add_product, add_square, mirror_lower, scaled_columns, times
+   use pk_filters_hooks, only: evaluate_state, linearize, observe_modes, probe_directions
+   use pk_linalg_cholesky, only: rank_tolerance
+   use pk_linalg_dense, only: add_product, scaled_columns, times
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: fail, failed, numerical_failure, status_type
+   use pk_parallel_hook, only: hook_type
+   use pk_parallel_team, only: team_type
    implicit none
    private
    public :: ekf_predict, ekf_correct
@@ -19,7 +22,8 @@ module pk_filters_ekf
 contains
 
    !> xf = M(xa),  Pf = M Pa M^T + Q.  A failure changes nothing.
-   subroutine ekf_predict(model, step, state, covariance, noise_variances, noise_root, status)
+   subroutine ekf_predict(team, model, step, state, covariance, noise_variances, noise_root, status)
+      class(team_type), intent(in) :: team
       class(hook_type), intent(in) :: model
       integer, intent(in) :: step
       real(wp), contiguous, intent(inout) :: state(:)
@@ -30,30 +34,57 @@ contains
 
       real(dp), allocatable :: root(:, :)
       real(wp), allocatable :: forecast(:), modes(:, :)
-      integer :: i
 
-      call evaluate_state(model, step, state, forecast, status)
-      if (.not. failed(status)) call covariance_root(covariance, root, status)
+      call evaluate_state(team, model, step, state, forecast, status)
+      if (.not. failed(status)) call team%blocks_root(covariance, root, status)
       if (failed(status)) return
       modes = real(root, wp)
-      call linearize(model, step, state, modes, status, forecast=forecast)
+      call linearize(team, model, step, state, modes, status, forecast=forecast)
       if (failed(status)) return
       root(:, :) = real(modes, dp)
       deallocate (modes)
-      if (.not. all(sum(root**2, dim=2) < huge(1.0_dp)/4)) then
+      if (team%anywhere(.not. all(sum(root**2, dim=2) < huge(1.0_dp)/4))) then
          call fail(status, numerical_failure, "the variance overflowed. Is the model unstable?")
          return
       end if
 
       state = forecast
-      covariance = 0
-      call add_square(covariance, root)
-      call add_square(covariance, real(noise_root, dp))
-      do i = 1, size(noise_variances)
-         covariance(i, i) = covariance(i, i) + noise_variances(i)
-      end do
-      call mirror_lower(covariance)
+      call team%set_square(covariance, root, real(noise_root, dp))
+      call add_variances(team, noise_variances, covariance)
    end subroutine ekf_predict
+
+   subroutine add_variances(team, variances, covariance)
+      class(team_type), intent(in) :: team
+      real(dp), intent(in) :: variances(:)
+      real(dp), intent(inout) :: covariance(:, :)
+
+      real(dp) :: diagonal(team%total, 1)
+      integer, allocatable :: rows(:), columns(:)
+      integer :: i, j
+
+      diagonal = team%whole(reshape(variances, [size(variances), 1]))  ! zero where there are none
+      call team%blocks(team%total, rows, columns)
+      do j = 1, size(columns)
+         i = findloc(rows, columns(j), dim=1)
+         if (i > 0) covariance(i, j) = covariance(i, j) + diagonal(columns(j), 1)
+      end do
+   end subroutine add_variances
+
+   subroutine clear_known(team, known, covariance)
+      class(team_type), intent(in) :: team
+      logical, intent(in) :: known(:)
+      real(dp), intent(inout) :: covariance(:, :)
+
+      real(dp) :: cleared(team%total, 1)
+      integer, allocatable :: rows(:), columns(:)
+      integer :: j
+
+      cleared = team%whole(reshape(merge(1.0_dp, 0.0_dp, known), [size(known), 1]))
+      call team%blocks(team%total, rows, columns)
+      do j = 1, size(columns)
+         where (cleared(rows, 1) + cleared(columns(j), 1) > 0) covariance(:, j) = 0
+      end do
+   end subroutine clear_known
 
    !> xa = xf + K (y - H(xf)), and Pa in Joseph form.  A failure changes nothing.
    subroutine ekf_correct(operator, step, state, covariance, set, status)
@@ -68,9 +99,9 @@ contains
       real(dp), allocatable :: root(:, :), innovation(:), observed(:, :), informed(:, :)
       real(dp), allocatable :: noise(:, :), prior(:), posterior(:)
       real(wp), allocatable :: modes(:, :), forecast(:)
-      integer :: i
+      logical, allocatable :: known(:)
 
-      call covariance_root(covariance, root, status)
+      call set%team%blocks_root(covariance, root, status)
       if (failed(status)) return
       modes = real(root, wp)
       call observe_modes(operator, step, state, modes, set, innovation, observed, status)
@@ -91,17 +122,11 @@ contains
 
       forecast = state
       state = real(state + matmul(informed, gain%shift), wp)
-      covariance = 0
-      call add_square(covariance, root)
-      call add_square(covariance, noise)
-      call mirror_lower(covariance)
+      call set%team%set_square(covariance, root, noise)
       if (.not. has_exact(set)) return
-      do i = 1, size(state)
-         if (.not. is_known(prior(i), posterior(i))) cycle
-         state(i) = known_value(forecast(i), prior(i), state(i))
-         covariance(i, :) = 0
-         covariance(:, i) = 0
-      end do
+      known = is_known(prior, posterior)
+      where (known) state = known_value(forecast, prior, state)
+      call clear_known(set%team, known, covariance)
    end subroutine ekf_correct
 
    !> Joseph form, eq. 27:  Pa = (I - K H) Pf (I - K H)^T + K R K^T, as the roots of its two terms.
@@ -132,17 +157,19 @@ contains
       real(dp), allocatable :: probes(:, :), noisy(:, :), exact(:, :)
       real(wp), allocatable :: directions(:, :), seen(:, :)
       real(dp) :: rounding
+      logical :: lost
 
-      rounding = rank_tolerance(size(state), epsilon(rounding))
-      if (all(rounding*prior <= tolerated*posterior)) return
-      probes = probe_directions(sqrt(prior))
+      rounding = rank_tolerance(set%team%total, epsilon(rounding))
+      if (.not. set%team%anywhere(any(rounding*prior > tolerated*posterior))) return
+      probes = probe_directions(set%team, sqrt(prior))
       directions = real(probes, wp)
       allocate (seen(size(set%values), size(probes, 2)))
-      call linearize(operator, step, state, directions, status, seen)
+      call linearize(set%team, operator, step, state, directions, status, seen)
       if (failed(status)) return
       call whiten(set, real(seen, dp), noisy, exact)
       call add_product(probes, -1.0_dp, informed, times(gain%response, noisy, "TN"), "NN")
-      if (all(rounding*sum(probes**2, dim=2)/size(probes, 2) <= tolerated*posterior)) return
+      lost = .not. all(rounding*sum(probes**2, dim=2)/size(probes, 2) <= tolerated*posterior)
+      if (.not. set%team%anywhere(lost)) return
       call fail(status, numerical_failure, "the prior is too vague beside the observations for " &
                 //"a covariance matrix: the analysis variance is lost to rounding. Use a smaller " &
                 //"prior variance, or RRSQRTKF, whose square root holds twice the digits")

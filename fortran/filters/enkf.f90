@@ -6,11 +6,13 @@ module pk_filters_enkf
    use pk_analysis_sampling, only: add_noise
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_filters_exact, only: clear_known_members, measure_magnitude
-   use pk_filters_hooks, only: evaluate, hook_type
+   use pk_filters_hooks, only: evaluate
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_random, only: model_noise, observation_noise, stream_type
    use pk_linalg_status, only: check_allocation, failed, status_type
    use pk_linalg_tall_sums, only: member_moments
+   use pk_parallel_hook, only: hook_type
+   use pk_parallel_team, only: team_type
    implicit none
    private
    public :: enkf_predict, enkf_correct
@@ -19,7 +21,8 @@ contains
 
    !> Eq. 47: each member becomes M(member) plus a draw from Q.
    !> A failure may leave the members partly advanced.
-   subroutine enkf_predict(model, step, members, noise_variances, noise_root, seed, status)
+   subroutine enkf_predict(team, model, step, members, noise_variances, noise_root, seed, status)
+      class(team_type), intent(in) :: team
       class(hook_type), intent(in) :: model
       integer, intent(in) :: step
       real(wp), contiguous, intent(inout) :: members(:, :)
@@ -28,9 +31,10 @@ contains
       integer(i8), intent(in) :: seed
       type(status_type), intent(inout) :: status
 
-      call evaluate(model, step, members, status)
+      call evaluate(team, model, step, members, status)
       if (failed(status)) return
-      call add_noise(members, noise_variances, noise_root, stream_type(seed, step, model_noise))
+      call add_noise(team, members, noise_variances, noise_root, &
+                     stream_type(seed, step, model_noise))
    end subroutine enkf_predict
 
    !> Eq. 50-51.  A failure changes nothing.
@@ -52,7 +56,8 @@ contains
 
       allocate (predicted(size(set%values), size(members, 2)), stat=stat)
       call check_allocation(stat, "the predicted observations", status)
-      if (.not. failed(status)) call evaluate(operator, step, members, status, predicted)
+      call set%team%agree(status)
+      if (.not. failed(status)) call evaluate(set%team, operator, step, members, status, predicted)
       if (failed(status)) return
       if (has_exact(set)) then
          allocate (mean(size(members, 1)), variance(size(members, 1)))
@@ -65,7 +70,7 @@ contains
       if (failed(status)) return
 
       if (present(modes)) then
-         call apply_and_reduce(members, left, right, modes, weights, kept, status)
+         call apply_and_reduce(set%team, members, left, right, modes, weights, kept, status)
       else
          call apply_weights(members, 1.0_dp, left, right)
       end if

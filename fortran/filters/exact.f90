@@ -2,10 +2,12 @@
 !> noise. Taken for real, it would make the same observation collapse an arbitrary direction.
 module pk_filters_exact
    use pk_analysis_whitening, only: observation_set
-   use pk_filters_hooks, only: hook_type, linearize, probe_directions
+   use pk_filters_hooks, only: linearize, probe_directions
    use pk_linalg_kinds, only: dp, rounding_noise, wp
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_sums, only: member_moments, mode_variance
+   use pk_parallel_hook, only: hook_type
+   use pk_parallel_team, only: largest
    implicit none
    private
    public :: measure_magnitude, is_known, known_value, clear_known_modes, clear_known_members
@@ -24,13 +26,13 @@ contains
 
       real(wp), allocatable :: probes(:, :), output(:, :)
 
-      allocate (probes, source=real(probe_directions(abs(state) + sqrt(variance)), wp))
+      allocate (probes, source=real(probe_directions(set%team, abs(state) + sqrt(variance)), wp))
       allocate (output(size(set%values), size(probes, 2)))
-      call linearize(operator, step, state, probes, status, output)
+      call linearize(set%team, operator, step, state, probes, status, output)
       status%column = 0
       if (failed(status)) return
       set%magnitude = max(set%magnitude, norm2(real(output, dp), dim=2))
-      set%state_size = maxval(abs(state) + sqrt(variance))
+      set%state_size = set%team%over(largest, maxval(abs(state) + sqrt(variance)))
       ! The model can cancel a variable to noise as well. A value of zero has no size to show that
       ! by, so it borrows the state's, at a ratio that no choice of units comes near.
       where (set%values == 0)

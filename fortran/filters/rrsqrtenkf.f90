@@ -7,9 +7,10 @@ module pk_filters_rrsqrtenkf
    use pk_analysis_ensemble, only: apply_and_reduce
    use pk_analysis_whitening, only: observation_set
    use pk_filters_enkf, only: enkf_correct, enkf_predict
-   use pk_filters_hooks, only: hook_type
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
+   use pk_parallel_hook, only: hook_type
+   use pk_parallel_team, only: team_type
    implicit none
    private
    public :: rrsqrtenkf_predict, rrsqrtenkf_correct, rrsqrtenkf_reduce
@@ -17,8 +18,9 @@ module pk_filters_rrsqrtenkf
 contains
 
    !> Eq. 55, after a reduction to `modes` for members that have not had theirs.
-   subroutine rrsqrtenkf_predict(model, step, members, modes, weights, noise_variances, &
+   subroutine rrsqrtenkf_predict(team, model, step, members, modes, weights, noise_variances, &
                                  noise_root, seed, kept, status)
+      class(team_type), intent(in) :: team
       class(hook_type), intent(in) :: model
       integer, intent(in) :: step, modes
       real(wp), contiguous, intent(inout) :: members(:, :)
@@ -28,9 +30,9 @@ contains
       real(dp), intent(inout) :: kept
       type(status_type), intent(inout) :: status
 
-      call rrsqrtenkf_reduce(members, modes, weights, kept, status)
+      call rrsqrtenkf_reduce(team, members, modes, weights, kept, status)
       if (failed(status)) return
-      call enkf_predict(model, step, members, noise_variances, noise_root, seed, status)
+      call enkf_predict(team, model, step, members, noise_variances, noise_root, seed, status)
    end subroutine rrsqrtenkf_predict
 
    !> Eq. 58-59 and the reduction, in one pass.  A failure changes nothing.
@@ -48,7 +50,8 @@ contains
    end subroutine rrsqrtenkf_correct
 
    !> The reduction alone, for a step without observations.
-   subroutine rrsqrtenkf_reduce(members, modes, weights, kept, status)
+   subroutine rrsqrtenkf_reduce(team, members, modes, weights, kept, status)
+      class(team_type), intent(in) :: team
       real(wp), contiguous, intent(inout) :: members(:, :)
       integer, intent(in) :: modes
       real(wp), contiguous, intent(in) :: weights(:)
@@ -57,7 +60,7 @@ contains
 
       real(dp) :: left(size(members, 2), 0), right(0, size(members, 2))
 
-      call apply_and_reduce(members, left, right, modes, weights, kept, status)
+      call apply_and_reduce(team, members, left, right, modes, weights, kept, status)
    end subroutine rrsqrtenkf_reduce
 
 end module pk_filters_rrsqrtenkf

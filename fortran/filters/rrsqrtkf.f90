@@ -8,12 +8,14 @@ module pk_filters_rrsqrtkf
    use pk_analysis_reduction, only: absorb_variances, leading_directions, small_factor
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_filters_exact, only: clear_known_modes, measure_magnitude
-   use pk_filters_hooks, only: evaluate_state, hook_type, linearize, observe_modes
+   use pk_filters_hooks, only: evaluate_state, linearize, observe_modes
    use pk_linalg_dense, only: complete_basis, scaled_columns, times, triangular_root
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: bad_input, fail, failed, status_type
    use pk_linalg_tall_sums, only: mode_variance
    use pk_linalg_tall_update, only: update_modes
+   use pk_parallel_hook, only: hook_type
+   use pk_parallel_team, only: summed, team_type
    implicit none
    private
    public :: rrsqrtkf_predict, rrsqrtkf_correct, rrsqrtkf_reduce
@@ -22,8 +24,9 @@ contains
 
    !> xf = M(xa),  Sf = [M Sa | Sm].  A failure may leave `root` partly advanced.
    !> Noise variances get a column each if there is room; otherwise the modes absorb them.
-   subroutine rrsqrtkf_predict(model, step, state, root, columns, modes, weights, noise_variances, &
-                               noise_root, kept, status)
+   subroutine rrsqrtkf_predict(team, model, step, state, root, columns, modes, weights, &
+                               noise_variances, noise_root, kept, status)
+      class(team_type), intent(in) :: team
       class(hook_type), intent(in) :: model
       integer, intent(in) :: step, modes
       real(wp), contiguous, intent(inout) :: state(:), root(:, :)
@@ -35,32 +38,40 @@ contains
       type(status_type), intent(inout) :: status
 
       real(wp), allocatable :: forecast(:)
-      integer :: i
+      real(dp) :: noisy(0:team%size - 1)  ! variables with a variance, on each rank
+      integer :: i, j
 
       if (min(columns, modes) + size(noise_root, 2) > size(root, 2)) then
          call fail(status, bad_input, "the square root has no room for the model's noise")
-         return
       end if
-      call evaluate_state(model, step, state, forecast, status)
-      if (.not. failed(status)) call rrsqrtkf_reduce(root, columns, modes, weights, kept, status)
+      call team%agree(status)
       if (failed(status)) return
-      call linearize(model, step, state, root(:, :columns), status, forecast=forecast)
+      call evaluate_state(team, model, step, state, forecast, status)
+      if (failed(status)) return
+      call rrsqrtkf_reduce(team, root, columns, modes, weights, kept, status)
+      if (failed(status)) return
+      call linearize(team, model, step, state, root(:, :columns), status, forecast=forecast)
       if (failed(status)) return
 
       root(:, columns + 1:columns + size(noise_root, 2)) = noise_root
       columns = columns + size(noise_root, 2)
-      if (columns + count(noise_variances > 0) > size(root, 2)) then
-         call absorb_variances(root, columns, noise_variances, weights, kept, status)
+      noisy = 0
+      noisy(team%rank) = count(noise_variances > 0)
+      call team%combine(summed, team%size, noisy)
+      if (columns + sum(noisy) > size(root, 2)) then
+         call absorb_variances(team, root, columns, noise_variances, weights, kept, status)
          if (failed(status)) return
       else
+         root(:, columns + 1:columns + nint(sum(noisy))) = 0
+         j = columns + nint(sum(noisy(:team%rank - 1)))
          do i = 1, size(noise_variances)
             if (noise_variances(i) <= 0) cycle
-            columns = columns + 1
-            root(:, columns) = 0
-            root(i, columns) = real(sqrt(noise_variances(i)), wp)
+            j = j + 1
+            root(i, j) = real(sqrt(noise_variances(i)), wp)
          end do
+         columns = columns + nint(sum(noisy))
       end if
-      call drop_dependent_columns(root, columns)
+      call drop_dependent_columns(team, root, columns)
       state = forecast
    end subroutine rrsqrtkf_predict
 
@@ -92,13 +103,14 @@ contains
       if (.not. failed(status)) call solve_gain(set, observed, innovation, gain, status)
       if (failed(status) .or. columns == 0) return
 
-      call apply_gain(gain, state, root, columns, modes, weights, kept, status)
+      call apply_gain(set%team, gain, state, root, columns, modes, weights, kept, status)
       if (allocated(prior) .and. .not. failed(status)) then
          call clear_known_modes(forecast, prior, state, root(:, :columns))
       end if
    end subroutine rrsqrtkf_correct
 
-   subroutine apply_gain(gain, state, root, columns, modes, weights, kept, status)
+   subroutine apply_gain(team, gain, state, root, columns, modes, weights, kept, status)
+      class(team_type), intent(in) :: team
       type(gain_type), intent(in) :: gain
       real(wp), contiguous, intent(inout) :: state(:), root(:, :)
       integer, intent(inout) :: columns
@@ -124,9 +136,9 @@ contains
       transform = complete_basis(gain%directions)
       transform(:, :r) = scaled_columns(gain%directions, gain%remaining)
       if (columns > modes) then
-         call small_factor(root(:, :columns), weights, .false., factor, status)
+         call small_factor(team, root(:, :columns), weights, .false., factor, status)
          if (failed(status)) return
-         call leading_directions(times(factor, transform, "NN"), modes, leading, kept, status)
+         call leading_directions(team, times(factor, transform, "NN"), modes, leading, kept, status)
          if (failed(status)) return
          transform = times(transform, leading, "NN")
       end if
@@ -135,7 +147,8 @@ contains
    end subroutine apply_gain
 
    !> Eq. 45 alone, for a step without observations.
-   subroutine rrsqrtkf_reduce(root, columns, modes, weights, kept, status)
+   subroutine rrsqrtkf_reduce(team, root, columns, modes, weights, kept, status)
+      class(team_type), intent(in) :: team
       real(wp), contiguous, intent(inout) :: root(:, :)
       integer, intent(inout) :: columns
       integer, intent(in) :: modes
@@ -145,23 +158,28 @@ contains
 
       real(dp), allocatable :: factor(:, :), leading(:, :)
 
-      call drop_dependent_columns(root, columns)
+      call drop_dependent_columns(team, root, columns)
       if (columns <= modes) return
-      call small_factor(root(:, :columns), weights, .false., factor, status)
-      if (.not. failed(status)) call leading_directions(factor, modes, leading, kept, status)
+      call small_factor(team, root(:, :columns), weights, .false., factor, status)
+      if (.not. failed(status)) call leading_directions(team, factor, modes, leading, kept, status)
       if (failed(status)) return
       call update_modes(size(root, 1), columns, root, leading)
       columns = size(leading, 2)
    end subroutine rrsqrtkf_reduce
 
    !> n columns hold any covariance of n variables, so this loses nothing.
-   subroutine drop_dependent_columns(root, columns)
+   subroutine drop_dependent_columns(team, root, columns)
+      class(team_type), intent(in) :: team
       real(wp), intent(inout) :: root(:, :)
       integer, intent(inout) :: columns
 
-      if (columns <= size(root, 1)) return
-      root(:, :size(root, 1)) = real(triangular_root(real(root(:, :columns), dp)), wp)
-      columns = size(root, 1)
+      real(dp), allocatable :: lower(:, :)
+
+      if (columns <= team%total) return
+      lower = triangular_root(team%whole(real(root(:, :columns), dp)))
+      call team%share(lower)
+      columns = team%total
+      root(:, :columns) = real(lower(team%before + 1:team%before + size(root, 1), :), wp)
    end subroutine drop_dependent_columns
 
 end module pk_filters_rrsqrtkf

@@ -4,7 +4,7 @@ module pk_linalg_blas
    use pk_linalg_kinds, only: dp, sp, wp
    implicit none
    private
-   public :: dgemm, dsyrk, dtrsm, dgeqrf, dorgqr, dgesdd, dgejsv, dpstrf
+   public :: dgemm, dsyrk, dtrsm, dgeqrf, dorgqr, dgesdd, dgejsv, dpotrf, dpstrf
    public :: block_product, hold_blas, release_blas
 
    interface
@@ -96,6 +96,15 @@ module pk_linalg_blas
          real(dp), intent(out) :: s(*), u(ldu, *), v(ldv, *), work(*)
          integer, intent(out) :: iwork(*), info
       end subroutine dgejsv
+
+      subroutine dpotrf(uplo, n, a, lda, info)
+         import :: dp
+         implicit none
+         character(len=1), intent(in) :: uplo
+         integer, intent(in) :: n, lda
+         real(dp), intent(inout) :: a(lda, *)
+         integer, intent(out) :: info
+      end subroutine dpotrf
 
       subroutine dpstrf(uplo, n, a, lda, pivots, rank, tolerance, work, info)
          import :: dp

@@ -6,7 +6,12 @@ module pk_linalg_cholesky
    use pk_linalg_status, only: bad_input, check_allocation, fail, failed, status_type
    implicit none
    private
-   public :: covariance_root, checked_root, rank_tolerance
+   public :: covariance_root, checked_root, rank_tolerance, pivot_scales, misfit_tolerance
+
+   !> Without pivoting, a pivot below this share of its variance may be rounding.
+   real(dp), parameter, public :: smallest_safe_pivot = 1.0e-6_dp
+   character(len=*), parameter, public :: indefinite = "is not positive semidefinite: it gives " &
+      //"some combination of the variables a negative variance"
 
 contains
 
@@ -18,18 +23,45 @@ contains
       rank_tolerance = 2*n*precision
    end function rank_tolerance
 
+   !> How far, in correlation, the square of its root may lie from a valid covariance.
+   pure real(dp) function misfit_tolerance(n, precision)
+      integer, intent(in) :: n
+      real(dp), intent(in) :: precision
+
+      misfit_tolerance = max(sqrt(precision), 4*rank_tolerance(n, precision))
+   end function misfit_tolerance
+
+   !> The scales that turn a covariance into correlations, and the diagonal that results.
+   !> A symmetric problem has tied pivots, among which rounding chooses. `untied` tilts the
+   !> diagonal, so that the earlier variable wins on any number of ranks.
+   pure subroutine pivot_scales(variances, untied, deviation, inverse, diagonal)
+      real(dp), intent(in) :: variances(:)
+      logical, intent(in) :: untied
+      real(dp), allocatable, intent(out) :: deviation(:), inverse(:), diagonal(:)
+
+      real(dp) :: tilt(size(variances))
+      integer :: j
+
+      tilt = 1
+      if (untied) tilt = [(1 + 1.0e-3_dp*j/size(tilt), j=0, size(tilt) - 1)]
+      deviation = sqrt(max(variances, 0.0_dp))*tilt
+      inverse = merge(1/max(deviation, tiny(1.0_dp)), 0.0_dp, deviation > 0)
+      diagonal = merge(1/tilt**2, 0.0_dp, deviation > 0)
+   end subroutine pivot_scales
+
    !> S with S S^T = P, and as many columns as P has rank. Reads the lower triangle.
    !> Pivoting works on the correlations, so a variable's unit does not decide whether it counts.
-   subroutine covariance_root(covariance, root, status, order, precision)
+   subroutine covariance_root(covariance, root, status, order, precision, untied)
       real(dp), intent(in) :: covariance(:, :)
       real(dp), allocatable, intent(out) :: root(:, :)
       type(status_type), intent(inout) :: status
       integer, intent(out), optional :: order(:)   !< root(order, :) is lower triangular
       real(dp), intent(in), optional :: precision  !< by default that of double precision
+      logical, intent(in), optional :: untied      !< as in `pivot_scales`
 
-      real(dp), allocatable :: correlation(:, :)
-      real(dp) :: deviation(size(covariance, 1)), inverse(size(covariance, 1)), tolerance
-      real(dp) :: work(2*size(covariance, 1))
+      real(dp), allocatable :: correlation(:, :), deviation(:), inverse(:), diagonal(:)
+      real(dp) :: work(2*size(covariance, 1)), tolerance
+      logical :: tilted
       integer :: pivots(size(covariance, 1)), n, j, rank, info
 
       n = size(covariance, 1)
@@ -39,11 +71,12 @@ contains
       call check_allocation(info, "the factorization of a covariance matrix", status)
       if (failed(status)) return
 
-      deviation = [(sqrt(max(covariance(j, j), 0.0_dp)), j=1, n)]
-      inverse = merge(1/max(deviation, tiny(1.0_dp)), 0.0_dp, deviation > 0)
+      tilted = .false.
+      if (present(untied)) tilted = untied
+      call pivot_scales([(covariance(j, j), j=1, n)], tilted, deviation, inverse, diagonal)
       do j = 1, n
          correlation(j:, j) = covariance(j:, j)*inverse(j:)*inverse(j)
-         if (deviation(j) > 0) correlation(j, j) = 1
+         correlation(j, j) = diagonal(j)
       end do
       rank = 0
       pivots = [(j, j=1, n)]
@@ -79,11 +112,10 @@ contains
       misfit = -covariance
       call add_square(misfit, root)
       deviation = [(sqrt(max(covariance(j, j), 0.0_dp)), j=1, n)]
-      tolerance = max(sqrt(precision), 4*rank_tolerance(n, precision))
+      tolerance = misfit_tolerance(n, precision)
       do j = 1, n
          if (all(abs(misfit(j:, j)) <= tolerance*deviation(j:)*deviation(j))) cycle
-         call fail(status, bad_input, "is not positive semidefinite: it gives some combination " &
-                   //"of the variables a negative variance")
+         call fail(status, bad_input, indefinite)
          return
       end do
    end subroutine checked_root

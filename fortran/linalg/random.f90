@@ -19,7 +19,7 @@ module pk_linalg_random
 
 contains
 
-   !> Entries `first` onwards of one member's sequence. `first - 1` is a multiple of four.
+   !> Entries `first` onwards of one member's sequence.
    pure subroutine standard_normals(stream, member, first, values)
       type(stream_type), intent(in) :: stream
       integer, intent(in) :: member, first
@@ -27,17 +27,18 @@ contains
 
       real(dp), parameter :: two_pi = 8*atan(1.0_dp)
       real(dp) :: uniform(4), radius(2), angle(2), normal(4)
-      integer :: i, wanted
+      integer :: i, skip, wanted
 
-      do i = 1, size(values), 4
+      do i = 1 - mod(first - 1, 4), size(values), 4
          uniform = (philox(int([(first + i - 2)/4, member - 1, stream%step, stream%purpose], i8), &
                            stream%seed) + 0.5_dp)/two32
          radius = sqrt(-2*log(uniform(1:3:2)))
          angle = two_pi*uniform(2:4:2)
          normal(1:3:2) = radius*cos(angle)
          normal(2:4:2) = radius*sin(angle)
+         skip = max(0, 1 - i)
          wanted = min(4, size(values) - i + 1)
-         values(i:i + wanted - 1) = normal(:wanted)
+         values(i + skip:i + wanted - 1) = normal(1 + skip:wanted)
       end do
    end subroutine standard_normals
 

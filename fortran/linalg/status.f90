@@ -15,6 +15,8 @@ module pk_linalg_status
       integer :: code = success
       integer :: column = 0       !< the member or mode at fault, from 1; 0 if there is none
       integer :: observation = 0  !< the observation at fault, likewise
+      integer :: rank = -1        !< the rank at fault, once several have agreed on the failure
+      integer :: offset = 0       !< for a hook: the columns that come before those it is given
       character(len=message_length) :: message = ""
    end type status_type
 

@@ -2,12 +2,14 @@
 module pk_python_bridge
    use, intrinsic :: iso_c_binding, only: c_associated, c_char, c_f_procpointer, c_funptr, c_int
    use pk_api_procedures, only: pk_step, pk_step_tangent, procedure_hook
-   use pk_filters_hooks, only: hook_type
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: fail, hook_failure, message_length, status_type
+   use pk_parallel_forming, only: form_team
+   use pk_parallel_hook, only: hook_type
+   use pk_parallel_team, only: team_type
    implicit none
    private
-   public :: python_callback, make_hook, publish
+   public :: python_callback, make_hook, join, publish
 
    !> Mirrored by `_REPORT` in pykalman900/_native.py.
    type, bind(c), public :: report_type
@@ -15,7 +17,9 @@ module pk_python_bridge
       integer(c_int) :: count  !< columns in use, or a rank; in and out
       integer(c_int) :: code, column, observation
       type(c_funptr) :: step, tangent  !< in: a compiled model, which replaces the callback
-      integer(c_int) :: thread_safe, padding
+      integer(c_int) :: thread_safe, batched, split  !< in: as in the hooks
+      integer(c_int) :: has_comm, comm               !< in: MPI's Fortran handle
+      integer(c_int) :: rank                         !< the one at fault
       character(kind=c_char, len=1) :: message(message_length)
    end type report_type
 
@@ -27,10 +31,11 @@ module pk_python_bridge
 
    abstract interface
       !> `about` is empty unless the tangent is wanted; `output` is empty for a model.
-      subroutine python_callback(step, n, k, p, n_about, columns, output, about, raised) bind(c)
+      subroutine python_callback(step, offset, n, k, p, n_about, columns, output, about, raised) &
+         bind(c)
          import :: c_int, wp
          implicit none
-         integer(c_int), intent(in) :: step, n, k, p, n_about
+         integer(c_int), intent(in) :: step, offset, n, k, p, n_about
          real(wp), intent(inout) :: columns(n, k)
          real(wp), intent(out) :: output(p, k)
          real(wp), intent(in) :: about(n_about)
@@ -77,7 +82,24 @@ contains
          allocate (hook, source=interpreted)
       end if
       hook%has_tangent = has_tangent /= 0
+      hook%batched = report%batched /= 0
+      hook%split = report%split /= 0
    end subroutine make_hook
+
+   !> Python has checked the communicator and the sizes, so this cannot fail.
+   subroutine join(report, rows, team)
+      type(report_type), intent(in) :: report
+      integer, intent(in) :: rows
+      class(team_type), allocatable, intent(out) :: team
+
+      type(status_type) :: status
+
+      if (report%has_comm /= 0) then
+         call form_team(rows, team, status, report%comm)
+      else
+         call form_team(rows, team, status)
+      end if
+   end subroutine join
 
    subroutine apply(self, step, columns, status, output, about)
       class(python_hook), intent(in) :: self
@@ -111,16 +133,19 @@ contains
       integer(c_int) :: before, raised
 
       before = take_python_lock()
-      call hook%callback(step, size(columns, 1), size(columns, 2), size(output, 1), size(about), &
-                         columns, output, about, raised)
+      call hook%callback(step, status%offset, size(columns, 1), size(columns, 2), size(output, 1), &
+                         size(about), columns, output, about, raised)
       call release_python_lock(before)
       if (raised /= 0) call fail(status, hook_failure, "a hook raised an exception")
    end subroutine call_back
 
-   pure subroutine publish(status, report)
+   subroutine publish(status, report, team)
       type(status_type), intent(in) :: status
       type(report_type), intent(inout) :: report
+      class(team_type), intent(inout), optional :: team  !< released here
 
+      if (present(team)) call team%release()
+      report%rank = status%rank
       report%code = status%code
       report%column = status%column
       report%observation = status%observation

@@ -12,11 +12,12 @@ module pk_python_kernels
    use pk_linalg_tall_sums, only: first_nonfinite, member_moments, mode_variance
    use pk_models_mixing, only: vertical_diffusivity
    use pk_models_transport, only: advance_tracer, plan_transport, transport_type
-   use pk_python_bridge, only: publish, report_type
+   use pk_parallel_team, only: team_type
+   use pk_python_bridge, only: join, publish, report_type
    implicit none
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
-   public :: py_mode_variance, py_transport, py_diffusivity
+   public :: py_blocks, py_mode_variance, py_transport, py_diffusivity
 
 contains
 
@@ -33,7 +34,7 @@ contains
       type(observation_set) :: set
       real(dp), allocatable :: outer(:, :), inner(:, :)
 
-      call prepare_observations(y, error, set, status)
+      call prepare_observations(team_type(), y, error, set, status)
       if (.not. failed(status)) then
          call ensemble_weights(predicted, set, method, inflation, &
                                stream_type(seed, 0, observation_noise), outer, inner, status)
@@ -54,15 +55,36 @@ contains
       call apply_weights(members, inflation, left, transpose(right))
    end subroutine py_apply
 
-   subroutine py_draw(state, variances, noise, seed, members, n, m, nv, q) bind(c)
+   subroutine py_draw(report, state, variances, noise, seed, members, n, m, nv, q) bind(c)
+      type(report_type), intent(inout) :: report
       integer(c_int), intent(in) :: n, m, nv, q
       real(wp), intent(in) :: state(n), noise(n, q)
       real(dp), intent(in) :: variances(nv)
       integer(i8), intent(in) :: seed
       real(wp), intent(out) :: members(n, m)
 
-      call draw_members(state, variances, noise, seed, members)
+      class(team_type), allocatable :: team
+
+      call join(report, n, team)
+      call draw_members(team, state, variances, noise, seed, members)
+      call publish(status_type(), report, team)
    end subroutine py_draw
+
+   !> Marks the rows and the columns of an n x n matrix that this rank holds.
+   subroutine py_blocks(report, held, n) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: n
+      integer(c_int), intent(inout) :: held(n, 2)
+
+      class(team_type), allocatable :: team
+      integer, allocatable :: rows(:), columns(:)
+
+      call join(report, 0, team)
+      call team%blocks(n, rows, columns)
+      held(rows, 1) = 1
+      held(columns, 2) = 1
+      call publish(status_type(), report, team)
+   end subroutine py_blocks
 
    subroutine py_reduce(report, root, modes, weights, n, m, nw) bind(c)
       type(report_type), intent(inout) :: report
@@ -71,9 +93,11 @@ contains
       real(wp), intent(in) :: weights(nw)
 
       type(status_type) :: status
+      class(team_type), allocatable :: team
 
-      call rrsqrtkf_reduce(root, report%count, modes, weights, report%kept, status)
-      call publish(status, report)
+      call join(report, n, team)
+      call rrsqrtkf_reduce(team, root, report%count, modes, weights, report%kept, status)
+      call publish(status, report, team)
    end subroutine py_reduce
 
    !> The root replaces the first `report%count` columns of the covariance.

@@ -10,36 +10,39 @@ python.extension_module(
   install: true, subdir: 'pykalman900',
 )
 
-foreach precision, settings : precisions
-  name = '_core_' + precision
-  signatures = custom_target(
-    input: 'signatures.py', output: name + '.pyf',
-    command: [python, '@INPUT@', name, settings['bytes'], '@OUTPUT@'],
-  )
-  wrapper = custom_target(
-    input: signatures, output: name + 'module.c',
-    command: [python, '-m', 'numpy.f2py', '@INPUT@', '--quiet', '--build-dir', '@OUTDIR@'],
-  )
-  # Both precisions define the same names, so each extension shows only its entry point.
-  exports = configure_file(
-    input: host_machine.system() == 'darwin' ? 'exports.darwin.in' : 'exports.map.in',
-    output: name + '.exports', configuration: {'name': name},
-  )
-  flag = host_machine.system() == 'darwin' ? '-exported_symbols_list,' : '--version-script='
-  python.extension_module(
-    name,
-    kernel_sources, 'bridge.f90', 'filters.f90', 'kernels.f90', 'scipy_blas.c', wrapper,
-    numpy_folders[1] / 'fortranobject.c',
-    c_args: [
-      '-I' + numpy_folders[0], '-I' + numpy_folders[1], '-w',
-      '-DF2PY_THREAD_LOCAL_DECL=_Thread_local',
-    ],
-    fortran_args: settings['flags'],
-    dependencies: kernel_dependencies,
-    link_args: '-Wl,' + flag + meson.current_build_dir() / name + '.exports',
-    link_language: 'fortran',
-    install: true, subdir: 'pykalman900',
-  )
+# MPI has extensions of its own, so that serial runs never load it.
+foreach back_end, parts : back_ends
+  foreach precision, settings : precisions
+    name = '_core_' + precision + (back_end == 'mpi' ? '_mpi' : '')
+    signatures = custom_target(
+      input: 'signatures.py', output: name + '.pyf',
+      command: [python, '@INPUT@', name, settings['bytes'], '@OUTPUT@'],
+    )
+    wrapper = custom_target(
+      input: signatures, output: name + 'module.c',
+      command: [python, '-m', 'numpy.f2py', '@INPUT@', '--quiet', '--build-dir', '@OUTDIR@'],
+    )
+    # All extensions define the same names, so each extension shows only its entry point.
+    exports = configure_file(
+      input: host_machine.system() == 'darwin' ? 'exports.darwin.in' : 'exports.map.in',
+      output: name + '.exports', configuration: {'name': name},
+    )
+    flag = host_machine.system() == 'darwin' ? '-exported_symbols_list,' : '--version-script='
+    python.extension_module(
+      name,
+      parts['sources'], model_sources, 'bridge.f90', 'filters.f90', 'kernels.f90', 'scipy_blas.c',
+      wrapper, numpy_folders[1] / 'fortranobject.c',
+      c_args: [
+        '-I' + numpy_folders[0], '-I' + numpy_folders[1], '-w',
+        '-DF2PY_THREAD_LOCAL_DECL=_Thread_local',
+      ],
+      fortran_args: settings['flags'] + parts['flags'],
+      dependencies: parts['dependencies'],
+      link_args: '-Wl,' + flag + meson.current_build_dir() / name + '.exports',
+      link_language: 'fortran',
+      install: true, subdir: 'pykalman900',
+    )
+  endforeach
 endforeach
 
 # `pykalman900 init` gives Fortran users the library's sources.
@@ -53,6 +56,6 @@ install_subdir(
   install_dir: python.get_install_dir(), install_tag: 'python-runtime',
   exclude_directories: [
     '__pycache__', 'cli/__pycache__', 'coupling/__pycache__', 'experiment/__pycache__',
-    'filters/__pycache__', 'io/__pycache__', 'models/__pycache__',
+    'filters/__pycache__', 'io/__pycache__', 'models/__pycache__', 'parallel/__pycache__',
   ],
 )

@@ -7,7 +7,8 @@
 
 #include "../linalg/blas_threads.h"
 
-#define LIST8(T) T a, T b, T c, T d, T e, T f, T g, T h
+#define LIST5(T) T a, T b, T c, T d, T e
+#define LIST8(T) LIST5(T), T f, T g, T h
 #define LIST9(T) LIST8(T), T i
 #define LIST10(T) LIST9(T), T j
 #define LIST11(T) LIST10(T), T k
@@ -18,7 +19,7 @@
 #define ROUTINES(X)                                                                    \
     X(blas, sgemm, 13) X(blas, dgemm, 13) X(blas, dsyrk, 10) X(blas, dtrsm, 11)        \
     X(lapack, dgeqrf, 8) X(lapack, dorgqr, 9) X(lapack, dgesdd, 14)                    \
-    X(lapack, dgejsv, 19) X(lapack, dpstrf, 9)
+    X(lapack, dgejsv, 19) X(lapack, dpotrf, 5) X(lapack, dpstrf, 9)
 
 #define FORWARD(library, name, count)                                                  \
     static void (*scipy_##name)(LIST##count(void *));                                  \

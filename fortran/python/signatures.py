@@ -11,8 +11,8 @@ from pathlib import Path
 PREDICT = "report hook tangent step variances noise"
 CORRECT = "report hook tangent step y error"
 ROUTINES = {
-    "ekf_predict": f"{PREDICT} state covariance",
-    "ekf_correct": f"{CORRECT} state covariance",
+    "ekf_predict": f"{PREDICT} state blocks",
+    "ekf_correct": f"{CORRECT} state blocks",
     "rrsqrtkf_predict": f"{PREDICT} state root modes weights",
     "rrsqrtkf_correct": f"{CORRECT} state root modes weights",
     "enkf_predict": f"{PREDICT} members seed",
@@ -21,7 +21,8 @@ ROUTINES = {
     "rrsqrtenkf_correct": f"{CORRECT} members seed modes weights",
     "weights": "report predicted y error method inflation seed left right",
     "apply": "members inflation left right",
-    "draw": "state variances noise seed members",
+    "blocks": "report held",
+    "draw": "report state variances noise seed members",
     "reduce": "report root modes weights",
     "factor": "report covariance rounding",
     "first_nonfinite": "members column",
@@ -30,7 +31,7 @@ ROUTINES = {
     "transport": "report members emission inflow spacing thickness u v kh kz duration limited",
     "diffusivity": "z hour wind_speed night_height day_height profile",
 }
-SIZES = ["n", "m", "nv", "q", "p", "r", "nw", "nx", "ny", "nz", "k"]
+SIZES = ["n", "m", "nv", "q", "p", "r", "nw", "nr", "nc", "nx", "ny", "nz", "k"]
 STATE, DOUBLE = "real(kind={kind})", "real(kind=8)"
 
 # "inout" makes f2py refuse an array that it would have to copy.
@@ -38,16 +39,18 @@ ARRAYS = {
     "report": ("integer(kind=1)", "inout", "*"),
     "state": (STATE, "inout", "n"),
     "covariance": (DOUBLE, "inout", "n,n"),
+    "blocks": (DOUBLE, "inout", "nc,nr"),
+    "held": ("integer", "inout", "2,n"),
     "root": (STATE, "inout", "m,n"),
     "members": (STATE, "inout", "m,n"),
     "variances": (DOUBLE, "in", "nv"),
     "noise": (STATE, "in", "q,n"),
     "weights": (STATE, "in", "nw"),
-    "predicted": (DOUBLE, "in", "m,:"),  # f2py takes a fixed extent of 0, as p may be, for 1
+    "predicted": (DOUBLE, "in", "m,p"),
     "y": (DOUBLE, "in", "p"),
-    "error": (DOUBLE, "in", "r,:"),
-    "left": (DOUBLE, "inout", "k,:"),
-    "right": (DOUBLE, "inout", "k,:"),
+    "error": (DOUBLE, "in", "r,p"),
+    "left": (DOUBLE, "inout", "k,m"),
+    "right": (DOUBLE, "inout", "k,m"),
     "mean": (STATE, "out", "n"),
     "variance": (STATE, "out", "n"),
     "emission": (STATE, "in", "m,ny,nx"),
@@ -68,8 +71,8 @@ SCALARS = {
 
 HEAD = """python module {module}__user__routines
 interface
-subroutine hook(step, n, k, p, n_about, columns, output, about, raised)
-integer :: step
+subroutine hook(step, offset, n, k, p, n_about, columns, output, about, raised)
+integer :: step, offset
 integer, intent(hide) :: n, k, p, n_about
 real(kind={kind}), intent(c, in), dimension(k,n) :: columns
 real(kind={kind}), intent(c, in), dimension(k,p) :: output
@@ -90,18 +93,28 @@ if (pk_bind_scipy_blas() < 0) return NULL;
 """
 
 
+def hidden_size(size: str, uses: list[tuple[str, str]]) -> str:
+    """A size is read off the first input array that has it, and the others must agree."""
+    arrays = ",".join(dict.fromkeys(array for array, _ in uses))
+    checks = "".join(f", check({extent}=={size})" for _, extent in uses[1:])
+    return f"integer, intent(hide), depend({arrays}){checks} :: {size} = {uses[0][1]}"
+
+
 def routine(name: str, arguments: list[str]) -> str:
-    """One routine's signature. Each size is read off the first input array that has it."""
+    """One routine's signature."""
     lines, sizes = [], {}
     for argument in arguments:
         if argument not in ARRAYS:
             lines.append(f"{SCALARS.get(argument, f'{DOUBLE} ::')} {argument}")
             continue
         kind, intent, shape = ARRAYS[argument]
-        lines.append(f"{kind}, intent(c, {intent}), dimension({shape}) :: {argument}")
-        for axis, size in enumerate(shape.split(",")):
+        extents = shape.split(",")
+        for axis, size in enumerate(extents):
             if size in SIZES and intent != "out":
-                sizes.setdefault(size, f"depend({argument}) :: {size} = shape({argument}, {axis})")
+                # f2py takes a stated extent of 0 for 1, so extents are left open and then compared.
+                extents[axis] = ":"
+                sizes.setdefault(size, []).append((argument, f"shape({argument}, {axis})"))
+        lines.append(f"{kind}, intent(c, {intent}), dimension({','.join(extents)}) :: {argument}")
     hidden = [size for size in SIZES if size in sizes]
     return "\n".join(
         [
@@ -111,7 +124,7 @@ def routine(name: str, arguments: list[str]) -> str:
             f"fortranname py_{name}",
             "threadsafe",
             *lines,
-            *(f"integer, intent(hide), {sizes[size]}" for size in hidden),
+            *(hidden_size(size, sizes[size]) for size in hidden),
             f"end subroutine {name}\n",
         ]
     )

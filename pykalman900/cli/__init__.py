@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 from pykalman900 import InputError, ModelError, NumericalError, __version__
+from pykalman900.cli.ranks import takes_part
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -68,23 +69,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # for names that the terminal cannot spell
+    if not takes_part(options):
+        return 0
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         # Imported late, so that --help does not wait for pandas and matplotlib.
         getattr(import_module(f"pykalman900.cli.{options.command}"), options.command)(options)
     except InputError as error:
-        return _fail(str(error), 2)
+        return _fail(options, str(error), 2)
     except (NumericalError, ModelError, MemoryError) as error:
-        return _fail(f"the run failed: {str(error) or 'out of memory'}", 1)
+        return _fail(options, f"the run failed: {str(error) or 'out of memory'}", 1)
     except OSError as error:
-        return _fail(f"cannot write {error.filename or 'the outputs'}: {error.strerror}", 1)
+        return _fail(
+            options, f"cannot write {error.filename or 'the outputs'}: {error.strerror}", 1
+        )
     except KeyboardInterrupt:
-        return _fail("interrupted.", 130)
+        return _fail(options, "interrupted.", 130)
     finally:
         signal.signal(signal.SIGTERM, earlier_handler)
     return 0
 
 
-def _fail(message: str, code: int) -> int:
-    print(f"pykalman900: {message}", file=sys.stderr)
+def _fail(options: argparse.Namespace, message: str, code: int) -> int:
+    """All ranks have the same failure, so the first speaks for them."""
+    if options.rank == 0:
+        print(f"pykalman900: {message}", file=sys.stderr, flush=True)
+    if options.comm is not None and code != 130:
+        options.comm.Barrier()  # mpirun kills the rest when one leaves with an error
     return code

@@ -8,7 +8,7 @@ from typing import Any
 
 from pykalman900.errors import InputError
 
-_LIBRARY = ("linalg", "analysis", "filters", "api")
+_LIBRARY = ("linalg", "parallel", "analysis", "filters", "api")
 
 
 def init(options: argparse.Namespace) -> None:

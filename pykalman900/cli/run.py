@@ -19,7 +19,7 @@ def run(options: argparse.Namespace) -> None:
     try:
         _run(options)
     except (KeyboardInterrupt, ModelError, OSError):
-        if has_checkpoint(options.output):
+        if options.rank == 0 and has_checkpoint(options.output):
             print("A checkpoint is kept. Add --resume to go on from it.", file=sys.stderr)
         raise
 
@@ -30,7 +30,10 @@ def _run(options: argparse.Namespace) -> None:
     label = TextColumn("{task.description}", markup=False)
     columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     with Progress(
-        *columns, console=terminal, transient=True, disable=not terminal.is_terminal
+        *columns,
+        console=terminal,
+        transient=True,
+        disable=options.rank > 0 or not terminal.is_terminal,
     ) as bar:
         tasks = {}
 
@@ -41,7 +44,11 @@ def _run(options: argparse.Namespace) -> None:
                 tasks[doing] = bar.add_task(doing, total=total)
             bar.update(tasks[doing], completed=done)
 
-        summary = run_experiment(options.file, folder, options.overwrite, options.resume, progress)
+        summary = run_experiment(
+            options.file, folder, options.overwrite, options.resume, progress, options.comm
+        )
+    if summary is None:
+        return
 
     console = Console(markup=False, emoji=False, highlight=False)
     for variable, scores in summary["variables"].items():

@@ -21,6 +21,7 @@ from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError, ModelError
 from pykalman900.fields import Fields
 from pykalman900.hooks import Model
+from pykalman900.parallel.team import usable_cores
 
 
 class BlackBoxModel(Model):
@@ -123,18 +124,19 @@ class Runs(Callback):
 
     def __init__(self, model: BlackBoxModel, drop: bool) -> None:
         self._model, self._drop = model, drop
-        self._lost: list[int] = []
+        self._call = Call()
 
     @contextlib.contextmanager
     def attached(self, call: Call) -> Iterator[None]:
-        self._lost = call.lost
+        self._call = call
         yield
 
-    def apply(self, step: int, columns: Array, output: Array, about: Array) -> None:
+    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
         # Tasks may outlive this call, so they must not see Fortran's memory.
-        columns[...] = self.advance(step, columns.copy())
+        columns[...] = self.advance(step, columns.copy(), offset)
 
-    def advance(self, step: int, states: Array) -> Array:
+    def advance(self, step: int, states: Array, offset: int = 0) -> Array:
+        """``offset`` members come before these."""
         model, batch = self._model, secrets.token_hex(8)
         given = {
             "step": step,
@@ -142,12 +144,12 @@ class Runs(Callback):
             **(model._values(step) if model._values else {}),
         }
         values = {name: str(value) for name, value in given.items()}
-        executor = model._executor or futures.ThreadPoolExecutor(_cores())
+        executor = model._executor or futures.ThreadPoolExecutor(len(usable_cores()))
         running: dict[futures.Future[Outcome], tuple[int, int]] = {}
 
         def start(member: int, attempt: int) -> None:
             keep = attempt > model._retries and not self._drop
-            arguments = values | {"member": str(member)}, states[member], batch, keep
+            arguments = values | {"member": str(offset + member)}, states[member], batch, keep
             running[executor.submit(run_member, model._job, *arguments)] = member, attempt
 
         cut = 0
@@ -163,7 +165,7 @@ class Runs(Callback):
                     elif attempt <= model._retries:
                         start(member, attempt + 1)
                     else:
-                        self._give_up(step, member, attempt, outcome.failure, len(states))
+                        self._give_up(step, offset + member, attempt, outcome.failure)
         finally:
             _abandon(list(running), batch, wait=model._executor is None)
             if model._executor is None:
@@ -173,12 +175,12 @@ class Runs(Callback):
             warnings.warn(message, stacklevel=1)
         return states
 
-    def _give_up(self, step: int, member: int, attempts: int, failure: str, members: int) -> None:
+    def _give_up(self, step: int, member: int, attempts: int, failure: str) -> None:
         message = f"step {step}, member {member}: on attempt {attempts} of {attempts}, the model "
-        if not self._drop or members - len(self._lost) <= 2:
+        if not self._drop or self._call.members - len(self._call.lost) <= 2:
             too_few = "\nAn ensemble cannot go on with under 2 members." * self._drop
             raise ModelError(message + failure + too_few, step, member)
-        self._lost.append(member)
+        self._call.lost.append(member)
         warnings.warn(f"{message}{failure}\nThe ensemble goes on without it.", stacklevel=1)
 
 
@@ -187,8 +189,3 @@ def _abandon(running: list[futures.Future[Outcome]], batch: str, wait: bool) -> 
     stop_batch(batch)
     while wait and futures.wait(started, timeout=0.05).not_done:
         stop_batch(batch)
-
-
-def _cores() -> int:
-    usable = getattr(os, "sched_getaffinity", None)
-    return len(usable(0)) if usable else os.cpu_count() or 1

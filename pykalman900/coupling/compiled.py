@@ -164,6 +164,9 @@ class _Direct(Callback):
     lock: Any  # None for a thread-safe routine
     has_tangent: bool = False
 
+    def __post_init__(self) -> None:
+        self.batched = self.lock is None
+
     @contextlib.contextmanager
     def attached(self, call: Call) -> Iterator[None]:
         call.use_compiled(self.addresses[0], self.addresses[1], thread_safe=self.lock is None)
@@ -179,7 +182,7 @@ class _Isolated(Callback):
     setup: str
     has_tangent: bool = False
 
-    def apply(self, step: int, columns: Array, output: Array, about: Array) -> None:
+    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
         count, n = columns.shape
         start = 64 * (12 * count // 64 + 1)
         with tempfile.TemporaryDirectory(prefix="pykalman900-") as folder:
@@ -192,7 +195,7 @@ class _Isolated(Callback):
             arguments = *command, file, self.library, routine, self.setup, *numbers
             worker = run_logged(list(map(str, arguments)), Path.cwd(), log) or 0
             outcomes = np.fromfile(file, np.int32, 3 * count).reshape(count, 3).tolist()
-            for member, (finished, status, code) in enumerate(outcomes):
+            for member, (finished, status, code) in enumerate(outcomes, offset):
                 if status or not finished:
                     what = f"returned status {status}" if status else ending(code or worker)
                     message = f"step {step}, member {member}: the model {what}.{log_tail(log)}"

@@ -1,11 +1,14 @@
 """Child processes that never outlive their run."""
 
 import contextlib
+import errno
 import os
 import signal
 import subprocess
+import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import IO
 
 _running: dict[subprocess.Popen[bytes], str] = {}
 
@@ -15,15 +18,7 @@ def run_logged(
 ) -> int | None:
     """The exit code, or None after the time limit. ``stop_batch`` ends it from another thread."""
     with log.open("wb") as output:
-        # A session of its own, so that whatever a wrapper script starts is ended with it.
-        process = subprocess.Popen(
-            command,
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=subprocess.STDOUT,
-            start_new_session=True,
-        )
+        process = _start(command, folder, output)
     try:
         _running[process] = batch
         return process.wait(timeout)
@@ -33,6 +28,26 @@ def run_logged(
         _kill(process)
         process.wait()
         _running.pop(process, None)
+
+
+def _start(command: Sequence[str], folder: Path, output: IO[bytes]) -> subprocess.Popen[bytes]:
+    """A program that was just copied is busy until the children of other threads have started."""
+    deadline = time.monotonic() + 5
+    while True:
+        try:
+            # A session of its own, so that whatever a wrapper script starts is ended with it.
+            return subprocess.Popen(
+                command,
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        except OSError as error:
+            if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)
 
 
 def stop_batch(batch: str) -> None:

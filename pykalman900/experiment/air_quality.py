@@ -1,6 +1,7 @@
 """The transport model's experiment, on a monitoring network or on the built-in twin."""
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from pykalman900.experiment.network import Network, load_network
 from pykalman900.experiment.outcome import Outcome
 from pykalman900.experiment.settings import Settings
 from pykalman900.experiment.weather import Weather
+from pykalman900.io.workspace import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +39,16 @@ def measured_case(path: Path, settings: Settings) -> Case:
     return Case(title, settings, load_network(settings, path.parent))
 
 
-def run_air_quality(case: Case, context: Context) -> Findings:
+def run_air_quality(case: Case, context: Context) -> Findings | None:
+    """None on every rank but the first."""
     # After a product, BLAS threads spin for a while and slow the model's own threads. Only the EKF
     # has products large enough to gain from them.
     with threadpoolctl.threadpool_limits(
         None if case.settings.filter.method == "ekf" else 1, "blas"
     ):
         outcomes, notes = _assimilate(case, context)
+    if context.team.rank > 0:
+        return None
     context.progress("Drawing", 0, None)
     network, model, chosen = case.network, outcomes[0].settings.model, case.settings.filter
     description = (
@@ -65,15 +70,24 @@ def _assimilate(case: Case, context: Context) -> tuple[list[Outcome], list[str]]
     domain, settings = choose_domain(settings, network.stations)
     weather = Weather(network, domain, settings.model)
     outcomes, notes = [], [*network.notes, *weather.notes]
+
+    def started(number: int, variable: str) -> tuple[Cycle, Iterator[Record]]:
+        context.progress(f"Spinning up {variable}", 0, None)
+        cycle = Cycle(network, variable, domain, weather, settings, case.inventory, context.comm)
+        inputs = network.values[variable], network.wind, domain.stations
+        return cycle, context.records(cycle, number, case.settings, *inputs)
+
+    if context.team.rank > 0:
+        for number, variable in enumerate(network.values):
+            list(started(number, variable)[1])
+        return [], []
     path = context.stage / "analysis.nc"
     with contextlib.closing(AnalysisFile(path, case.title, network, domain, settings)) as file:
         for number, variable in enumerate(network.values):
-            context.progress(f"Spinning up {variable}", 0, None)
-            cycle = Cycle(network, variable, domain, weather, settings, case.inventory)
+            cycle, records = started(number, variable)
             outcome = Outcome(variable, network, domain, cycle.settings, case.truth)
             file.add_variable(variable, cycle.settings)
-            inputs = network.values[variable], network.wind, domain.stations
-            for record in context.records(cycle, number, case.settings, *inputs):
+            for record in records:
                 analysis = Analysis(**record)
                 file.write(variable, analysis)
                 outcome.add(analysis)

@@ -28,18 +28,23 @@ from pykalman900.io.workspace import Record
 _SMOOTH_MODES = 100
 
 
-def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Findings:
+def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Findings | None:
+    """None on every rank but the first."""
     settings = settings.completed(filter=filter_sizes(settings.filter, modes=20, members=30))
     with _executor(settings) as executor:
-        cycle = _Cycle(path.parent, settings, executor)
+        cycle = _Cycle(path.parent, settings, executor, context)
         model, sites, steps = cycle.model, cycle.sites, len(cycle.sites.values)
         settings = settings.completed(period={"steps": steps})
         title = f"{', '.join(model.fields.names)} analysis: {path.name}"
         kept: dict[str, list[Any]] = {name: [] for name in (*COLUMNS[1:], "notes")}
         inputs = sites.values, sites.errors, sites.sampler.indices, sites.sampler.data, model.state
+        records = context.records(cycle, 0, settings, *inputs)
+        if context.team.rank > 0:
+            list(records)
+            return None
         file = FieldFile(context.stage / "analysis.nc", title, settings, model._template)
         with contextlib.closing(file):
-            for step, record in enumerate(context.records(cycle, 0, settings, *inputs), 1):
+            for step, record in enumerate(records, 1):
                 last = {
                     name: model.fields.unpack(record[name])
                     for name in ("mean", "deviation", "free")
@@ -101,7 +106,10 @@ def _clock(settings: BlackBoxSettings, step: int) -> dict[str, Any]:
 
 
 class _Cycle(FilterAndFreeRun):
-    def __init__(self, folder: Path, settings: BlackBoxSettings, executor: Executor | None) -> None:
+    def __init__(
+        self, folder: Path, settings: BlackBoxSettings, executor: Executor | None, context: Context
+    ) -> None:
+        self._team = context.team
         chosen, errors = settings.model, settings.errors
         self.model = model = pk.BlackBoxModel(
             chosen.command,
@@ -128,15 +136,20 @@ class _Cycle(FilterAndFreeRun):
         )
         prior = _covariance(initial, errors.length_cells, model.fields, settings.filter.seed)
         weights = 1 / np.where((size := np.maximum(initial, noise)) > 0, size, size.max() or 1)
-        self._filter = new_filter(settings.filter, model, observations, self._free, prior, weights)
+        self._filter = new_filter(
+            settings.filter, model, observations, self._free, prior, weights, context.comm
+        )
 
     def records(self) -> Iterator[Record]:
         kf, sampler = self._filter, self.sites.sampler
         for step in range(kf.step, len(self.sites.values)):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
-                self._free = Runs(self.model, drop=False).advance(step, self._free[np.newaxis])[0]
+                if self._team.rank == 0:
+                    runs = Runs(self.model, drop=False)
+                    self._free = runs.advance(step, self._free[np.newaxis])[0]
                 kf.predict()
+            notes = self._team.collect([str(warning.message) for warning in caught])
             forecast = sampler @ kf.mean
             kf.correct()
             mean = kf.mean
@@ -148,7 +161,7 @@ class _Cycle(FilterAndFreeRun):
                 "analysis": sampler @ mean,
                 "spread": np.sqrt(variance_at(kf, sampler)),
                 "free_run": sampler @ self._free,
-                "notes": np.array([str(warning.message) for warning in caught], str),
+                "notes": np.array([note for own in notes for note in own], str),
             }
 
 

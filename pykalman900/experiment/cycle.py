@@ -58,9 +58,10 @@ class Cycle(FilterAndFreeRun):
         weather: Weather,
         settings: Settings,
         inventory: Array | None = None,
+        comm: Any = None,
     ) -> None:
         self._grid, self._first = domain.grid, network.first
-        if settings.filter.method == "ekf":
+        if settings.filter.method == "ekf" and comm is None:
             advice = "Raise cell_km or lower layers under [model], or choose another method."
             subject = f"an EKF on {self._grid.size:,} cells"
             require_memory(8 * self._grid.size**2, subject, "its covariance", advice, copies=6)
@@ -80,9 +81,9 @@ class Cycle(FilterAndFreeRun):
         )
         self._sampler = self._grid.sampler(domain.stations, self._tracer.size)
         self._free = self._tracer.spun_up(math.ceil(24 * settings.period.spin_up_days))
-        self._filter = self._new_filter(self._free)
+        self._filter = self._new_filter(self._free, comm)
 
-    def _new_filter(self, state: Array) -> Any:
+    def _new_filter(self, state: Array, comm: Any) -> Any:
         tracer, chosen = self._tracer, self.settings.filter
         model = pk.Model(
             tracer.step,
@@ -94,7 +95,7 @@ class Cycle(FilterAndFreeRun):
             self._values, error=self._observation_variance, operator=self._sampler
         )
         prior = tracer.initial_error(state)
-        return new_filter(chosen, model, observations, state, prior, tracer.weights())
+        return new_filter(chosen, model, observations, state, prior, tracer.weights(), comm)
 
     def _values(self, l: int) -> Array | None:
         due = (l - 1) % self.settings.filter.interval_hours == 0

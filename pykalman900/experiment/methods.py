@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import pykalman900 as pk
+from pykalman900._archive import Contents
 from pykalman900._arrays import Array
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment.settings import FilterSettings
@@ -17,13 +18,13 @@ class FilterAndFreeRun:
     _filter: Any
     _free: Array
 
-    def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def checkpoint(self) -> tuple[dict[str, Any], Contents]:
         header, arrays = self._filter._checkpoint()
         return header, arrays | {"free_run": self._free}
 
     def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
         self._filter._restore(path, header, arrays)
-        self._free = arrays["free_run"].copy()
+        self._free = np.array(arrays["free_run"])
 
 
 def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, int]:
@@ -43,8 +44,9 @@ def new_filter(
     state: Array,
     covariance: CovarianceLike,
     weights: Array,
+    comm: Any,
 ) -> Any:
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {"comm": comm}
     if chosen.method.startswith("rrsqrt"):
         options |= {"modes": chosen.modes, "weights": weights}
     if chosen.method.endswith("enkf"):
@@ -57,9 +59,7 @@ def variance_at(kf: Any, sampler: Any) -> Array:
     used = np.unique(sampler.indices)
     picked = sampler[:, used]
     if isinstance(kf, pk.EKF):
-        return np.asarray(
-            (picked * (picked @ kf.covariance[np.ix_(used, used)])).sum(axis=1).clip(0)
-        )
+        return np.asarray((picked * (picked @ kf._covariance_of(used))).sum(axis=1).clip(0))
     if isinstance(kf, pk.RRSQRTKF):
-        return np.asarray(np.square(picked @ kf.sqrt_covariance[:, used].T).sum(axis=1))
-    return np.asarray((picked @ kf.ensemble[:, used].T).var(axis=1, ddof=1))
+        return np.asarray(np.square(picked @ kf._rows.picked(kf._root(), used).T).sum(axis=1))
+    return np.asarray((picked @ kf._rows.picked(kf._members(), used).T).var(axis=1, ddof=1))

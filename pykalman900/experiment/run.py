@@ -1,5 +1,6 @@
 """An experiment from start to finish."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -14,28 +15,45 @@ from pykalman900.experiment.series import write_series
 from pykalman900.experiment.settings import Experiment, Settings, read_settings
 from pykalman900.experiment.twin import SETTINGS as TWIN_SETTINGS
 from pykalman900.io.workspace import is_unfinished, workspace
+from pykalman900.parallel.team import team_of
 
 OUTPUTS = ("analysis.nc", "series.csv", "report.html", "scores.json")
 SCORES_FORMAT_VERSION = 1
 
 
 def run_experiment(
-    path: Path | None, folder: Path, overwrite: bool, resume: bool, progress: Progress
-) -> dict[str, Any]:
-    """Write the outputs into ``folder``, and return the content of scores.json."""
-    settings: Experiment = TWIN_SETTINGS if path is None else read_settings(path)
-    given = settings.model_dump(mode="json", exclude_unset=True)
-    if resume and not is_unfinished(folder) and (finished := _finished(folder, given)):
-        return finished
-    with workspace(folder, OUTPUTS, overwrite, resume) as stage:
+    path: Path | None,
+    folder: Path,
+    overwrite: bool,
+    resume: bool,
+    progress: Progress,
+    comm: Any = None,
+) -> dict[str, Any] | None:
+    """Write the outputs into ``folder``, and return the content of scores.json.
+
+    All ranks of ``comm`` run the filter. The first alone writes, and the others return None.
+    """
+    team = team_of(comm)
+    with team.together(), contextlib.ExitStack() as stack:
+        settings: Experiment = TWIN_SETTINGS if path is None else read_settings(path)
+        given = settings.model_dump(mode="json", exclude_unset=True)
+        finished = _finished(folder, given) if resume and not is_unfinished(folder) else None
+        if team.first(finished is not None):
+            return finished if team.rank == 0 else None
+        stage = folder
+        if team.rank == 0:
+            stage = stack.enter_context(workspace(folder, OUTPUTS, overwrite, resume))
+        context = Context(team.first(stage), progress, comm, team)
+
         progress("Making the twin" if path is None else "Reading", 0, None)
-        context = Context(stage, progress)
         if path is None:
             findings = run_air_quality(twin_case(), context)
         elif isinstance(settings, Settings):
             findings = run_air_quality(measured_case(path, settings), context)
         else:
             findings = run_blackbox(path, settings, context)
+        if findings is None:
+            return None
 
         summary = _summary(findings, settings) | {"experiment": given}
         write_series(stage / "series.csv", [variable.series for variable in findings.variables])

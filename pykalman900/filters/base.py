@@ -6,23 +6,26 @@ import os
 import threading
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pykalman900._archive import read_archive, require_same, write_archive
-from pykalman900._arrays import Array, Shape, whole_number
+from pykalman900._archive import Contents, Stream, read_archive, require_same, write_archive
+from pykalman900._arrays import Array, whole_number
 from pykalman900._callbacks import Callback
 from pykalman900._memory import require_memory
-from pykalman900._native import Call, core
-from pykalman900.covariances import StateCovariance, state_covariance
-from pykalman900.errors import InputError, UnusableFilterError
+from pykalman900._native import Call
+from pykalman900.covariances import StateCovariance
+from pykalman900.errors import InputError, ModelError, UnusableFilterError
 from pykalman900.filters.result import Estimate, Result
 from pykalman900.hooks import Model
 from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
+from pykalman900.parallel.rows import Rows
+
+T = TypeVar("T")
 
 # A prediction works on a copy of arrays up to this many bytes, so a failure loses nothing.
 # Larger ones are advanced in place.
@@ -34,7 +37,7 @@ _PROGRESS = ("columns", "step", "corrected", "kept")
 class Snapshot:
     """All that changes as a filter runs."""
 
-    arrays: tuple[Array, ...]
+    arrays: tuple[Array, ...]  # this rank's parts
     columns: int = 0  # modes in use, for a filter that holds a square root
     step: int = 0
     corrected: bool = False
@@ -69,8 +72,8 @@ class _Transition:
         return self.before
 
 
-def reduction_identity(modes: int, weights: Array) -> dict[str, Any]:
-    return {"modes": modes, "the checksum of weights": zlib.crc32(weights.tobytes())}
+def reduction_identity(modes: int, checksum: int) -> dict[str, Any]:
+    return {"modes": modes, "the checksum of weights": checksum}
 
 
 class Filter(ABC):
@@ -78,27 +81,40 @@ class Filter(ABC):
     _array_names: tuple[str, ...]  # in a checkpoint
     _column_name = "mode"
 
-    def __init__(
-        self, model: Model, observations: Observations, shape: Shape, dtype: np.dtype[Any]
-    ) -> None:
+    def __init__(self, model: Model, observations: Observations, rows: Rows) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be a Model, not {type(model).__name__}.")
         if not isinstance(observations, Observations):
             raise InputError(
                 f"observations must be Observations, not {type(observations).__name__}."
             )
-        self._shape, self._dtype, self._n = shape, dtype, math.prod(shape)
+        self._rows, self._team, self._core = rows, rows.team, rows.core
+        self._shape, self._dtype, self._n = rows.shape, rows.dtype, rows.total
         observations._check_state(self._n)
         self._observations = observations
-        self._core = core(dtype)
-        self._model = model._callback(shape, dtype, may_drop=self._column_name == "member")
+        self._model = model._callback(rows.shape, rows.dtype, self._column_name == "member")
+        self._team.require_same({"whether the error is a function": callable(model._error)})
         self._noise = (
             model._error
             if callable(model._error)
-            else state_covariance(model._error, "the model's error", shape, dtype)
+            else rows.covariance(model._error, "the model's error")
         )
         self._busy = threading.Lock()
         self._snapshot: Snapshot | _Transition
+        self._shared: tuple[Snapshot, Array, Array] | None = None
+
+    def _prior(self, covariance: Any, dtype: Any = None) -> StateCovariance:
+        if covariance is None or callable(covariance):
+            raise InputError(
+                "covariance must be a number, variances, a matrix or a SquareRoot, not "
+                f"{type(covariance).__name__}."
+            )
+        return self._rows.covariance(covariance, "covariance", dtype)
+
+    def _begin(self, first: Snapshot) -> None:
+        self._team.require_same(self._identity())
+        self._snapshot = first
+        self._share_moments()
 
     @abstractmethod
     def _settings(self, predicting: bool) -> tuple[Any, ...]:
@@ -109,11 +125,40 @@ class Filter(ABC):
         """The arrays for the predictor to advance: copies, where that is needed and affordable."""
 
     @abstractmethod
-    def _moments(self) -> tuple[Array, Array]:
-        """New flat arrays of the mean and the variance."""
+    def _own_moments(self) -> tuple[Array, Array]:
+        """New arrays of the mean and the variance, in this rank's rows."""
 
     @abstractmethod
-    def _covariance(self) -> Array: ...
+    def _covariance_of(self, indices: Array | None) -> Array:
+        """That of some variables, by their rising indices, or of all."""
+
+    def _streams(self) -> list[Stream]:
+        return [self._rows.stream(array) for array in self._now.arrays]
+
+    def _own_parts(self, stored: list[Array]) -> list[Array]:
+        return [array[..., self._rows.mine] for array in stored]
+
+    def _too_large_to_copy(self, lines: int) -> bool:
+        return lines * self._n * self._dtype.itemsize > COPY_LIMIT
+
+    def _share_moments(self) -> None:
+        """Gather them after every change, so that one rank alone can ask for them."""
+        if self._team.size > 1 and not (self._shared and self._shared[0] is self._now):
+            self._shared = None
+            mean, variance = map(self._rows.shown, self._own_moments())
+            self._shared = self._now, mean, variance
+
+    def _moments(self) -> Iterator[Array]:
+        """New arrays of the mean and the variance, as the user sees them."""
+        if self._team.size == 1:
+            return map(self._rows.shown, self._own_moments())
+        if not (self._shared and self._shared[0] is self._now):
+            raise UnusableFilterError("this filter was interrupted. Call predict, correct or load.")
+        return (moment.copy() for moment in self._shared[1:])
+
+    def _collectively(self, work: Callable[[], T]) -> T:
+        with self._team.together():
+            return work()
 
     @property
     def _now(self) -> Snapshot:
@@ -128,23 +173,25 @@ class Filter(ABC):
     @property
     def mean(self) -> Array:
         """A copy of the current estimate."""
-        return self._moments()[0].reshape(self._shape)
+        return next(self._moments())
 
     @property
     def variance(self) -> Array:
         """The error variance of each variable."""
-        return self._moments()[1].reshape(self._shape)
+        _, variance = self._moments()
+        return variance
 
     @property
     def covariance(self) -> Array:
         """The ``(n, n)`` error covariance, built on request."""
-        require_memory(
-            self._n**2 * self._dtype.itemsize,
-            f"a state of {self._n:,} variables",
-            "its covariance",
-            "Use variance, sqrt_covariance or ensemble.",
-        )
-        return self._covariance()
+        with self._team.together():
+            require_memory(
+                self._n**2 * self._dtype.itemsize * self._team.neighbours,
+                f"a state of {self._n:,} variables",
+                "its covariance",
+                "Use variance, sqrt_covariance or ensemble.",
+            )
+            return self._covariance_of(None)
 
     @property
     def variance_kept(self) -> float:
@@ -164,15 +211,18 @@ class Filter(ABC):
 
         With observations from a function and no ``steps``, it never ends.
         """
-        return self._estimates(self._steps_to_run(steps))
+        return self._estimates(self._collectively(lambda: self._steps_to_run(steps)))
 
     def run(self, steps: int | None = None) -> Result:
         """Predict and correct ``steps`` times, or by default up to the last observations."""
+        return self._collectively(lambda: self._run(steps))
+
+    def _run(self, steps: int | None) -> Result:
         count = self._steps_to_run(steps)
         if count is None:
             raise InputError("run needs steps, since the observations come from a function.")
         require_memory(
-            2 * count * self._n * self._dtype.itemsize,
+            2 * count * math.prod(self._shape) * self._dtype.itemsize * self._team.neighbours,
             f"a run of {count:,} steps",
             "its result",
             "Use iterate, which yields one step at a time.",
@@ -193,33 +243,40 @@ class Filter(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. It holds the estimate and the step, but not the hooks."""
-        self._exclusively(lambda: write_archive(Path(path), *self._checkpoint()))
+        self._exclusively(lambda: write_archive(Path(path), *self._checkpoint(), self._team.rank))
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Go on from a checkpoint of a filter with the same class, shape and settings."""
-        self._exclusively(lambda: self._restore(Path(path), *read_archive(Path(path))))
+        ranks = self._team.rank, self._team.size
+        self._exclusively(lambda: self._restore(Path(path), *read_archive(Path(path), *ranks)))
 
     def _identity(self) -> dict[str, Any]:
         """The settings that a checkpoint must share with this filter."""
-        return {"filter": self._name, "shape": self._shape, "dtype": self._dtype.name}
+        return {"filter": self._name, "shape": self._rows.whole_shape, "dtype": self._dtype.name}
 
-    def _checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def _checkpoint(self) -> tuple[dict[str, Any], Contents]:
         now = self._now
         progress = {name: getattr(now, name) for name in _PROGRESS}
-        return self._identity() | progress, dict(zip(self._array_names, now.arrays, strict=True))
+        return self._identity() | progress, dict(
+            zip(self._array_names, self._streams(), strict=True)
+        )
 
     def _restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
         require_same(path, header, self._identity())
         if not (header.keys() >= set(_PROGRESS) and arrays.keys() >= set(self._array_names)):
             raise InputError(f"{path} is damaged: parts of it are missing.")
-        stored = tuple(np.require(arrays[name], None, ["C", "W"]) for name in self._array_names)
+        stored = [arrays[name] for name in self._array_names]
         if any(a.shape[-1:] != (self._n,) for a in stored) or header["columns"] > len(stored[-1]):
             raise InputError(f"{path} is damaged: its arrays do not have the shape that it states.")
-        self._snapshot = Snapshot(stored, *(header[name] for name in _PROGRESS))
+        self._team.require_same({"the checkpoint's step": header["step"]})
+        own = tuple(np.require(part, None, ["C", "W", "E"]) for part in self._own_parts(stored))
+        self._snapshot = Snapshot(own, *(header[name] for name in _PROGRESS))
+        self._share_moments()
 
     def _steps_to_run(self, steps: int | None) -> int | None:
         last = self._observations._last_step
         now = self._now
+        self._team.require_same({"steps": steps, "the last step with observations": last})
         if steps is not None:
             return whole_number(steps, "steps", 0)
         if last == now.step and not now.corrected:
@@ -237,7 +294,7 @@ class Filter(ABC):
             self.correct()
         self.predict()
         self.correct()
-        mean, variance = (moment.reshape(self._shape) for moment in self._moments())
+        mean, variance = self._moments()
         return Estimate(step=self.step, mean=mean, variance=variance, variance_kept=self._now.kept)
 
     def _exclusively(self, work: Any) -> None:
@@ -245,43 +302,62 @@ class Filter(ABC):
             raise UnusableFilterError(
                 "this filter is in the middle of another call, from a hook or another thread."
             )
-        with self._busy:
+        with self._busy, self._team.together():
             work()
+            self._share_moments()
 
     def _predict(self) -> None:
         now, noise = self._now, self._noise
         if callable(noise):
             name = f"the model's error({now.step})"
-            noise = state_covariance(noise(now.step), name, self._shape, self._dtype)
+            noise = self._rows.covariance(noise(now.step), name)
         arrays = self._prediction_arrays(noise)
         move = _Transition(
-            now, Snapshot(arrays, step=now.step + 1), Call(now.columns), self._overwrites(arrays)
+            now,
+            Snapshot(arrays, step=now.step + 1),
+            self._team.call(now.columns),
+            self._overwrites(arrays),
         )
         self._call("predict", move, self._model, noise.variances, noise.root)
         move.call.check(now.step, self._column_name)
 
     def _overwrites(self, arrays: tuple[Array, ...]) -> bool:
         """Whether a prediction that fails on these arrays spoils the filter's own."""
-        return bool(np.may_share_memory(arrays[-1], self._now.arrays[-1]))
+        return arrays[-1] is self._now.arrays[-1]
 
     def _correct(self) -> None:
         """Correctors write only after all that can fail, so they always work in place."""
         now = self._now
         if now.corrected:
             return
-        batch: Batch = self._observations._batch(now.step, self._shape, self._dtype)
+        batch: Batch = self._observations._batch(now.step, self._rows)
+        if self._team.size > 1:
+            name = f"the checksum of the observations at step {now.step}"
+            self._team.require_same({name: zlib.crc32(batch.y.tobytes())})
         if batch is NO_OBSERVATIONS and now.step == 0:
             return
-        move = _Transition(now, replace(now, corrected=True), Call(now.columns))
+        move = _Transition(now, replace(now, corrected=True), self._team.call(now.columns))
         self._call("correct", move, batch.callback, batch.y, batch.error)
         move.call.check(now.step, self._column_name, batch.present)
 
     def _call(self, routine: str, move: _Transition, hook: Callback, *inputs: Array) -> None:
         call, settings = move.call, self._settings(predicting=routine == "predict")
         head = call.buffer, call.guard(hook.apply), hook.has_tangent, move.before.step
-        self._snapshot = move
-        with hook.attached(call):
+        call.describe_hook(hook.batched, hook.by_rows or self._rows.split)
+        call.members = len(move.after.arrays[-1])
+        with self._team.in_fortran(), hook.attached(call):
+            self._snapshot = move
             entry = getattr(self._core, f"{self._name}_{routine}")
             entry(*head, *inputs, *move.after.arrays, *settings)
+        call.lost[:] = sorted(member for own in self._team.everyones(call.lost) for member in own)
+        if too_few := call.succeeded and call.lost and call.members - len(call.lost) < 2:
+            call.reject()
         if call.succeeded or not move.spoils_before:
             self._snapshot = move.outcome()
+        if too_few:
+            raise ModelError(
+                f"step {move.before.step}: the model failed for members {call.lost}. An ensemble "
+                "cannot go on with under 2 members.",
+                move.before.step,
+                call.lost[-1],
+            )

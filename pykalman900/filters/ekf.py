@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pykalman900._archive import Stream
 from pykalman900._arrays import Array, state_array
 from pykalman900._memory import require_memory
-from pykalman900.covariances import CovarianceLike, StateCovariance, initial_covariance
+from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters.base import Filter, Snapshot
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
+from pykalman900.parallel.rows import Rows
+from pykalman900.parallel.team import team_of
 
 
 class EKF(Filter):
@@ -24,20 +27,53 @@ class EKF(Filter):
     _array_names = ("mean", "covariance")
 
     def __init__(
-        self, model: Model, observations: Observations, state: ArrayLike, covariance: CovarianceLike
+        self,
+        model: Model,
+        observations: Observations,
+        state: ArrayLike,
+        covariance: CovarianceLike,
+        *,
+        comm: Any = None,
+        split: bool = False,
     ) -> None:
-        mean = state_array(state)
-        require_memory(
-            8 * mean.size**2,
-            f"an EKF with {mean.size:,} states",
-            "its covariance",
-            "Use RRSQRTKF or ENKF.",
-            copies=5,
-        )
-        super().__init__(model, observations, mean.shape, mean.dtype)
-        prior = initial_covariance(covariance, mean.shape, np.float64)
-        matrix = np.diag(prior.variances) if prior.variances.size else prior.root.T @ prior.root
-        self._snapshot = Snapshot((mean.ravel(), matrix))
+        with (team := team_of(comm)).together():
+            mean = state_array(state)
+            rows = Rows(team, mean.shape, mean.dtype, split)
+            require_memory(
+                8 * rows.total**2 * team.neighbours // team.size,
+                f"an EKF with {rows.total:,} states",
+                "its covariance",
+                "Use RRSQRTKF or ENKF.",
+                copies=5,
+            )
+            super().__init__(model, observations, rows)
+            held = np.zeros((2, rows.total), np.intc)
+            with team.in_fortran():
+                rows.core.blocks(team.call().buffer, held)
+            # This rank's blocks of the covariance. Fortran's rows are the places in a line here.
+            self._places, self._lines = map(np.flatnonzero, held)
+            matrix = self._blocks_of(self._prior(covariance, np.float64))
+            self._begin(Snapshot((rows.own(mean.ravel()), matrix)))
+
+    def _blocks_of(self, prior: StateCovariance) -> Array:
+        rows = self._rows
+        if self._team.size == 1 and len(prior.root):
+            return np.asarray(prior.root.T @ prior.root)
+        matrix = np.zeros((len(self._lines), len(self._places)))
+        for first in range(0, len(prior.root), 256):
+            modes = rows.whole(prior.root[first : first + 256])
+            matrix += modes[:, self._lines].T @ modes[:, self._places]
+        if not len(prior.root):
+            variances = rows.whole(
+                prior.variances if prior.variances.size else np.zeros(rows.count)
+            )
+            variables, lines, places = self._diagonal()
+            matrix[lines, places] = variances[variables]
+        return matrix
+
+    def _diagonal(self) -> tuple[Array, Array, Array]:
+        """The variables whose variance this rank holds, and where."""
+        return np.intersect1d(self._lines, self._places, assume_unique=True, return_indices=True)
 
     def _settings(self, predicting: bool) -> tuple[Any, ...]:
         return ()
@@ -48,9 +84,31 @@ class EKF(Filter):
     def _overwrites(self, arrays: tuple[Array, ...]) -> bool:
         return False  # the predictor writes only after all that can fail
 
-    def _moments(self) -> tuple[Array, Array]:
+    def _own_moments(self) -> tuple[Array, Array]:
         mean, matrix = self._now.arrays
-        return mean.copy(), matrix.diagonal().astype(self._dtype)
+        variables, lines, places = self._diagonal()
+        variance = np.empty(self._rows.total, self._dtype)
+        for where, values in self._team.everyones((variables, matrix[lines, places])):
+            variance[where] = values
+        return mean.copy(), variance[self._rows.mine]
 
-    def _covariance(self) -> Array:
-        return self._now.arrays[1].astype(self._dtype)
+    def _covariance_of(self, indices: Array | None) -> Array:
+        matrix = self._now.arrays[1]
+        if indices is None and self._team.size == 1:
+            return matrix.astype(self._dtype)
+        wanted = np.arange(self._rows.total) if indices is None else indices
+        _, lines, own_lines = np.intersect1d(wanted, self._lines, return_indices=True)
+        _, places, own_places = np.intersect1d(wanted, self._places, return_indices=True)
+        own = np.ix_(lines, places), matrix[np.ix_(own_lines, own_places)]
+        covariance = np.empty((len(wanted), len(wanted)), self._dtype)
+        for rank in range(self._team.size):
+            where, values = self._team.first(own, rank)
+            covariance[where] = values
+        return covariance
+
+    def _streams(self) -> list[Stream]:
+        mean, matrix = self._now.arrays
+        return [self._rows.stream(mean), self._rows.stream(matrix, self._lines, self._places)]
+
+    def _own_parts(self, stored: list[Array]) -> list[Array]:
+        return [stored[0][self._rows.mine], stored[1][np.ix_(self._lines, self._places)]]

@@ -7,23 +7,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pykalman900._archive import Contents
 from pykalman900._arrays import (
     Array,
     ensemble_array,
-    reduction_weights,
     seed_value,
     state_array,
     whole_number,
 )
 from pykalman900._memory import require_memory
-from pykalman900._native import core
-from pykalman900.covariances import CovarianceLike, StateCovariance, initial_covariance
+from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import InputError
 from pykalman900.filters import base
 from pykalman900.filters.base import Filter, Snapshot
-from pykalman900.filters.rrsqrtkf import padded_modes, reduce_root
+from pykalman900.filters.rrsqrtkf import padded_modes, reduce_root, square
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
+from pykalman900.parallel.rows import Rows
+from pykalman900.parallel.team import team_of
 
 
 class ENKF(Filter):
@@ -47,19 +48,49 @@ class ENKF(Filter):
         members: int | None = None,
         seed: int | None = None,
         ensemble: ArrayLike | None = None,
+        comm: Any = None,
+        split: bool = False,
     ) -> None:
-        self._seed, self._seed_given = seed_value(seed), seed is not None
-        if ensemble is None:
-            first = _drawn(state, covariance, members, self._seed)
-        elif state is not None or covariance is not None:
-            raise InputError("give either ensemble, or state and covariance, but not both.")
-        else:
-            first = ensemble_array(ensemble, copy=True)
-            if members not in (None, len(first)):
-                raise InputError(f"members is {members!r}, but ensemble has {len(first)}.")
-        super().__init__(model, observations, first.shape[1:], first.dtype)
-        self._first_size = len(first)
-        self._snapshot = Snapshot((first.reshape(len(first), -1),))
+        with (team := team_of(comm)).together():
+            self._seed, self._seed_given = seed_value(seed), seed is not None
+            team.require_same({"seed": seed, "whether ensemble is given": ensemble is not None})
+            self._seed = team.first(self._seed)
+            if ensemble is None:
+                if state is None or covariance is None or members is None:
+                    raise InputError(
+                        "an ensemble filter needs state, covariance and members, or an ensemble."
+                    )
+                mean = state_array(state)
+                super().__init__(model, observations, Rows(team, mean.shape, mean.dtype, split))
+                first = self._drawn(mean, covariance, whole_number(members, "members", 2))
+            elif state is not None or covariance is not None:
+                raise InputError("give either ensemble, or state and covariance, but not both.")
+            else:
+                first = ensemble_array(ensemble, copy=team.size == 1 or split)
+                if members not in (None, len(first)):
+                    raise InputError(f"members is {members!r}, but ensemble has {len(first)}.")
+                super().__init__(
+                    model, observations, Rows(team, first.shape[1:], first.dtype, split)
+                )
+                first = self._rows.own(first.reshape(len(first), -1))
+            self._first_size = len(first)
+            self._configure()
+            self._begin(Snapshot((first,)))
+
+    def _configure(self) -> None:
+        """Check a subclass's own settings, once the ensemble's size is known."""
+
+    def _drawn(self, mean: Array, covariance: CovarianceLike, size: int) -> Array:
+        rows, subject = self._rows, f"an ensemble of {self._n:,} states"
+        self._team.require_same({"members": size})
+        require_memory(
+            rows.bytes_here(size), subject, f"its {size:,} members", "Use fewer members."
+        )
+        prior, state = self._prior(covariance), rows.own(mean.ravel())
+        members, call = np.empty((size, rows.count), self._dtype), self._team.call()
+        with self._team.in_fortran():
+            self._core.draw(call.buffer, state, prior.variances, prior.root, self._seed, members)
+        return members
 
     @property
     def seed(self) -> int:
@@ -69,13 +100,14 @@ class ENKF(Filter):
     @property
     def ensemble(self) -> Array:
         """A copy of the members, ``(members, *shape)``."""
-        return self._members().reshape(-1, *self._shape).copy()
+        members = self._rows.shown(self._members())
+        return members.copy() if np.may_share_memory(members, self._members()) else members
 
     def _identity(self) -> dict[str, Any]:
         seed = {"seed": self._seed} if self._seed_given else {}
         return super()._identity() | {"members": self._first_size} | seed
 
-    def _checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def _checkpoint(self) -> tuple[dict[str, Any], Contents]:
         header, arrays = super()._checkpoint()
         return header | {"seed": self._seed}, arrays
 
@@ -88,7 +120,7 @@ class ENKF(Filter):
 
     def _scaled_anomalies(self) -> Array:
         members = self._members()
-        anomalies: Array = members - self._moments()[0]
+        anomalies: Array = members - self._own_moments()[0]
         anomalies /= math.sqrt(len(members) - 1)
         return anomalies
 
@@ -97,15 +129,16 @@ class ENKF(Filter):
 
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
         members = self._members()
-        return (members if members.nbytes > base.COPY_LIMIT else members.copy(),)
+        return (members if self._too_large_to_copy(len(members)) else members.copy(),)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def _own_moments(self) -> tuple[Array, Array]:
         mean, variance = self._core.moments(self._members())
         return mean, variance
 
-    def _covariance(self) -> Array:
-        anomalies = self._scaled_anomalies()
-        return np.asarray(anomalies.T @ anomalies)
+    def _covariance_of(self, indices: Array | None) -> Array:
+        if indices is None:
+            return square(self._rows, self._scaled_anomalies(), None)
+        return np.atleast_2d(np.cov(self._rows.picked(self._members(), indices), rowvar=False))
 
 
 class RRSQRTENKF(ENKF):
@@ -130,41 +163,32 @@ class RRSQRTENKF(ENKF):
         seed: int | None = None,
         ensemble: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        comm: Any = None,
+        split: bool = False,
     ) -> None:
-        super().__init__(
-            model, observations, state, covariance, members=members, seed=seed, ensemble=ensemble
-        )
-        size = len(self._members())
+        self._given = modes, weights
+        options: dict[str, Any] = {"members": members, "seed": seed, "ensemble": ensemble}
+        super().__init__(model, observations, state, covariance, **options, comm=comm, split=split)
+
+    def _configure(self) -> None:
+        size, (modes, weights) = self._first_size, vars(self).pop("_given")
         self._modes = size if modes is None else whole_number(modes, "modes", 1)
         if self._modes > size:
             raise InputError(f"modes is {self._modes}, but {size} members hold at most {size}.")
-        self._weights = reduction_weights(weights, self._shape, self._dtype)
+        self._weights, self._checksum = self._rows.weights(weights)
 
     @property
     def sqrt_covariance(self) -> Array:
         """The ensemble's modes, ``(modes, *shape)``. Before a reduction, one for each member."""
         root = self._scaled_anomalies()
         if self._now.corrected and self._modes < len(root):
-            root = root[: reduce_root(root, len(root), self._modes, self._weights)[0]]
-        return padded_modes(root, self._modes, self._shape)
+            root = root[: reduce_root(self._rows, root, len(root), self._modes, self._weights)[0]]
+        return padded_modes(self._rows, root, self._modes)
 
     def _identity(self) -> dict[str, Any]:
-        return super()._identity() | base.reduction_identity(self._modes, self._weights)
+        return super()._identity() | base.reduction_identity(self._modes, self._checksum)
 
     def _settings(self, predicting: bool) -> tuple[Any, ...]:
         # The predictor makes up for the reduction of a step on which correct() was not called.
         settled = predicting and (self._now.corrected or self.step == 0)
         return self._seed, len(self._members()) if settled else self._modes, self._weights
-
-
-def _drawn(state: Any, covariance: Any, members: Any, seed: int) -> Array:
-    if state is None or covariance is None or members is None:
-        raise InputError("an ensemble filter needs state, covariance and members, or an ensemble.")
-    mean = state_array(state)
-    size = whole_number(members, "members", 2)
-    subject = f"an ensemble of {mean.size:,} states"
-    require_memory(size * mean.nbytes, subject, f"its {size:,} members", "Use fewer members.")
-    prior = initial_covariance(covariance, mean.shape, mean.dtype)
-    ensemble = np.empty((size, mean.size), mean.dtype)
-    core(mean.dtype).draw(mean.ravel(), prior.variances, prior.root, seed, ensemble)
-    return ensemble.reshape(size, *mean.shape)

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, Shape, reduction_weights, state_array, whole_number
+from pykalman900._arrays import Array, state_array, whole_number
 from pykalman900._memory import require_memory
-from pykalman900._native import Call, core
-from pykalman900.covariances import CovarianceLike, StateCovariance, initial_covariance
+from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters import base
 from pykalman900.filters.base import Filter, Snapshot
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
+from pykalman900.parallel.rows import Rows
+from pykalman900.parallel.team import team_of
 
 # Model-error variances get a mode each up to this many, or up to `modes` if that is more.
 _MOST_VARIANCE_MODES = 256
@@ -43,29 +44,35 @@ class RRSQRTKF(Filter):
         *,
         modes: int,
         weights: ArrayLike | None = None,
+        comm: Any = None,
+        split: bool = False,
     ) -> None:
-        mean = state_array(state)
-        super().__init__(model, observations, mean.shape, mean.dtype)
-        self._modes = whole_number(modes, "modes", 1)
-        self._weights = reduction_weights(weights, mean.shape, mean.dtype)
-        prior = initial_covariance(covariance, mean.shape, mean.dtype)
-        rows = self._rows_for(None if callable(self._noise) else self._noise)
-        root = self._new_root(max(rows, len(prior.root)))
-        if prior.variances.size:
-            columns, kept = self._fill_with_variances(root, prior.variances)
-        else:
-            root[: len(prior.root)] = prior.root
-            columns, kept = reduce_root(root, len(prior.root), self._modes, self._weights)
-        root = root if len(root) == rows else root[:rows].copy()
-        self._snapshot = Snapshot((mean.ravel(), root), columns, kept=kept)
+        with (team := team_of(comm)).together():
+            mean = state_array(state)
+            super().__init__(model, observations, Rows(team, mean.shape, mean.dtype, split))
+            self._modes = whole_number(modes, "modes", 1)
+            self._weights, self._checksum = self._rows.weights(weights)
+            team.require_same({"modes": self._modes})
+            prior = self._prior(covariance)
+            rows = self._rows_for(None if callable(self._noise) else self._noise)
+            root = self._new_root(max(rows, len(prior.root)))
+            if any(team.everyones(prior.variances.size)):
+                columns, kept = self._fill_with_variances(root, prior.variances)
+            else:
+                root[: len(prior.root)] = prior.root
+                columns, kept = reduce_root(
+                    self._rows, root, len(prior.root), self._modes, self._weights
+                )
+            root = root if len(root) == rows else root[:rows].copy()
+            self._begin(Snapshot((self._rows.own(mean.ravel()), root), columns, kept=kept))
 
     @property
     def sqrt_covariance(self) -> Array:
         """A copy of the modes, ``(modes, *shape)``. A forecast also has the model error's."""
-        return padded_modes(self._root(), self._modes, self._shape)
+        return padded_modes(self._rows, self._root(), self._modes)
 
     def _identity(self) -> dict[str, Any]:
-        return super()._identity() | base.reduction_identity(self._modes, self._weights)
+        return super()._identity() | base.reduction_identity(self._modes, self._checksum)
 
     def _root(self) -> Array:
         return self._now.arrays[1][: self._now.columns]
@@ -75,22 +82,27 @@ class RRSQRTKF(Filter):
         rows = min(self._modes, self._n)
         if noise is None:
             return rows
-        variances = int(np.count_nonzero(noise.variances))
+        variances = sum(self._team.everyones(int(np.count_nonzero(noise.variances))))
         affordable = variances <= max(self._modes, _MOST_VARIANCE_MODES)
         return rows + len(noise.root) + (variances if affordable else 0)
 
     def _new_root(self, rows: int) -> Array:
         subject = f"an RRSQRTKF with {self._n:,} states"
-        size = rows * self._n * self._dtype.itemsize
+        size = self._rows.bytes_here(rows)
         require_memory(size, subject, f"its {rows:,} modes", "Use fewer modes.")
-        return np.zeros((rows, self._n), self._dtype)
+        return np.zeros((rows, self._rows.count), self._dtype)
 
     def _fill_with_variances(self, root: Array, variances: Array) -> tuple[int, float]:
         """The leading modes of a diagonal covariance are its largest entries."""
         weighted = variances * self._weights.astype(float) ** 2 if self._weights.size else variances
-        chosen = np.argsort(-weighted, kind="stable")[: self._modes]
-        root[np.arange(len(chosen)), chosen] = np.sqrt(variances[chosen])
-        kept = float(weighted[chosen].sum() / weighted.sum()) if weighted.any() else 1.0
+        own = np.argsort(-weighted, kind="stable")[: self._modes]
+        offers = self._team.everyones((weighted[own], weighted.sum()))
+        offered, total = np.concatenate([sizes for sizes, _ in offers]), sum(s for _, s in offers)
+        chosen = np.argsort(-offered, kind="stable")[: self._modes]
+        places = chosen - sum(len(sizes) for sizes, _ in offers[: self._team.rank])
+        lines = np.flatnonzero((places >= 0) & (places < len(own)))
+        root[lines, own[places[lines]]] = np.sqrt(variances[own[places[lines]]])
+        kept = float(offered[chosen].sum() / total) if total else 1.0
         if kept < 0.5:
             warnings.warn(
                 f"{self._modes} modes hold only {kept:.2g} of this diagonal covariance: all but "
@@ -106,30 +118,39 @@ class RRSQRTKF(Filter):
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
         mean, root = self._now.arrays
         rows = max(self._rows_for(noise), self._now.columns)
-        if rows <= len(root) and root.nbytes > base.COPY_LIMIT:
+        if rows <= len(root) and self._too_large_to_copy(len(root)):
             return mean, root
         fresh = self._new_root(rows)
         fresh[: self._now.columns] = self._root()
         return mean, fresh
 
-    def _moments(self) -> tuple[Array, Array]:
+    def _own_moments(self) -> tuple[Array, Array]:
         return self._now.arrays[0].copy(), self._core.mode_variance(self._root())
 
-    def _covariance(self) -> Array:
-        root = self._root()
-        return np.asarray(root.T @ root)
+    def _covariance_of(self, indices: Array | None) -> Array:
+        return square(self._rows, self._root(), indices)
 
 
-def reduce_root(root: Array, columns: int, modes: int, weights: Array) -> tuple[int, float]:
-    """Reduce the first ``columns`` rows in place. Returns the rows left and the share kept."""
-    call = Call(columns)
-    core(root.dtype).reduce(call.buffer, root, modes, weights)
-    call.check()
+def reduce_root(
+    rows: Rows, root: Array, columns: int, modes: int, weights: Array
+) -> tuple[int, float]:
+    """Reduce the first ``columns`` modes in place. Returns the modes left and the share kept."""
+    call = rows.team.call(columns)
+    with rows.team.together():
+        with rows.team.in_fortran():
+            rows.core.reduce(call.buffer, root, modes, weights)
+        call.check()
     return call.count, call.kept
 
 
-def padded_modes(root: Array, modes: int, shape: Shape) -> Array:
-    """A copy with at least ``modes`` rows: where the rank is lower, the rest are zero."""
+def padded_modes(rows: Rows, root: Array, modes: int) -> Array:
+    """A copy with at least ``modes`` modes: where the rank is lower, the rest are zero."""
     padded = np.zeros((max(modes, len(root)), root.shape[1]), root.dtype)
     padded[: len(root)] = root
-    return padded.reshape(len(padded), *shape)
+    return rows.shown(padded)
+
+
+def square(rows: Rows, root: Array, indices: Array | None) -> Array:
+    """The covariance that these modes give some variables, or all."""
+    modes = rows.whole(root) if indices is None else rows.picked(root, indices)
+    return np.asarray(modes.T @ modes)

@@ -13,9 +13,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pykalman900._archive import read_archive, require_same, write_archive
+from pykalman900._archive import Contents, read_archive, require_same, write_archive
 from pykalman900._arrays import Array
 from pykalman900.errors import InputError
+from pykalman900.parallel.team import Team
 
 _STAGE = ".unfinished"
 Record = dict[str, Any]  # arrays and numbers by name
@@ -26,7 +27,7 @@ class Process(Protocol):
 
     def records(self) -> Iterator[Record]: ...
 
-    def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]]: ...
+    def checkpoint(self) -> tuple[dict[str, Any], Contents]: ...
 
     def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None: ...
 
@@ -85,23 +86,30 @@ def _forget(stage: Path) -> None:
 
 
 def journaled(
-    process: Process, stem: Path, identity: dict[str, Any], every: float
+    process: Process, stem: Path, identity: dict[str, Any], every: float, team: Team
 ) -> Iterator[Record]:
     """All records of a run: first those that a checkpoint covers, then new ones.
 
     Records are appended to a journal. A checkpoint, made every ``every`` seconds, states the
     journal's length and checksum, so whatever a kill left after that is cut off.
+    Only the first rank keeps the journal and gets the records.
     """
     path, journal = stem.with_suffix(".checkpoint"), stem.with_suffix(".journal")
     length = checksum = 0
-    journal.touch()
-    if path.exists():
-        header, arrays = read_archive(path)
+    if team.rank == 0:
+        journal.touch()
+    if team.first(path.exists()):
+        header, arrays = read_archive(path, team.rank, team.size)
         require_same(path, header.get("run", {}), identity)
         length, checksum = header["journal"]
-        if _checksum(journal, length) != checksum:
+        if team.rank == 0 and _checksum(journal, length) != checksum:
             raise InputError(f"{journal} is damaged. Start again with --overwrite.")
         process.restore(path, header, arrays)
+    if team.rank > 0:
+        for _ in process.records():
+            if team.first(False):
+                write_archive(path, *process.checkpoint(), team.rank)
+        return
 
     with journal.open("r+b") as file:
         file.truncate(length)
@@ -114,12 +122,12 @@ def journaled(
             entry = len(content := buffer.getvalue()).to_bytes(8, "little") + content
             file.write(entry)
             length, checksum = length + len(entry), zlib.crc32(entry, checksum)
-            if time.monotonic() - saved >= every:
+            if team.first(time.monotonic() - saved >= every):
                 file.flush()
                 os.fsync(file.fileno())
-                header, arrays = process.checkpoint()
+                header, state = process.checkpoint()
                 write_archive(
-                    path, header | {"run": identity, "journal": [length, checksum]}, arrays
+                    path, header | {"run": identity, "journal": [length, checksum]}, state
                 )
                 saved = time.monotonic()
             yield record

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from launching import mpirun, needs_mpi
 from numpy.testing import assert_allclose
 from textbook import kalman_update
 
@@ -53,10 +54,18 @@ def final_means(model, ensemble_modes=3):
 
 @pytest.fixture(scope="module")
 def package_config(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("library")
+    return installed(tmp_path_factory.mktemp("library"))
+
+
+@pytest.fixture(scope="module")
+def mpi_config(tmp_path_factory):
+    return installed(tmp_path_factory.mktemp("library"), "-Dmpi=true")
+
+
+def installed(folder, *options):
     programs = Path(sys.executable).parent
     environment = os.environ | {"PATH": f"{programs}:{os.environ['PATH']}"}
-    options = f"--prefix={folder}/with space", "--libdir=lib"
+    options += f"--prefix={folder}/with space", "--libdir=lib"
     run("meson", "setup", folder / "build", HERE.parents[1], *options, env=environment)
     run("meson", "install", "-C", folder / "build", env=environment)
     environment["PKG_CONFIG_PATH"] = f"{folder}/with space/lib/pkgconfig"
@@ -95,14 +104,56 @@ def test_c_calls_both_precisions_and_gets_failures_as_a_status(package_config, t
     assert [line[: len(start)] for line, start in lines] == expected
 
 
+def classic_program(config, name):
+    folder = Path(" ".join(config("--variable=classic", name)))
+    sources = [HERE / "classic_user.f90" if p == "USER" else folder / f"{p}.f90" for p in CLASSIC]
+    return *sources, HERE / "classic_main.f90", "-fcheck=all", *config("--cflags", "--libs", name)
+
+
+def outputs_of_ranks(ranks, folder):
+    mpirun(ranks, "--output-filename", folder / f"on{ranks}", folder / "program")
+    return [file.read_text() for file in sorted(folder.glob(f"on{ranks}/*/rank.*/stdout"))]
+
+
+@needs_mpi
+def test_every_rank_of_a_classic_program_holds_the_serial_result(
+    package_config, mpi_config, tmp_path
+):
+    serial = built_and_run(tmp_path, "gfortran", *classic_program(package_config, "pykalman900"))
+    done = mpirun(3, tmp_path / "program")
+    assert (done.stdout, done.stderr.count("this build has no MPI")) == (serial, 2)
+
+    run("mpifort", *classic_program(mpi_config, "pykalman900"), "-o", "program", cwd=tmp_path)
+    for ranks in (1, 2, 3, 4):
+        for rank, output in zip(range(ranks), outputs_of_ranks(ranks, tmp_path), strict=True):
+            expected = np.loadtxt(io.StringIO(serial))
+            expected[-1, 4] = rank + ranks
+            assert_allclose(np.loadtxt(io.StringIO(output)), expected, 0, 1e-10)
+
+
+@needs_mpi
+def test_the_library_on_a_communicator_gives_the_serial_result(
+    mpi_config, package_config, tmp_path
+):
+    build = "mpifort", "-fcheck=all", HERE / "ranks.f90", "-o", "program"
+    run(*build, *mpi_config("--cflags", "--libs", "pykalman900"), cwd=tmp_path)
+    for ranks in (3, 4):
+        outputs = outputs_of_ranks(ranks, tmp_path)
+        assert len(outputs) == ranks
+        for difference, hook, seeds, covariance in map(str.splitlines, outputs[1:]):
+            assert float(difference) < 1e-10
+            assert hook == "column 1: the model returned status 42"
+            assert seeds.endswith("must be the same on every rank")
+            assert "not positive semidefinite" in covariance
+    run(*build, *package_config("--cflags", "--libs", "pykalman900"), cwd=tmp_path)
+    assert "meson setup -Dmpi=true" in mpirun(2, tmp_path / "program", code=1).stderr
+
+
 @pytest.mark.parametrize(
     ("name", "tolerance"), [("pykalman900", 1e-12), ("pykalman900-single", 1e-4)]
 )
 def test_a_classic_program_gets_the_same_answer(package_config, tmp_path, name, tolerance):
-    folder = Path(" ".join(package_config("--variable=classic", name)))
-    sources = [HERE / "classic_user.f90" if p == "USER" else folder / f"{p}.f90" for p in CLASSIC]
-    flags = "-fcheck=all", *package_config("--cflags", "--libs", name)
-    output = built_and_run(tmp_path, "gfortran", *sources, HERE / "classic_main.f90", *flags)
+    output = built_and_run(tmp_path, "gfortran", *classic_program(package_config, name))
     rows = np.loadtxt(io.StringIO(output))
 
     x, P, forecast = textbook_ekf()

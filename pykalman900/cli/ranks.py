@@ -1,0 +1,35 @@
+"""What a command does when mpirun or srun has started several copies of it."""
+
+import argparse
+import sys
+from importlib import util
+from pathlib import Path
+
+from pykalman900._native import HAS_MPI
+from pykalman900.parallel.launcher import launched_rank
+from pykalman900.parallel.team import HOW_TO_GET_MPI
+
+
+def takes_part(options: argparse.Namespace) -> bool:
+    """Sets ``comm`` and ``rank``. Without a communicator, rank 0 does the work alone."""
+    options.comm, options.rank = None, 0
+    if (rank := launched_rank()) is None:
+        return True
+    if options.command != "run":
+        reason = f"{options.command} runs on one process, so rank 0 does it alone."
+    elif not (HAS_MPI and util.find_spec("mpi4py")):
+        reason = f"this build has no MPI, so rank 0 runs alone. {HOW_TO_GET_MPI}"
+    else:
+        from mpi4py import MPI
+
+        # Ranks that were given other output folders have other jobs.
+        jobs = MPI.COMM_WORLD.allgather(Path(options.output).resolve())
+        comm = MPI.COMM_WORLD.Split(jobs.index(jobs[MPI.COMM_WORLD.rank]))
+        if MPI.COMM_WORLD.size == 1 and rank > 0:
+            reason = "MPI does not see the other ranks, so rank 0 runs alone. Check the launcher."
+        else:
+            options.comm, options.rank = comm, comm.rank
+            return True
+    if rank == 1:
+        print(f"pykalman900: {reason}", file=sys.stderr)
+    return rank == 0

@@ -1,0 +1,1 @@
+"""One filter on several MPI ranks."""

@@ -1,0 +1,120 @@
+"""The team of an mpi4py communicator.
+
+Every exchange begins with a roll call. A rank that has failed answers the next one with its
+exception, wherever the others are by then, so none is left waiting.
+"""
+
+import contextlib
+import os
+import pickle
+import socket
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import threadpoolctl
+from mpi4py import MPI
+
+from pykalman900._arrays import Array
+from pykalman900._native import SHARED_MARK, core
+from pykalman900.errors import InputError
+from pykalman900.parallel.team import ALONE, Team, usable_cores
+
+T = TypeVar("T")
+
+
+def team_on(comm: Any) -> Team:
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(f"comm must be an mpi4py communicator with this rank in it, not {comm!r}.")
+    if MPI.Is_finalized() or not MPI.Is_initialized():
+        raise InputError("comm is given, but MPI is not running.")
+    return ALONE if comm.size == 1 else MpiTeam(comm)
+
+
+class MpiTeam(Team):
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm, self.rank, self.size, self.handle = comm, comm.rank, comm.size, comm.py2f()
+        with self.together():
+            core(np.float64, parallel=True)  # loads ScaLAPACK's BLAS, whose threads count too
+            host, cores = socket.gethostname(), usable_cores()
+            here = [other for name, other in self.everyones((host, cores)) if name == host]
+        self.neighbours = len(here)
+        # Ranks that share cores must share out the threads, or these spin against each other.
+        share = max(1, len(cores) // sum(bool(cores & other) for other in here))
+        self._threads = None if "OMP_NUM_THREADS" in os.environ else share
+        self._pools = threadpoolctl.ThreadpoolController()
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if not (hasattr(error, SHARED_MARK) or isinstance(error, GeneratorExit)):
+                self._roll_call(error)
+            raise
+        self._roll_call()
+
+    def in_fortran(self) -> contextlib.AbstractContextManager[Any]:
+        self._roll_call()
+        pools = [p.filepath for p in self._pools.lib_controllers if self._has_too_many(p)]
+        limit: contextlib.AbstractContextManager[Any]
+        limit = self._pools.select(filepath=pools).limit(limits=self._threads)
+        return limit
+
+    def _has_too_many(self, pool: Any) -> bool:
+        return self._threads is not None and pool.num_threads > self._threads
+
+    def everyones(self, value: T) -> list[T]:
+        self._roll_call()
+        return self._comm.allgather(value)
+
+    def collect(self, value: T) -> list[T]:
+        self._roll_call()
+        return self._comm.gather(value) or []
+
+    def first(self, value: T, rank: int = 0) -> T:
+        self._roll_call()
+        shared: T = self._comm.bcast(value, rank)
+        return shared
+
+    def joined(self, own: Array, counts: list[int]) -> Array:
+        own = np.ascontiguousarray(own)
+        whole = np.empty((*own.shape[:-1], sum(counts)), own.dtype)
+        self._roll_call()
+        for line in np.ndindex(own.shape[:-1]):
+            self._comm.Allgatherv(own[line], (whole[line], counts))
+        return whole
+
+    def _roll_call(self, error: BaseException | None = None) -> None:
+        """Raises the exception of the lowest rank that has one."""
+        own, lowest = np.array([self.size if error is None else self.rank]), np.empty(1, int)
+        self._comm.Allreduce(own, lowest, MPI.MIN)
+        if (culprit := int(lowest[0])) == self.size:
+            return
+        forms = self._comm.bcast(None if error is None else _packed(error), culprit)
+        if error is None or culprit != self.rank:
+            error = _unpacked(*forms)
+            if hasattr(error, "add_note"):
+                error.add_note(f"It was raised on rank {culprit}.")
+        object.__setattr__(error, SHARED_MARK, True)
+        raise error
+
+
+def _packed(error: BaseException) -> tuple[str, list[bytes]]:
+    """The message, and the exception and its classes as far as they can be pickled."""
+    forms = []
+    for form in (error, *type(error).__mro__):
+        with contextlib.suppress(Exception):
+            forms.append(pickle.dumps(form))
+    return str(error), forms
+
+
+def _unpacked(message: str, forms: list[bytes]) -> BaseException:
+    """A copy of the exception, or else the nearest class that can give the same message."""
+    for form in forms:
+        with contextlib.suppress(Exception):
+            found = pickle.loads(form)
+            error = found.__new__(found, message) if isinstance(found, type) else found
+            if isinstance(error, BaseException) and str(error) == message:
+                return error
+    return Exception(message)
