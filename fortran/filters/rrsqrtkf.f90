@@ -9,7 +9,7 @@ module pk_filters_rrsqrtkf
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_filters_exact, only: clear_known_modes, measure_magnitude
    use pk_filters_hooks, only: evaluate_state, linearize, observe_modes
-   use pk_linalg_dense, only: complete_basis, scaled_columns, times, triangular_root
+   use pk_linalg_dense, only: add_product, complete_basis, scaled_columns, times, triangular_root
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: bad_input, fail, failed, status_type
    use pk_linalg_tall_sums, only: mode_variance
@@ -119,22 +119,31 @@ contains
       real(dp), intent(inout) :: kept
       type(status_type), intent(inout) :: status
 
+      real(dp), parameter :: few_digits = 0.01_dp
       real(dp), allocatable :: transform(:, :), factor(:, :), leading(:, :)
       real(dp) :: shift(columns)
-      integer :: r
+      integer :: r, k
 
       r = size(gain%shift)
       shift = matmul(gain%directions, gain%shift)
       ! The rank-r form subtracts, so it serves only while that costs few digits.
-      if (columns <= modes .and. 2*r < columns .and. all(gain%remaining > 0.01_dp)) then
+      if (columns <= modes .and. 2*r < columns .and. all(gain%remaining > few_digits)) then
          call update_modes(size(state), columns, root, gain%directions, &
                            transpose(scaled_columns(gain%directions, gain%remaining - 1)), &
                            state, shift)
          return
       end if
 
-      transform = complete_basis(gain%directions)
-      transform(:, :r) = scaled_columns(gain%directions, gain%remaining)
+      ! Directions that shrink much get columns of their own. The rest shrink symmetrically, so that
+      ! the modes, and finite differences along them, do not depend on vectors that rounding chose.
+      k = count(gain%remaining <= few_digits)
+      transform = complete_basis(gain%directions(:, :k))
+      transform(:, :k) = scaled_columns(gain%directions(:, :k), gain%remaining(:k))
+      associate (mild => gain%directions(:, k + 1:))
+         call add_product(transform(:, k + 1:), 1.0_dp, &
+                          scaled_columns(mild, gain%remaining(k + 1:) - 1), &
+                          times(mild, transform(:, k + 1:), "TN"), "NN")
+      end associate
       if (columns > modes) then
          call small_factor(team, root(:, :columns), weights, .false., factor, status)
          if (failed(status)) return

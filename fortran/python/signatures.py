@@ -109,11 +109,13 @@ def routine(name: str, arguments: list[str]) -> str:
             continue
         kind, intent, shape = ARRAYS[argument]
         extents = shape.split(",")
-        for axis, size in enumerate(extents):
+        for axis, extent in enumerate(extents):
+            size, _, more = extent.partition("+")
             if size in SIZES and intent != "out":
                 # f2py takes a stated extent of 0 for 1, so extents are left open and then compared.
                 extents[axis] = ":"
-                sizes.setdefault(size, []).append((argument, f"shape({argument}, {axis})"))
+                found = f"shape({argument}, {axis})" + f"-{more}" * bool(more)
+                sizes.setdefault(size, []).append((argument, found))
         lines.append(f"{kind}, intent(c, {intent}), dimension({','.join(extents)}) :: {argument}")
     hidden = [size for size in SIZES if size in sizes]
     return "\n".join(

@@ -110,11 +110,13 @@ def _packed(error: BaseException) -> tuple[str, list[bytes]]:
 
 
 def _unpacked(message: str, forms: list[bytes]) -> BaseException:
-    """A copy of the exception, or else the nearest class that can give the same message."""
+    """A copy of the exception, or else one of its nearest class with the same message."""
     for form in forms:
         with contextlib.suppress(Exception):
-            found = pickle.loads(form)
-            error = found.__new__(found, message) if isinstance(found, type) else found
+            error = pickle.loads(form)
+            if isinstance(error, type):
+                alike: Any = type(error.__name__, (error,), {"__str__": lambda _: message})
+                error = alike.__new__(alike, message)
             if isinstance(error, BaseException) and str(error) == message:
                 return error
     return Exception(message)

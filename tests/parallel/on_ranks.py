@@ -259,7 +259,7 @@ def check_other_failures_have_the_serial_message_on_all_ranks():
     model, observations, state, prior = problem = ring_problem(9)
     members = np.arange(90.0).reshape(10, 9)
     nan = pk.Model(lambda l, x: np.where(np.isin(x, [62, 63]), np.nan, x))
-    contradiction = pk.Observations([[1, 2]], operator=[8, 8], error=0)
+    contradiction = pk.Observations([[1, 1, 2]], operator=[8, 8, 8], error=0)
     (FOLDER / f"damaged{RANK}").write_text("no")
     WORLD.Barrier()
     for work in [
@@ -269,7 +269,8 @@ def check_other_failures_have_the_serial_message_on_all_ranks():
         lambda comm: pk.EKF(*problem, comm=comm).save(FOLDER / "absent" / "file"),
         lambda comm: pk.EKF(*problem, comm=comm).load(FOLDER / "damaged0"),
     ]:
-        assert failure(work, WORLD) == failure(work, None)
+        shared, serial = failure(work, WORLD), failure(work, None)
+        assert shared == serial, (shared, serial)
 
     here = RANK == LAST
     values = pk.Observations(lambda l: [np.inf if here else 1], operator=[0], error=1)
@@ -305,15 +306,16 @@ def check_compiled_and_black_box_models():
 
     (template := FOLDER / f"template{RANK}").mkdir()
     (template / "x.txt").write_text("1 2 3 4 5 6\n")
+    restart = pk.Restart("x.txt", format="text")
     command = ["sh", "-c", "test {{member}} != 4 && touch x.txt"]
-    box = pk.BlackBoxModel(command, template, pk.Restart("x.txt"), retries=0, on_failure="drop")
+    box = pk.BlackBoxModel(command, template, restart, retries=0, on_failure="drop")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         same_as_serial("enkf", box, *rest, steps=1, members=7)
-    box = pk.BlackBoxModel(command, template, pk.Restart("x.txt"), retries=0, workdir=FOLDER / "w")
+    box = pk.BlackBoxModel(command, template, restart, retries=0, workdir=FOLDER / "w")
     with pytest.raises(pk.ModelError, match="step 0, member 4"):
         build("enkf", box, *rest, comm=WORLD).predict()
-    box = pk.BlackBoxModel(["false"], template, pk.Restart("x.txt"), retries=0, on_failure="drop")
+    box = pk.BlackBoxModel(["false"], template, restart, retries=0, on_failure="drop")
     kf = build("enkf", box, *rest, members=4, comm=WORLD)
     with warnings.catch_warnings(), pytest.raises(pk.ModelError, match="under 2 members"):  # noqa: PT012
         warnings.simplefilter("ignore")

@@ -58,10 +58,10 @@ def test_a_failed_black_box_run_says_so_once_and_resumes_on_other_ranks(tmp_path
     main(["init", "blackbox", str(tmp_path)])
     file, model = tmp_path / "experiment.toml", tmp_path / "template/model.py"
     text = re.sub(r"members = \d+", "members = 5\ncheckpoint_seconds = 0", file.read_text())
-    file.write_text(re.sub(r"\[period\]\n(steps.*\n)?", "[period]\nsteps = 4\n", text))
+    file.write_text(text + "\n[period]\nsteps = 4\n")
     assert main(["run", str(file), "--output", str(tmp_path / "serial")]) == 0
     sound = model.read_text()
-    model.write_text(sound + "\nassert 'step = 2' not in open('model.nml').read()\n")
+    model.write_text(sound + "\nassert 'first_step = 2' not in open('model.nml').read()\n")
     errors = mpirun(2, COMMAND, "run", file, cwd=tmp_path, code=1).stderr
     assert (errors.count("the run failed: step 2"), errors.count("Add --resume")) == (1, 1)
     model.write_text(sound)

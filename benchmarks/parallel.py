@@ -1,0 +1,109 @@
+"""What MPI gains: speed on 2 ranks, the balance of the farm on 4, and memory per rank on 4.
+
+It needs the MPI build and Linux, and starts mpirun itself. Every rank has one thread.
+"""
+
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pykalman900 as pk
+
+ROUNDS = 5
+NAPS = np.random.default_rng(0).lognormal(np.log(0.05), 0.7, 50)  # seconds, one for each member
+
+
+def busy_model(comm: Any) -> float:
+    """Seconds for five cycles with a model that computes for some 20 ms a member."""
+
+    def step(l: int, x: np.ndarray) -> np.ndarray:
+        for _ in range(200):
+            x += 0.001 * np.sin(np.roll(x, 1))
+        return x
+
+    observations = pk.Observations(np.ones((5, 100)), operator=range(0, 10_000, 100), error=1.0)
+    model = pk.Model(step, error=0.01)
+    kf = pk.ENKF(model, observations, np.zeros(10_000), 1.0, members=50, seed=1, comm=comm)
+    start = time.perf_counter()
+    kf.run()
+    return time.perf_counter() - start
+
+
+def sleeping_model(comm: Any) -> float:
+    """Seconds for one prediction in which each member sleeps for as long as its state says."""
+
+    def step(l: int, x: np.ndarray) -> np.ndarray:
+        time.sleep(x[0])
+        return x
+
+    members = np.repeat(NAPS[:, None], 1000, axis=1)
+    kf = pk.ENKF(pk.Model(step), pk.Observations({}, error=1.0), ensemble=members, comm=comm)
+    start = time.perf_counter()
+    kf.predict()
+    return time.perf_counter() - start
+
+
+def resident(key: str) -> int:
+    return 1024 * int(re.findall(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def peak_memory(comm: Any, kind: type, n: int, **options: int) -> float:
+    """Bytes above the idle level, to build a filter and run two cycles."""
+    Path("/proc/self/clear_refs").write_text("5")
+    idle = resident("VmRSS")
+    model = pk.Model(lambda l, x: 0.9 * np.roll(x, 1), error=0.01)
+    observations = pk.Observations(np.ones((2, 100)), operator=range(0, n, n // 100), error=1.0)
+    kf = kind(model, observations, np.zeros(n), 1.0, comm=comm, **options)
+    for _ in range(2):
+        kf.predict()
+        kf.correct()
+    return resident("VmHWM") - idle
+
+
+JOBS = {
+    "busy": busy_model,
+    "sleeping": sleeping_model,
+    "ensemble": lambda comm: peak_memory(comm, pk.ENKF, 4_000_000, members=50, seed=1),
+    "ekf": lambda comm: peak_memory(comm, pk.EKF, 4000),
+}
+
+
+def measured(job: str, ranks: int) -> float:
+    """The largest figure of any rank."""
+    launch = ["mpirun", "--oversubscribe", "--timeout", "600", "-n", str(ranks)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return float(subprocess.check_output([*launch, sys.executable, __file__, job], env=environment))
+
+
+def report(name: str, ratios: list[float], target: str) -> None:
+    low, middle, high = np.percentile(ratios, [0, 50, 100])
+    print(f"{name:62} {middle:.2f} (range {low:.2f}-{high:.2f})  target {target}", flush=True)
+
+
+def main() -> None:
+    gains = [measured("busy", 1) / measured("busy", 2) for _ in range(ROUNDS)]
+    report("speed of 2 ranks over 1, with a busy model", gains, "at least 1.8")
+    bound = max(NAPS.sum() / 4, NAPS.max())  # no schedule is shorter
+    delays = [measured("sleeping", 4) / bound for _ in range(ROUNDS)]
+    report("uneven tasks on 4 ranks, over the best schedule", delays, "at most 1.15")
+    for job in ("ensemble", "ekf"):
+        serial = measured(job, 1)
+        name = f"{job}: peak memory of a rank of 4, over the serial {serial / 1e6:,.0f} MB"
+        report(name, [measured(job, 4) / serial], "at most 0.40")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        main()
+    else:
+        from mpi4py import MPI
+
+        figure = MPI.COMM_WORLD.reduce(JOBS[sys.argv[1]](MPI.COMM_WORLD), MPI.MAX)
+        if MPI.COMM_WORLD.rank == 0:
+            print(figure)
