@@ -1,11 +1,12 @@
-"""Time of the built-in twin, and skill on Beijing CO: ``experiments.py [METHOD ...]``.
+"""Time of the built-in twin, and skill on real networks: ``experiments.py [METHOD ...]``.
 
-Each group of stations is withheld in turn, and the errors are pooled. Interpolation is worked out
-here from series.csv, apart from the package's own scores. The data: $PYKALMAN900_DATA/beijing.
+Each run is a cross-validation of an example. Interpolation and persistence are worked out here from
+its table, apart from the package's own scores. The data: beijing/ and santiago/ in
+$PYKALMAN900_DATA.
 """
 
-import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -15,72 +16,74 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-GROUPS = [
-    ["Guanyuan", "Wanliu", "Changping"],
-    ["Dongsi", "Gucheng", "Huairou"],
-    ["Tiantan", "Aotizhongxin", "Dingling"],
-    ["Nongzhanguan", "Wanshouxigong", "Shunyi"],
-]
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
 
-def timed_run(output: Path, *file: Path) -> float:
-    command = [Path(sys.executable).with_name("pykalman900"), "run", *file, "--output", output]
+def timed_run(output: Path, *more: Path | str) -> float:
+    command = [Path(sys.executable).with_name("pykalman900"), "run", *more, "--output", output]
     start = time.perf_counter()
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return time.perf_counter() - start
 
 
-def withheld_errors(series: pd.DataFrame, stations: pd.DataFrame, group: list[str]) -> pd.DataFrame:
-    observed = series.pivot(index="time", columns="station", values="observed")
-    others = observed.drop(columns=group)
-    east = stations["longitude"] * np.cos(np.radians(stations["latitude"].mean()))
-    place = east + 1j * stations["latitude"]
-    errors = []
-    for name in group:
-        weights = (place[others.columns] - place[name]).abs() ** -2
-        rows = series[series["station"] == name].set_index("time")[["analysis", "free_run"]]
-        rows["interpolation"] = (others.fillna(0) @ weights) / (others.notna() @ weights)
-        errors.append(rows.sub(observed[name], axis=0).dropna())
-    return pd.concat(errors)
-
-
-def beijing(data: Path, scratch: Path, method: str) -> None:
+def validated(
+    example: str, variable: str, method: str, interval: int
+) -> tuple[pd.DataFrame, float]:
+    """The rows of all folds with both baselines, and the seconds of one run."""
+    data = Path(os.environ["PYKALMAN900_DATA"], Path(example).parent).resolve()
+    text = re.sub(r"\[(filter|forecast)\][^\[]*", "", (EXAMPLES / example).read_text())
+    with tempfile.TemporaryDirectory() as name:
+        ((folder := Path(name)) / "data").symlink_to(data)
+        chosen = f'[filter]\nmethod = "{method}"\ninterval_hours = {interval}\n'
+        (folder / "run.toml").write_text(text + chosen)
+        seconds = timed_run(folder / "out", folder / "run.toml", "--cross-validate")
+        table = pd.read_csv(folder / "out/cross_validation.csv").query(f"variable == {variable!r}")
     stations = pd.read_csv(data / "stations.csv", index_col="station")
-    errors, seconds = [], []
-    for number, group in enumerate(GROUPS):
-        file, output = scratch / "experiment.toml", scratch / f"{method}{number}"
-        file.write_text(f"""
-            [observations]
-            files = {json.dumps(str(data / "PRSA_Data_*.csv"))}
-            stations = {json.dumps(str(data / "stations.csv"))}
-            variables = ["CO"]
-            withhold = {json.dumps(group)}
-            [period]
-            start = 2016-01-04T00:00:00
-            days = 13
-            [filter]
-            method = "{method}"
-        """)
-        seconds.append(timed_run(output, file))
-        errors.append(withheld_errors(pd.read_csv(output / "series.csv"), stations, group))
-    rmse = np.sqrt((pd.concat(errors).astype(float) ** 2).mean())
-    print(
-        f"Beijing, {method}: RMSE {rmse['analysis']:.0f} ug/m3, free run {rmse['free_run']:.0f}, "
-        f"interpolation {rmse['interpolation']:.0f}; ratio "
-        f"{rmse['analysis'] / rmse['interpolation']:.3f} (target 1.05); slowest run "
-        f"{max(seconds):.0f} s (target 60)",
-        flush=True,
-    )
+    east = stations["longitude"] * np.cos(np.radians(stations["latitude"].mean()))
+    place, parts = east + 1j * stations["latitude"], []
+    for (_, name), rows in table.groupby(["fold", "station"]):
+        others = table[(table["fold"] == rows["fold"].iat[0]) & ~table["withheld"]]
+        others = others[others["station"] != name].pivot(index="time", columns="station")[
+            "observed"
+        ]
+        weights = (place[others.columns] - place[name]).abs() ** -2
+        interpolated = (others.fillna(0) @ weights) / (others.notna() @ weights)
+        baselines = {
+            "interpolation": interpolated.to_numpy(),
+            "last": rows["observed"].ffill().shift(),
+        }
+        parts.append(rows.assign(**baselines))
+    return pd.concat(parts), seconds / (table["fold"].max() + 1)
+
+
+def compared(rows: pd.DataFrame, ours: str, theirs: str) -> str:
+    errors = rows[[ours, theirs]].sub(rows["observed"], axis=0).dropna()
+    first, second = np.sqrt((errors**2).mean())
+    return f"{first:.4g} over {second:.4g} = {first / second:.3f}"
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         print(f"Santiago twin: {timed_run(Path(scratch, 'twin')):.0f} s (target 60)", flush=True)
-        if "PYKALMAN900_DATA" not in os.environ:
-            sys.exit("Set PYKALMAN900_DATA to run the Beijing experiments.")
-        data = Path(os.environ["PYKALMAN900_DATA"], "beijing").resolve()
-        for method in sys.argv[1:] or ["rrsqrtkf"]:
-            beijing(data, Path(scratch), method)
+    if "PYKALMAN900_DATA" not in os.environ:
+        sys.exit("Set PYKALMAN900_DATA to run the experiments on real data.")
+    for method in sys.argv[1:] or ["rrsqrtkf"]:
+        for example, variable, targets in (
+            ("beijing/experiment.toml", "CO", (0.95, 0.88)),
+            ("beijing/ozone.toml", "O3", (0.98, 0.65)),
+            ("santiago/experiment.toml", "CO", None),
+        ):
+            table, seconds = validated(example, variable, method, 1)
+            withheld = table.query("withheld").dropna(subset="observed")
+            inside = withheld["observed"].between(withheld["lower"], withheld["upper"]).mean()
+            print(f"{example}, {method}: {seconds:.0f} s a run; targets {targets}")
+            print(
+                f"  withheld, over interpolation: {compared(withheld, 'analysis', 'interpolation')}"
+            )
+            print(f"  inside the 90% interval: {inside:.1%}", flush=True)
+            if targets:
+                used = validated(example, variable, method, 3)[0].query("not withheld")
+                print(f"  3-hour forecast, over persistence: {compared(used, 'forecast', 'last')}")
 
 
 if __name__ == "__main__":

@@ -3,39 +3,89 @@
 The names in ``__all__`` are the public interface. The modules that define them are private.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from pykalman900._native import VERSION as __version__
 from pykalman900.analysis import analyse
+from pykalman900.builders import add_correlated_noise, correlated_root
 from pykalman900.coupling.blackbox import BlackBoxModel
 from pykalman900.coupling.compiled import CompiledModel
 from pykalman900.coupling.restart import Restart
 from pykalman900.covariances import SquareRoot
+from pykalman900.diagnostics import (
+    coverage,
+    crps,
+    desroziers,
+    innovation_statistics,
+    rank_histogram,
+)
 from pykalman900.errors import InputError, ModelError, NumericalError, UnusableFilterError
 from pykalman900.fields import Fields
 from pykalman900.filters.ekf import EKF
-from pykalman900.filters.ensemble import ENKF, RRSQRTENKF
+from pykalman900.filters.ensemble import ENKF, ETKF, RRSQRTENKF, DEnKF
 from pykalman900.filters.result import Estimate, Result
 from pykalman900.filters.rrsqrtkf import RRSQRTKF
 from pykalman900.hooks import Model
+from pykalman900.inflation import RTPS, AdaptiveInflation
+from pykalman900.localization import Localization
+from pykalman900.models.lorenz import Lorenz63, Lorenz96
 from pykalman900.observations import Observations
+from pykalman900.quality import Innovations, QualityControl, RelativeError
+
+if TYPE_CHECKING:
+    from pykalman900 import plots
+    from pykalman900.io.measurements import read_observations
+    from pykalman900.io.units import convert_units
+
+# These need pandas or matplotlib, so they load on first use.
+_LATE = {"read_observations": "io.measurements", "convert_units": "io.units", "plots": "plots"}
 
 __all__ = [
     "EKF",
     "ENKF",
+    "ETKF",
     "RRSQRTENKF",
     "RRSQRTKF",
+    "RTPS",
+    "AdaptiveInflation",
     "BlackBoxModel",
     "CompiledModel",
+    "DEnKF",
     "Estimate",
     "Fields",
+    "Innovations",
     "InputError",
+    "Localization",
+    "Lorenz63",
+    "Lorenz96",
     "Model",
     "ModelError",
     "NumericalError",
     "Observations",
+    "QualityControl",
+    "RelativeError",
     "Restart",
     "Result",
     "SquareRoot",
     "UnusableFilterError",
     "__version__",
+    "add_correlated_noise",
     "analyse",
+    "convert_units",
+    "correlated_root",
+    "coverage",
+    "crps",
+    "desroziers",
+    "innovation_statistics",
+    "plots",
+    "rank_histogram",
+    "read_observations",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module(f"{__name__}.{_LATE[name]}")
+    return module if name == _LATE[name] else getattr(module, name)

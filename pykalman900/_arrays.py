@@ -102,5 +102,13 @@ def whole_number(value: Any, name: str, least: int, most: int = 2**31 - 2) -> in
     return number
 
 
+def real_number(value: Any, name: str, least: float, most: float) -> float:
+    number = np.array(np.nan) if isinstance(value, str | bool) else real_array(value, name)
+    if number.ndim or not least <= number <= most:
+        limits = f"from {least:g} to {most:g}" if most < 1e300 else f"of at least {least:g}"
+        raise InputError(f"{name} must be a number {limits}, not {value!r}.")
+    return float(number)
+
+
 def seed_value(seed: Any) -> int:
     return secrets.randbits(63) if seed is None else whole_number(seed, "seed", 0, 2**63 - 1)

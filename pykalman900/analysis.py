@@ -3,13 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, ensemble_array, finite_array, real_array, seed_value
+from pykalman900._arrays import Array, ensemble_array, real_array, seed_value
 from pykalman900._native import Call, core
+from pykalman900._scheme import Scheme
 from pykalman900.covariances import CovarianceLike, error_of_present, observation_covariance
 from pykalman900.errors import InputError
+from pykalman900.inflation import RTPS
+from pykalman900.localization import Localization
 from pykalman900.observations import observed_values
-
-_METHODS = {"enkf": 1, "etkf": 2, "denkf": 3}  # as in fortran/analysis/ensemble.f90
+from pykalman900.parallel.rows import Rows
+from pykalman900.parallel.team import ALONE
 
 
 def analyse(
@@ -19,8 +22,9 @@ def analyse(
     error: CovarianceLike,
     *,
     method: str = "etkf",
-    inflation: float = 1.0,
-    localization: None = None,
+    inflation: float | RTPS = 1.0,
+    localization: Localization | None = None,
+    rotate: bool = False,
     seed: int | None = None,
     overwrite: bool = False,
 ) -> Array:
@@ -40,21 +44,29 @@ def analyse(
         ``"etkf"`` (symmetric square root), ``"enkf"`` (perturbed observations) or ``"denkf"``
         (half the gain on the anomalies).
     inflation
-        Multiplies the anomalies of ``ensemble`` and ``predicted`` before the update.
+        Multiplies the anomalies of ``ensemble`` and ``predicted`` before the update. An ``RTPS``
+        acts after it.
     localization
-        Must be None: the analysis is global.
+        A variable that no observation reaches is left as it is, and is not inflated.
+    rotate
+        Mixes the analysed members at random, keeping their mean and covariance.
     seed
-        For ``"enkf"``. Give each analysis of a cycle its own.
+        For ``"enkf"`` and ``rotate``. Give each analysis of a cycle its own.
     overwrite
         Write the result into ``ensemble``. After an error it is untouched.
     """
-    if localization is not None:
-        raise InputError("localization must be None: this version has the global analysis only.")
     target = _writable(ensemble) if overwrite else None
     members = ensemble_array(ensemble, copy=not overwrite)
-
-    weights = Weights(len(members), predicted, y, error, method, inflation, seed)
-    weights.apply(members.reshape(len(members), -1))
+    rows = Rows(ALONE, members.shape[1:], members.dtype, split=False)
+    scheme = Scheme(method, inflation, rotate)
+    if scheme.adaptation:
+        raise InputError("adaptive inflation learns from step to step, so it needs a filter.")
+    scheme.localize(localization, rows)
+    p, present, inputs = _inputs(len(members), predicted, y, error)
+    settings = seed_value(seed), 0, *scheme.arguments(scheme.sites(0, p, present))
+    call, flat = Call(), members.reshape(len(members), -1)
+    rows.core.analyse(call.buffer, *inputs, flat, *settings, np.empty((0, *flat.shape), flat.dtype))
+    call.check(present=present)
     if target is None:
         return members
     if not np.may_share_memory(target, members):
@@ -63,7 +75,7 @@ def analyse(
 
 
 class Weights:
-    """The small half of an analysis. It applies to any part of the state, one after another."""
+    """The small half of a global analysis. It applies to the state's parts in turn."""
 
     def __init__(
         self,
@@ -75,21 +87,13 @@ class Weights:
         inflation: float,
         seed: int | None,
     ) -> None:
-        if not isinstance(method, str) or method not in _METHODS:
-            raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
-        factor = finite_array(inflation, "inflation")
-        if factor.ndim or factor <= 0:
-            raise InputError(f"inflation must be a positive number, not {inflation!r}.")
-        values = observed_values(y, "y").ravel()
-        present = np.flatnonzero(~np.isnan(values))
-        seen = _predicted_of_present(predicted, members, len(values), present)
-        noise = error_of_present(observation_covariance(error, "error"), len(values), present, "y")
-
-        self._inflation = float(factor)
+        scheme = Scheme(method, inflation)
+        _, present, inputs = _inputs(members, predicted, y, error)
+        self._inflation = scheme.factor
         left, right = np.zeros((2, min(members, len(present) + 1), members))
         call = Call()
-        settings = _METHODS[method], self._inflation, seed_value(seed)
-        core(np.float64).weights(call.buffer, seen, values[present], noise, *settings, left, right)
+        settings = scheme.method, self._inflation, seed_value(seed)
+        core(np.float64).weights(call.buffer, *inputs, *settings, left, right)
         call.check(present=present)
         rank = max(call.count, 1)  # f2py cannot pass an empty pair
         self._factors = left[:rank], right[:rank]
@@ -97,6 +101,17 @@ class Weights:
     def apply(self, members: Array) -> None:
         """Update a contiguous (members, k) array in place."""
         core(members.dtype).apply(members, self._inflation, *self._factors)
+
+
+def _inputs(
+    members: int, predicted: ArrayLike, y: ArrayLike, error: CovarianceLike
+) -> tuple[int, Array, tuple[Array, Array, Array]]:
+    """The number of observations, those present, and their predictions, values and error."""
+    values = observed_values(y, "y").ravel()
+    present = np.flatnonzero(~np.isnan(values))
+    seen = _predicted_of_present(predicted, members, len(values), present)
+    noise = error_of_present(observation_covariance(error, "error"), len(values), present, "y")
+    return len(values), present, (seen, values[present], noise)
 
 
 def _writable(ensemble: ArrayLike) -> Array:

@@ -20,10 +20,17 @@ class SquareRoot:
     For a shaped state, ``S`` may have shape ``(modes, *shape)``. The array is not copied.
     """
 
+    variance_kept = 1.0  # below 1 where ``correlated_root`` has cut modes off
+
     def __init__(self, S: ArrayLike) -> None:
         self._modes = finite_array(S, "SquareRoot's S")
         if self._modes.ndim < 2:
             raise InputError(f"SquareRoot needs S of shape (modes, n), not {self._modes.shape}.")
+
+    @property
+    def modes(self) -> Array:
+        """``S`` itself."""
+        return self._modes
 
     def __repr__(self) -> str:
         return f"SquareRoot(shape={self._modes.shape})"

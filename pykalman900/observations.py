@@ -1,7 +1,8 @@
 """The user's observations: values, errors and the operator that predicts them."""
 
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pykalman900.covariances import ErrorLike, error_of_present, observation_cov
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative
 from pykalman900.parallel.rows import Rows
+from pykalman900.quality import Innovations, QualityControl, RelativeError, no_innovations
 
 ValuesLike = ArrayLike | Mapping[int, ArrayLike | None] | Callable[[int], ArrayLike | None]
 
@@ -25,6 +27,7 @@ class Batch:
     error: Array
     present: NDArray[np.intp]
     callback: Callback
+    count: int = 0  # with the missing ones
 
 
 _NONE = np.empty(0, np.intp)
@@ -41,7 +44,7 @@ class Observations:
         vector, or a function of the step that may return None. NaN and masked entries are
         missing. A one-dimensional array is a single series.
     error
-        Covariance of their errors, or a function of the step that returns it.
+        Covariance of their errors, a function of the step that returns it, or a ``RelativeError``.
     operator
         None for the identity, integer indices into the flattened state, a dense or sparse
         ``(p, n)`` matrix, or a function ``(l, x)``.
@@ -49,22 +52,30 @@ class Observations:
         ``tangent(l, x, dx)`` of an operator that is a function. By default, central differences.
     vectorized
         ``x`` in ``operator``, and ``dx`` in ``tangent``, then hold many states along a first axis.
+    check
+        A ``QualityControl``, which compares each observation with its forecast.
     """
 
     def __init__(
         self,
         values: ValuesLike,
         *,
-        error: ErrorLike,
+        error: ErrorLike | RelativeError,
         operator: Any = None,
         tangent: Derivative | None = None,
         vectorized: bool = False,
+        check: QualityControl | None = None,
     ) -> None:
         check_derivative(tangent, "tangent")
         if tangent is not None and not callable(operator):
             raise InputError("tangent is only for an operator that is a function.")
         self._values = values if callable(values) else _stored_values(values)
-        self._error = error if callable(error) else observation_covariance(error, "error")
+        if check is not None and not isinstance(check, QualityControl):
+            raise InputError(f"check must be a QualityControl, not {type(check).__name__}.")
+        self._check = check
+        as_given = callable(error) or isinstance(error, RelativeError)
+        self._error: Any = error if as_given else observation_covariance(error, "error")
+        self._needs_forecast = check is not None or getattr(error, "of", None) == "forecast"
         self._operator = operator if callable(operator) else _linear_operator(operator)
         self._tangent = tangent
         self._vectorized = bool(vectorized)
@@ -84,6 +95,24 @@ class Observations:
             return self._values.get(step)
         return self._values[step - 1].ravel() if 1 <= step <= len(self._values) else None
 
+    def _of_longer_state(
+        self, n: int, more: int, inner: Callable[[Array], Array]
+    ) -> "Observations":
+        """These observations, for a state with ``more`` variables after the ``n`` that they see."""
+        self._check_state(n)
+        longer, operator, tangent = copy.copy(self), self._operator, self._tangent
+        if callable(operator):
+            longer._operator = lambda l, x: operator(l, inner(x))
+            longer._tangent = tangent and (lambda l, x, dx: tangent(l, inner(x), inner(dx)))
+        elif operator is None or operator.ndim == 1:
+            longer._operator = np.arange(n) if operator is None else operator % n
+        elif isinstance(operator, np.ndarray):
+            longer._operator = np.pad(operator, [(0, 0), (0, more)])
+        else:
+            longer._operator = operator.copy()
+            longer._operator.resize(operator.shape[0], n + more)
+        return longer
+
     def _check_state(self, n: int) -> None:
         operator = self._operator
         if operator is None or callable(operator):
@@ -100,17 +129,51 @@ class Observations:
             )
 
     def _batch(self, step: int, rows: Rows) -> Batch:
+        """An error that is relative to the forecast is left for ``_screened`` to set."""
         y = self._at(step)
         if y is None or not (present := np.flatnonzero(~np.isnan(y))).size:
             return NO_OBSERVATIONS
-        callback = self._callback(step, len(y), present, rows)
-        if isinstance(callback, LinearCallback) and rows.team.size > 1:
-            callback = callback.within(rows.mine, rows.total)
+        callback = self._own_callback(step, len(y), present, rows)
         error = self._error
-        if callable(error):
+        if isinstance(error, RelativeError):
+            error = error._variances(y, y, step) if error.of == "value" else np.ones(len(y))
+        elif callable(error):
             error = observation_covariance(error(step), f"error({step})")
         error = error_of_present(error, len(y), present, f"step {step}")
-        return Batch(y[present], error, present, callback)
+        return Batch(y[present], error, present, callback, len(y))
+
+    def _screened(
+        self, step: int, rows: Rows, batch: Batch, forecast: Array, modes: Array, memory: Array
+    ) -> tuple[Batch, Innovations, Array]:
+        """The batch after the checks, the record of them, and their memory."""
+        seen, present, error = no_innovations(batch.count), batch.present, batch.error
+        seen.observed[present], seen.forecast[present], seen.flag[present] = (
+            batch.y,
+            forecast,
+            "used",
+        )
+        seen.forecast_variance[present] = np.square(modes).sum(axis=0)
+        if isinstance(self._error, RelativeError):
+            error = self._error._variances(seen.observed, seen.forecast, step)[np.newaxis, present]
+        seen.error[present] = error[0] if len(error) == 1 else error.diagonal()
+        if self._check is None:
+            return replace(batch, error=error), seen, memory
+        added, memory = self._check._screen(seen, modes, memory)
+        error = error + (added[present] if len(error) == 1 else np.diag(added[present]))
+        kept = seen.flag[present] != "rejected"
+        if kept.all():
+            return replace(batch, error=error), seen, memory
+        if not kept.any():
+            return NO_OBSERVATIONS, seen, memory
+        error = error[:, kept] if len(error) == 1 else error[np.ix_(kept, kept)]
+        callback = self._own_callback(step, batch.count, present[kept], rows)
+        return Batch(batch.y[kept], error, present[kept], callback, batch.count), seen, memory
+
+    def _own_callback(self, step: int, p: int, present: NDArray[np.intp], rows: Rows) -> Callback:
+        callback = self._callback(step, p, present, rows)
+        if isinstance(callback, LinearCallback) and rows.team.size > 1:
+            return callback.within(rows.mine, rows.total)
+        return callback
 
     def _callback(self, step: int, p: int, present: NDArray[np.intp], rows: Rows) -> Callback:
         operator = self._operator

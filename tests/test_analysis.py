@@ -113,7 +113,7 @@ def test_duplicate_exact_observations_are_met_by_every_member(rng, method):
         ({"y": [1, np.inf]}, "y is infinite"),
         ({"method": "ETKF2"}, "method must be one of enkf, etkf, denkf"),
         ({"inflation": 0}, "inflation must be a positive number"),
-        ({"localization": 5}, "localization must be None"),
+        ({"localization": 5}, "localization must be None or"),
         ({"ensemble": np.ones(4)}, "at least 2 members"),
         ({"ensemble": np.ones((4, 3), int)}, "but ensemble is of type int64"),
         ({"ensemble": np.broadcast_to(1.0, (4, 3))}, "but ensemble is read-only"),

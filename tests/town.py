@@ -1,11 +1,14 @@
 """A small synthetic network in files, for runs that take a moment."""
 
 import json
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 from pykalman900.cli import main
+from pykalman900.experiment import figures
 
 STATIONS = {"North": (45.06, 7.0), "East": (45.0, 7.08), "South": (44.94, 7.0), "Mid": (45.0, 7.01)}
 
@@ -46,9 +49,11 @@ class Town:
         (path := self.folder / "experiment.toml").write_text("\n".join(lines))
         return path
 
-    def run(self, **sections):
+    def run(self, draw=False, **sections):
+        """Drawing takes most of the time, so the report has its pictures only on request."""
         self.runs += 1
         self.output = self.folder / f"out{self.runs}"
-        assert main(["run", str(self.write(**sections)), "--output", str(self.output)]) == 0
+        with nullcontext() if draw else mock.patch.object(figures, "embedded", lambda _: "data:,"):
+            assert main(["run", str(self.write(**sections)), "--output", str(self.output)]) == 0
         self.scores = json.loads((self.output / "scores.json").read_text())
         return pd.read_csv(self.output / "series.csv")

@@ -11,7 +11,7 @@ module pk_analysis_ensemble
    use pk_parallel_team, only: team_type
    implicit none
    private
-   public :: ensemble_weights, apply_weights, apply_and_reduce
+   public :: ensemble_weights, perturbations, apply_weights, apply_and_reduce
 
    integer, parameter, public :: perturbed_observations = 1, symmetric_transform = 2, half_gain = 3
 
@@ -24,11 +24,11 @@ contains
    !>
    !> where f is 1 - remaining (ETKF), absorbed / 2 (DEnKF) or absorbed (EnKF). The EnKF adds the
    !> gain times a draw from R, which makes this Torres (2010) eq. 51.
-   subroutine ensemble_weights(predicted, set, method, inflation, stream, left, right, status)
+   subroutine ensemble_weights(predicted, set, method, inflation, noise, left, right, status)
       real(dp), intent(in) :: predicted(:, :), inflation
       type(observation_set), intent(in) :: set
       integer, intent(in) :: method
-      type(stream_type), intent(in) :: stream
+      real(dp), intent(in) :: noise(:, :)  !< from `perturbations`
       real(dp), allocatable, intent(out) :: left(:, :), right(:, :)
       type(status_type), intent(inout) :: status
 
@@ -55,20 +55,20 @@ contains
       left = gain%directions*(inflation/root_m)
       right = spread(gain%shift, 2, m) - transpose(scaled_columns(gain%directions, root_m*removed))
       if (method == perturbed_observations) then
-         call add_product(right, 1.0_dp, gain%response, perturbations(stream, set%noisy, m), "TN")
+         call add_product(right, 1.0_dp, gain%response, noise(:set%noisy, :), "TN")
       end if
    end subroutine ensemble_weights
 
-   !> Whitened observation noise. It is centred, so the mean gets the exact Kalman update, and its
-   !> sample covariance stays unbiased.
-   function perturbations(stream, p, m) result(noise)
+   !> Whitened observation noise, for the method that needs it. It is centred, so the mean gets the
+   !> exact Kalman update, and its sample covariance stays unbiased.
+   function perturbations(method, stream, p, m) result(noise)
       type(stream_type), intent(in) :: stream
-      integer, intent(in) :: p, m
+      integer, intent(in) :: method, p, m
       real(dp), allocatable :: noise(:, :)
 
       integer :: j
 
-      allocate (noise(p, m))
+      allocate (noise(merge(p, 0, method == perturbed_observations), m))
       do j = 1, m
          call standard_normals(stream, j, 1, noise(:, j))
       end do

@@ -20,18 +20,20 @@ module pk_analysis_whitening
       integer, allocatable :: order(:)       !< the noisy observations first
       integer :: noisy                       !< the rank of R
       real(dp), allocatable :: root(:, :)    !< L; not allocated if R is diagonal
+      real(dp), allocatable :: matrix(:, :)  !< R, if it is not diagonal and was asked for
       logical :: in_blocks = .false.         !< L is split over the team
       class(team_type), allocatable :: team
    end type observation_set
 
 contains
 
-   subroutine prepare_observations(team, values, error, set, status)
+   subroutine prepare_observations(team, values, error, set, status, keep_matrix)
       class(team_type), intent(in) :: team
       real(dp), intent(in) :: values(:)
       real(dp), intent(in) :: error(:, :)  !< R, (p, p), or its diagonal, (p, 1)
       type(observation_set), intent(out) :: set
       type(status_type), intent(inout) :: status
+      logical, intent(in), optional :: keep_matrix  !< a local analysis needs its blocks
 
       integer, parameter :: large = 512
       real(dp), allocatable :: root(:, :), order(:)
@@ -49,6 +51,9 @@ contains
       else
          set%deviation = [(sqrt(error(i, i)), i=1, p)]
          set%noisy = p
+         if (present(keep_matrix)) then
+            if (keep_matrix) set%matrix = error
+         end if
          if (p >= large) call team%cholesky(error, set%root)
          set%in_blocks = allocated(set%root)
          if (set%in_blocks) return

@@ -160,7 +160,7 @@ contains
 
    !> The observations that are not NaN, and the hook that predicts just those.
    subroutine take_observations(team, observe, y, hook, set, status, variances, matrix, tangent, &
-                                split)
+                                split, keep_matrix)
       class(team_type), intent(in) :: team
       procedure(pk_observe) :: observe
       real(wp), intent(in) :: y(:)
@@ -169,7 +169,7 @@ contains
       type(status_type), intent(inout) :: status
       real(wp), intent(in), optional :: variances(:), matrix(:, :)
       procedure(pk_observe_tangent), optional :: tangent
-      logical, intent(in), optional :: split
+      logical, intent(in), optional :: split, keep_matrix
 
       real(dp), allocatable :: error(:, :)
       integer, allocatable :: rows(:)
@@ -185,7 +185,7 @@ contains
       call take_error(size(y), rows, error, status, variances, matrix)
       call require_same(team, [size(y), size(rows)], "the observations", status)
       if (failed(status) .or. size(rows) == 0) return
-      call prepare_observations(team, real(y(rows), dp), error, set, status)
+      call prepare_observations(team, real(y(rows), dp), error, set, status, keep_matrix)
    end subroutine take_observations
 
    !> R for the given rows of p observations: a matrix, or its diagonal as one column.

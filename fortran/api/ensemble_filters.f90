@@ -1,11 +1,14 @@
 !> The ensemble filters for Fortran programs. docs/fortran.md describes the arguments.
 !> The ENKF is the RRSQRTENKF with a mode for every member.
 module pk_api_ensemble_filters
+   use pk_analysis_scheme, only: scheme_type
    use pk_analysis_whitening, only: observation_set
    use pk_api_arguments, only: check_members, finish, model_hook, require, require_same, &
                                take_noise, take_observations, take_weights
    use pk_api_procedures, only: pk_observe, pk_step, procedure_hook
-   use pk_filters_rrsqrtenkf, only: rrsqrtenkf_correct, rrsqrtenkf_predict, rrsqrtenkf_reduce
+   use pk_api_schemes, only: take_inflation, take_localization
+   use pk_filters_enkf, only: enkf_correct
+   use pk_filters_rrsqrtenkf, only: rrsqrtenkf_predict, rrsqrtenkf_reduce
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_forming, only: form_team
@@ -13,6 +16,7 @@ module pk_api_ensemble_filters
    implicit none
    private
    public :: pk_enkf_predict, pk_enkf_correct, pk_rrsqrtenkf_predict, pk_rrsqrtenkf_correct
+   public :: pk_ensemble_correct
 
 contains
 
@@ -102,29 +106,94 @@ contains
       logical, intent(in), optional :: split
 
       type(status_type) :: outcome
+      type(scheme_type) :: scheme
+      real(dp) :: history(0, 2), share
+
+      scheme%modes = modes
+      scheme%seed = seed
+      call require(modes > 0, "modes must be at least 1", outcome)
+      call take_weights(size(members, 1), weights, scheme%weights, outcome)
+      call correct(observe, l, members, scheme, y, history, share, outcome, status, message, &
+                   variances, matrix, comm, split)
+      if (present(kept)) kept = real(share, wp)
+   end subroutine pk_rrsqrtenkf_correct
+
+   !> Any ensemble method, with inflation, rotation and localization. Predict as for the ENKF.
+   subroutine pk_ensemble_correct(observe, l, members, method, seed, y, status, message, &
+                                  variances, matrix, inflation, relaxation, adaptation, history, &
+                                  rotate, positions, observation_positions, radius, &
+                                  vertical_radius, period, great_circle, comm, split)
+      procedure(pk_observe) :: observe
+      integer, intent(in) :: l, method, seed
+      real(wp), contiguous, intent(inout) :: members(:, :)
+      real(wp), intent(in) :: y(:)
+      integer, intent(out) :: status
+      character(len=*), intent(out), optional :: message
+      real(wp), intent(in), optional :: variances(:), matrix(:, :)
+      real(wp), intent(in), optional :: inflation, relaxation, adaptation
+      real(wp), intent(inout), optional :: history(:, :)
+      real(wp), intent(in), optional :: positions(:, :), observation_positions(:, :), period(:)
+      real(wp), intent(in), optional :: radius, vertical_radius
+      logical, intent(in), optional :: rotate, great_circle, split
+      integer, intent(in), optional :: comm
+
+      type(status_type) :: outcome
+      type(scheme_type) :: scheme
+      real(dp), allocatable :: carried(:, :)
+      real(dp) :: share
+
+      scheme%method = method
+      scheme%seed = seed
+      if (present(rotate)) scheme%rotate = rotate
+      allocate (scheme%weights(0))
+      call require(method >= 1 .and. method <= 3, "method must be pk_enkf, pk_etkf or pk_denkf", &
+                   outcome)
+      call take_inflation(size(members, 1), scheme%inflation, carried, outcome, inflation, &
+                          relaxation, adaptation, history)
+      call take_localization(size(members, 1), y, scheme%localization, outcome, positions, &
+                             observation_positions, radius, vertical_radius, period, great_circle)
+      call correct(observe, l, members, scheme, y, carried, share, outcome, status, message, &
+                   variances, matrix, comm, split)
+      if (present(history) .and. status == 0) history = real(carried, wp)
+   end subroutine pk_ensemble_correct
+
+   subroutine correct(observe, l, members, scheme, y, history, share, outcome, status, message, &
+                      variances, matrix, comm, split)
+      procedure(pk_observe) :: observe
+      integer, intent(in) :: l
+      real(wp), contiguous, intent(inout) :: members(:, :)
+      type(scheme_type), intent(in) :: scheme
+      real(wp), intent(in) :: y(:)
+      real(dp), intent(inout) :: history(:, :)
+      real(dp), intent(out) :: share
+      type(status_type), intent(inout) :: outcome
+      integer, intent(out) :: status
+      character(len=*), intent(out), optional :: message
+      real(wp), intent(in), optional :: variances(:), matrix(:, :)
+      integer, intent(in), optional :: comm
+      logical, intent(in), optional :: split
+
       type(procedure_hook) :: hook
       type(observation_set) :: set
-      real(wp), allocatable :: scales(:)
-      real(dp) :: share
+      real(wp) :: past(size(members, 1), size(members, 2), 0)
       class(team_type), allocatable :: team
 
       call form_team(size(members, 1), team, outcome, comm)
       share = 1
       call check_members(team%total, members, outcome)
-      call require(modes > 0, "modes must be at least 1", outcome)
-      call take_weights(size(members, 1), weights, scales, outcome)
-      call require_same(team, [size(members, 2), modes, seed, l], "m, modes, seed and l", outcome)
-      call take_observations(team, observe, y, hook, set, outcome, variances, matrix, split=split)
+      call require_same(team, [size(members, 2), scheme%modes, int(scheme%seed), l, scheme%method, &
+                               merge(1, 0, allocated(scheme%localization))], &
+                        "m, modes, seed, l and the method", outcome)
+      call take_observations(team, observe, y, hook, set, outcome, variances, matrix, split=split, &
+                             keep_matrix=allocated(scheme%localization))
       if (.not. failed(outcome)) then
          if (any(hook%given)) then
-            call rrsqrtenkf_correct(hook, l, members, modes, scales, set, int(seed, i8), share, &
-                                    outcome)
+            call enkf_correct(hook, l, members, set, scheme, past, history, share, outcome)
          else
-            call rrsqrtenkf_reduce(team, members, modes, scales, share, outcome)
+            call rrsqrtenkf_reduce(team, members, scheme%modes, scheme%weights, share, outcome)
          end if
       end if
-      if (present(kept)) kept = real(share, wp)
       call finish(outcome, status, message, hook, team=team)
-   end subroutine pk_rrsqrtenkf_correct
+   end subroutine correct
 
 end module pk_api_ensemble_filters

@@ -1,7 +1,9 @@
 !> The public interface for Fortran 90 and later. All other modules are private to the library.
 module pykalman900
-   use pk_api_ensemble_filters, only: pk_enkf_correct, pk_enkf_predict, pk_rrsqrtenkf_correct, &
-                                      pk_rrsqrtenkf_predict
+   use pk_analysis_ensemble, only: pk_denkf => half_gain, pk_enkf => perturbed_observations, &
+                                   pk_etkf => symmetric_transform
+   use pk_api_ensemble_filters, only: pk_enkf_correct, pk_enkf_predict, pk_ensemble_correct, &
+                                      pk_rrsqrtenkf_correct, pk_rrsqrtenkf_predict
    use pk_api_ranks, only: pk_gather, pk_rows
    use pk_api_state_filters, only: pk_ekf_correct, pk_ekf_predict, pk_reduce, &
                                    pk_rrsqrtkf_correct, pk_rrsqrtkf_predict
@@ -16,4 +18,5 @@ module pykalman900
    public :: pk_ekf_predict, pk_ekf_correct, pk_rrsqrtkf_predict, pk_rrsqrtkf_correct
    public :: pk_enkf_predict, pk_enkf_correct, pk_rrsqrtenkf_predict, pk_rrsqrtenkf_correct
    public :: pk_draw, pk_moments, pk_square_root, pk_reduce, pk_normals, pk_rows, pk_gather
+   public :: pk_ensemble_correct, pk_enkf, pk_etkf, pk_denkf
 end module pykalman900

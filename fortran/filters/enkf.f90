@@ -1,14 +1,13 @@
-!> The ensemble Kalman filter with perturbed observations, Torres (2010) eq. 47-53.
+!> The ensemble Kalman filters. With perturbed observations this is Torres (2010) eq. 47-53.
 !> The covariances of eq. 49 and 53 are never formed: the members carry them.
 module pk_filters_enkf
-   use pk_analysis_ensemble, only: apply_and_reduce, apply_weights, ensemble_weights, &
-                                   perturbed_observations
    use pk_analysis_sampling, only: add_noise
+   use pk_analysis_scheme, only: analyse_members, scheme_type
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_filters_exact, only: clear_known_members, measure_magnitude
    use pk_filters_hooks, only: evaluate
    use pk_linalg_kinds, only: dp, i8, wp
-   use pk_linalg_random, only: model_noise, observation_noise, stream_type
+   use pk_linalg_random, only: model_noise, stream_type
    use pk_linalg_status, only: check_allocation, failed, status_type
    use pk_linalg_tall_sums, only: member_moments
    use pk_parallel_hook, only: hook_type
@@ -37,21 +36,17 @@ contains
                      stream_type(seed, step, model_noise))
    end subroutine enkf_predict
 
-   !> Eq. 50-51.  A failure changes nothing.
-   !> `modes`, `weights` and `kept` come together, and add the RRSQRTENKF's reduction to the pass.
-   subroutine enkf_correct(operator, step, members, set, seed, status, modes, weights, kept)
+   !> Eq. 50-51, or another scheme's analysis.  A failure changes nothing.
+   subroutine enkf_correct(operator, step, members, set, scheme, past, history, kept, status)
       class(hook_type), intent(in) :: operator
       integer, intent(in) :: step
-      real(wp), contiguous, intent(inout) :: members(:, :)
+      real(wp), contiguous, intent(inout) :: members(:, :), past(:, :, :)
       type(observation_set), intent(inout) :: set
-      integer(i8), intent(in) :: seed
+      type(scheme_type), intent(in) :: scheme
+      real(dp), intent(inout) :: history(:, :), kept  !< these and `past`: see `analyse_members`
       type(status_type), intent(inout) :: status
-      integer, intent(in), optional :: modes
-      real(wp), contiguous, intent(in), optional :: weights(:)
-      real(dp), intent(inout), optional :: kept
 
       real(wp), allocatable :: predicted(:, :), mean(:), variance(:)
-      real(dp), allocatable :: left(:, :), right(:, :)
       integer :: stat
 
       allocate (predicted(size(set%values), size(members, 2)), stat=stat)
@@ -65,15 +60,8 @@ contains
          call measure_magnitude(operator, step, mean, real(variance, dp), set, status)
          if (failed(status)) return
       end if
-      call ensemble_weights(real(predicted, dp), set, perturbed_observations, 1.0_dp, &
-                            stream_type(seed, step, observation_noise), left, right, status)
-      if (failed(status)) return
-
-      if (present(modes)) then
-         call apply_and_reduce(set%team, members, left, right, modes, weights, kept, status)
-      else
-         call apply_weights(members, 1.0_dp, left, right)
-      end if
+      call analyse_members(scheme, step, real(predicted, dp), set, members, past, history, kept, &
+                           status)
       if (failed(status)) return
       if (has_exact(set)) call clear_known_members(mean, variance, members)
    end subroutine enkf_correct

@@ -3,17 +3,17 @@
 !> With as many modes as members it is the ENKF, whose gain is already in square-root form. With
 !> fewer, the reduction of eq. 45 follows the analysis: the members keep their mean, and their
 !> anomalies are projected on the leading modes. `weights` and `kept` are as in the RRSQRTKF.
+!> The corrector is the ENKF's, with `modes` in its scheme.
 module pk_filters_rrsqrtenkf
    use pk_analysis_ensemble, only: apply_and_reduce
-   use pk_analysis_whitening, only: observation_set
-   use pk_filters_enkf, only: enkf_correct, enkf_predict
+   use pk_filters_enkf, only: enkf_predict
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: team_type
    implicit none
    private
-   public :: rrsqrtenkf_predict, rrsqrtenkf_correct, rrsqrtenkf_reduce
+   public :: rrsqrtenkf_predict, rrsqrtenkf_reduce
 
 contains
 
@@ -34,20 +34,6 @@ contains
       if (failed(status)) return
       call enkf_predict(team, model, step, members, noise_variances, noise_root, seed, status)
    end subroutine rrsqrtenkf_predict
-
-   !> Eq. 58-59 and the reduction, in one pass.  A failure changes nothing.
-   subroutine rrsqrtenkf_correct(operator, step, members, modes, weights, set, seed, kept, status)
-      class(hook_type), intent(in) :: operator
-      integer, intent(in) :: step, modes
-      real(wp), contiguous, intent(inout) :: members(:, :)
-      real(wp), contiguous, intent(in) :: weights(:)
-      type(observation_set), intent(inout) :: set
-      integer(i8), intent(in) :: seed
-      real(dp), intent(inout) :: kept
-      type(status_type), intent(inout) :: status
-
-      call enkf_correct(operator, step, members, set, seed, status, modes, weights, kept)
-   end subroutine rrsqrtenkf_correct
 
    !> The reduction alone, for a step without observations.
    subroutine rrsqrtenkf_reduce(team, members, modes, weights, kept, status)

@@ -7,7 +7,7 @@ module pk_linalg_dense
    implicit none
    private
    public :: times, add_product, add_square, mirror_lower, scaled_columns, centred_rows
-   public :: svd, complete_basis, triangular_root, is_small
+   public :: svd, complete_basis, orthogonal_factor, triangular_root, is_small
 
 contains
 
@@ -195,6 +195,24 @@ contains
       end if
       q(:, :r) = v
    end function complete_basis
+
+   !> The Q of a square A = Q R whose R has a positive diagonal.
+   function orthogonal_factor(a) result(q)
+      real(dp), intent(in) :: a(:, :)
+      real(dp), allocatable :: q(:, :)
+
+      real(dp) :: tau(size(a, 1)), signs(size(a, 1)), work(64*size(a, 1))
+      integer :: m, j, info
+
+      m = size(a, 1)
+      q = a
+      call hold_blas(is_small(m, m, m))
+      call dgeqrf(m, m, q, m, tau, work, size(work), info)
+      signs = [(sign(1.0_dp, q(j, j)), j=1, m)]
+      call dorgqr(m, m, m, q, m, tau, work, size(work), info)
+      call release_blas(is_small(m, m, m))
+      q = scaled_columns(q, signs)
+   end function orthogonal_factor
 
    !> The lower triangular L with L L^T = A A^T, for A with at least as many columns as rows.
    !> Each row is accurate relative to its own size, whatever the sizes of the others.

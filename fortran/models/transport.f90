@@ -1,4 +1,4 @@
-!> An inert tracer in three dimensions:
+!> Tracers in three dimensions:
 !>
 !>    dc/dt + div(u c) = Kh lap_h(c) + d/dz (Kz dc/dz),      -Kz dc/dz = E at the ground.
 !>
@@ -8,6 +8,7 @@ module pk_models_transport
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: bad_input, fail, failed, status_type
    use pk_models_advection, only: plan_sweep, sweep, sweep_type
+   use pk_models_chemistry, only: deposition, no, no2, o3, react, species, voc
    implicit none
    private
    public :: plan_transport, advance_tracer
@@ -17,6 +18,8 @@ module pk_models_transport
    type, public :: transport_type
       integer :: nx, ny, nz, substeps
       type(sweep_type) :: sweeps(3)
+      real(wp) :: echo = 0  !< share of the edge's own air in what enters through the sides
+      real(wp) :: dt      !< of a substep, s
       real(wp) :: source  !< rise of the lowest layer in one substep, per unit of emission
       real(wp), allocatable :: below(:), above(:), pivot(:)  !< the factored vertical diffusion
    end type transport_type
@@ -71,6 +74,7 @@ contains
                    //"one step would need over 100,000 substeps. Check their units")
       end if
       if (failed(status)) return
+      plan%dt = real(dt, wp)
       plan%source = real(dt/thickness(1), wp)
       call factor_diffusion(thickness, dt*kz, plan)
    end subroutine plan_transport
@@ -119,33 +123,66 @@ contains
    end subroutine factor_diffusion
 
    !> Advances all members, one to a thread, so that each stays in cache for all its substeps.
-   subroutine advance_tracer(plan, limited, emission, inflow, states)
+   !> One species is inert. Otherwise they are those of pk_models_chemistry, and react.
+   subroutine advance_tracer(plan, limited, light, emission, inflow, states)
       type(transport_type), intent(in) :: plan
       logical, intent(in) :: limited  !< positive for concentrations, or linear for perturbations
-      real(wp), intent(in) :: emission(:, :, :)  !< concentration times m/s, (nx, ny, members)
-      real(wp), intent(in) :: inflow(:, :, :)    !< beside and above each column, (nx, ny, members)
-      real(wp), contiguous, intent(inout) :: states(:, :)  !< (nx, ny, nz) leads each column
+      real(dp), intent(in) :: light   !< the photolysis rate of NO2
+      real(wp), intent(in) :: emission(:, :, :, :)  !< c times m/s, (nx, ny, species, members)
+      real(wp), intent(in) :: inflow(:, :, :, :)    !< beside and above each column, likewise
+      real(wp), contiguous, intent(inout) :: states(:, :)  !< (nx, ny, nz, species) leads each
 
-      real(wp), allocatable :: c(:), flux(:)
-      integer :: member, substep, d
+      real(wp), allocatable :: c(:, :), flux(:)
+      integer :: cells, count, member, substep, s, d
 
-      !$omp parallel private(c, flux, substep, d) if (size(states, 2) > 1)
-      allocate (c(size(plan%sweeps(1)%flow)), flux(size(plan%sweeps(1)%flow)))
+      cells = plan%nx*plan%ny*plan%nz
+      count = size(emission, 3)
+      !$omp parallel private(c, flux, substep, s, d) if (size(states, 2) > 1)
+      allocate (c(size(plan%sweeps(1)%flow), count), flux(size(plan%sweeps(1)%flow)))
       !$omp do schedule(dynamic)
       do member = 1, size(states, 2)
-         call add_rim(plan%nx, plan%ny, plan%nz, states(:, member), inflow(:, :, member), c)
-         do substep = 1, plan%substeps
-            do d = 1, 3
-               call sweep(plan%sweeps(d), limited, c, flux)
-            end do
-            call emit_and_mix(plan, emission(:, :, member), c)
+         do s = 1, count
+            call add_rim(plan%nx, plan%ny, plan%nz, states((s - 1)*cells + 1:, member), &
+                         inflow(:, :, s, member), c(:, s))
          end do
-         call strip_rim(plan%nx, plan%ny, plan%nz, c, states(:, member))
+         do substep = 1, plan%substeps
+            do s = 1, count
+               if (plan%echo > 0) call echo_edges(plan, inflow(:, :, s, member), c(:, s))
+               do d = 1, 3
+                  call sweep(plan%sweeps(d), limited, c(:, s), flux)
+               end do
+               call emit_and_mix(plan, emission(:, :, s, member), c(:, s))
+            end do
+            if (count == species) call deposit_and_react(plan, real(light, wp), c)
+         end do
+         do s = 1, count
+            call strip_rim(plan%nx, plan%ny, plan%nz, c(:, s), states((s - 1)*cells + 1:, member))
+         end do
       end do
       !$omp end do
       deallocate (c, flux)
       !$omp end parallel
    end subroutine advance_tracer
+
+   pure subroutine deposit_and_react(plan, light, c)
+      type(transport_type), intent(in) :: plan
+      real(wp), intent(in) :: light
+      real(wp), intent(inout) :: c(0:plan%nx + 1, 0:plan%ny + 1, -1:plan%nz + 2, species)
+
+      integer :: nx, j, k, s
+
+      nx = plan%nx
+      do s = 1, species
+         c(1:nx, 1:plan%ny, 1, s) = c(1:nx, 1:plan%ny, 1, s) &
+                                    *real(exp(-deposition(s)*plan%source), wp)
+      end do
+      do k = 1, plan%nz
+         do j = 1, plan%ny
+            call react(nx, plan%dt, light, c(1:nx, j, k, o3), c(1:nx, j, k, no2), &
+                       c(1:nx, j, k, no), c(1:nx, j, k, voc))
+         end do
+      end do
+   end subroutine deposit_and_react
 
    pure subroutine add_rim(nx, ny, nz, field, inflow, c)
       integer, intent(in) :: nx, ny, nz
@@ -165,6 +202,24 @@ contains
       c(1:nx, 1:ny, 1:nz) = field
    end subroutine add_rim
 
+   !> The air upwind has had much the same day as the air at the edge.
+   pure subroutine echo_edges(plan, inflow, c)
+      type(transport_type), intent(in) :: plan
+      real(wp), intent(in) :: inflow(:, :)
+      real(wp), intent(inout) :: c(0:plan%nx + 1, 0:plan%ny + 1, -1:plan%nz + 2)
+
+      integer :: k
+
+      associate (nx => plan%nx, ny => plan%ny, echo => plan%echo)
+         do k = 1, plan%nz
+            c(0, 1:ny, k) = echo*c(1, 1:ny, k) + (1 - echo)*inflow(1, :)
+            c(nx + 1, 1:ny, k) = echo*c(nx, 1:ny, k) + (1 - echo)*inflow(nx, :)
+            c(1:nx, 0, k) = echo*c(1:nx, 1, k) + (1 - echo)*inflow(:, 1)
+            c(1:nx, ny + 1, k) = echo*c(1:nx, ny, k) + (1 - echo)*inflow(:, ny)
+         end do
+      end associate
+   end subroutine echo_edges
+
    pure subroutine strip_rim(nx, ny, nz, c, field)
       integer, intent(in) :: nx, ny, nz
       real(wp), intent(in) :: c(0:nx + 1, 0:ny + 1, -1:nz + 2)
@@ -173,7 +228,7 @@ contains
       field = c(1:nx, 1:ny, 1:nz)
    end subroutine strip_rim
 
-   !> Whole planes go through the solver. The rim is uniform in height, so it stays as it is.
+   !> Whole planes go through the solver. That leaves a rim of plain inflow as it is.
    pure subroutine emit_and_mix(plan, emission, c)
       type(transport_type), intent(in) :: plan
       real(wp), intent(in) :: emission(:, :)

@@ -1,15 +1,18 @@
 !> What the entry points share: Python callbacks as hooks, and the report that Python reads.
 module pk_python_bridge
    use, intrinsic :: iso_c_binding, only: c_associated, c_char, c_f_procpointer, c_funptr, c_int
+   use pk_analysis_inflation, only: inflation_type
+   use pk_analysis_localization, only: localization_type
+   use pk_analysis_scheme, only: scheme_type
    use pk_api_procedures, only: pk_step, pk_step_tangent, procedure_hook
-   use pk_linalg_kinds, only: dp, wp
+   use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: fail, hook_failure, message_length, status_type
    use pk_parallel_forming, only: form_team
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: team_type
    implicit none
    private
-   public :: python_callback, make_hook, join, publish
+   public :: python_callback, make_hook, make_scheme, join, publish
 
    !> Mirrored by `_REPORT` in pykalman900/_native.py.
    type, bind(c), public :: report_type
@@ -85,6 +88,21 @@ contains
       hook%batched = report%batched /= 0
       hook%split = report%split /= 0
    end subroutine make_hook
+
+   !> `numbers` come from Scheme in pykalman900/schemes.py. A global analysis has no axes.
+   subroutine make_scheme(numbers, seed, places, sites, period, scheme)
+      real(dp), intent(in) :: numbers(8), places(:, :), sites(:, :), period(:)
+      integer(i8), intent(in) :: seed
+      type(scheme_type), intent(out) :: scheme
+
+      scheme%method = nint(numbers(1))
+      scheme%seed = seed
+      scheme%rotate = numbers(2) /= 0
+      scheme%inflation = inflation_type(numbers(3), numbers(4), numbers(5))
+      if (size(period) == 0) return
+      scheme%localization = localization_type(places, sites, period, numbers(6), numbers(7), &
+                                              numbers(8) /= 0)
+   end subroutine make_scheme
 
    !> Python has checked the communicator and the sizes, so this cannot fail.
    subroutine join(report, rows, team)

@@ -1,8 +1,10 @@
 !> The entry points that call no hook. The signatures are in signatures.py.
 module pk_python_kernels
    use, intrinsic :: iso_c_binding, only: c_int
-   use pk_analysis_ensemble, only: apply_weights, ensemble_weights
+   use pk_analysis_ensemble, only: apply_weights, ensemble_weights, perturbations
+   use pk_analysis_inflation, only: bound_members
    use pk_analysis_sampling, only: draw_members
+   use pk_analysis_scheme, only: analyse_members, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_rrsqrtkf, only: rrsqrtkf_reduce
    use pk_linalg_cholesky, only: checked_root
@@ -10,14 +12,12 @@ module pk_python_kernels
    use pk_linalg_random, only: observation_noise, stream_type
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_sums, only: first_nonfinite, member_moments, mode_variance
-   use pk_models_mixing, only: vertical_diffusivity
-   use pk_models_transport, only: advance_tracer, plan_transport, transport_type
    use pk_parallel_team, only: team_type
-   use pk_python_bridge, only: join, publish, report_type
+   use pk_python_bridge, only: join, make_scheme, publish, report_type
    implicit none
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
-   public :: py_blocks, py_mode_variance, py_transport, py_diffusivity
+   public :: py_analyse, py_bound, py_blocks, py_mode_variance
 
 contains
 
@@ -37,7 +37,8 @@ contains
       call prepare_observations(team_type(), y, error, set, status)
       if (.not. failed(status)) then
          call ensemble_weights(predicted, set, method, inflation, &
-                               stream_type(seed, 0, observation_noise), outer, inner, status)
+                               perturbations(method, stream_type(seed, 0, observation_noise), p, &
+                                             m), outer, inner, status)
       end if
       if (.not. failed(status)) then
          report%count = size(outer, 2)
@@ -54,6 +55,40 @@ contains
 
       call apply_weights(members, inflation, left, transpose(right))
    end subroutine py_apply
+
+   subroutine py_analyse(report, predicted, y, error, members, seed, step, scheme, places, sites, &
+                         period, past, n, m, p, r, d, np, ns, lag) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: step, n, m, p, r, d, np, ns, lag
+      integer(i8), intent(in) :: seed
+      real(dp), intent(in) :: predicted(p, m), y(p), error(p, r), scheme(8)
+      real(dp), intent(in) :: places(d, np), sites(d, ns), period(d)
+      real(wp), intent(inout) :: members(n, m), past(n, m, lag)
+
+      type(status_type) :: status
+      type(observation_set) :: set
+      type(scheme_type) :: chosen
+      class(team_type), allocatable :: team
+      real(dp) :: history(0, 2)
+
+      call make_scheme(scheme, seed, places, sites, period, chosen)
+      call join(report, n, team)
+      call prepare_observations(team, y, error, set, status, keep_matrix=d > 0)
+      if (.not. failed(status)) then
+         call analyse_members(chosen, step, predicted, set, members, past, history, report%kept, &
+                              status)
+      end if
+      call publish(status, report, team)
+   end subroutine py_analyse
+
+   subroutine py_bound(members, minimum, raised, n, m) bind(c)
+      integer(c_int), intent(in) :: n, m
+      real(wp), intent(inout) :: members(n, m)
+      real(wp), intent(in) :: minimum(n)
+      integer(c_int), intent(out) :: raised(2)
+
+      call bound_members(minimum, members, raised)
+   end subroutine py_bound
 
    subroutine py_draw(report, state, variances, noise, seed, members, n, m, nv, q) bind(c)
       type(report_type), intent(inout) :: report
@@ -141,33 +176,5 @@ contains
 
       variance = real(mode_variance(root), wp)
    end subroutine py_mode_variance
-
-   subroutine py_transport(report, members, emission, inflow, spacing, thickness, u, v, kh, kz, &
-                           duration, limited, n, m, nx, ny, nz) bind(c)
-      type(report_type), intent(inout) :: report
-      integer(c_int), intent(in) :: limited, n, m, nx, ny, nz
-      real(wp), intent(inout) :: members(n, m)
-      real(wp), intent(in) :: emission(nx, ny, m), inflow(nx, ny, m)
-      real(dp), intent(in) :: spacing, thickness(nz), u(nx + 1, ny, nz), v(nx, ny + 1, nz)
-      real(dp), intent(in) :: kh, kz(nz), duration
-
-      type(status_type) :: status
-      type(transport_type) :: plan
-
-      call plan_transport(spacing, thickness, u, v, kh, kz(:nz - 1), duration, plan, status)
-      if (.not. failed(status)) then
-         call advance_tracer(plan, limited /= 0, emission, inflow, members)
-         report%count = plan%substeps
-      end if
-      call publish(status, report)
-   end subroutine py_transport
-
-   subroutine py_diffusivity(z, hour, wind_speed, night_height, day_height, kz, n) bind(c)
-      integer(c_int), intent(in) :: n
-      real(dp), intent(in) :: z(n), hour, wind_speed, night_height, day_height
-      real(dp), intent(out) :: kz(n)
-
-      kz = vertical_diffusivity(z, hour, wind_speed, night_height, day_height)
-   end subroutine py_diffusivity
 
 end module pk_python_kernels

@@ -10,15 +10,20 @@ from pathlib import Path
 
 PREDICT = "report hook tangent step variances noise"
 CORRECT = "report hook tangent step y error"
+OBSERVE = "report hook tangent step"
+SCHEME = "scheme places sites period past"
 ROUTINES = {
     "ekf_predict": f"{PREDICT} state blocks",
     "ekf_correct": f"{CORRECT} state blocks",
     "rrsqrtkf_predict": f"{PREDICT} state root modes weights",
     "rrsqrtkf_correct": f"{CORRECT} state root modes weights",
-    "enkf_predict": f"{PREDICT} members seed",
-    "enkf_correct": f"{CORRECT} members seed",
-    "rrsqrtenkf_predict": f"{PREDICT} members seed modes weights",
-    "rrsqrtenkf_correct": f"{CORRECT} members seed modes weights",
+    "ensemble_predict": f"{PREDICT} members seed modes weights",
+    "ensemble_correct": f"{CORRECT} members seed modes weights {SCHEME} history",
+    "ekf_observe": f"{OBSERVE} state blocks images",
+    "rrsqrtkf_observe": f"{OBSERVE} state root images",
+    "ensemble_observe": f"{OBSERVE} members seen",
+    "analyse": f"report predicted y error members seed step {SCHEME}",
+    "bound": "members minimum raised",
     "weights": "report predicted y error method inflation seed left right",
     "apply": "members inflation left right",
     "blocks": "report held",
@@ -28,10 +33,13 @@ ROUTINES = {
     "first_nonfinite": "members column",
     "moments": "members mean variance",
     "mode_variance": "root variance",
-    "transport": "report members emission inflow spacing thickness u v kh kz duration limited",
+    "transport": "report members emission inflow spacing thickness u v kh kz duration sun echo "
+    "limited",
+    "lorenz": "members about system derivative substeps dt parameters",
     "diffusivity": "z hour wind_speed night_height day_height profile",
 }
 SIZES = ["n", "m", "nv", "q", "p", "r", "nw", "nr", "nc", "nx", "ny", "nz", "k"]
+SIZES += ["d", "np", "ns", "lag", "nh"]
 STATE, DOUBLE = "real(kind={kind})", "real(kind=8)"
 
 # "inout" makes f2py refuse an array that it would have to copy.
@@ -51,10 +59,22 @@ ARRAYS = {
     "error": (DOUBLE, "in", "r,p"),
     "left": (DOUBLE, "inout", "k,m"),
     "right": (DOUBLE, "inout", "k,m"),
+    "scheme": (DOUBLE, "in", "8"),
+    "places": (DOUBLE, "in", "np,d"),
+    "sites": (DOUBLE, "in", "ns,d"),
+    "period": (DOUBLE, "in", "d"),
+    "past": (STATE, "inout", "lag,m,n"),
+    "history": (DOUBLE, "inout", "2,nh"),
+    "seen": (STATE, "inout", "m,p"),
+    "images": (DOUBLE, "inout", "k,p"),
+    "minimum": (STATE, "in", "n"),
+    "raised": ("integer", "out", "2"),
     "mean": (STATE, "out", "n"),
     "variance": (STATE, "out", "n"),
-    "emission": (STATE, "in", "m,ny,nx"),
-    "inflow": (STATE, "in", "m,ny,nx"),
+    "emission": (STATE, "in", "m,k,ny,nx"),
+    "inflow": (STATE, "in", "m,k,ny,nx"),
+    "about": (STATE, "in", "nw"),
+    "parameters": (DOUBLE, "in", "4"),
     "thickness": (DOUBLE, "in", "nz"),
     "u": (DOUBLE, "in", "nz,ny,nx+1"),
     "v": (DOUBLE, "in", "nz,ny+1,nx"),
@@ -67,6 +87,7 @@ SCALARS = {
     "column": "integer, intent(out) ::",
     "seed": "integer(kind=8) ::",
     **dict.fromkeys(["tangent", "step", "modes", "method", "limited"], "integer ::"),
+    **dict.fromkeys(["system", "derivative", "substeps"], "integer ::"),
 }
 
 HEAD = """python module {module}__user__routines

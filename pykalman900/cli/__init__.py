@@ -36,6 +36,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="the folder for the outputs (default: output)",
     )
+    run.add_argument(
+        "--cross-validate",
+        action="store_true",
+        help="also withhold every station in turn, and score the analysis there",
+    )
     earlier = run.add_mutually_exclusive_group()
     earlier.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
     earlier.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
@@ -44,6 +49,17 @@ def _parser() -> argparse.ArgumentParser:
     init = commands.add_parser("init", help=about, description=about, allow_abbrev=False)
     init.add_argument("kind", choices=["fortran", "classic", "python", "blackbox", "air-quality"])
     init.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
+
+    about = "Show what is understood of measurement files: stations, period, units, gaps, doubts."
+    inspect = commands.add_parser("inspect", help=about, description=about, allow_abbrev=False)
+    inspect.add_argument("files", nargs="+", metavar="FILE", help="CSV, text or xlsx")
+    inspect.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a reading setting, as under [observations], such as day_first=true",
+    )
 
     about = "Make one analysis of NetCDF member files, into a new folder."
     analyse = commands.add_parser("analyse", help=about, description=about, allow_abbrev=False)

@@ -45,7 +45,13 @@ def _run(options: argparse.Namespace) -> None:
             bar.update(tasks[doing], completed=done)
 
         summary = run_experiment(
-            options.file, folder, options.overwrite, options.resume, progress, options.comm
+            options.file,
+            folder,
+            options.overwrite,
+            options.resume,
+            progress,
+            options.comm,
+            options.cross_validate,
         )
     if summary is None:
         return
@@ -56,6 +62,8 @@ def _run(options: argparse.Namespace) -> None:
         console.print(scores["verdict"], soft_wrap=True)
     for note in summary["notes"]:
         console.print(f"Note: {note}", soft_wrap=True)
+    for warning in summary.get("warnings", []):
+        console.print(f"Warning: {warning}", soft_wrap=True)
     console.print(f"Report: {folder / 'report.html'}", soft_wrap=True)
 
 

@@ -2,23 +2,35 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import threadpoolctl
+import xarray as xr
 
+from pykalman900 import plots
 from pykalman900._arrays import Array
-from pykalman900.experiment import figures, twin
-from pykalman900.experiment.cycle import Analysis, Cycle, with_filter_sizes
+from pykalman900.experiment import figures, slider, twin
+from pykalman900.experiment.cycle import Cycle, Setting, with_filter_sizes
 from pykalman900.experiment.domain import choose_domain
 from pykalman900.experiment.findings import Context, Findings, Picture, VariableFindings
-from pykalman900.experiment.netcdf import AnalysisFile
+from pykalman900.experiment.forecast import (
+    forecast_rows,
+    forecast_table,
+    threshold_of,
+    wind_statement,
+)
+from pykalman900.experiment.mixture import Mixture, mixtures
+from pykalman900.experiment.netcdf import AnalysisFile, ForecastFile
 from pykalman900.experiment.network import Network, load_network
-from pykalman900.experiment.outcome import Outcome
+from pykalman900.experiment.outcome import Outcome, part_of
+from pykalman900.experiment.series import write_table
 from pykalman900.experiment.settings import Settings
+from pykalman900.experiment.validation import folded, pooled
 from pykalman900.experiment.weather import Weather
 from pykalman900.io.workspace import Record
+
+_ROOM_FOR_FRAMES = 2_500_000  # bytes in the report
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,111 +38,191 @@ class Case:
     title: str
     settings: Settings
     network: Network
+    folder: Path = Path()
     truth: Array | None = None  # a twin's surface field, for each of the network's rows
     inventory: Array | None = None  # where a twin's filter believes the emissions are
 
 
 def twin_case() -> Case:
-    return Case("CO in Santiago: a twin experiment", twin.SETTINGS, *twin.santiago_twin())
+    network, truth, inventory = twin.santiago_twin()
+    return Case(
+        "CO in Santiago: a twin experiment", twin.SETTINGS, network, Path(), truth, inventory
+    )
 
 
 def measured_case(path: Path, settings: Settings) -> Case:
     title = f"{', '.join(settings.observations.variables)} analysis: {path.name}"
-    return Case(title, settings, load_network(settings, path.parent))
+    return Case(title, settings, load_network(settings, path.parent), path.parent)
 
 
-def run_air_quality(case: Case, context: Context) -> Findings | None:
+def setting_of(case: Case) -> Setting:
+    network = case.network
+    period = {"start": network.times[network.first].to_pydatetime()}
+    period["days"] = (network.end - network.first) / 24
+    settings = with_filter_sizes(case.settings).completed(period=period)
+    domain, settings = choose_domain(settings, network.stations)
+    weather = Weather(network, domain, settings.model, case.folder)
+    starts = forecast_rows(network, settings)
+    return Setting(network, domain, weather, settings, case.folder, case.inventory, starts)
+
+
+def run_air_quality(case: Case, context: Context, cross_validate: bool) -> Findings | None:
     """None on every rank but the first."""
+    run = _Run(case, context)
+    setting = run.setting
+    folds = folded(case.network, setting.domain.stations, case.settings) if cross_validate else []
     # After a product, BLAS threads spin for a while and slow the model's own threads. Only the EKF
     # has products large enough to gain from them.
     with threadpoolctl.threadpool_limits(
         None if case.settings.filter.method == "ekf" else 1, "blas"
     ):
-        outcomes, notes = _assimilate(case, context)
+        outcomes = run.main()
+        tested = [run.fold(number, network, len(folds)) for number, network in enumerate(folds, 1)]
     if context.team.rank > 0:
         return None
+
     context.progress("Drawing", 0, None)
-    network, model, chosen = case.network, outcomes[0].settings.model, case.settings.filter
-    description = (
-        f"{chosen.method.upper()} on {model.nx} x {model.ny} x {model.layers} cells of "
-        f"{model.cell_km:g} km, from {network.stamp(network.first)} to "
-        f"{network.stamp(outcomes[0].rows[-1])}, with an analysis every {chosen.interval_hours} h. "
-        "Unless it is set, the first guess comes from the readings before the period, if any."
-    )
-    variables = [_findings(outcome) for outcome in outcomes]
-    return Findings(case.title, description, variables, notes, case.settings.observations.synthetic)
+    variables = [run.findings(outcomes[name]) for name in case.network.values]
+    if tested:
+        parts = [pooled([fold[name] for fold in tested]) for name in case.network.values]
+        write_table(context.stage / "cross_validation.csv", [table for _, _, table in parts])
+        variables = [
+            replace(found, scores={"cross_validation": scores, **found.scores}, tested=series)
+            for found, (series, scores, _) in zip(variables, parts, strict=True)
+        ]
+        groups = "; ".join(", ".join(fold.stations.index[fold.withheld]) for fold in folds)
+        run.notes.append(f"The cross-validation withheld in turn: {groups}.")
+    if ahead := case.settings.forecast:
+        tables = [
+            forecast_table(outcomes[name], ahead, setting.weather) for name in case.network.values
+        ]
+        write_table(context.stage / "forecast.csv", tables)
+        run.notes.append(wind_statement(setting.forecast_rows, ahead, setting.weather))
+    synthetic = case.settings.observations.synthetic
+    return Findings(case.title, run.description(), variables, run.notes, synthetic)
 
 
-def _assimilate(case: Case, context: Context) -> tuple[list[Outcome], list[str]]:
-    network = case.network
-    hours = len(network.times) - network.first
-    settings = with_filter_sizes(case.settings).completed(
-        period={"start": network.times[network.first].to_pydatetime(), "days": hours / 24}
-    )
-    domain, settings = choose_domain(settings, network.stations)
-    weather = Weather(network, domain, settings.model)
-    outcomes, notes = [], [*network.notes, *weather.notes]
+class _Run:
+    def __init__(self, case: Case, context: Context) -> None:
+        self._case, self._context, self.setting = case, context, setting_of(case)
+        self.notes = [*case.network.notes, *self.setting.weather.notes]
+        if self.setting.weather.last_measured >= 0 and case.truth is None:
+            self.notes.append(
+                "The scores of the forecast rest on the wind that the input gives for the hours "
+                "that it covers. If that was measured, a real forecast would not know it."
+            )
+        self._mixtures = mixtures(case.network, case.settings.model, self.notes)
+        self._settings: dict[str, Settings] = {}  # by variable, with what was found for it
+        self._stems: dict[str, str] = {}
+        self._count = 0
+        self._rows = case.network.analysis_rows(case.settings.filter.interval_hours)
 
-    def started(number: int, variable: str) -> tuple[Cycle, Iterator[Record]]:
-        context.progress(f"Spinning up {variable}", 0, None)
-        cycle = Cycle(network, variable, domain, weather, settings, case.inventory, context.comm)
-        inputs = network.values[variable], network.wind, domain.stations
-        return cycle, context.records(cycle, number, case.settings, *inputs)
+    def _started(
+        self, setting: Setting, mixture: Mixture, label: str
+    ) -> tuple[Cycle, Iterator[Record]]:
+        context, network = self._context, setting.network
+        context.progress(f"Spinning up {label}", 0, None)
+        cycle = Cycle(setting, mixture, context.comm)
+        inputs = [network.values[name] for name in mixture.variables]
+        inputs += [network.wind, network.withheld, setting.domain.stations, *cycle.gridded_inputs()]
+        records = context.records(cycle, self._count, self._case.settings, self.notes, *inputs)
+        self._count += 1
 
-    if context.team.rank > 0:
-        for number, variable in enumerate(network.values):
-            list(started(number, variable)[1])
-        return [], []
-    path = context.stage / "analysis.nc"
-    with contextlib.closing(AnalysisFile(path, case.title, network, domain, settings)) as file:
-        for number, variable in enumerate(network.values):
-            cycle, records = started(number, variable)
-            outcome = Outcome(variable, network, domain, cycle.settings, case.truth)
-            file.add_variable(variable, cycle.settings)
+        def counted() -> Iterator[Record]:
             for record in records:
-                analysis = Analysis(**record)
-                file.write(variable, analysis)
-                outcome.add(analysis)
-                context.progress(
-                    f"Assimilating {variable}", analysis.row - network.first + 1, hours
-                )
-            outcomes.append(outcome)
-            if cycle.guess.note:
-                notes.append(cycle.guess.note)
-            if outcome.negative_cells:
-                share = outcome.negative_cells / (len(outcome.rows) * domain.grid.size)
-                notes.append(
-                    f"The {variable} analysis was negative in {outcome.negative_cells:,} cells "
-                    f"({100 * share:.2g}% of all). The outputs show zero there."
-                )
-            if variable.upper() in ("O3", "NO", "NO2"):
-                notes.append(f"{variable} reacts in the air, but the model takes it as inert.")
-    return outcomes, notes
+                done, hours = record["row"] - network.first + 1, network.end - network.first
+                context.progress(f"Assimilating {label}", done, hours)
+                yield record
 
+        return cycle, counted()
 
-def _findings(outcome: Outcome) -> VariableFindings:
-    series = outcome.station_series()
-    size = np.sqrt(np.nanmean(outcome.series("innovation") ** 2))
-    pictures = [
-        Picture(
-            "maps",
-            "Means over the period, in the lowest layer. The stations' numbers are those of the "
-            "series below.",
-            figures.embedded(lambda: figures.maps(outcome)),
-        ),
-        figures.station_picture(series, least=0),
-        Picture(
-            "diagnostics",
-            f"An innovation is a reading less its forecast. Here they are {size:.2f} times the "
-            "size that the filter expected. Well above 1, it is too sure of itself: raise model "
-            "or observation under [errors]. If little variance is kept, raise modes.",
-            figures.embedded(lambda: figures.diagnostics(outcome)),
-        ),
-    ]
-    counts = {
-        "negative_cells": outcome.negative_cells,
-        "least_variance_kept": float(outcome.series("variance_kept").min()),
-    }
-    alone = outcome.settings.observations.model_copy(update={"variables": [outcome.variable]})
-    settings = outcome.settings.model_copy(update={"observations": alone})
-    return VariableFindings(series, outcome.scores(), counts, pictures, settings)
+    def fold(self, number: int, network: Network, count: int) -> dict[str, Outcome]:
+        setting = replace(self.setting, network=network, forecast_rows=(), maps=False)
+        outcomes = {name: Outcome(name, setting) for name in network.values}
+        for mixture in self._mixtures:
+            for record in self._started(
+                setting, mixture, f"{mixture.name}, fold {number} of {count}"
+            )[1]:
+                for index, name in enumerate(mixture.variables):
+                    outcomes[name].add(part_of(record, index))
+        return outcomes
+
+    def main(self) -> dict[str, Outcome]:
+        case, setting, stage = self._case, self.setting, self._context.stage
+        outcomes = {name: Outcome(name, setting, case.truth) for name in case.network.values}
+        if self._context.team.rank > 0:
+            for mixture in self._mixtures:
+                list(self._started(setting, mixture, "")[1])
+            return outcomes
+        with contextlib.ExitStack() as stack:
+            file = AnalysisFile(stage / "analysis.nc", case.title, setting, case.truth)
+            stack.callback(file.close)
+            if chosen := case.settings.forecast:
+                ahead = ForecastFile(stage / "forecast.nc", case.title, setting)
+                stack.callback(ahead.close)
+                ahead.describe_wind(wind_statement(setting.forecast_rows, chosen, setting.weather))
+            for mixture in self._mixtures:
+                cycle, records = self._started(setting, mixture, mixture.name)
+                self.notes += cycle.guess.notes
+                alone = cycle.settings.observations.model_copy(
+                    update={"variables": mixture.variables}
+                )
+                for name in mixture.variables:
+                    self._settings[name] = cycle.settings.model_copy(update={"observations": alone})
+                    self._stems[name] = file.add_variable(name, cycle.settings, mixture.reacting)
+                    if chosen:
+                        ahead.add_variable(name, threshold_of(name, chosen))
+                for record in records:
+                    for index, name in enumerate(mixture.variables):
+                        outcomes[name].add(part := part_of(record, index))
+                        file.write(name, part)
+                        if "ahead_field" in part:
+                            ahead.write(name, part)
+        return outcomes
+
+    def description(self) -> str:
+        network, settings = self.setting.network, self.setting.settings
+        model, chosen = settings.model, settings.filter
+        daily = all(network.is_daily(name).all() for name in network.values)
+        return (
+            f"{chosen.method.upper()} on {model.nx} x {model.ny} x {model.layers} cells of "
+            f"{model.cell_km:g} km, from {network.stamp(network.first)} to "
+            f"{network.stamp(network.end - 1)}, with an analysis every "
+            f"{24 if daily else chosen.interval_hours} h. Unless it is set, the first guess comes "
+            "from the readings before the period, if any."
+        )
+
+    def findings(self, outcome: Outcome) -> VariableFindings:
+        name, series, stage = outcome.variable, outcome.series(), self._context.stage
+        with xr.open_dataset(stage / "analysis.nc") as fields:
+            room = _ROOM_FOR_FRAMES // len(self._stems)
+            times = self._rows.searchsorted(outcome.rows)
+            frames = slider.frames(fields, self._stems[name], series, times, room)
+            caption = (
+                "Over the period, in the lowest layer. The stations' numbers are those of the "
+                "series below."
+            )
+            pictures = [
+                Picture("mean maps", caption, figures.embedded(lambda: plots.maps(fields, name)))
+            ]
+        if chosen := self._case.settings.forecast:
+            start = self.setting.network.stamp(self.setting.forecast_rows[-1])
+            statement = wind_statement(
+                self.setting.forecast_rows[-1:], chosen, self.setting.weather
+            )
+            drawn = figures.embedded(lambda: plots.forecast(stage, name))
+            pictures.append(Picture("forecast", f"From {start}. {statement}", drawn))
+        if outcome.negative_cells:
+            share = outcome.negative_cells / (len(outcome.rows) * self.setting.domain.grid.size)
+            self.notes.append(
+                f"The {name} update was negative in {outcome.negative_cells:,} cells "
+                f"({100 * share:.2g}% of all). They were lifted to zero, at the cost of their "
+                "layer's other cells, so that its mean stays."
+            )
+        counts = {
+            "negative_cells": outcome.negative_cells,
+            "least_variance_kept": outcome.least_variance_kept,
+        }
+        return VariableFindings(
+            series, outcome.scores(), counts, pictures, self._settings[name], frames
+        )

@@ -36,9 +36,11 @@ def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Fi
         model, sites, steps = cycle.model, cycle.sites, len(cycle.sites.values)
         settings = settings.completed(period={"steps": steps})
         title = f"{', '.join(model.fields.names)} analysis: {path.name}"
-        kept: dict[str, list[Any]] = {name: [] for name in (*COLUMNS[1:], "notes")}
+        kept: dict[str, list[Any]] = {
+            name: [] for name in (*COLUMNS[1:], "forecast_spread", "notes")
+        }
         inputs = sites.values, sites.errors, sites.sampler.indices, sites.sampler.data, model.state
-        records = context.records(cycle, 0, settings, *inputs)
+        records = context.records(cycle, 0, settings, [], *inputs)
         if context.team.rank > 0:
             list(records)
             return None
@@ -50,12 +52,16 @@ def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Fi
                     for name in ("mean", "deviation", "free")
                 }
                 file.write(step, last["mean"], last["deviation"])
+                # The journals of version 0.1 have no spread of the forecast.
+                record.setdefault("forecast_spread", np.full_like(record["spread"], np.nan))
                 for name, history in kept.items():
                     history.append(record[name])
                 context.progress("Assimilating", step, steps)
 
     notes = [str(note) for notes in kept.pop("notes") for note in notes]
     values = {"observed": sites.values} | {name: np.array(rows) for name, rows in kept.items()}
+    values |= {"error": sites.errors, "flag": np.where(np.isnan(sites.values), "missing", "used")}
+    values["reason"] = np.full(sites.values.shape, "")
     variables = [
         _findings(name, model._template[name][2], sites, values, last, settings)
         for name in sites.table["variable"].unique()
@@ -136,8 +142,13 @@ class _Cycle(FilterAndFreeRun):
         )
         prior = _covariance(initial, errors.length_cells, model.fields, settings.filter.seed)
         weights = 1 / np.where((size := np.maximum(initial, noise)) > 0, size, size.max() or 1)
+        radius, problem = (
+            settings.filter.localization_cells,
+            (model, observations, self._free, prior),
+        )
+        localization = _localization(model.fields, sites, radius) if radius else None
         self._filter = new_filter(
-            settings.filter, model, observations, self._free, prior, weights, context.comm
+            settings.filter, problem, weights, context.comm, localization=localization
         )
 
     def records(self) -> Iterator[Record]:
@@ -150,7 +161,7 @@ class _Cycle(FilterAndFreeRun):
                     self._free = runs.advance(step, self._free[np.newaxis])[0]
                 kf.predict()
             notes = self._team.collect([str(warning.message) for warning in caught])
-            forecast = sampler @ kf.mean
+            forecast, forecast_spread = sampler @ kf.mean, np.sqrt(variance_at(kf, sampler))
             kf.correct()
             mean = kf.mean
             yield {
@@ -158,11 +169,21 @@ class _Cycle(FilterAndFreeRun):
                 "deviation": np.sqrt(kf.variance),
                 "free": self._free.copy(),
                 "forecast": forecast,
+                "forecast_spread": forecast_spread,
                 "analysis": sampler @ mean,
                 "spread": np.sqrt(variance_at(kf, sampler)),
                 "free_run": sampler @ self._free,
                 "notes": np.array([note for own in notes for note in own], str),
             }
+
+
+def _localization(fields: pk.Fields, sites: Sites, radius: float) -> pk.Localization:
+    """By cell index. Fields share their last axes, and one with fewer is everywhere on the rest."""
+    places = [fields.indices(name) for name in fields.names]
+    positions = np.full((fields.size + 1, max(1, *(index.ndim for index in places))), np.nan)
+    for index in (index for index in places if index.ndim):
+        positions[index, -index.ndim :] = np.moveaxis(np.indices(index.shape), 0, -1)
+    return pk.Localization(positions[:-1], sites.sampler @ positions[:-1], radius)
 
 
 def _deviations(errors: Any, key: str, fields: pk.Fields) -> Array:
@@ -201,7 +222,8 @@ def _findings(
     stamps = [_clock(settings, int(step)).get("time", str(step)) for step in steps]
     table, columns = sites.table[chosen], {key: rows[:, chosen] for key, rows in values.items()}
     withheld = table["withheld"].to_numpy()
-    series = StationSeries(name, unit, list(table["station"]), withheld, steps, stamps, columns)
+    written = np.repeat(np.array(stamps, object)[:, np.newaxis], len(table), axis=1)
+    series = StationSeries(name, unit, list(table["station"]), withheld, written, columns)
     scores = station_scores(series, {"persistence": persistence(columns["observed"], steps - 1, 1)})
     panels = {"Analysis": "mean", "Free run": "free", "Spread of the analysis": "deviation"}
     fields = {title: last[key][name] for title, key in panels.items()}
@@ -210,6 +232,4 @@ def _findings(
         "The field by cell index. With more than two axes, the mean over the leading ones.",
         figures.embedded(lambda: figures.last_fields(fields, unit)),
     )
-    return VariableFindings(
-        series, scores, {}, [picture, figures.station_picture(series)], settings
-    )
+    return VariableFindings(series, scores, {}, [picture], settings)

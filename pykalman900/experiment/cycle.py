@@ -1,46 +1,40 @@
-"""The assimilation of one variable, hour by hour, beside a free run."""
+"""The assimilation of one mixture, hour by hour, beside a free run."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import pykalman900 as pk
+from pykalman900._archive import Contents
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
 from pykalman900.experiment.domain import Domain
 from pykalman900.experiment.first_guess import first_guess
-from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter, variance_at
+from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter
+from pykalman900.experiment.mixture import Mixture
 from pykalman900.experiment.network import Network
 from pykalman900.experiment.settings import Settings
-from pykalman900.experiment.tracer import Tracer
+from pykalman900.experiment.tracer import Tracer, keep_positive
 from pykalman900.experiment.weather import Weather
 from pykalman900.io.workspace import Record
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
-    """The outcome at one analysis time.
+class Setting:
+    """All that a cycle runs in."""
 
-    A linear update can make a concentration negative. It is shown as zero here, and counted; the
-    filter keeps the negative value, since raising it would add mass at every analysis.
-    """
-
-    row: int  # of the network
-    field: Array  # (nz, ny, nx)
-    negative_cells: int
-    spread: Array
-    free_surface: Array  # (ny, nx)
-    emission: Array
-    inflow: float
-    forecast: Array  # at the stations, like the next three
-    analysis: Array
-    station_spread: Array
-    free_run: Array
-    normalized_innovations: Array  # at each station, NaN if it was not used
-    variance_kept: float  # the least since the analysis before
+    network: Network
+    domain: Domain
+    weather: Weather
+    settings: Settings
+    folder: Path = Path()  # of the experiment file
+    inventory: Array | None = None  # where a twin's filter believes the emissions are
+    forecast_rows: tuple[int, ...] = ()
+    maps: bool = True  # a fold of a cross-validation needs none
 
 
 def with_filter_sizes(settings: Settings) -> Settings:
@@ -48,39 +42,36 @@ def with_filter_sizes(settings: Settings) -> Settings:
 
 
 class Cycle(FilterAndFreeRun):
-    """Step 0 is an hour before the period, so the first analysis has a forecast like any other."""
+    """Step 0 is an hour before the period, so the first analysis has a forecast like any other.
 
-    def __init__(
-        self,
-        network: Network,
-        variable: str,
-        domain: Domain,
-        weather: Weather,
-        settings: Settings,
-        inventory: Array | None = None,
-        comm: Any = None,
-    ) -> None:
-        self._grid, self._first = domain.grid, network.first
+    A record's arrays have the variables along their first axis, and are in the variables' units.
+    """
+
+    def __init__(self, setting: Setting, mixture: Mixture, comm: Any = None) -> None:
+        network, domain, settings = setting.network, setting.domain, setting.settings
+        self._setting, self._mixture, self._grid = setting, mixture, domain.grid
         if settings.filter.method == "ekf" and comm is None:
             advice = "Raise cell_km or lower layers under [model], or choose another method."
-            subject = f"an EKF on {self._grid.size:,} cells"
-            require_memory(8 * self._grid.size**2, subject, "its covariance", advice, copies=6)
+            size = 8 * (mixture.fields * self._grid.size) ** 2
+            require_memory(
+                size, f"an EKF on {self._grid.size:,} cells", "its covariance", advice, 6
+            )
+        context = network, mixture, domain, setting.weather
         self.guess, self.settings = first_guess(
-            network, variable, domain, weather, settings, inventory
+            *context, settings, setting.folder, setting.inventory
         )
-        self._readings = network.usable(variable)
         dtype = np.float32 if settings.filter.precision == "single" else np.float64
-        self._tracer = Tracer(
-            domain,
-            weather,
-            self.guess,
-            self.settings.errors,
-            ~network.withheld,
-            network.first - 1,
-            dtype,
-        )
-        self._sampler = self._grid.sampler(domain.stations, self._tracer.size)
-        self._free = self._tracer.spun_up(math.ceil(24 * settings.period.spin_up_days))
+        self._tracer = tracer = Tracer(*context, self.guess, dtype)
+        self._scales = np.array(mixture.scales)[:, np.newaxis]
+
+        interval, names = settings.filter.interval_hours, mixture.variables
+        usable = np.stack([network.usable(name) for name in names], axis=1)
+        self.due = np.stack([network.due(name, interval) for name in names], axis=1)
+        self._readings = np.where(self.due, usable, np.nan)
+        for row, free_run in zip(self.guess.rows, self.guess.free_run, strict=True):
+            if row < network.first and settings.model.daily_correction:
+                tracer.learn(row, usable[row], self._scales * free_run)
+        self._free = tracer.spun_up(math.ceil(24 * settings.period.spin_up_days))
         self._filter = self._new_filter(self._free, comm)
 
     def _new_filter(self, state: Array, comm: Any) -> Any:
@@ -88,58 +79,166 @@ class Cycle(FilterAndFreeRun):
         model = pk.Model(
             tracer.step,
             tangent=tracer.tangent,
-            error=lambda l: tracer.model_error(self._filter.mean),
+            error=lambda l: tracer.model_error(l, self._filter.mean),
             vectorized=True,
         )
         observations = pk.Observations(
-            self._values, error=self._observation_variance, operator=self._sampler
+            lambda l: self._readings[tracer.row(l)].ravel(),
+            error=self._observation_variance,
+            operator=tracer.observed,
+            check=pk.QualityControl() if self.settings.observations.quality_control else None,
         )
-        prior = tracer.initial_error(state)
-        return new_filter(chosen, model, observations, state, prior, tracer.weights(), comm)
+        minimum, localization = np.full(tracer.size, -np.inf), None
+        minimum[tracer.fields] = 0
+        if chosen.localization_km:
+            places, height = tracer.positions(), chosen.localization_height_m
+            places = places if height else places[:, :2]
+            reach = 1000 * chosen.localization_km
+            localization = pk.Localization(
+                places, places[tracer.observed], reach, vertical_radius=height
+            )
+        problem = model, observations, state, tracer.initial_error(state)
+        return new_filter(
+            chosen, problem, tracer.weights(), comm, minimum=minimum, localization=localization
+        )
 
-    def _values(self, l: int) -> Array | None:
-        due = (l - 1) % self.settings.filter.interval_hours == 0
-        return self._readings[self._first + l - 1] if due else None
+    def _sizes(self, values: Array) -> Array:
+        """What relative errors are taken of. The offset keeps clean air from being certain."""
+        return np.asarray(np.maximum(values, 0) + self._scales * self._tracer.offsets)
+
+    def _errors(self, l: int, expected: Array) -> Array:
+        if self.settings.errors.relative_to == "value":
+            readings = self._readings[self._tracer.row(l)]
+            expected = np.where(np.isnan(readings), expected, readings)
+        return np.asarray(self._tracer.reading_error * self._sizes(expected))
 
     def _observation_variance(self, l: int) -> Array:
-        """The error scales with the forecast, and a little with the reading.
+        return np.square(self._errors(l, self._at_stations(self._filter.mean))).ravel()
 
-        On the reading alone it would favour low readings, and on the forecast alone it would
-        trust a sudden peak too much.
-        """
-        reading, forecast = self._readings[self._first + l - 1], self._sampler @ self._filter.mean
-        size = np.maximum(0.15 * reading + 0.85 * np.maximum(forecast, 0), self.guess.floor)
-        return np.asarray((self.settings.errors.observation * size) ** 2)
+    def _at_stations(self, state: Array, entries: Any = None) -> Array:
+        values = state[self._tracer.observed if entries is None else entries]
+        return np.array(values, float).reshape(len(self._scales), -1)
+
+    def _station_estimate(
+        self, mean: Array, variance: Array, entries: Any = None
+    ) -> tuple[Array, Array]:
+        values, unresolved = self._at_stations(mean, entries), self._tracer.unresolved()[0]
+        spread = np.sqrt(
+            self._at_stations(variance, entries) + unresolved * self._sizes(values) ** 2
+        )
+        return np.maximum(values, 0), spread
+
+    def _field_estimate(self, l: int, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """The fields and their spread, (variables, nz, ny, nx), and the cells that were lifted."""
+        tracer, chosen = self._tracer, self._mixture.species
+        scales, offsets = self._scales[..., np.newaxis], tracer.offsets[..., np.newaxis]
+        raw = tracer.species(mean)[chosen]
+        factors = scales * tracer.factors(l)[1].reshape(raw.shape)
+        fields = factors * (raw + offsets) - scales * offsets
+        lifted = np.array([keep_positive(field) for field in fields])
+        unresolved = tracer.unresolved()[1][:, np.newaxis] * (fields + scales * offsets) ** 2
+        spread = np.sqrt(factors**2 * tracer.species(variance)[chosen] + unresolved)
+        shape = len(chosen), *self._grid.shape
+        return fields.reshape(shape).astype("f4"), spread.reshape(shape).astype("f4"), lifted
 
     def records(self) -> Iterator[Record]:
-        """The fields of an ``Analysis`` for each analysis time that is still to come."""
-        kf, grid, sampler, kept = self._filter, self._grid, self._sampler, 1.0
-        for l in range(kf.step + 1, len(self._readings) - self._first + 1):
+        """One for each analysis time that is still to come."""
+        kf, tracer, network, kept = self._filter, self._tracer, self._setting.network, 1.0
+        for l in range(kf.step + 1, network.end - network.first + 1):
+            row = tracer.row(l)
             kf.predict()
-            self._free = self._tracer.step(l - 1, self._free[np.newaxis])[0]
-            if (readings := self._values(l)) is None:
-                kf.correct()
-                kept = min(kept, kf.variance_kept)
-                continue
-            forecast = sampler @ kf.mean
-            expected = np.sqrt(variance_at(kf, sampler) + self._observation_variance(l))
-            kf.correct()
-            mean = kf.mean
-            emission, inflow = self._tracer.sources(mean[np.newaxis])
-            analysis = Analysis(
-                row=self._first + l - 1,
-                field=np.maximum(mean[: grid.size], 0).reshape(grid.shape).astype(np.float32),
-                negative_cells=int(np.count_nonzero(mean[: grid.size] < 0)),
-                spread=np.sqrt(kf.variance[: grid.size]).reshape(grid.shape).astype(np.float32),
-                free_surface=self._free[: grid.size].reshape(grid.shape)[0].copy(),
-                emission=emission[0],
-                inflow=float(inflow.mean()),
-                forecast=np.maximum(forecast, 0),
-                analysis=sampler @ np.maximum(mean, 0),
-                station_spread=np.sqrt(variance_at(kf, sampler)),
-                free_run=sampler @ self._free,
-                normalized_innovations=(readings - forecast) / expected,
-                variance_kept=min(kept, kf.variance_kept),
-            )
-            yield vars(analysis)
-            kept = 1.0
+            self._free = tracer.step(l - 1, self._free[np.newaxis], corrected=False)[0]
+            record = self._analysis(l) if self.due[row].any() else kf.correct()
+            kept = min(kept, kf.variance_kept)
+            if self.settings.model.daily_correction:
+                rejected = record is not None and record["flag"] == "rejected"
+                tracer.learn(
+                    row,
+                    np.where(rejected, np.nan, self._readings[row]),
+                    self._at_stations(self._free),
+                )
+            if record is not None:
+                ahead = self._forecast(l) if row in self._setting.forecast_rows else {}
+                yield record | ahead | {"row": row, "variance_kept": kept}
+                kept = 1.0
+
+    def _analysis(self, l: int) -> Record:
+        kf, tracer = self._filter, self._tracer
+        forecast, forecast_spread = self._station_estimate(kf.mean, kf.variance)
+        kf.correct(innovations=True)
+        mean, variance, seen = kf.mean, kf.variance, kf.innovations
+        analysis, spread = self._station_estimate(mean, variance)
+        withheld = self._setting.network.withheld
+        record = {
+            "forecast": forecast,
+            "forecast_spread": forecast_spread,
+            "analysis": analysis,
+            "spread": spread,
+            "free_run": self._at_stations(self._free),
+            "error": self._errors(l, np.where(withheld, analysis, forecast)),
+            "flag": seen.flag.astype(str).reshape(spread.shape)
+            if seen
+            else np.full(spread.shape, "missing"),
+            "reason": seen.reason.astype(str).reshape(spread.shape)
+            if seen
+            else np.full(spread.shape, ""),
+        }
+        if not self._setting.maps:
+            return record
+        field, field_spread, lifted = self._field_estimate(l, mean, variance)
+        factors, inflow = tracer.sources(mean[np.newaxis])
+        emission = self.guess.sources.emission[0] * factors[0, 0]  # of NOx, if they react
+        chosen, scales = self._mixture.species, self._scales[..., np.newaxis]
+        return record | {
+            "field": field,
+            "field_spread": field_spread,
+            "negative_cells": lifted,
+            "free_surface": scales
+            * tracer.species(self._free)[chosen, 0].reshape(-1, *emission.shape),
+            "emission": emission,
+            "inflow": self._scales[:, 0] * inflow[0, chosen].mean(axis=(1, 2)),
+        }
+
+    def _forecast(self, start: int) -> Record:
+        """Arrays of (variables, hours, ...), for the surface and the stations."""
+        kf, tracer, chosen, hours = self._filter, self._tracer, self.settings.forecast, []
+        assert chosen is not None
+        tracer.wind_known_until = tracer.row(start) if chosen.wind == "last_day" else None
+        with kf._excursion():
+            for l in range(start + 1, start + chosen.hours + 1):
+                kf.predict()
+                mean, variance = kf.mean, kf.variance
+                field, spread, _ = self._field_estimate(l, mean, variance)
+                values, station_spread = self._station_estimate(mean, variance, tracer.values)
+                error = tracer.reading_error * self._sizes(values)
+                hours.append((field[:, 0], spread[:, 0], values, station_spread, error))
+        tracer.wind_known_until = None
+        names = "field", "field_spread", "values", "spread", "error"
+        return {
+            f"ahead_{name}": np.stack(parts, axis=1)
+            for name, parts in zip(names, zip(*hours, strict=True), strict=True)
+        }
+
+    def checkpoint(self) -> tuple[dict[str, Any], Contents]:
+        header, arrays = super().checkpoint()
+        return header, {
+            **arrays,
+            "corrections": np.array([c.sums for c in self._tracer.corrections]),
+        }
+
+    def gridded_inputs(self) -> list[Array]:
+        """What was read from wind_file and emission_file."""
+        wind, inventories = self._setting.weather.gridded, self.guess.sources.inventories
+        return [field.values for field in (wind.fields if wind else [])] + [
+            i.mean for i in inventories if i
+        ]
+
+    def can_restore(self, arrays: dict[str, Array]) -> bool:
+        """The state of version 0.1 had other parts, on another grid."""
+        return "corrections" in arrays
+
+    def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+        super().restore(path, header, arrays)
+        for correction, sums in zip(self._tracer.corrections, arrays["corrections"], strict=True):
+            correction.sums = np.array(sums)
+        self._tracer._factors = None

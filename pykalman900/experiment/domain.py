@@ -21,6 +21,7 @@ _LEAST_MARGIN = 5000.0  # m
 class Domain:
     grid: Grid
     projection: pyproj.Proj
+    centre_latitude: float
     centre_longitude: float
     stations: Array  # (x, y) in metres
 
@@ -50,7 +51,7 @@ def choose_domain(settings: Settings, stations: pd.DataFrame) -> tuple[Domain, S
         )
 
     # The EKF's cost grows as the cube of the grid, so its default is coarse.
-    across, layers = (12, 4) if settings.filter.method == "ekf" else (24, 8)
+    across, layers = (12, 4) if settings.filter.method == "ekf" else (16, 6)
     extent = span + 2 * max(0.2 * span.max(), _LEAST_MARGIN)
     given = [
         length / cells for length, cells in zip(extent, (model.nx, model.ny), strict=True) if cells
@@ -75,5 +76,5 @@ def choose_domain(settings: Settings, stations: pd.DataFrame) -> tuple[Domain, S
     chosen = {"centre_latitude": latitude, "centre_longitude": longitude, "cell_km": cell_km}
     chosen |= {"nx": nx, "ny": ny, "layers": layers}
     # It stands for the meandering that a few hourly anemometers miss, which grows with the area.
-    chosen["horizontal_diffusivity"] = round(25.0 * cell_km * max(nx, ny), 0)
-    return Domain(grid, projection, longitude, points), settings.completed(model=chosen)
+    chosen["horizontal_diffusivity"] = round(28.0 * cell_km * max(nx, ny), 0)
+    return Domain(grid, projection, latitude, longitude, points), settings.completed(model=chosen)

@@ -25,7 +25,7 @@ class Context:
     team: Team
 
     def records(
-        self, process: Process, number: int, settings: Experiment, *inputs: Any
+        self, process: Process, number: int, settings: Experiment, notes: list[str], *inputs: Any
     ) -> Iterator[Record]:
         """The run's records, resumed if it has a checkpoint for these settings and inputs."""
         digest = hashlib.sha256()
@@ -41,7 +41,7 @@ class Context:
         }
         identity["the checksum of the input data"] = digest.hexdigest()[:12]
         stem, every = self.stage / f"run{number}", settings.filter.checkpoint_seconds
-        return journaled(process, stem, identity, every, self.team)
+        return journaled(process, stem, identity, every, self.team, notes)
 
 
 # These change how a run goes, but not what it gives.
@@ -62,6 +62,8 @@ class VariableFindings:
     counts: dict[str, float]  # further entries of scores.json
     pictures: list[Picture]
     settings: Experiment
+    frames: dict[str, Any] | None = None  # of the moving maps
+    tested: StationSeries | None = None  # the folds of a cross-validation
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from pykalman900._archive import Contents
 from pykalman900._arrays import Array
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment.settings import FilterSettings
+from pykalman900.inflation import InflationLike
 
 
 class FilterAndFreeRun:
@@ -22,6 +23,9 @@ class FilterAndFreeRun:
         header, arrays = self._filter._checkpoint()
         return header, arrays | {"free_run": self._free}
 
+    def can_restore(self, arrays: dict[str, Array]) -> bool:
+        return True
+
     def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
         self._filter._restore(path, header, arrays)
         self._free = np.array(arrays["free_run"])
@@ -30,7 +34,7 @@ class FilterAndFreeRun:
 def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, int]:
     """Defaults for the sizes that this method has."""
     sizes = {}
-    if chosen.method.endswith("enkf"):
+    if chosen.has_members:
         sizes["members"] = chosen.members or max(members, chosen.modes or 0)
     if chosen.method.startswith("rrsqrt"):
         sizes["modes"] = min(modes, sizes.get("members", modes))
@@ -39,19 +43,25 @@ def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, 
 
 def new_filter(
     chosen: FilterSettings,
-    model: pk.Model,
-    observations: pk.Observations,
-    state: Array,
-    covariance: CovarianceLike,
+    problem: tuple[pk.Model, pk.Observations, Array, CovarianceLike],
     weights: Array,
     comm: Any,
+    **for_ensembles: Any,
 ) -> Any:
     options: dict[str, Any] = {"comm": comm}
     if chosen.method.startswith("rrsqrt"):
         options |= {"modes": chosen.modes, "weights": weights}
-    if chosen.method.endswith("enkf"):
-        options |= {"members": chosen.members, "seed": chosen.seed}
-    return getattr(pk, chosen.method.upper())(model, observations, state, covariance, **options)
+    if chosen.has_members:
+        options |= {"members": chosen.members, "seed": chosen.seed, "rotate": bool(chosen.rotate)}
+        options |= {"inflation": _inflation(chosen), **for_ensembles}
+    name = next(name for name in pk.__all__ if name.lower() == chosen.method)
+    return getattr(pk, name)(*problem, **options)
+
+
+def _inflation(chosen: FilterSettings) -> InflationLike:
+    if isinstance(chosen.inflation, str):
+        return pk.AdaptiveInflation()
+    return pk.RTPS(chosen.relaxation) if chosen.relaxation else chosen.inflation or 1.0
 
 
 def variance_at(kf: Any, sampler: Any) -> Array:

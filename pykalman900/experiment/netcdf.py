@@ -1,4 +1,4 @@
-"""analysis.nc: the fields in CF-1.8 NetCDF, written one time after another."""
+"""analysis.nc and forecast.nc: the fields in CF-1.8 NetCDF, written one time after another."""
 
 import contextlib
 import datetime
@@ -12,17 +12,23 @@ import numpy as np
 
 from pykalman900 import __version__
 from pykalman900._arrays import Array
-from pykalman900.experiment.cycle import Analysis
+from pykalman900.diagnostics import probability_above
+from pykalman900.experiment.cycle import Setting
 from pykalman900.experiment.domain import Domain
-from pykalman900.experiment.network import Network
 from pykalman900.experiment.settings import BlackBoxSettings, Experiment, Settings
+from pykalman900.io.units import convert_units
 from pykalman900.io.variables import LIBRARY_LOCK, naming
+from pykalman900.io.workspace import Record
 
 FORMAT_VERSION = 1
 _MEANINGS = {
     "analysis": "analysis",
     "spread": "analysis error, one standard deviation",
     "emission": "emission, mean over the daily cycle",
+    "free_run": "with no assimilation",
+    "truth": "truth of the twin",
+    "forecast": "forecast",
+    "probability": "probability of lying above the threshold",
 }
 _UDUNITS = {"ug/m3": "ug m-3", "mg/m3": "mg m-3"}
 
@@ -121,33 +127,38 @@ class FieldFile(_OutputFile):
                 self._file[f"{stem}_spread"][step - 1] = spread[name]
 
 
-class AnalysisFile(_OutputFile):
+class _MapFile(_OutputFile):
     """The transport model's fields, on the map."""
 
-    def __init__(
-        self, path: Path, title: str, network: Network, domain: Domain, settings: Settings
-    ) -> None:
-        super().__init__(path, title, settings)
-        self._network, self._interval = network, settings.filter.interval_hours
+    def __init__(self, path: Path, title: str, setting: Setting, clock: str, rows: Array) -> None:
+        super().__init__(path, title, setting.settings)
+        self._network, self._places = setting.network, {row: k for k, row in enumerate(rows)}
         with self._writing():
-            self._add_time()
-            self._add_space(domain)
+            self._add_time(clock, rows)
+            self._add_space(setting.domain)
 
-    def _add_time(self) -> None:
+    def _add_time(self, name: str, rows: Array) -> None:
         network = self._network
-        hours = np.arange(0, len(network.times) - network.first, self._interval)
         units = f"hours since {network.stamp(network.first).replace('T', ' ')}"
-        attributes = {"units": units, "calendar": "standard", "standard_name": "time", "axis": "T"}
+        kind = "time" if name == "time" else "forecast_reference_time"
+        attributes = {"units": units, "calendar": "standard", "standard_name": kind, "axis": "T"}
         if network.utc_offset is None:
             attributes["comment"] = "On the clock of the input, whose time zone is not stated."
-        self._add("time", ("time",), hours, **attributes)
+        self._add(name, (name,), rows - network.first, **attributes)
 
     def _add_space(self, domain: Domain) -> None:
-        grid = domain.grid
-        self._add("z", ("z",), grid.z, units="m", standard_name="height", positive="up", axis="Z")
-        for name, values in (("y", grid.y), ("x", grid.x)):
+        grid, stations = domain.grid, self._network.stations
+        self._file.createDimension("station", len(stations))
+        for axis, (name, values) in enumerate((("x", grid.x), ("y", grid.y))):
             standard = f"projection_{name}_coordinate"
             self._add(name, (name,), values, units="m", standard_name=standard, axis=name.upper())
+            self._add(f"station_{name}", ("station",), domain.stations[:, axis], units="m")
+        self._add(
+            "station_withheld", ("station",), self._network.withheld, long_name="1 if withheld"
+        )
+        self._file.createVariable("station_name", str, ("station",))[:] = stations.index.to_numpy(
+            object
+        )
         x, y = np.meshgrid(grid.x, grid.y)
         longitude, latitude = domain.projection(x, y, inverse=True)
         self._add("latitude", ("y", "x"), latitude, units="degrees_north", standard_name="latitude")
@@ -156,24 +167,83 @@ class AnalysisFile(_OutputFile):
         )
         self._file.createVariable("crs", "i4").setncatts(domain.projection.crs.to_cf())
 
-    def add_variable(self, variable: str, settings: Settings) -> None:
-        """``settings`` include the first guess and the errors that were found for this variable."""
-        unit = _UDUNITS.get(self._network.units[variable], self._network.units[variable])
-        volume, surface = ("time", "z", "y", "x"), ("time", "y", "x")
-        with self._writing():
-            fields = [
-                self._add_field(variable, "analysis", volume, unit),
-                self._add_field(variable, "spread", volume, unit),
-                self._add_field(variable, "emission", surface, unit and f"{unit} m s-1"),
-            ]
-            for field in fields:
-                field.setncatts({"coordinates": "latitude longitude", "grid_mapping": "crs"})
-            fields[0].ancillary_variables = fields[1].name
-            fields[0].settings = settings.model_dump_json(exclude_none=True)
+    def _add_map(
+        self, variable: str, kind: str, dims: Sequence[str], unit: str | None = None
+    ) -> Any:
+        """By default it has the variable's unit."""
+        own = _UDUNITS.get(self._network.units[variable], self._network.units[variable])
+        if kind == "emission":
+            own = own and f"{own} m s-1"
+        field = self._add_field(variable, kind, (*dims, "y", "x"), own if unit is None else unit)
+        field.setncatts({"coordinates": "latitude longitude", "grid_mapping": "crs"})
+        return field
 
-    def write(self, variable: str, analysis: Analysis) -> None:
-        stem, index = self._names[variable], (analysis.row - self._network.first) // self._interval
+    def _write(self, variable: str, row: int, fields: dict[str, Array]) -> None:
         with self._writing():
-            self._file[f"{stem}_analysis"][index] = analysis.field
-            self._file[f"{stem}_spread"][index] = analysis.spread
-            self._file[f"{stem}_emission"][index] = analysis.emission
+            for kind, values in fields.items():
+                self._file[f"{self._names[variable]}_{kind}"][self._places[row]] = values
+
+
+class AnalysisFile(_MapFile):
+    def __init__(self, path: Path, title: str, setting: Setting, truth: Array | None) -> None:
+        rows = setting.network.analysis_rows(setting.settings.filter.interval_hours)
+        super().__init__(path, title, setting, "time", rows)
+        self._truth, self._emission_scales, z = truth, dict[str, float](), setting.domain.grid.z
+        with self._writing():
+            self._add("z", ("z",), z, units="m", standard_name="height", positive="up", axis="Z")
+
+    def add_variable(self, variable: str, settings: Settings, reacting: bool) -> str:
+        """``settings`` include what was found for this variable. Returns its name in the file."""
+        with self._writing():
+            analysis = self._add_map(variable, "analysis", ("time", "z"))
+            analysis.ancillary_variables = self._add_map(variable, "spread", ("time", "z")).name
+            analysis.settings = settings.model_dump_json(exclude_none=True)
+            for kind in ["free_run"] + ["truth"] * (self._truth is not None):
+                self._add_map(variable, kind, ("time",))
+            emission = self._add_map(
+                variable, "emission", ("time",), "ug m-2 s-1" if reacting else None
+            )
+            if reacting:
+                emission.long_name = f"NOx (as NO2) {_MEANINGS['emission']}"
+        self._emission_scales[variable] = (
+            float(convert_units(1, "NOx", "ppb", "ug/m3")) if reacting else 1
+        )
+        return self._names[variable]
+
+    def write(self, variable: str, record: Record) -> None:
+        fields = {"analysis": record["field"], "spread": record["field_spread"]}
+        fields["free_run"] = record["free_surface"]
+        fields["emission"] = self._emission_scales[variable] * record["emission"]
+        if self._truth is not None:
+            fields["truth"] = self._truth[record["row"]]
+        self._write(variable, record["row"], fields)
+
+
+class ForecastFile(_MapFile):
+    """The lowest layer, for each start and each hour ahead."""
+
+    def __init__(self, path: Path, title: str, setting: Setting) -> None:
+        super().__init__(path, title, setting, "start", np.array(setting.forecast_rows))
+        assert setting.settings.forecast is not None
+        self._thresholds: dict[str, float | None] = {}
+        with self._writing():
+            leads = np.arange(1, setting.settings.forecast.hours + 1)
+            self._add("lead", ("lead",), leads, units="h", standard_name="forecast_period")
+
+    def describe_wind(self, statement: str) -> None:
+        self._file.wind = statement
+
+    def add_variable(self, variable: str, threshold: float | None) -> None:
+        self._thresholds[variable], dims = threshold, ("start", "lead")
+        with self._writing():
+            self._add_map(variable, "forecast", dims)
+            spread = self._add_map(variable, "spread", dims)
+            spread.long_name = f"{variable} forecast error, one standard deviation"
+            if threshold is not None:
+                self._add_map(variable, "probability", dims, "1").threshold = threshold
+
+    def write(self, variable: str, record: Record) -> None:
+        fields = {"forecast": record["ahead_field"], "spread": record["ahead_field_spread"]}
+        if (threshold := self._thresholds[variable]) is not None:
+            fields["probability"] = probability_above(threshold, *fields.values())
+        self._write(variable, record["row"], fields)

@@ -2,9 +2,8 @@
 
 import datetime
 import difflib
-import glob
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +13,19 @@ from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
 from pykalman900.errors import InputError
 from pykalman900.experiment.settings import PeriodSettings, Settings
-from pykalman900.io.measurements import WIND_DIRECTION, WIND_SPEED, place, read_measurements
-from pykalman900.io.stations import read_stations
-from pykalman900.io.tables import name_key
+from pykalman900.io.measurements import (
+    Measurements,
+    in_one_unit,
+    matching_files,
+    place,
+    read_measurements,
+    unknown_units,
+    without_impossible,
+    without_repeats,
+)
+from pykalman900.io.stations import ALIASES, read_stations
+from pykalman900.io.text import name_key
+from pykalman900.io.units import WIND_DIRECTION, WIND_SPEED
 
 HOUR = pd.Timedelta(hours=1)
 CALIBRATION_HOURS = 14 * 24
@@ -25,19 +34,22 @@ _STRONGEST_WIND = 75.0  # m/s; above it, a value is a code for "missing"
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Arrays are (hours, stations), with NaN for gaps. Row ``first`` starts the period.
+    """Arrays are (hours, stations), with NaN for gaps. The period is rows ``first`` to ``end``.
 
-    The rows before it serve the spin-up and the first guess.
+    The rows before it serve the spin-up and the first guess, and those after it a forecast.
+    A daily mean stands in the last row of its day.
     """
 
     stations: pd.DataFrame  # latitude, longitude and withheld, by name
     times: pd.DatetimeIndex  # on the input's clock
     first: int
+    end: int  # one past the last
     values: dict[str, Array]
     units: dict[str, str]
     wind: Array  # east + i north, m/s
     utc_offset: datetime.timedelta | None = None
     notes: list[str] = field(default_factory=list)
+    daily: dict[str, Array] = field(default_factory=dict)  # the stations that report daily means
 
     @property
     def withheld(self) -> Array:
@@ -46,6 +58,37 @@ class Network:
     def usable(self, variable: str) -> Array:
         """The readings with the withheld ones blanked: all that may reach the analysis."""
         return np.where(self.withheld, np.nan, self.values[variable])
+
+    def is_daily(self, variable: str) -> Array:
+        return self.daily.get(variable, np.zeros(len(self.stations), bool))
+
+    def due(self, variable: str, interval: int) -> Array:
+        """Where the readings are at an analysis time, whether there are any or not."""
+        rows = np.arange(len(self.times))[:, np.newaxis] - self.first
+        day_ends = (np.asarray(self.times.hour)[:, np.newaxis] == 23) & (rows >= 23)
+        due = np.where(self.is_daily(variable), day_ends, rows % interval == 0)
+        return np.asarray(due & (rows >= 0) & (rows < self.end - self.first))
+
+    def analysis_rows(self, interval: int) -> Array:
+        """Those of any variable."""
+        return np.flatnonzero(
+            np.any([self.due(name, interval) for name in self.values], axis=(0, 2))
+        )
+
+    def withholding(self, names: list[str], key: str = "withhold") -> "Network":
+        stations = self.stations.assign(withheld=_withheld(names, self.stations, key))
+        return replace(self, stations=stations)
+
+    def require_readings(self, interval: int, advice: str) -> None:
+        for name in self.values:
+            if np.isnan(self.usable(name)[self.due(name, interval)]).all():
+                raise InputError(
+                    f"no station in use reports {name} at any analysis time from "
+                    f"{self.stamp(self.first)} to {self.stamp(self.end - 1)}. {advice}"
+                )
+
+    def on_clock(self, moment: datetime.datetime, key: str) -> pd.Timestamp:
+        return _on_clock(pd.Timestamp(moment), self.utc_offset, key)
 
     def stamp(self, row: int) -> str:
         zone = None if self.utc_offset is None else datetime.timezone(self.utc_offset)
@@ -62,62 +105,86 @@ def lead_hours(period: PeriodSettings) -> int:
 
 
 def load_network(settings: Settings, folder: Path) -> Network:
-    source = settings.observations
-    paths = matching_files(source.files, folder, exclude=folder / source.stations)
-    stations = read_stations(folder / source.stations, source.encoding)
-    found = read_measurements(paths, source.variables, source.encoding)
-    readings = _with_known_stations(found.readings, stations, folder / source.stations)
-    stations["withheld"] = _withheld(source.withhold, stations)
-    reporting = stations.index.isin(readings["station"].unique())
-    notes = []
-    if not reporting.all():
-        notes.append(f"Stations with no readings: {', '.join(stations.index[~reporting])}.")
-    stations = stations[reporting | stations["withheld"]]
+    source, notes = settings.observations, list[str]()
+    listing = None if source.stations is None else folder / source.stations
+    paths = matching_files(source.files, folder, exclude=listing or Path())
+    listed = None
+    if listing is not None:
+        listed = read_stations(listing, source.encoding, source.swap_coordinates, notes)
+    found = read_measurements(paths, source.variables, source)
+    notes += [*found.doubts, *found.notes, *unknown_units(found.readings)]
+    stations = _stated_positions(found) if listed is None else listed
+    readings = _with_known_stations(found.readings, stations, listing)
+    stations["withheld"] = _withheld(source.withhold, stations, "withhold")
+    folds = _withheld([name for fold in source.folds or [] for name in fold], stations, "folds")
 
-    record = readings.loc[readings["variable"].isin(source.variables), "time"].dt.round("h")
+    wanted = readings[readings["variable"].isin(source.variables)]
+    record = pd.concat([wanted["time"].dt.round("h"), _rows_time(wanted).dt.round("h")])
     start, hours = _period(settings.period, record.min(), record.max(), found.utc_offset)
-    first = lead_hours(settings.period)
-    size = 8 * (first + hours) * len(stations)
+    first, ahead = lead_hours(settings.period), settings.forecast.hours if settings.forecast else 0
+    size = 8 * (first + hours + ahead) * len(stations)
     require_memory(size, f"a period of {hours:,} hours", "its series", "Set [period].", copies=60)
-    times = pd.date_range(start - first * HOUR, periods=first + hours, freq="h")
+    times = pd.date_range(start - first * HOUR, periods=first + hours + ahead, freq="h")
     if start + (hours - 1) * HOUR > record.max():
         notes.append(f"The record ends at {record.max().isoformat()}; the rest is a forecast.")
 
     readings = readings[readings["time"].between(times[0] - HOUR / 2, times[-1] + HOUR / 2, "left")]
-    readings = _plausible(_without_repeats(readings), notes)
-    hourly = _Hourly(times, stations.index)
-    values = {
-        name: hourly.mean(readings[readings["variable"] == name]) for name in source.variables
-    }
+    readings = _plausible(in_one_unit(without_repeats(readings, source.duplicates)), notes)
+    if not (reporting := stations.index.isin(readings["station"].unique())).all():
+        notes.append(f"Stations with no readings: {', '.join(stations.index[~reporting])}.")
+    stations = stations[reporting | stations["withheld"] | folds | ~reporting.any()]
     if off_the_hour := int((readings["time"] != readings["time"].dt.floor("h")).sum()):
         notes.append(f"{off_the_hour:,} readings were averaged into the nearest whole hour.")
-    units = {name: found.units.get(name, source.unit or "") for name in source.variables}
-    network = Network(
-        stations, times, first, values, units, hourly.wind(readings), found.utc_offset, notes
-    )
+    hourly, values, units, daily = _Hourly(times, stations.index), {}, {}, {}
     for name in source.variables:
-        if np.isnan(network.usable(name)[first :: settings.filter.interval_hours]).all():
-            raise InputError(
-                f"no station in use reports {name} at any analysis time from "
-                f"{network.stamp(first)} to {network.stamp(-1)}. The record runs from "
-                f"{record.min().isoformat()} to {record.max().isoformat()}. Check [period], "
-                "withhold and interval_hours."
+        own = readings[readings["variable"] == name]
+        own = own[own["hours"] == own.groupby("station")["hours"].transform(_commonest)]
+        if left := int((readings["variable"] == name).sum() - len(own)):
+            notes.append(
+                f"{left:,} readings of {name} were left out: their stations mostly report means of "
+                "another length."
             )
+        daily[name] = stations.index.isin(own.loc[own["hours"] == 24, "station"])
+        own = own.assign(time=_rows_time(own))
+        values[name] = hourly.mean(own[own["time"] < times[-1] + HOUR / 2])
+        units[name] = max(own["unit"].unique(), default="")
+        if daily[name].any():
+            notes.append(
+                f"{name} is assimilated as daily means at {daily[name].sum()} stations. If it is "
+                "not a mean, set averaging_hours = 1."
+            )
+    wind = hourly.wind(readings[readings["hours"] == 1])
+    network = Network(
+        stations, times, first, first + hours, values, units, wind, found.utc_offset, notes, daily
+    )
+    network.require_readings(
+        settings.filter.interval_hours,
+        f"The record runs from {record.min().isoformat()} to {record.max().isoformat()}. Check "
+        "[period], withhold and interval_hours.",
+    )
     return network
 
 
-def matching_files(patterns: list[str], folder: Path, exclude: Path = Path()) -> list[Path]:
-    paths: list[Path] = []
-    for pattern in patterns:
-        literal = folder / Path(pattern).expanduser()
-        # Path.glob takes no absolute patterns.
-        matches = glob.glob(str(Path(pattern).expanduser()), root_dir=folder)  # noqa: PTH207
-        found = [literal] if literal.is_file() else sorted(folder / name for name in matches)
-        found = [path for path in found if path.is_file() and path.resolve() != exclude.resolve()]
-        if not found:
-            raise InputError(f"no file matches {literal}. Paths start at the experiment file.")
-        paths += found
-    return list(dict.fromkeys(paths))
+def _commonest(values: pd.Series) -> int:
+    return int(values.mode().iat[0])
+
+
+def _rows_time(readings: pd.DataFrame) -> pd.Series:
+    """A daily mean is known in its last hour."""
+    return readings["time"].where(
+        readings["hours"] == 1, readings["time"].dt.normalize() + 23 * HOUR
+    )
+
+
+def _stated_positions(found: Measurements) -> pd.DataFrame:
+    if (lost := ~found.readings["station"].isin(found.positions.index)).any():
+        reading = found.readings[lost].iloc[0]
+        raise InputError(
+            f"{place(reading)}: there is no position for station {reading['station']!r}. Set "
+            "stations under [observations] to a file with station, latitude and longitude. "
+            + " ".join(found.doubts)
+        )
+    return found.positions[~found.positions.index.map(name_key).duplicated()].copy()
 
 
 def _suggestion(name: str, stations: pd.DataFrame) -> str:
@@ -126,9 +193,11 @@ def _suggestion(name: str, stations: pd.DataFrame) -> str:
 
 
 def _with_known_stations(
-    readings: pd.DataFrame, stations: pd.DataFrame, path: Path
+    readings: pd.DataFrame, stations: pd.DataFrame, path: Path | None
 ) -> pd.DataFrame:
-    listed = {name_key(name): name for name in stations.index}
+    aliases = [stations[column].items() for column in ALIASES if column in stations]
+    listed = {name_key(alias): name for column in aliases for name, alias in column}
+    listed |= {name_key(name): name for name in stations.index}
     names = {name: listed.get(name_key(name)) for name in readings["station"].unique()}
     for name in (name for name, known in names.items() if known is None):
         reading = readings[readings["station"] == name].iloc[0]
@@ -138,14 +207,22 @@ def _with_known_stations(
     return readings.assign(station=readings["station"].map(names))
 
 
-def _withheld(names: list[str], stations: pd.DataFrame) -> Array:
+def _withheld(names: list[str], stations: pd.DataFrame, key: str) -> Array:
     keys = stations.index.map(name_key)
     for name in names:
         if name_key(name) not in keys:
-            raise InputError(
-                f"withhold: there is no station {name!r}.{_suggestion(name, stations)}"
-            )
+            raise InputError(f"{key}: there is no station {name!r}.{_suggestion(name, stations)}")
     return np.asarray(keys.isin([name_key(name) for name in names]))
+
+
+def _on_clock(moment: pd.Timestamp, offset: datetime.timedelta | None, key: str) -> pd.Timestamp:
+    if moment.tzinfo is not None:
+        if offset is None:
+            raise InputError(f"{key} has a UTC offset, but the files' times have none.")
+        moment = moment.tz_convert(None) + offset
+    if moment != moment.floor("h"):
+        raise InputError(f"{key} must be a whole hour, not {moment.isoformat()}.")
+    return moment
 
 
 def _period(
@@ -155,15 +232,9 @@ def _period(
     utc_offset: datetime.timedelta | None,
 ) -> tuple[pd.Timestamp, int]:
     """The first hour, and the number of hours."""
-    start = earliest if period.start is None else pd.Timestamp(period.start)
-    if start.tzinfo is not None:
-        if utc_offset is None:
-            raise InputError(
-                "start under [period] has a UTC offset, but the files' times have none."
-            )
-        start = start.tz_convert(None) + utc_offset
-    if start != start.floor("h"):
-        raise InputError(f"start under [period] must be a whole hour, not {start.isoformat()}.")
+    start = earliest
+    if period.start is not None:
+        start = _on_clock(pd.Timestamp(period.start), utc_offset, "start under [period]")
     if period.days is not None and earliest - pd.Timedelta(days=period.days) < start <= latest:
         return start, math.ceil(round(24 * period.days, 6))
     if period.days is None and start <= latest and start.year >= 1700:
@@ -174,31 +245,11 @@ def _period(
     )
 
 
-def _without_repeats(readings: pd.DataFrame) -> pd.DataFrame:
-    key = ["time", "station", "variable"]
-    readings = readings.drop_duplicates([*key, "value"])
-    if (clash := readings.duplicated(key)).any():
-        second = readings[clash].iloc[0]
-        first = readings[(readings[key] == second[key]).all(axis=1)].iloc[0]
-        raise InputError(
-            f"{place(second)}: {second['variable']} at {second['station']} for "
-            f"{second['time'].isoformat()} is {second['value']:g}, but {place(first)} gives "
-            f"{first['value']:g}. Remove one."
-        )
-    return readings
-
-
 def _plausible(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Impossible values are codes for a gap, such as -999."""
     highest = readings["variable"].map({WIND_SPEED: _STRONGEST_WIND, WIND_DIRECTION: 360.0})
     impossible = (readings["value"] < 0) | (readings["value"] > highest.astype(float))
-    for variable, rows in readings[impossible].groupby("variable"):
-        first = rows.iloc[0]
-        notes.append(
-            f"{len(rows):,} impossible readings of {variable} were taken as missing. The first is "
-            f"{first['value']:g}, in {first['file'].name}, line {first['line']}."
-        )
-    return readings[~impossible]
+    return without_impossible(readings, impossible, notes)
 
 
 @dataclass(frozen=True)

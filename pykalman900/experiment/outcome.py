@@ -1,14 +1,13 @@
-"""What is kept in memory of one variable's run: station series, and means of the fields."""
+"""What is kept in memory of one variable's run: its series at the stations, and their scores."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from pykalman900._arrays import Array
-from pykalman900.experiment.cycle import Analysis
-from pykalman900.experiment.domain import Domain
-from pykalman900.experiment.network import Network
+from pykalman900.experiment.cycle import Setting
 from pykalman900.experiment.scores import (
     Scores,
     inverse_distance,
@@ -16,85 +15,82 @@ from pykalman900.experiment.scores import (
     score_all,
     station_scores,
 )
-from pykalman900.experiment.series import COLUMNS, StationSeries
-from pykalman900.experiment.settings import Settings
+from pykalman900.experiment.series import COLUMNS, FURTHER, StationSeries
+from pykalman900.io.workspace import Record
+
+_SHARED = ("row", "variance_kept", "emission")
+
+
+def part_of(record: Record, number: int) -> Record:
+    """What a mixture's record says of one of its variables."""
+    return {key: value if key in _SHARED else value[number] for key, value in record.items()}
 
 
 class Outcome:
     """``truth`` is a twin's surface field for each of the network's rows."""
 
-    def __init__(
-        self,
-        variable: str,
-        network: Network,
-        domain: Domain,
-        settings: Settings,
-        truth: Array | None,
-    ) -> None:
-        self.variable, self.network, self.domain = variable, network, domain
-        self.settings, self.truth = settings, truth
-        self.unit = network.units[variable]
-        self.rows: list[int] = []
-        self.negative_cells = 0
-        self._series: dict[str, list[Array | float]] = defaultdict(list)
-        self._sums: dict[str, Array] = {}
-        self._surfaces: dict[str, list[Array]] = defaultdict(list)
+    def __init__(self, variable: str, setting: Setting, truth: Array | None = None) -> None:
+        self.variable, self.network, self.domain = variable, setting.network, setting.domain
+        self._interval, self._truth = setting.settings.filter.interval_hours, truth
+        self._due = self.network.due(variable, self._interval)
+        self._kept: dict[str, list[Any]] = defaultdict(list)
+        self.negative_cells, self.least_variance_kept = 0, 1.0
+        self.forecasts: list[Record] = []
 
-    def add(self, analysis: Analysis) -> None:
-        self.rows.append(analysis.row)
-        self.negative_cells += analysis.negative_cells
-        for name in ("forecast", "analysis", "free_run"):
-            self._series[name].append(getattr(analysis, name))
-        self._series["spread"].append(analysis.station_spread)
-        self._series["innovation"].append(analysis.normalized_innovations)
-        self._series["inflow"].append(analysis.inflow)
-        self._series["variance_kept"].append(analysis.variance_kept)
-        maps = {"analysis": analysis.field[0], "free_run": analysis.free_surface}
-        if self.truth is not None:
-            maps["truth"] = self.truth[analysis.row]
-            for name, surface in maps.items():
-                self._surfaces[name].append(surface.flatten())
-        maps |= {"spread": analysis.spread[0], "emission": analysis.emission}
-        for name, surface in maps.items():
-            self._sums[name] = self._sums.get(name, 0) + surface.astype(float)
+    @property
+    def rows(self) -> list[int]:
+        return self._kept["row"]
 
-    def series(self, name: str) -> Array:
-        """(times, stations), or (times) for the inflow and the variance kept."""
-        if name == "observed":
-            return self.network.values[self.variable][self.rows]
-        return np.array(self._series[name], float)
+    def add(self, record: Record) -> None:
+        self.negative_cells += int(record.get("negative_cells", 0))
+        self.least_variance_kept = min(self.least_variance_kept, float(record["variance_kept"]))
+        if "ahead_values" in record:
+            ahead = ("ahead_values", "ahead_spread", "ahead_error", "row")
+            self.forecasts.append({key: record[key] for key in ahead})
+        for name in ("row", *COLUMNS[1:], *FURTHER):
+            self._kept[name].append(record[name])
+        if self._truth is not None:
+            self._kept["true_analysis"].append(record["field"][0].flatten())
+            self._kept["true_free_run"].append(record["free_surface"].flatten())
 
-    def station_series(self) -> StationSeries:
-        network = self.network
-        return StationSeries(
-            self.variable,
-            self.unit,
-            list(network.stations.index),
-            network.withheld,
-            network.times[self.rows].to_numpy(),
-            [network.stamp(row) for row in self.rows],
-            {name: self.series(name) for name in COLUMNS},
+    def _at_analyses(self, readings: Array) -> Array:
+        return np.where(self._due, readings, np.nan)[self.rows]
+
+    def series(self) -> StationSeries:
+        network, daily = self.network, self.network.is_daily(self.variable)
+        values = {name: np.array(self._kept[name]) for name in (*COLUMNS[1:], *FURTHER)}
+        values["observed"] = self._at_analyses(network.values[self.variable])
+        stamps = np.array(
+            [[network.stamp(row), network.stamp(row - 23)] for row in self.rows], object
         )
+        stamps = np.where(self._due[self.rows], stamps[:, daily.astype(int)], "")
+        unit, stations = network.units[self.variable], list(network.stations.index)
+        return StationSeries(self.variable, unit, stations, network.withheld, stamps, values, 0.0)
 
-    def mean_map(self, name: str) -> Array:
-        return self._sums[name] / len(self.rows)
+    def baselines(self) -> dict[str, Array]:
+        """(times, stations). A station is interpolated from others with its kind of mean."""
+        network, stations = self.network, self.domain.stations
+        readings, daily = network.values[self.variable], network.is_daily(self.variable)
+        distances = cdist(stations, stations)
+        distances[np.eye(len(daily), dtype=bool) | (daily != daily[:, np.newaxis])] = np.inf
+        earlier = np.full(readings.shape, np.nan)
+        for chosen, interval in ((~daily, self._interval), (daily, 24)):
+            if len(rows := np.flatnonzero(self._due[:, chosen].any(axis=1))):
+                earlier[np.ix_(rows, chosen)] = persistence(readings[:, chosen], rows, interval)
+        usable = self._at_analyses(network.usable(self.variable))
+        return {
+            "persistence": earlier[self.rows],
+            "inverse_distance": inverse_distance(usable, distances),
+        }
 
     def scores(self) -> dict[str, Scores | None]:
         """By group of readings. A group without any has None."""
-        stations = self.domain.stations
-        usable = self.network.usable(self.variable)[self.rows]
-        distances = cdist(stations, stations)
-        np.fill_diagonal(distances, np.inf)  # a station is interpolated from the others
-        readings, interval = self.network.values[self.variable], self.settings.filter.interval_hours
-        baselines = {
-            "persistence": persistence(readings, self.rows, interval),
-            "inverse_distance": inverse_distance(usable, distances),
-        }
-        groups = station_scores(self.station_series(), baselines)
-        if self.truth is not None:
-            fields = {name: np.array(surfaces) for name, surfaces in self._surfaces.items()}
-            to_cells = cdist(stations, self.domain.grid.points())
-            fields["inverse_distance"] = inverse_distance(usable, to_cells)
-            truth = fields.pop("truth")
-            groups = {"truth": score_all(fields, truth), **groups}
-        return groups
+        groups = station_scores(self.series(), self.baselines())
+        if self._truth is None:
+            return groups
+        fields = {name: np.array(self._kept[f"true_{name}"]) for name in ("analysis", "free_run")}
+        to_cells = cdist(self.domain.stations, self.domain.grid.points())
+        usable = self._at_analyses(self.network.usable(self.variable))
+        fields["inverse_distance"] = inverse_distance(usable, to_cells)
+        truth = self._truth[self.rows].reshape(len(self.rows), -1)
+        return {"truth": score_all(fields, truth), **groups}

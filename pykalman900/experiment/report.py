@@ -7,18 +7,34 @@ from typing import Any
 
 import jinja2
 
+from pykalman900.experiment.figures import station_pictures
 from pykalman900.experiment.findings import Findings
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
 from pykalman900.experiment.settings import Experiment
+
+_MOST_REJECTED = 50
 
 
 def write_report(path: Path, findings: Findings, summary: dict[str, Any]) -> None:
     """``summary`` is the content of scores.json."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"figure": figure, "toml": _as_toml}
-    source = resources.files("pykalman900.experiment").joinpath("report.html").read_text("utf-8")
-    page = environment.from_string(source).render(
-        findings=findings, summary=summary, groups=GROUPS, estimates=ESTIMATES
+    folder = resources.files("pykalman900.experiment")
+    count, sections = len(findings.variables), []
+    for found in findings.variables:
+        table = found.series.table()
+        rejected = table[table["flag"] == "rejected"]
+        own = station_pictures(found.series, found.tested or found.series, count)
+        sections.append(
+            (found, [*found.pictures, *own], rejected[:_MOST_REJECTED].to_dict("records"))
+        )
+    page = environment.from_string(folder.joinpath("report.html").read_text("utf-8")).render(
+        findings=findings,
+        sections=sections,
+        summary=summary,
+        groups=GROUPS,
+        estimates=ESTIMATES,
+        script=folder.joinpath("slider.js").read_text("utf-8"),
     )
     path.write_text(page, "utf-8")
 

@@ -7,11 +7,17 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._arrays import Array
+from pykalman900.diagnostics import coverage, crps
 from pykalman900.experiment.series import StationSeries
 
 Scores = dict[str, dict[str, Any]]  # by estimate: count, rmse, bias and correlation
 
-GROUPS = {"truth": "True surface field", "withheld": "Withheld stations", "used": "Stations in use"}
+GROUPS = {
+    "truth": "True surface field",
+    "cross_validation": "Each station withheld",
+    "withheld": "Withheld stations",
+    "used": "Stations in use",
+}
 ESTIMATES = {
     "analysis": "Analysis",
     "forecast": "Forecast",
@@ -39,10 +45,21 @@ def station_scores(series: StationSeries, baselines: dict[str, Array]) -> dict[s
     estimates = {name: series.values[name] for name in ("analysis", "forecast", "free_run")}
     estimates |= baselines
     observed = series.values["observed"]
-    return {
+    groups = {
         group: score_all({k: v[:, chosen] for k, v in estimates.items()}, observed[:, chosen])
         for group, chosen in (("withheld", series.withheld), ("used", ~series.withheld))
     }
+    # The uncertainty is scored where the estimate has not seen the reading.
+    for group, name, spread in (
+        ("withheld", "analysis", "spread"),
+        ("used", "forecast", "forecast_spread"),
+    ):
+        chosen = series.withheld == (group == "withheld")
+        expected = np.hypot(series.values[spread], series.values["error"])
+        cases = [values[:, chosen] for values in (observed, estimates[name], expected)]
+        if (scores := groups[group]) and not np.isnan(sum(cases)).all():
+            scores[name] |= {"coverage": coverage(*cases), "crps": crps(*cases)}
+    return groups
 
 
 def score_all(estimates: dict[str, Array], observed: Array) -> Scores | None:
@@ -79,6 +96,8 @@ def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
             f"Against the twin's true surface field, the {variable} analysis",
             "analysis",
         )
+    elif scores := groups.get("cross_validation"):
+        subject, ours = f"With each station withheld in turn, the {variable} analysis", "analysis"
     elif scores := groups["withheld"]:
         subject, ours = f"At the withheld stations, the {variable} analysis", "analysis"
     else:

@@ -10,6 +10,8 @@ import pandas as pd
 from pykalman900._arrays import Array
 
 COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
+FURTHER = ("forecast_spread", "error", "flag", "reason")
+_NINETY = 1.6448536  # standard deviations each way
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,23 +20,35 @@ class StationSeries:
     unit: str
     stations: list[str]
     withheld: Array
-    times: Array  # dates, or steps where there is no clock
-    stamps: list[str]  # the times as they are written
-    values: dict[str, Array]  # (times, stations), for each of COLUMNS
+    stamps: Array  # the times as they are written, (times, stations); empty where there is no row
+    values: dict[str, Array]  # likewise, for each of COLUMNS and FURTHER
+    least: float = -np.inf  # that the variable can be
 
-
-def write_series(path: Path, variables: Sequence[StationSeries]) -> None:
-    tables = []
-    for series in variables:
-        columns = {
-            "time": np.repeat(series.stamps, len(series.stations)),
-            "station": [_as_text(name) for name in series.stations] * len(series.stamps),
-            "variable": _as_text(series.variable),
-            **{name: series.values[name].ravel() for name in COLUMNS},
-            "withheld": np.tile(series.withheld, len(series.stamps)),
+    def table(self) -> pd.DataFrame:
+        values, times = self.values, len(self.stamps)
+        reach = _NINETY * np.hypot(values["spread"], values["error"])
+        withheld = self.withheld & ~np.isnan(values["observed"])
+        arrays = {
+            "time": self.stamps,
+            "station": np.tile(np.array(self.stations, object), (times, 1)),
+            "variable": np.full(self.stamps.shape, self.variable, object),
+            **{name: values[name] for name in COLUMNS},
+            "withheld": np.tile(self.withheld, (times, 1)),
+            "forecast_spread": values["forecast_spread"],
+            "error": values["error"],
+            "lower": np.maximum(values["analysis"] - reach, self.least),
+            "upper": values["analysis"] + reach,
+            "flag": np.where(withheld, "withheld", values["flag"]),
+            "reason": values["reason"],
         }
-        tables.append(pd.DataFrame(columns))
-    pd.concat(tables).to_csv(path, index=False, float_format="%.10g", encoding="utf-8")
+        return pd.DataFrame({name: array[self.stamps != ""] for name, array in arrays.items()})
+
+
+def write_table(path: Path, tables: Sequence[pd.DataFrame]) -> None:
+    table = pd.concat(tables)
+    for column in ("station", "variable"):
+        table[column] = table[column].map({name: _as_text(name) for name in table[column].unique()})
+    table.to_csv(path, index=False, float_format="%.10g", encoding="utf-8")
 
 
 def _as_text(name: str) -> str:

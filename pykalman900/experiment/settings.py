@@ -1,6 +1,5 @@
 """The experiment file: its keys, their defaults, and messages for what is wrong with it."""
 
-import codecs
 import datetime
 import difflib
 import sys
@@ -10,18 +9,17 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     ValidationError,
 )
 
 from pykalman900.errors import InputError
-from pykalman900.io.tables import clean_name, read_text
+from pykalman900.io.options import Encoding, ReadingOptions, Section, listed
+from pykalman900.io.text import clean_name, read_text
 
 if sys.version_info >= (3, 11):
-    import tomllib
+    import tomllib as tomllib
 else:
     import tomli as tomllib
 
@@ -29,8 +27,8 @@ FORMAT_VERSION = 1
 _FileType = TypeVar("_FileType", bound="_File")
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+def _in_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
 
 
 def _moment(value: Any) -> Any:
@@ -41,60 +39,59 @@ def _moment(value: Any) -> Any:
     return value
 
 
-def _known_encoding(name: str) -> str:
-    try:
-        b"a".decode(codecs.lookup(name).name, "ignore")
-    except LookupError:
-        raise ValueError('it must name a text encoding, such as "cp1252"') from None
-    return name
-
-
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=3)]
-Names = Annotated[list[Annotated[str, AfterValidator(clean_name)]], BeforeValidator(_listed)]
+Names = Annotated[list[Annotated[str, AfterValidator(clean_name)]], BeforeValidator(listed)]
 Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
-Method = Annotated[Literal["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf"], Lower]
-Texts = Annotated[list[str], BeforeValidator(_listed)]
+Method = Annotated[Literal["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf", "etkf", "denkf"], Lower]
+Texts = Annotated[list[str], BeforeValidator(listed)]
 Deviation = Annotated[float, Field(ge=0)]
+Moment = Annotated[datetime.datetime, BeforeValidator(_moment)]
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
-
-
-class SourceSettings(_Section):
+class SourceSettings(Section):
     files: Annotated[Texts, Field(min_length=1)]
     withhold: Names = []
     synthetic: bool = False
-    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
+    encoding: Encoding | None = None
 
 
-class ObservationSettings(SourceSettings):
-    stations: str
+class ObservationSettings(ReadingOptions, SourceSettings):
+    stations: str | None = None
     variables: Annotated[Names, Field(min_length=1)]
-    unit: str | None = None
+    quality_control: bool = True
+    folds: Annotated[list[Annotated[Names, Field(min_length=1)]], Field(min_length=2)] | None = None
 
 
-class PeriodSettings(_Section):
-    start: Annotated[datetime.datetime, BeforeValidator(_moment)] | None = None
+class PeriodSettings(Section):
+    start: Moment | None = None
     days: Annotated[float, Field(gt=0, le=36_600)] | None = None
     spin_up_days: Annotated[float, Field(ge=0, le=366)] = 3
 
 
-class FilterSettings(_Section):
+class FilterSettings(Section):
     method: Method = "rrsqrtkf"
     modes: Annotated[int, Field(ge=1, le=5000)] | None = None
     members: Annotated[int, Field(ge=2, le=5000)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 900
     precision: Annotated[Literal["single", "double"], Lower] = "double"
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 10
+    inflation: Annotated[float, Field(gt=0, le=10)] | Literal["adaptive"] | None = None
+    relaxation: Annotated[float, Field(ge=0, le=1)] | None = None
+    rotate: bool | None = None
+
+    @property
+    def has_members(self) -> bool:
+        return self.method not in ("ekf", "rrsqrtkf")
 
 
 class TransportFilterSettings(FilterSettings):
     interval_hours: Annotated[int, Field(ge=1, le=8784)] = 1
+    localization_km: Positive | None = None
+    localization_height_m: Positive | None = None
 
 
-class ModelSettings(_Section):
+class ModelSettings(Section):
     kind: Annotated[Literal["transport", "blackbox"], Lower] = "transport"
     centre_latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     centre_longitude: Annotated[float, Field(ge=-180, le=360)] | None = None
@@ -106,13 +103,18 @@ class ModelSettings(_Section):
     wind_speed: Annotated[float, Field(ge=0, le=60)] | None = None
     wind_direction: Annotated[float, Field(ge=0, le=360)] | None = None
     horizontal_diffusivity: Annotated[float, Field(ge=0, le=1e6)] | None = None
-    night_mixing_m: Positive = 100
+    night_mixing_m: Positive = 150
     day_mixing_m: Positive = 1000
     emission: Annotated[float, Field(ge=0)] | None = None
     inflow: Annotated[float, Field(ge=0)] | None = None
+    upwind_km: Annotated[float, Field(ge=0, le=10_000)] | None = None
+    chemistry: bool | None = None
+    daily_correction: bool = True
+    wind_file: str | None = None
+    emission_file: str | None = None
 
 
-class ErrorSettings(_Section):
+class ErrorSettings(Section):
     observation: Annotated[float, Field(gt=0, le=3)] | None = None
     model: Share | None = None
     initial: Share = 1.0
@@ -121,9 +123,19 @@ class ErrorSettings(_Section):
     length_km: Positive | None = None
     emission_memory_hours: Positive = 48
     inflow_memory_hours: Positive = 48
+    local_share: Annotated[float, Field(ge=0, le=0.99)] | None = None
+    local_memory_hours: Positive | None = None
+    relative_to: Annotated[Literal["forecast", "value"], Lower] = "forecast"
 
 
-class _File(_Section):
+class ForecastSettings(Section):
+    hours: Annotated[int, Field(ge=1, le=720)] = 24
+    start: Annotated[list[Moment], BeforeValidator(_in_list), Field(min_length=1)] | None = None
+    threshold: float | dict[str, float] | None = None
+    wind: Annotated[Literal["measured", "last_day"], Lower] = "measured"
+
+
+class _File(Section):
     format_version: Literal[1] = 1
 
     def completed(self: _FileType, **sections: dict[str, Any]) -> _FileType:
@@ -144,9 +156,10 @@ class Settings(_File):
     filter: TransportFilterSettings = TransportFilterSettings()
     model: ModelSettings = ModelSettings()
     errors: ErrorSettings = ErrorSettings()
+    forecast: ForecastSettings | None = None
 
 
-class RestartSettings(_Section):
+class RestartSettings(Section):
     """The arguments of ``Restart``, which checks them further."""
 
     path: str
@@ -162,7 +175,7 @@ class RestartSettings(_Section):
     output: str | None = None
 
 
-class ExecutableSettings(_Section):
+class ExecutableSettings(Section):
     kind: Annotated[Literal["blackbox"], Lower]
     command: Annotated[list[str], Field(min_length=1)]
     template: str
@@ -176,17 +189,18 @@ class ExecutableSettings(_Section):
     workdir: str | None = None
 
 
-class StepSettings(_Section):
+class StepSettings(Section):
     steps: Annotated[int, Field(ge=1, le=10**8)] | None = None
-    start: Annotated[datetime.datetime, BeforeValidator(_moment)] | None = None
+    start: Moment | None = None
     step_seconds: Positive | None = None
 
 
 class EnsembleFilterSettings(FilterSettings):
     method: Method = "enkf"
+    localization_cells: Positive | None = None
 
 
-class FieldErrorSettings(_Section):
+class FieldErrorSettings(Section):
     initial: Deviation | dict[str, Deviation]
     model: Deviation | dict[str, Deviation] = 0.0
     observation: Deviation | None = None
@@ -223,14 +237,15 @@ def read_settings(path: Path) -> Experiment:
         raise InputError(
             "\n".join(f"{path}: {_describe(problem, schema)}" for problem in problems)
         ) from None
-    if isinstance(settings, Settings) and (conflict := _conflict(settings)):
+    conflict = _conflict(settings) if isinstance(settings, Settings) else None
+    if conflict := conflict or _filter_conflict(settings.filter):
         raise InputError(f"{path}: {conflict}")
     return settings
 
 
 def _describe(problem: Any, schema: type[Experiment]) -> str:
     *sections, key = [part for part in problem["loc"] if isinstance(part, str)]
-    if sections[:1] == ["errors"] and sections[1:]:  # the rest names an alternative type
+    if sections[1:] and sections[1] != "restart":  # the rest names an alternative type
         sections, key = sections[:1], sections[1]
     name = f"{key} under [{'.'.join(sections)}]" if sections else key
     if problem["type"] == "extra_forbidden":
@@ -275,6 +290,24 @@ def _conflict(settings: Settings) -> str | None:
         return "variables under [observations] must be concentrations, each named once."
     if len(variables) > 1 and (model.emission, model.inflow) != (None, None):
         return "emission and inflow under [model] are for one variable. Run each by itself."
+    if model.wind_file and model.wind_speed is not None:
+        return "set wind_file or wind_speed under [model], but not both."
+    if chosen.localization_height_m and not chosen.localization_km:
+        return "localization_height_m under [filter] needs localization_km."
     if chosen.method == "rrsqrtenkf" and chosen.members and (chosen.modes or 0) > chosen.members:
         return "modes under [filter] cannot exceed members."
+    limits = settings.forecast and settings.forecast.threshold
+    if isinstance(limits, dict) and (
+        other := {name.casefold() for name in limits} - set(variables)
+    ):
+        return f"threshold under [forecast] has {min(other)!r}, which is not one of variables."
+    return None
+
+
+def _filter_conflict(chosen: FilterSettings) -> str | None:
+    if chosen.inflation and chosen.relaxation:
+        return "set inflation or relaxation under [filter], but not both."
+    for key in ("inflation", "relaxation", "rotate", "localization_km", "localization_cells"):
+        if getattr(chosen, key, None) and not chosen.has_members:
+            return f'{key} under [filter] needs an ensemble method, such as "etkf".'
     return None

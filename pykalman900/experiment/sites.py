@@ -10,11 +10,11 @@ import scipy.sparse
 import pykalman900 as pk
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
-from pykalman900.experiment.network import matching_files
 from pykalman900.experiment.settings import BlackBoxSettings
 from pykalman900.io.gridded import Located, read_located, without_masked
-from pykalman900.io.measurements import place, stamps
-from pykalman900.io.tables import name_key
+from pykalman900.io.measurements import matching_files, place
+from pykalman900.io.text import name_key
+from pykalman900.io.times import stamps
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,8 +52,11 @@ SETTINGS = Settings.model_validate(
             "layers": 16,
             "horizontal_diffusivity": 150,
             "inflow": 700,
+            "night_mixing_m": 100,
+            "upwind_km": 0,
+            "daily_correction": False,
         },
-        "errors": {"observation": _ERROR, "initial": 1},
+        "errors": {"observation": _ERROR, "initial": 1, "local_share": 0},
     }
 )
 
@@ -75,7 +78,9 @@ def santiago_twin() -> tuple[Network, Array, Array]:
         "The truth has other emissions and winds than the filter's model.",
         "Seminario's position is approximate: just east of the city centre.",
     ]
-    network = Network(stations, times, first, {"CO": readings}, {"CO": "ug/m3"}, wind, None, notes)
+    network = Network(
+        stations, times, first, len(times), {"CO": readings}, {"CO": "ug/m3"}, wind, None, notes
+    )
 
     domain, settings = choose_domain(SETTINGS, stations)
     truth = _truth(network, domain, settings, rng)

@@ -1,15 +1,18 @@
 """The air's motion for each hour, from winds measured at the stations or set in the file."""
 
 import datetime
+import functools
+from pathlib import Path
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from pykalman900._arrays import Array
 from pykalman900.experiment.domain import Domain
+from pykalman900.experiment.gridded import GriddedWind
 from pykalman900.experiment.network import Network, wind_vector
 from pykalman900.experiment.settings import ModelSettings
-from pykalman900.models.transport import Flow, daily_mixing
+from pykalman900.models.transport import Flow, daily_mixing, sun_height
 
 _ANEMOMETER, _SURFACE_LAYER, _SHEAR_EXPONENT = 10.0, 300.0, 0.2  # m, m, and the power law's
 _LOCAL_DEPTH = 300.0  # m; a station's own wind gives way to the network's above this
@@ -19,7 +22,9 @@ _UNKNOWN_SPEED = 1.5  # m/s
 class Weather:
     """Row ``r`` is the hour that ends at ``network.times[r]``."""
 
-    def __init__(self, network: Network, domain: Domain, model: ModelSettings) -> None:
+    def __init__(
+        self, network: Network, domain: Domain, model: ModelSettings, folder: Path = Path()
+    ) -> None:
         self._grid, self._model = domain.grid, model
         self.notes: list[str] = []
         self.solar_hours = np.asarray(network.times.hour) - 0.5
@@ -27,7 +32,17 @@ class Weather:
             offset = network.utc_offset / datetime.timedelta(hours=1)
             self.solar_hours = self.solar_hours - offset + domain.centre_longitude / 15
 
-        self._wind = self._station_winds(network)
+        days = np.asarray(network.times.day_of_year)
+        self._sun = sun_height(domain.centre_latitude, days, self.solar_hours)
+
+        self.last_measured = -1  # the last row whose wind comes from the input files
+        self.gridded = None
+        self.flow = functools.lru_cache(maxsize=1)(self._flow)  # the hooks ask several times
+        if model.wind_file:
+            self.gridded = GriddedWind(folder / model.wind_file, network, domain, self.notes)
+            self.last_measured = self.gridded.last_row
+        else:
+            self._wind = self._station_winds(network)
         reach = domain.width / 4
         self._weights = [
             np.exp(-cdist(faces, domain.stations) / reach)
@@ -44,32 +59,43 @@ class Weather:
             return np.full(shape, wind_vector(model.wind_speed, model.wind_direction))
         rows = np.arange(shape[0])
         measured = np.count_nonzero(~np.isnan(network.wind), axis=1) > 0
-        if not measured[network.first :].any():
+        period = measured[network.first : network.end]
+        if not period.any():
             self.notes.append(
                 f"The files give no wind, so the model has {_UNKNOWN_SPEED} m/s, turning full "
                 "circle each day. Set wind_speed and wind_direction under [model] if you know them."
             )
             turning = wind_vector(_UNKNOWN_SPEED, 15.0 * self.solar_hours)
             return np.broadcast_to(turning[:, np.newaxis], shape)
-        if gaps := int((~measured[network.first :]).sum()):
+        if gaps := int((~period).sum()):
             self.notes.append(f"The wind was interpolated in time over {gaps:,} hours without any.")
+        self.last_measured = max(int(rows[measured][-1]), network.end - 1)
         mean = np.interp(rows, rows[measured], np.nanmean(network.wind[measured], axis=1))
         return np.where(measured[:, np.newaxis], network.wind, mean[:, np.newaxis])
 
-    def flow(self, row: int) -> Flow:
-        grid, model = self._grid, self._model
+    def _flow(self, row: int, echo: float = 0.0, known_until: int | None = None) -> Flow:
+        """After ``known_until``, and after the record, the wind repeats that of the last day."""
+        model, last = self._model, min(self.last_measured, known_until or self.last_measured)
+        source = row if row <= last or last < 0 else last - (last - row) % 24
+        u, v, speed = self._from_grid(source) if self.gridded else self._from_stations(source)
+        heights = model.night_mixing_m, model.day_mixing_m
+        kz = daily_mixing(self._grid, self.solar_hours[row], speed, *heights)
+        return Flow(u, v, model.horizontal_diffusivity or 0.0, kz, self._sun[row], echo)
+
+    def _from_grid(self, row: int) -> tuple[Array, Array, float]:
+        assert self.gridded is not None
+        u, v = self.gridded.at(row)
+        speed = float(np.hypot(u[0, :, 1:], v[0, 1:]).mean())
+        return (self._shear * u, self._shear * v, speed) if len(u) == 1 else (u, v, speed)
+
+    def _from_stations(self, row: int) -> tuple[Array, Array, float]:
+        grid = self._grid
         known = ~np.isnan(self._wind[row])
         wind = self._wind[row, known]
         shapes = (grid.ny, grid.nx + 1), (grid.ny + 1, grid.nx)
         components = []
         for weights, part, shape in zip(self._weights, (wind.real, wind.imag), shapes, strict=True):
-            surface = np.average(
-                np.broadcast_to(part, (len(weights), len(part))), 1, weights[:, known]
-            )
+            surface = (weights[:, known] * part).sum(axis=1) / weights[:, known].sum(axis=1)
             departure = surface.reshape(shape) - surface.mean()
             components.append(self._shear * (surface.mean() + self._local * departure))
-        speed = float(np.abs(wind).mean())
-        kz = daily_mixing(
-            grid, self.solar_hours[row], speed, model.night_mixing_m, model.day_mixing_m
-        )
-        return Flow(components[0], components[1], model.horizontal_diffusivity or 0.0, kz)
+        return components[0], components[1], float(np.abs(wind).mean())

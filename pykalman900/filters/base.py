@@ -1,5 +1,6 @@
 """What all filters share: the clock, the run loop, and calls that succeed whole or not at all."""
 
+import contextlib
 import itertools
 import math
 import os
@@ -7,23 +8,26 @@ import threading
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pykalman900._archive import Contents, Stream, read_archive, require_same, write_archive
-from pykalman900._arrays import Array, whole_number
+from pykalman900._arrays import Array, real_array, whole_number
 from pykalman900._callbacks import Callback
 from pykalman900._memory import require_memory
-from pykalman900._native import Call
 from pykalman900.covariances import StateCovariance
+from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError, ModelError, UnusableFilterError
 from pykalman900.filters.result import Estimate, Result
+from pykalman900.filters.snapshot import Snapshot, Transition
 from pykalman900.hooks import Model
 from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
 from pykalman900.parallel.rows import Rows
+from pykalman900.quality import Innovations, stacked
 
 T = TypeVar("T")
 
@@ -31,45 +35,7 @@ T = TypeVar("T")
 # Larger ones are advanced in place.
 COPY_LIMIT = 2**27
 _PROGRESS = ("columns", "step", "corrected", "kept")
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """All that changes as a filter runs."""
-
-    arrays: tuple[Array, ...]  # this rank's parts
-    columns: int = 0  # modes in use, for a filter that holds a square root
-    step: int = 0
-    corrected: bool = False
-    kept: float = 1.0
-
-
-@dataclass(frozen=True)
-class _Transition:
-    """A call into Fortran, recorded before it is made.
-
-    Fortran's own report then says which snapshot holds, so Ctrl-C can strike between any two
-    statements without leaving new arrays beside an old step.
-    """
-
-    before: Snapshot
-    after: Snapshot  # but for what the call reports
-    call: Call
-    spoils_before: bool = False
-
-    def outcome(self) -> Snapshot:
-        if self.call.succeeded:
-            new, call = self.after, self.call
-            arrays = (np.delete(new.arrays[0], call.lost, axis=0),) if call.lost else new.arrays
-            kept = new.kept * call.kept
-            return Snapshot(arrays, call.count, new.step, new.corrected, kept)
-        if self.spoils_before:
-            raise UnusableFilterError(
-                "this filter cannot be used: its arrays are too large to keep a copy of, and the "
-                f"prediction from step {self.before.step} has overwritten them without "
-                "finishing. Load a checkpoint, or make a new filter."
-            )
-        return self.before
+_NO_SUSPECTS = np.empty((2, 0))
 
 
 def reduction_identity(modes: int, checksum: int) -> dict[str, Any]:
@@ -77,7 +43,9 @@ def reduction_identity(modes: int, checksum: int) -> dict[str, Any]:
 
 
 class Filter(ABC):
-    _name: str  # of its routines in the extension
+    _name: str  # in a checkpoint
+    _family: str  # of its routines in the extension
+    _tall_carried: tuple[str, ...] = ()  # entries of ``Snapshot.carried`` that are split by rows
     _array_names: tuple[str, ...]  # in a checkpoint
     _column_name = "mode"
 
@@ -100,7 +68,7 @@ class Filter(ABC):
             else rows.covariance(model._error, "the model's error")
         )
         self._busy = threading.Lock()
-        self._snapshot: Snapshot | _Transition
+        self._snapshot: Snapshot | Transition
         self._shared: tuple[Snapshot, Array, Array] | None = None
 
     def _prior(self, covariance: Any, dtype: Any = None) -> StateCovariance:
@@ -113,12 +81,40 @@ class Filter(ABC):
 
     def _begin(self, first: Snapshot) -> None:
         self._team.require_same(self._identity())
-        self._snapshot = first
+        self._snapshot = replace(first, carried=self._first_carried())
+        self._after_change()
         self._share_moments()
 
     @abstractmethod
-    def _settings(self, predicting: bool) -> tuple[Any, ...]:
-        """The arguments that follow the arrays in the predictor or the corrector."""
+    def _settings(self, batch: Batch | None) -> tuple[Any, ...]:
+        """The arguments that follow the arrays in the corrector or, for None, the predictor."""
+
+    def _observed(self, batch: Batch) -> tuple[Array, Array]:
+        """The estimate of a batch's observations, and a root of its covariance."""
+        now = self._now
+        images = np.zeros(
+            (1 + (now.columns if self._family == "rrsqrtkf" else self._n), len(batch.y))
+        )
+        self._observe(batch, images)
+        return images[0], images[1:]
+
+    def _observe(self, batch: Batch, output: Array) -> None:
+        now, hook = self._now, batch.callback
+        call = self._team.call(now.columns)
+        call.describe_hook(hook.batched, hook.by_rows or self._rows.split)
+        head = call.buffer, call.guard(hook.apply), hook.has_tangent, now.step
+        with self._team.together():
+            with self._team.in_fortran():
+                getattr(self._core, f"{self._family}_observe")(*head, *now.arrays, output)
+            call.check(now.step, self._column_name, batch.present)
+
+    def _share_above(self, threshold: Array) -> Array:
+        """The probability that each variable is above the threshold."""
+        mean, variance = self._moments()
+        return probability_above(threshold, mean, np.sqrt(variance))
+
+    def _after_change(self) -> None:  # noqa: B027
+        """Follows each prediction and each analysis."""
 
     @abstractmethod
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
@@ -131,6 +127,9 @@ class Filter(ABC):
     @abstractmethod
     def _covariance_of(self, indices: Array | None) -> Array:
         """That of some variables, by their rising indices, or of all."""
+
+    def _first_carried(self) -> dict[str, Array]:
+        return {}
 
     def _streams(self) -> list[Stream]:
         return [self._rows.stream(array) for array in self._now.arrays]
@@ -198,48 +197,99 @@ class Filter(ABC):
         """The share of weighted variance that rank reduction has kept at this step."""
         return self._now.kept
 
+    @property
+    def innovations(self) -> Innovations | None:
+        """This step's record, if it was asked for or the observations needed their forecast."""
+        return self._now.innovations
+
     def predict(self) -> None:
         """Advance the estimate by one step."""
         self._exclusively(self._predict)
 
-    def correct(self) -> None:
+    def correct(self, *, innovations: bool = False) -> None:
         """Assimilate this step's observations, if it has any. A second call does nothing."""
-        self._exclusively(self._correct)
+        self._exclusively(lambda: self._correct(innovations))
 
-    def iterate(self, steps: int | None = None) -> Iterator[Estimate]:
+    def iterate(self, steps: int | None = None, *, innovations: bool = False) -> Iterator[Estimate]:
         """Predict and correct like ``run``, but yield each step's analysis and keep none.
 
         With observations from a function and no ``steps``, it never ends.
         """
-        return self._estimates(self._collectively(lambda: self._steps_to_run(steps)))
+        return self._estimates(self._collectively(lambda: self._steps_to_run(steps)), innovations)
 
-    def run(self, steps: int | None = None) -> Result:
-        """Predict and correct ``steps`` times, or by default up to the last observations."""
-        return self._collectively(lambda: self._run(steps))
+    def run(self, steps: int | None = None, *, innovations: bool = False) -> Result:
+        """Predict and correct ``steps`` times, or by default up to the last observations.
 
-    def _run(self, steps: int | None) -> Result:
-        count = self._steps_to_run(steps)
-        if count is None:
-            raise InputError("run needs steps, since the observations come from a function.")
+        With ``innovations``, the result has the forecast and the analysis of each observation.
+        """
+        return self._collectively(lambda: self._run(steps, innovations))
+
+    def forecast(self, steps: int, *, threshold: ArrayLike | None = None) -> Result:
+        """The next ``steps`` with no observations. The filter itself stays where it is.
+
+        Given a ``threshold``, a number or one for each variable, the result has the
+        ``probability`` of lying above it: the share of members, or else that of a Gaussian.
+        """
+        with self._team.together():
+            self._team.require_same(
+                {"steps": steps, "whether there is a threshold": threshold is None}
+            )
+            result = self._empty_result(whole_number(steps, "steps", 0))
+            if threshold is not None:
+                limit = real_array(threshold, "threshold")
+                if limit.shape not in ((), self._shape) or np.isnan(limit).any():
+                    raise InputError(
+                        f"threshold must be a number, or numbers of shape {self._shape}."
+                    )
+                result = replace(result, probability=np.empty_like(result.mean))
+            with self._excursion():
+                for k in range(steps):
+                    self.predict()
+                    result.mean[k], result.variance[k] = self._moments()
+                    result.variance_kept[k] = self._now.kept
+                    if result.probability is not None:
+                        result.probability[k] = self._share_above(limit)
+        return result
+
+    @contextlib.contextmanager
+    def _excursion(self) -> Iterator[None]:
+        """Predictions in this block work on a copy, and are undone after it."""
+        home, shared = self._now, self._shared
+        try:
+            self._snapshot = replace(home, arrays=tuple(array.copy() for array in home.arrays))
+            yield
+        finally:
+            self._snapshot, self._shared = home, shared
+
+    def _empty_result(self, count: int) -> Result:
         require_memory(
             2 * count * math.prod(self._shape) * self._dtype.itemsize * self._team.neighbours,
             f"a run of {count:,} steps",
             "its result",
             "Use iterate, which yields one step at a time.",
         )
-        result = Result(
+        return Result(
             steps=np.arange(count) + self.step + 1,
             mean=np.empty((count, *self._shape), self._dtype),
             variance=np.empty((count, *self._shape), self._dtype),
             variance_kept=np.empty(count),
         )
+
+    def _run(self, steps: int | None, innovations: bool) -> Result:
+        count = self._steps_to_run(steps)
+        if count is None:
+            raise InputError("run needs steps, since the observations come from a function.")
+        result, records = self._empty_result(count), []
         for k in range(count):
             # Not through the generator, which would turn a hook's StopIteration into another error.
-            estimate = self._cycle()
+            estimate = self._cycle(innovations)
             result.mean[k] = estimate.mean
             result.variance[k] = estimate.variance
             result.variance_kept[k] = estimate.variance_kept
-        return result
+            records.append(estimate.innovations)
+        return (
+            replace(result, innovations=stacked(records)) if innovations or any(records) else result
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. It holds the estimate and the step, but not the hooks."""
@@ -257,9 +307,14 @@ class Filter(ABC):
     def _checkpoint(self) -> tuple[dict[str, Any], Contents]:
         now = self._now
         progress = {name: getattr(now, name) for name in _PROGRESS}
-        return self._identity() | progress, dict(
+        arrays: dict[str, Array | Stream] = dict(
             zip(self._array_names, self._streams(), strict=True)
         )
+        for name, array in now.carried.items():
+            arrays[f"carried_{name}"] = (
+                self._rows.stream(array) if name in self._tall_carried else array
+            )
+        return self._identity() | progress, arrays
 
     def _restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
         require_same(path, header, self._identity())
@@ -270,7 +325,13 @@ class Filter(ABC):
             raise InputError(f"{path} is damaged: its arrays do not have the shape that it states.")
         self._team.require_same({"the checkpoint's step": header["step"]})
         own = tuple(np.require(part, None, ["C", "W", "E"]) for part in self._own_parts(stored))
-        self._snapshot = Snapshot(own, *(header[name] for name in _PROGRESS))
+        carried = self._first_carried()
+        for key in (key for key in arrays if key.startswith("carried_")):
+            name = key.removeprefix("carried_")
+            part = arrays[key][..., self._rows.mine] if name in self._tall_carried else arrays[key]
+            carried[name] = np.require(part, None, ["C", "W", "E"])
+        progress = {name: header[name] for name in _PROGRESS}
+        self._snapshot = Snapshot(own, **progress, carried=carried)
         self._share_moments()
 
     def _steps_to_run(self, steps: int | None) -> int | None:
@@ -283,19 +344,25 @@ class Filter(ABC):
             self.correct()
         return None if last is None else max(last - now.step, 0)
 
-    def _estimates(self, count: int | None) -> Iterator[Estimate]:
+    def _estimates(self, count: int | None, innovations: bool) -> Iterator[Estimate]:
         for _ in itertools.count() if count is None else range(count):
-            yield self._cycle()
+            yield self._cycle(innovations)
 
-    def _cycle(self) -> Estimate:
+    def _cycle(self, innovations: bool) -> Estimate:
         # Observations that wait at the current step come first. A function is not asked for
         # step 0, where `data[l - 1]` would silently give the last row.
         if not self._now.corrected and (self.step or self._observations._last_step is not None):
             self.correct()
         self.predict()
-        self.correct()
-        mean, variance = self._moments()
-        return Estimate(step=self.step, mean=mean, variance=variance, variance_kept=self._now.kept)
+        self.correct(innovations=innovations)
+        now, (mean, variance) = self._now, self._moments()
+        return Estimate(
+            step=now.step,
+            mean=mean,
+            variance=variance,
+            variance_kept=now.kept,
+            innovations=now.innovations,
+        )
 
     def _exclusively(self, work: Any) -> None:
         if self._busy.locked():
@@ -312,20 +379,21 @@ class Filter(ABC):
             name = f"the model's error({now.step})"
             noise = self._rows.covariance(noise(now.step), name)
         arrays = self._prediction_arrays(noise)
-        move = _Transition(
+        move = Transition(
             now,
-            Snapshot(arrays, step=now.step + 1),
+            Snapshot(arrays, step=now.step + 1, carried=now.carried),
             self._team.call(now.columns),
             self._overwrites(arrays),
         )
-        self._call("predict", move, self._model, noise.variances, noise.root)
+        self._call(None, move, self._model, noise.variances, noise.root)
         move.call.check(now.step, self._column_name)
+        self._after_change()
 
     def _overwrites(self, arrays: tuple[Array, ...]) -> bool:
         """Whether a prediction that fails on these arrays spoils the filter's own."""
         return arrays[-1] is self._now.arrays[-1]
 
-    def _correct(self) -> None:
+    def _correct(self, innovations: bool) -> None:
         """Correctors write only after all that can fail, so they always work in place."""
         now = self._now
         if now.corrected:
@@ -336,18 +404,30 @@ class Filter(ABC):
             self._team.require_same({name: zlib.crc32(batch.y.tobytes())})
         if batch is NO_OBSERVATIONS and now.step == 0:
             return
-        move = _Transition(now, replace(now, corrected=True), self._team.call(now.columns))
-        self._call("correct", move, batch.callback, batch.y, batch.error)
+        after, given, seen = replace(now, corrected=True), batch, None
+        if batch is not NO_OBSERVATIONS and (innovations or self._observations._needs_forecast):
+            memory = now.carried.get("suspects", _NO_SUSPECTS)
+            batch, seen, memory = self._observations._screened(
+                now.step, self._rows, batch, *self._observed(batch), memory
+            )
+            carried = {**now.carried, "suspects": memory} if memory.size else now.carried
+            after = replace(after, carried=carried, innovations=seen)
+        move = Transition(now, after, self._team.call(now.columns))
+        self._call(batch, move, batch.callback, batch.y, batch.error)
         move.call.check(now.step, self._column_name, batch.present)
+        self._after_change()
+        if seen is not None:
+            seen.analysis[given.present] = self._observed(given)[0]
 
-    def _call(self, routine: str, move: _Transition, hook: Callback, *inputs: Array) -> None:
-        call, settings = move.call, self._settings(predicting=routine == "predict")
+    def _call(self, batch: Batch | None, move: Transition, hook: Callback, *inputs: Array) -> None:
+        routine = "predict" if batch is None else "correct"
+        call, settings = move.call, self._settings(batch)
         head = call.buffer, call.guard(hook.apply), hook.has_tangent, move.before.step
         call.describe_hook(hook.batched, hook.by_rows or self._rows.split)
         call.members = len(move.after.arrays[-1])
         with self._team.in_fortran(), hook.attached(call):
             self._snapshot = move
-            entry = getattr(self._core, f"{self._name}_{routine}")
+            entry = getattr(self._core, f"{self._family}_{routine}")
             entry(*head, *inputs, *move.after.arrays, *settings)
         call.lost[:] = sorted(member for own in self._team.everyones(call.lost) for member in own)
         if too_few := call.succeeded and call.lost and call.members - len(call.lost) < 2:

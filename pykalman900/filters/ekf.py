@@ -9,9 +9,10 @@ from pykalman900._archive import Stream
 from pykalman900._arrays import Array, state_array
 from pykalman900._memory import require_memory
 from pykalman900.covariances import CovarianceLike, StateCovariance
-from pykalman900.filters.base import Filter, Snapshot
+from pykalman900.filters.base import Filter
+from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
-from pykalman900.observations import Observations
+from pykalman900.observations import Batch, Observations
 from pykalman900.parallel.rows import Rows
 from pykalman900.parallel.team import team_of
 
@@ -23,7 +24,7 @@ class EKF(Filter):
     thousand variables. A step takes one model run and ``n`` tangent runs.
     """
 
-    _name = "ekf"
+    _name = _family = "ekf"
     _array_names = ("mean", "covariance")
 
     def __init__(
@@ -75,7 +76,7 @@ class EKF(Filter):
         """The variables whose variance this rank holds, and where."""
         return np.intersect1d(self._lines, self._places, assume_unique=True, return_indices=True)
 
-    def _settings(self, predicting: bool) -> tuple[Any, ...]:
+    def _settings(self, batch: Batch | None) -> tuple[Any, ...]:
         return ()
 
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:

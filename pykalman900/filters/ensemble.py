@@ -1,6 +1,7 @@
 """The ensemble Kalman filters."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +12,23 @@ from pykalman900._archive import Contents
 from pykalman900._arrays import (
     Array,
     ensemble_array,
+    real_array,
     seed_value,
     state_array,
     whole_number,
 )
 from pykalman900._memory import require_memory
+from pykalman900._scheme import Scheme
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import InputError
 from pykalman900.filters import base
-from pykalman900.filters.base import Filter, Snapshot
+from pykalman900.filters.base import Filter
 from pykalman900.filters.rrsqrtkf import padded_modes, reduce_root, square
+from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
-from pykalman900.observations import Observations
+from pykalman900.inflation import InflationLike
+from pykalman900.localization import Localization
+from pykalman900.observations import Batch, Observations
 from pykalman900.parallel.rows import Rows
 from pykalman900.parallel.team import team_of
 
@@ -32,9 +38,21 @@ class ENKF(Filter):
 
     Give ``state``, ``covariance`` and ``members`` to have an ensemble drawn, or your own
     ``ensemble`` of shape ``(members, *shape)``. The same ``seed`` gives the same run.
+
+    Parameters
+    ----------
+    inflation
+        A factor on the forecast anomalies before each analysis, an ``RTPS`` or an
+        ``AdaptiveInflation``. Where nothing is observed it at most doubles the spread, in all.
+    rotate
+        Mixes the members at random after each analysis, keeping their mean and covariance.
+    minimum
+        A number, or one for each variable, that no member falls below. The mean is kept.
     """
 
-    _name = "enkf"
+    _name = _method = "enkf"
+    _family = "ensemble"
+    _tall_carried = ("inflation",)
     _array_names = ("ensemble",)
     _column_name = "member"
 
@@ -48,6 +66,10 @@ class ENKF(Filter):
         members: int | None = None,
         seed: int | None = None,
         ensemble: ArrayLike | None = None,
+        inflation: InflationLike = 1.0,
+        localization: Localization | None = None,
+        rotate: bool = False,
+        minimum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
@@ -55,6 +77,7 @@ class ENKF(Filter):
             self._seed, self._seed_given = seed_value(seed), seed is not None
             team.require_same({"seed": seed, "whether ensemble is given": ensemble is not None})
             self._seed = team.first(self._seed)
+            self._scheme = Scheme(self._method, inflation, rotate)
             if ensemble is None:
                 if state is None or covariance is None or members is None:
                     raise InputError(
@@ -73,12 +96,49 @@ class ENKF(Filter):
                     model, observations, Rows(team, first.shape[1:], first.dtype, split)
                 )
                 first = self._rows.own(first.reshape(len(first), -1))
-            self._first_size = len(first)
+            self._first_size = self._modes = len(first)
+            self._weights: Array = np.empty(0, self._dtype)
+            self._scheme.localize(localization, self._rows)
+            self._minimum = self._own_minimum(minimum)
             self._configure()
             self._begin(Snapshot((first,)))
 
     def _configure(self) -> None:
         """Check a subclass's own settings, once the ensemble's size is known."""
+
+    def _own_minimum(self, minimum: ArrayLike | None) -> Array | None:
+        self._team.require_same({"whether there is a minimum": minimum is not None})
+        if minimum is None:
+            return None
+        least = real_array(minimum, "minimum")
+        if least.shape not in ((), self._shape) or not (least < np.inf).all():
+            raise InputError(
+                f"minimum must be a number, or numbers of shape {self._shape}, with -inf for none."
+            )
+        return self._rows.own(np.full(self._shape, least, self._dtype).ravel())
+
+    def _first_carried(self) -> dict[str, Array]:
+        """For inflation, the history of fortran/analysis/inflation.f90."""
+        return {"inflation": np.ones((2, self._rows.count))} if self._scheme.factor > 1 else {}
+
+    def _after_change(self) -> None:
+        if self._minimum is not None:
+            now, own = self._now, self._core.bound(self._members(), self._minimum)
+            raised = now.carried.get("raised", 0) + np.sum(self._team.everyones(own), 0, np.int64)
+            self._snapshot = replace(now, carried={**now.carried, "raised": np.asarray(raised)})
+
+    @property
+    def raised(self) -> tuple[int, int]:
+        """How many values ``minimum`` has lifted so far, and how many means it could not keep."""
+        values, means = self._now.carried.get("raised", (0, 0))
+        return int(values), int(means)
+
+    @property
+    def inflation(self) -> Array:
+        """The factor in use for each variable."""
+        if not self._scheme.adaptation:
+            return np.full(self._shape, self._scheme.factor)
+        return self._rows.shown(self._now.carried["inflation"][1].copy())
 
     def _drawn(self, mean: Array, covariance: CovarianceLike, size: int) -> Array:
         rows, subject = self._rows, f"an ensemble of {self._n:,} states"
@@ -124,8 +184,32 @@ class ENKF(Filter):
         anomalies /= math.sqrt(len(members) - 1)
         return anomalies
 
-    def _settings(self, predicting: bool) -> tuple[Any, ...]:
-        return (self._seed,)
+    def _settings(self, batch: Batch | None) -> tuple[Any, ...]:
+        now, size = self._now, len(self._members())
+        if batch is None:
+            # The predictor makes up for the reduction of a step on which correct() was not called.
+            settled = now.corrected or now.step == 0
+            return self._seed, size if settled else self._modes, self._weights
+        scheme = self._scheme.arguments(self._scheme.sites(now.step, batch.count, batch.present))
+        history = now.carried["inflation"] if self._scheme.factor > 1 else np.empty((2, 0))
+        return self._seed, self._modes, self._weights, *scheme, self._past(), history
+
+    def _past(self) -> Array:
+        """Earlier ensembles that the analysis updates too."""
+        return np.empty((0, *self._members().shape), self._dtype)
+
+    def _observed(self, batch: Batch) -> tuple[Array, Array]:
+        seen = np.empty((len(self._members()), len(batch.y)), self._dtype)
+        self._observe(batch, seen)
+        mean = seen.mean(axis=0, dtype=float)
+        return mean, (seen - mean) / math.sqrt(len(seen) - 1)
+
+    def _share_above(self, threshold: Array) -> Array:
+        own = self._rows.own(np.broadcast_to(threshold, self._shape).ravel())
+        counts = np.zeros(self._rows.count)
+        for member in self._members():
+            counts += member > own
+        return self._rows.shown(counts / len(self._members()))
 
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
         members = self._members()
@@ -139,6 +223,25 @@ class ENKF(Filter):
         if indices is None:
             return square(self._rows, self._scaled_anomalies(), None)
         return np.atleast_2d(np.cov(self._rows.picked(self._members(), indices), rowvar=False))
+
+
+class ETKF(ENKF):
+    """The ensemble transform Kalman filter, with the symmetric square root.
+
+    Its analysis has the Kalman mean and covariance exactly. With ``localization`` it is the LETKF.
+    The arguments are those of the ENKF.
+    """
+
+    _name = _method = "etkf"
+
+
+class DEnKF(ENKF):
+    """The deterministic EnKF, which gives the anomalies half the gain and so keeps more spread.
+
+    The arguments are those of the ENKF.
+    """
+
+    _name = _method = "denkf"
 
 
 class RRSQRTENKF(ENKF):
@@ -163,11 +266,17 @@ class RRSQRTENKF(ENKF):
         seed: int | None = None,
         ensemble: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        inflation: InflationLike = 1.0,
+        localization: Localization | None = None,
+        rotate: bool = False,
+        minimum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
         self._given = modes, weights
         options: dict[str, Any] = {"members": members, "seed": seed, "ensemble": ensemble}
+        options |= {"inflation": inflation, "localization": localization}
+        options |= {"rotate": rotate, "minimum": minimum}
         super().__init__(model, observations, state, covariance, **options, comm=comm, split=split)
 
     def _configure(self) -> None:
@@ -187,8 +296,3 @@ class RRSQRTENKF(ENKF):
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | base.reduction_identity(self._modes, self._checksum)
-
-    def _settings(self, predicting: bool) -> tuple[Any, ...]:
-        # The predictor makes up for the reduction of a step on which correct() was not called.
-        settled = predicting and (self._now.corrected or self.step == 0)
-        return self._seed, len(self._members()) if settled else self._modes, self._weights

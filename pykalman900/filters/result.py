@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from pykalman900._arrays import Array
 from pykalman900.errors import InputError
+from pykalman900.quality import Innovations
 
 if TYPE_CHECKING:
     import xarray
@@ -19,6 +20,7 @@ class Estimate:
     mean: Array
     variance: Array
     variance_kept: float
+    innovations: Innovations | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +31,8 @@ class Result:
     mean: Array
     variance: Array
     variance_kept: Array
+    innovations: Innovations | None = None
+    probability: Array | None = None  # of a forecast, to lie above its threshold
 
     def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
         """The result with labels. ``dims`` names the axes of the state."""
@@ -40,11 +44,9 @@ class Result:
         names = ["step", dims] if isinstance(dims, str) else ["step", *dims]
         if len(names) != rank + 1:
             raise InputError(f"dims has {len(names) - 1} names, but the state has {rank} axes.")
+        arrays = {name: getattr(self, name) for name in ("mean", "variance", "probability")}
         return xarray.Dataset(
-            {
-                "mean": (names, self.mean),
-                "variance": (names, self.variance),
-                "variance_kept": ("step", self.variance_kept),
-            },
+            {name: (names, array) for name, array in arrays.items() if array is not None}
+            | {"variance_kept": (["step"], self.variance_kept)},
             coords={"step": self.steps},
         )

@@ -10,9 +10,10 @@ from pykalman900._arrays import Array, state_array, whole_number
 from pykalman900._memory import require_memory
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters import base
-from pykalman900.filters.base import Filter, Snapshot
+from pykalman900.filters.base import Filter
+from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
-from pykalman900.observations import Observations
+from pykalman900.observations import Batch, Observations
 from pykalman900.parallel.rows import Rows
 from pykalman900.parallel.team import team_of
 
@@ -32,7 +33,7 @@ class RRSQRTKF(Filter):
         error. Without weights, the variables with the largest unit take every mode.
     """
 
-    _name = "rrsqrtkf"
+    _name = _family = "rrsqrtkf"
     _array_names = ("mean", "root")
 
     def __init__(
@@ -112,7 +113,7 @@ class RRSQRTKF(Filter):
             )
         return len(chosen), min(kept, 1.0)
 
-    def _settings(self, predicting: bool) -> tuple[Any, ...]:
+    def _settings(self, batch: Batch | None) -> tuple[Any, ...]:
         return min(self._modes, self._n), self._weights
 
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:

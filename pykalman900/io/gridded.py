@@ -12,7 +12,8 @@ import scipy.sparse
 
 from pykalman900._arrays import Array
 from pykalman900.errors import InputError
-from pykalman900.io.tables import Table, name_key, read_table
+from pykalman900.io.tables import Table, read_table
+from pykalman900.io.text import name_key
 from pykalman900.io.variables import Layout
 
 

@@ -1,158 +1,272 @@
-"""Measurement files: a long table, or the layout of the Beijing multi-site data set."""
+"""Measurement files as agencies publish them, as one table of readings."""
 
 import datetime
+import glob
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pykalman900._memory import require_memory
 from pykalman900.errors import InputError
-from pykalman900.io.tables import Table, name_key, read_table
-
-WIND_SPEED, WIND_DIRECTION = "wind_speed", "wind_direction"
-
-_LONG = ("time", "station", "variable", "value")
-_BEIJING = ("year", "month", "day", "hour", "station")
-_BEIJING_WIND = {WIND_SPEED: "wspm", WIND_DIRECTION: "wd"}
-_BEIJING_POLLUTANTS = ("PM2.5", "PM10", "SO2", "NO2", "CO", "O3")
-_POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
-_COMPASS = {point: 22.5 * index for index, point in enumerate(_POINTS.split())}
-_TIME = (
-    r"^(?P<year>\d{4})[-/.]?(?P<month>\d\d|\d(?=\D))[-/.]?(?P<day>\d\d?)"
-    r"(?:[T ]+(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?)?"
-    r" ?(?P<zone>Z|UTC|(?P<sign>[-+])(?P<zone_hours>[01]\d)(?::?(?P<zone_minutes>[0-5]\d))?)?$"
+from pykalman900.io.headers import find_header
+from pykalman900.io.layouts import TableReader
+from pykalman900.io.options import ReadingOptions, reading_options
+from pykalman900.io.sheets import read_sheets
+from pykalman900.io.text import check_size, name_key
+from pykalman900.io.units import (
+    POLLUTANTS,
+    WIND_DIRECTION,
+    WIND_SPEED,
+    convert_units,
+    is_known,
+    likelier_units,
+    plain_unit,
+    plain_variable,
 )
+
+KEY = ["time", "station", "variable"]
+_CODES = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 99999, 999999]
+_BYTES_IN_MEMORY = 8  # for each byte of the files
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """``readings`` has time, station, variable and value, and the file and line of each."""
+    """``readings`` has time, station, variable, value, unit, hours, and the file and the line.
+
+    A reading is the mean over ``hours`` from its time. Repeats are still in.
+    """
 
     readings: pd.DataFrame
-    units: dict[str, str]  # of the variables whose files state one
     utc_offset: datetime.timedelta | None  # of the times, if the files state it
+    positions: pd.DataFrame  # of the stations whose files state one
+    layouts: list[str]
+    notes: list[str]  # what was left out
+    doubts: list[str]
+
+
+def read_observations(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], **settings: Any
+) -> pd.DataFrame:
+    """Measurements as rows of ``time, station, variable, value, unit``, in that order.
+
+    ``path`` is a file, a pattern or a list of them. The layout is detected, and ``settings`` are
+    those of docs/files.md. ``time`` starts the period that a value is the mean of, and has a zone
+    if the files state one. Missing and invalid values have no row. The result's ``attrs`` hold
+    ``layouts``, ``averaging_hours``, ``positions``, ``notes`` and ``doubts``.
+    """
+    options = reading_options(settings)
+    patterns = [path] if isinstance(path, str | os.PathLike) else path
+    found = read_measurements(matching_files(list(map(str, patterns))), None, options)
+    if unknown := unknown_units(found.readings):
+        raise InputError(unknown[0])
+    readings = without_repeats(found.readings, options.duplicates)
+    table = readings[[*KEY, "value", "unit"]].sort_values(KEY, ignore_index=True)
+    table = table.astype(dict.fromkeys(["station", "variable", "unit"], str))
+    if found.utc_offset is not None:
+        table["time"] = table["time"].dt.tz_localize(datetime.timezone(found.utc_offset))
+    table.attrs = {
+        "layouts": found.layouts,
+        "averaging_hours": sorted(map(int, readings["hours"].unique())),
+        "positions": {name: tuple(row) for name, *row in found.positions.itertuples()},
+        "notes": found.notes,
+        "doubts": found.doubts,
+    }
+    return table
+
+
+def matching_files(
+    patterns: list[str], folder: Path = Path(), exclude: Path = Path()
+) -> list[Path]:
+    paths: list[Path] = []
+    for pattern in patterns:
+        literal = folder / Path(pattern).expanduser()
+        # Path.glob takes no absolute patterns.
+        matches = glob.glob(str(Path(pattern).expanduser()), root_dir=folder)  # noqa: PTH207
+        found = [literal] if literal.is_file() else sorted(folder / name for name in matches)
+        found = [path for path in found if path.is_file() and path.resolve() != exclude.resolve()]
+        if not found:
+            hint = " Paths start at the experiment file." * (folder != Path())
+            raise InputError(f"no file matches {literal}.{hint}")
+        paths += found
+    if not paths:
+        raise InputError("no file is given.")
+    return list(dict.fromkeys(paths))
 
 
 def read_measurements(
-    paths: Sequence[Path], variables: Sequence[str], encoding: str | None = None
+    paths: Sequence[Path], variables: Sequence[str] | None, options: ReadingOptions | None = None
 ) -> Measurements:
-    """The variables and the wind. Times with several UTC offsets are put on the commonest."""
-    names = {name_key(name): name for name in [*variables, WIND_SPEED, WIND_DIRECTION]}
-    wanted = ["unit", *_BEIJING_WIND.values(), *map(name_key, _BEIJING_POLLUTANTS)]
-    parts, offered = [], set()
+    """The variables and the wind, or all. Times with several UTC offsets go on the commonest."""
+    options, wanted = options or ReadingOptions(), None
+    if variables is not None:
+        names = [*variables, WIND_SPEED, WIND_DIRECTION]
+        wanted = {name_key(plain_variable(name)): name for name in names}
     for path in paths:
-        table = read_table(path, [_LONG, _BEIJING], wanted, encoding)
-        if set(_LONG) <= set(table.cells):
-            offered |= set(table.cells["variable"].unique())
-            found = _long_readings(table, names)
-        else:
-            offered |= {name for name in _BEIJING_POLLUTANTS if name_key(name) in table.cells}
-            found = _beijing_readings(table, names)
-        parts += [part.dropna(subset="value").assign(file=path) for part in found]
-    for variable in variables:
-        if not any((part["variable"] == variable).any() for part in parts):
+        check_size(path, path.stat().st_size)
+    size = _BYTES_IN_MEMORY * sum(path.stat().st_size for path in paths)
+    require_memory(size, "reading these files", "their values", "Leave some years or stations out.")
+
+    parts, readers, layouts = [], [], []
+    doubts: list[str] = []
+    for path in paths:
+        tables, refusals = read_sheets(path, options.encoding, doubts), []
+        for ways in tables:
+            try:
+                header = find_header(ways, options, wanted or ())
+            except InputError as error:
+                refusals.append(error)
+                continue
+            readers.append(reader := TableReader(path, header, options, wanted, doubts))
+            parts += [
+                part.assign(file=header.sheet.place) for part in reader.readings() if len(part)
+            ]
+            layouts.append(header.layout)
+        if len(refusals) == len(tables):
+            raise refusals[0]
+        doubts += [f"A sheet was left out. {error}" for error in refusals]
+    offered = sorted(set().union(*(reader.offered for reader in readers)))
+    for variable in variables or [""]:
+        if not any(variable in ("", part["variable"].iat[0]) for part in parts):
             raise InputError(
-                f"{paths[0] if len(paths) == 1 else 'the files'}: there are no values of "
-                f"{variable!r}. The variables are: {', '.join(sorted(offered)[:30]) or 'none'}."
+                f"{paths[0] if len(paths) == 1 else 'the files'}: there are no values"
+                f"{f' of {variable!r}' * bool(variable)}. The variables are: "
+                f"{', '.join(offered[:30]) or 'none'}."
             )
-    readings = pd.concat([part for part in parts if len(part)]).reset_index(names="line")
+
+    notes = []
+    if flagged := sum(reader.flagged for reader in readers):
+        notes.append(f"{flagged:,} readings that their files flag as invalid were left out.")
+    readings = pd.concat([_with_unit(part, options) for part in parts]).reset_index(names="line")
+    codes = [*_CODES, *(code for code in options.missing or [] if not isinstance(code, str))]
+    readings = without_impossible(readings, readings["value"].isin(codes), notes)
     offset = _put_on_one_clock(readings)
-    units = _units(readings)
-    return Measurements(readings.drop(columns=["unit", "offset"]), units, offset)
+    doubts += _implausible_units(readings)
+    positions = pd.DataFrame(columns=["latitude", "longitude"], dtype=float)
+    if located := [table for reader in readers for table in reader.positions]:
+        positions = pd.concat(located)[list(positions)].groupby(level=0, sort=False).first()
+    return Measurements(
+        readings.drop(columns="offset"),
+        offset,
+        positions,
+        list(dict.fromkeys(layouts)),
+        notes,
+        list(dict.fromkeys(doubts)),
+    )
 
 
 def place(reading: pd.Series) -> str:
     return f"{reading['file']}, line {reading['line']}"
 
 
-def _long_readings(table: Table, names: dict[str, str]) -> list[pd.DataFrame]:
-    labels = table.names("variable")
-    variables = labels.map({label: names.get(name_key(label)) for label in labels.unique()})
-    parts = []
-    for variable in variables.dropna().unique():
-        rows = table.rows(variables == variable)
-        part = stamps(rows).assign(station=rows.names("station"), variable=variable)
-        part["value"] = rows.numbers("value", _COMPASS if variable == WIND_DIRECTION else None)
-        part["unit"] = rows.cells.get("unit", "")
-        parts.append(part)
-    return parts
-
-
-def stamps(table: Table) -> pd.DataFrame:
-    """The clock time of each row, and its offset from UTC in minutes if it has one."""
-    codes, texts = pd.factorize(table.cells["time"])
-    fields = pd.Series(texts, dtype=object).str.upper().str.extract(_TIME)
-    numbers = fields.drop(columns=["zone", "sign"]).astype(float).fillna(0)
-    times = _calendar(numbers)
-    if times.isna().any():
-        problem = "is not an ISO 8601 time. Write the year first, like 2016-01-04T13:00."
-        table.refuse(pd.Series(times.isna().to_numpy()[codes], table.cells.index), "time", problem)
-    minutes = 60 * numbers["zone_hours"] + numbers["zone_minutes"]
-    offsets = minutes.where(fields["sign"] != "-", -minutes).where(fields["zone"].notna())
-    return pd.DataFrame({"time": times, "offset": offsets}).take(codes).set_axis(table.cells.index)
-
-
-def _calendar(parts: pd.DataFrame) -> pd.Series:
-    """Times from their parts, or NaT. Hour 24 is the end of its day."""
-    date = parts[["year", "month", "day"]]
-    minute, second = parts.get("minute", 0), parts.get("second", 0)
-    seconds = 3600 * parts["hour"] + 60 * minute + second
-    valid = (date % 1 == 0).all(axis=1) & date["year"].between(1700, 2200)
-    valid &= date["month"].between(1, 12) & date["day"].between(1, 31)
-    valid &= seconds.between(0, 86400) & (minute < 60) & (second < 61)
-    days = pd.to_datetime(date.where(valid, 1).astype(int), errors="coerce").where(valid)
-    return (days + pd.to_timedelta(seconds.where(valid, 0), unit="s")).astype("datetime64[ns]")
-
-
-def _beijing_readings(table: Table, names: dict[str, str]) -> list[pd.DataFrame]:
-    times = _calendar(pd.DataFrame({c: table.numbers(c) for c in _BEIJING[:4]}, table.cells.index))
-    if times.isna().any():
-        stamp = ", ".join(f"{c} {table.cells.at[times.isna().idxmax(), c]!r}" for c in _BEIJING[:4])
-        raise InputError(f"{table.path}, line {times.isna().idxmax()}: {stamp} is not a time.")
-    rows = pd.DataFrame({"time": times, "offset": np.nan, "station": table.names("station")})
-    return [
-        rows.assign(
-            variable=name,
-            value=table.numbers(column, _COMPASS if key == WIND_DIRECTION else None),
-            unit="" if key in _BEIJING_WIND else "ug/m3",
+def without_impossible(readings: pd.DataFrame, impossible: Any, notes: list[str]) -> pd.DataFrame:
+    for variable, rows in readings[impossible].groupby("variable"):
+        first = rows.iloc[0]
+        notes.append(
+            f"{len(rows):,} impossible readings of {variable} were taken as missing. The first is "
+            f"{first['value']:g}, in {Path(first['file']).name}, line {first['line']}."
         )
-        for key, name in names.items()
-        if (column := _BEIJING_WIND.get(key, key)) in table.cells
+    return readings[~impossible] if impossible.any() else readings
+
+
+def without_repeats(readings: pd.DataFrame, rule: str | None) -> pd.DataFrame:
+    """Where a station has hourly and daily values for one day, the hourly ones stand."""
+    if readings["hours"].nunique() > 1:
+        days = readings.groupby([readings["time"].dt.normalize(), "station", "variable"])["hours"]
+        readings = readings[readings["hours"] == days.transform("min")]
+    if not (repeated := readings.duplicated(KEY, keep=False)).any():
+        return readings
+    twice = in_one_unit(readings[repeated])
+    if rule == "mean":
+        twice = twice.assign(value=twice.groupby(KEY)["value"].transform("mean"))
+    earliest = twice.groupby(KEY)["value"].transform("first")
+    if rule is None and (clash := ~np.isclose(twice["value"], earliest, 1e-9, 0)).any():
+        second = twice[clash].iloc[0]
+        first = twice[(twice[KEY] == second[KEY]).all(axis=1)].iloc[0]
+        raise InputError(
+            f"{place(second)}: {second['variable']} at {second['station']} for "
+            f"{second['time'].isoformat()} is {second['value']:g}, but {place(first)} gives "
+            f'{first["value"]:g}. Remove one, or set duplicates to "mean", "first" or "last".'
+        )
+    kept = twice.drop_duplicates(KEY, keep="last" if rule == "last" else "first")
+    return pd.concat([readings[~repeated], kept])
+
+
+def in_one_unit(readings: pd.DataFrame) -> pd.DataFrame:
+    """Each variable in its commonest unit, and wind speed in m/s. No unit counts as that one."""
+    counts = readings.groupby(["variable", "unit"], sort=False).size()
+    for variable, units in counts[counts.index.get_level_values(1) != ""].groupby(level=0):
+        target = "m/s" if variable == WIND_SPEED else units.idxmax()[1]
+        for _, unit in units.index if variable != WIND_DIRECTION else ():
+            if unit == target:
+                continue
+            rows = (readings["variable"] == variable) & (readings["unit"] == unit)
+            try:
+                factor = float(convert_units(1.0, variable, unit, target))
+            except InputError:
+                raise InputError(
+                    f"{place(readings[rows].iloc[0])}: {variable} is in {unit!r}, which cannot be "
+                    f"converted to {target!r}. If that label is wrong, set units."
+                ) from None
+            readings = readings.assign(
+                value=readings["value"].mask(rows, readings["value"] * factor),
+                unit=readings["unit"].mask(rows, target),
+            )
+    return readings
+
+
+def unknown_units(readings: pd.DataFrame) -> list[str]:
+    firsts = readings.drop_duplicates(["variable", "unit"])
+    return [
+        f"{place(row)}: {row['unit']!r} is not a known unit of {row['variable']}. Say which of "
+        "ug/m3, mg/m3, ppb and ppm it is with the setting units, like "
+        f'{{"{row["variable"]}" = "ppb"}}.'
+        for _, row in firsts.iterrows()
+        if plain_variable(row["variable"]) in POLLUTANTS
+        and row["unit"]
+        and not is_known(row["unit"])
     ]
 
 
+def _with_unit(part: pd.DataFrame, options: ReadingOptions) -> pd.DataFrame:
+    variable = plain_variable(part["variable"].iat[0])
+    for name, unit in (options.units or {}).items():
+        if name_key(plain_variable(name)) == name_key(variable):
+            return part.assign(unit=plain_unit(unit))
+    if options.unit is None or variable in (WIND_SPEED, WIND_DIRECTION):
+        return part
+    stated = [u for u in part["unit"].unique() if is_known(u) or (u and variable not in POLLUTANTS)]
+    return part.assign(unit=part["unit"].where(part["unit"].isin(stated), plain_unit(options.unit)))
+
+
+def _implausible_units(readings: pd.DataFrame) -> list[str]:
+    doubts = []
+    for (variable, unit), rows in readings.groupby(["variable", "unit"]).indices.items():
+        median = float(np.median(readings["value"].to_numpy()[rows]))
+        if (better := likelier_units(variable, unit, median)) is not None:
+            doubts.append(
+                f"{place(readings.iloc[rows[0]])}: {variable} has a median of {median:.3g} {unit}, "
+                f"which outdoor air cannot have. Is it in {' or '.join(better) or 'another unit'}? "
+                "If so, set units."
+            )
+    return doubts
+
+
 def _put_on_one_clock(readings: pd.DataFrame) -> datetime.timedelta | None:
+    """A daily mean keeps its date, which is that of its own clock."""
     zoned = readings["offset"].notna()
     if not zoned.any():
         return None
-    if not zoned.all():
+    if (bare := ~zoned & (readings["hours"] == 1)).any():
         raise InputError(
-            f"{place(readings[~zoned].iloc[0])}: this time has no UTC offset, but "
-            f"{place(readings[zoned].iloc[0])} has one. Give all times an offset, or none."
+            f"{place(readings[bare].iloc[0])}: this time has no UTC offset, but "
+            f"{place(readings[zoned].iloc[0])} has one. Set utc_offset_hours for those without."
         )
     minutes = float(readings["offset"].mode()[0])
-    readings["time"] += pd.to_timedelta(minutes - readings["offset"], unit="min")
+    shift = (minutes - readings["offset"]).where(readings["hours"] == 1, 0)
+    readings["time"] += pd.to_timedelta(shift, unit="min")
     return datetime.timedelta(minutes=minutes)
-
-
-def _units(readings: pd.DataFrame) -> dict[str, str]:
-    units: dict[str, str] = {}
-    firsts = readings[readings["unit"] != ""].drop_duplicates(["variable", "unit"])
-    for _, reading in firsts.iterrows():
-        variable, unit = reading["variable"], _plain_unit(reading["unit"])
-        expected = units.setdefault(variable, "m/s" if variable == WIND_SPEED else unit)
-        if unit != expected and variable != WIND_DIRECTION:
-            raise InputError(
-                f"{place(reading)}: {variable} is in {reading['unit']!r}, but {expected!r} was "
-                "expected. Convert each variable to one unit, and wind speed to m/s."
-            )
-    return units
-
-
-def _plain_unit(unit: str) -> str:
-    """One spelling for the usual units of concentration and speed."""
-    plain = name_key(unit).replace("\N{GREEK SMALL LETTER MU}", "u")
-    plain = plain.replace("^", "").replace(" m-3", "/m3").replace(" s-1", "/s")
-    return plain if plain in ("ug/m3", "mg/m3", "ppm", "ppb", "m/s") else unit

@@ -29,12 +29,19 @@ class Process(Protocol):
 
     def checkpoint(self) -> tuple[dict[str, Any], Contents]: ...
 
+    def can_restore(self, arrays: dict[str, Array]) -> bool: ...
+
     def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None: ...
 
 
 @contextlib.contextmanager
-def workspace(folder: Path, names: Sequence[str], overwrite: bool, resume: bool) -> Iterator[Path]:
-    """The folder to write ``names`` in. After a failure it stays, if it holds a checkpoint."""
+def workspace(
+    folder: Path, names: Sequence[str], overwrite: bool, resume: bool, stale: Sequence[str] = ()
+) -> Iterator[Path]:
+    """The folder to write ``names`` in. After a failure it stays, if it holds a checkpoint.
+
+    ``stale`` are further outputs of the run that is replaced, which go with it.
+    """
     stage, created = folder / _STAGE, not folder.exists()
     resuming = resume and is_unfinished(folder)  # that run was already allowed to write here
     if has_checkpoint(folder) and not (resume or overwrite):
@@ -62,6 +69,8 @@ def workspace(folder: Path, names: Sequence[str], overwrite: bool, resume: bool)
             _forget(stage)
         try:
             yield stage
+            for name in set(stale) - set(names):
+                (folder / name).unlink(missing_ok=True)
             for name in names:
                 (stage / name).replace(folder / name)
             _forget(stage)
@@ -86,7 +95,12 @@ def _forget(stage: Path) -> None:
 
 
 def journaled(
-    process: Process, stem: Path, identity: dict[str, Any], every: float, team: Team
+    process: Process,
+    stem: Path,
+    identity: dict[str, Any],
+    every: float,
+    team: Team,
+    notes: list[str],
 ) -> Iterator[Record]:
     """All records of a run: first those that a checkpoint covers, then new ones.
 
@@ -98,8 +112,15 @@ def journaled(
     length = checksum = 0
     if team.rank == 0:
         journal.touch()
-    if team.first(path.exists()):
-        header, arrays = read_archive(path, team.rank, team.size)
+    header, arrays = (
+        read_archive(path, team.rank, team.size) if team.first(path.exists()) else ({}, {})
+    )
+    if header and not process.can_restore(arrays):
+        notes.append(
+            "The checkpoint holds the state of an earlier version's model, so its hours were "
+            "computed again from the input files."
+        )
+    elif header:
         require_same(path, header.get("run", {}), identity)
         length, checksum = header["journal"]
         if team.rank == 0 and _checksum(journal, length) != checksum:

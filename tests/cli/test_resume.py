@@ -1,8 +1,10 @@
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -98,6 +100,34 @@ def test_a_black_box_resumes_without_running_its_early_steps_again(
     assert set(log.read_text().split()) == {"1800", "2400"}
     assert_same_run(tmp_path / "whole", tmp_path / "output")
     assert "2020-01-01T00:10:00,A,tracer" in Path("output/series.csv").read_text()
+
+
+def unfinished(name, output):
+    shutil.copytree(Path(__file__).parents[1] / f"fixtures/{name}_format1", output / ".unfinished")
+    return ["--output", str(output), "--resume"]
+
+
+def test_a_transport_run_that_version_0_1_left_unfinished_ends_as_an_unbroken_one(town):
+    town.run(filter={"checkpoint_seconds": 0, "modes": 3}, model={"nx": 3, "ny": 4, "layers": 2})
+    old = town.folder / "old"
+    assert main(["run", str(town.folder / "experiment.toml"), *unfinished("transport", old)]) == 0
+    assert (old / "series.csv").read_text() == (town.output / "series.csv").read_text()
+    assert "computed again" in (old / "scores.json").read_text()
+
+
+def test_a_black_box_run_that_version_0_1_left_unfinished_goes_on(tmp_path):
+    main(["init", "blackbox", str(tmp_path)])
+    file, new, old = (tmp_path / name for name in ("experiment.toml", "new", "old"))
+    file.write_text(
+        file.read_text().replace("members = 20", "members = 4") + "[period]\nsteps = 4\n"
+    )
+    assert main(["run", str(file), "--output", str(new)]) == 0
+    assert main(["run", str(file), *unfinished("blackbox", old)]) == 0
+    first, second = (pd.read_csv(folder / "series.csv") for folder in (new, old))
+    pd.testing.assert_frame_equal(first.iloc[:, :9], second.iloc[:, :9])
+    assert (
+        second["forecast_spread"].isna().equals(second["time"] <= 2)
+    )  # those came from the journal
 
 
 def test_an_overwriting_run_killed_before_its_first_checkpoint_resumes(town):

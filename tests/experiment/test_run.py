@@ -12,11 +12,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from pykalman900.cli import main
-from pykalman900.experiment.air_quality import measured_case
-from pykalman900.experiment.cycle import Cycle, with_filter_sizes
-from pykalman900.experiment.domain import choose_domain
+from pykalman900.experiment.air_quality import measured_case, setting_of
+from pykalman900.experiment.cycle import Cycle
+from pykalman900.experiment.mixture import Mixture
 from pykalman900.experiment.settings import read_settings
-from pykalman900.experiment.weather import Weather
 
 ESTIMATES = ["forecast", "analysis", "spread", "free_run"]
 
@@ -25,7 +24,7 @@ def rmse(rows, column):
     return np.sqrt(((rows[column] - rows["observed"]) ** 2).mean())
 
 
-@pytest.mark.parametrize("method", ["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf"])
+@pytest.mark.parametrize("method", ["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf", "etkf", "denkf"])
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_every_method_beats_the_free_run_at_a_withheld_station(town, method, precision):
     withheld = town.run(filter={"method": method, "precision": precision}).query("withheld")
@@ -36,8 +35,8 @@ def test_the_outputs_agree_with_the_input_and_with_each_other(town, capsys):
     town.readings = town.readings.drop(
         town.readings.query("time == '2021-05-02T06:00:00'").index[0]
     )
-    series = town.run(filter={"interval_hours": 3, "seed": 11})
-    assert list(series) == ["time", "station", "variable", "observed", *ESTIMATES, "withheld"]
+    series = town.run(draw=True, filter={"interval_hours": 3, "seed": 11})
+    assert list(series)[:9] == ["time", "station", "variable", "observed", *ESTIMATES, "withheld"]
     assert list(series["time"].unique()) == [f"2021-05-02T{h:02}:00:00" for h in range(0, 24, 3)]
     given = series.merge(town.readings, "left", on=["time", "station", "variable"])
     assert (len(series), series["observed"].isna().sum()) == (32, 1)
@@ -94,7 +93,7 @@ def test_a_forecast_has_seen_no_reading_from_its_own_time_on(town):
 def test_the_settings_in_the_report_repeat_the_run(town):
     series = town.run(filter={"method": "enkf"}, period={"start": None, "days": None})
     assert series["time"].nunique() == 72
-    assert "not independent" in town.scores["notes"][0]
+    assert "not independent" in " ".join(town.scores["notes"])
     shown = re.search("<pre>(.*)</pre>", (town.output / "report.html").read_text(), re.DOTALL)
     (file := town.folder / "again.toml").write_text(html.unescape(shown[1]))
     assert main(["run", str(file), "--output", str(town.folder / "again")]) == 0
@@ -116,7 +115,7 @@ def test_wind_from_the_settings_acts_like_measured_wind_and_blows_downwind(town)
     assert "no wind" in town.scores["notes"][0]
 
     def east_less_mid(direction):
-        run = town.run(model={"wind_speed": 2, "wind_direction": direction})
+        run = town.run(model={"wind_speed": 2, "wind_direction": direction, "upwind_km": 0})
         means = run.groupby("station")["free_run"].mean()
         return means["East"] - means["Mid"]
 
@@ -128,7 +127,7 @@ def test_one_gappy_station_with_two_variables_and_a_time_zone(town):
     town.readings = pd.concat([co, co.assign(variable="PM2.5", value=co["value"] / 10)])
     town.readings["time"] += "+02:00"
     town.readings.iloc[6, 3] = -999
-    series = town.run(observations={"withhold": [], "variables": ["CO", "PM2.5"]})
+    series = town.run(draw=True, observations={"withhold": [], "variables": ["CO", "PM2.5"]})
     assert series["time"][0] == "2021-05-02T00:00:00+02:00"
     assert series[ESTIMATES].notna().all(axis=None)
     assert series["observed"].min() > 0
@@ -142,23 +141,19 @@ def test_one_gappy_station_with_two_variables_and_a_time_zone(town):
 def test_users_text_stays_text(town, capsys):
     names = {"Mid": "<script>$\\x$[/b]", "East": "=1+1", "North": "东四"}
     town.stations, town.readings = town.stations.replace(names), town.readings.replace(names)
-    series = town.run(observations={"withhold": [names["Mid"]], "unit": "[/red]"})
+    series = town.run(draw=True, observations={"withhold": [names["Mid"]], "unit": "[/red]"})
     assert set(series["station"]) == {names["Mid"], "'=1+1", "东四", "South"}
     assert "[/red]" in capsys.readouterr().out
     page = (town.output / "report.html").read_text()
-    assert "<script" not in page
+    assert names["Mid"] not in page
     drawing = ET.fromstring(base64.b64decode(re.findall('base64,(.*?)"', page)[1]))
     assert {f"4. {names['Mid']} (withheld)", "1. 东四"} <= set(drawing.itertext())
 
 
 def test_the_tracers_tangent_follows_the_model(town):
     path = town.write(model={"nx": 20, "ny": 22})
-    experiment = measured_case(path, read_settings(path))
-    network = experiment.network
-    domain, settings = choose_domain(with_filter_sizes(experiment.settings), network.stations)
-    tracer = Cycle(
-        network, "CO", domain, Weather(network, domain, settings.model), settings
-    )._tracer
+    setting = setting_of(measured_case(path, read_settings(path)))
+    tracer = Cycle(setting, Mixture(["CO"], [0], [1.0], False))._tracer
     state = tracer.spun_up(6)
     modes = tracer.initial_error(state)._modes
     change = tracer.step(0, state + 1e-6 * modes) - tracer.step(0, state - 1e-6 * modes)

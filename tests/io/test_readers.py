@@ -4,8 +4,9 @@ import pandas as pd
 import pytest
 
 import pykalman900 as pk
-from pykalman900.io import tables
+from pykalman900.io import text
 from pykalman900.io.measurements import read_measurements
+from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import read_stations
 
 LONG = """time,station,variable,value
@@ -39,7 +40,7 @@ def rows(found):
     return [(str(time), *rest) for time, *rest in table.itertuples(index=False)]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
 @pytest.mark.parametrize(
     "text",
     [
@@ -63,10 +64,13 @@ def test_a_long_table_reads_the_same_however_it_was_saved(file, text, encoding):
     assert rows(read_measurements([file(text, encoding)], ["CO"])) == READINGS
 
 
-def test_a_code_page_is_asked_for_and_then_used(file):
+def test_the_western_code_page_is_noted_and_another_is_asked_for(file):
+    found = read_measurements([file(LONG, "cp1252")], ["CO"])
+    assert (rows(found), "was read as cp1252" in found.doubts[0]) == (READINGS, True)
+    path = file(LONG.replace("Peñalolén", "东四"), "gbk")
     with pytest.raises(pk.InputError, match=r"line 2: this is not utf-8 text.*set encoding"):
-        read_measurements([file(LONG, "cp1252")], ["CO"])
-    assert rows(read_measurements([file(LONG, "cp1252")], ["CO"], "cp1252")) == READINGS
+        read_measurements([path], ["CO"])
+    assert rows(read_measurements([path], ["CO"], ReadingOptions(encoding="gbk")))[0][1] == "东四"
 
 
 def test_the_beijing_layout_gives_its_pollutant_and_wind(file):
@@ -77,7 +81,7 @@ def test_the_beijing_layout_gives_its_pollutant_and_wind(file):
         ("01", "wind_speed", 0),
         ("00", "wind_direction", 337.5),
     ]
-    assert found.units == {"CO": "ug/m3"}
+    assert found.readings["unit"][0] == "ug/m3"
 
 
 def test_a_real_beijing_file_reads_as_pandas_reads_it(data):
@@ -98,14 +102,14 @@ def test_times_with_offsets_share_the_commonest_clock(file):
     ("text", "message"),
     [
         ("", "it is empty"),
-        ("a,b\n1,2", "no header with the columns .* it starts with 'a,b'"),
+        ("a,b\n1,2", "no header with the columns.* it starts with 'a,b'"),
         ("PK\x03\x04", "workbook"),
         (LONG.replace("1250", "high"), "line 3: value 'high' is not a plain number"),
         (LONG.replace("1250", "inf"), "line 3: value 'inf'"),
         (LONG.replace("1250", '"1,250"').replace("0.5", "5"), "line 3: value '1,250'"),
         (LONG.replace("1250", "1,250"), "line 3: the header has 4 fields, but this line has 5"),
         (LONG[:-5], "line 5: .* this line has 2"),
-        (LONG.replace("2020-03-01", "01/03/2020"), "line 2: time '01/03/2020T23:00' is not an ISO"),
+        (LONG.replace("2020-03-01", "01/03/2020"), "line 2: time '01/03/2020T23:00' could"),
         (LONG.replace("03-01", "02-30"), "line 2: time '2020-02-30T23:00'"),
         (LONG.replace("T23:00", "T23:00Z"), "line 3: this time has no UTC offset"),
         (LONG.replace(",NA,", ",,"), "line 4: station '' is empty"),
@@ -113,10 +117,6 @@ def test_times_with_offsets_share_the_commonest_clock(file):
         (LONG.replace("value", "value,value"), "'value' is there twice"),
         (BEIJING.replace("3,1,1", "13,1,1"), "line 3: year '2013', month '13'"),
         (BEIJING.replace("NNW", "up"), "line 2: wd 'up'"),
-        (
-            "time,station,variable,value,unit\n2020-01-01,A,CO,1,ppm\n2020-01-02,A,CO,1,mg/m3",
-            "line 3: CO is in 'mg/m3', but 'ppm' was expected",
-        ),
     ],
 )
 def test_a_bad_file_is_named_with_its_line(file, text, message):
@@ -126,7 +126,7 @@ def test_a_bad_file_is_named_with_its_line(file, text, message):
 
 def test_a_file_past_the_limit_is_refused_unread(file):
     with (path := file("")).open("wb") as sparse:
-        sparse.truncate(tables.LARGEST_FILE + 1)
+        sparse.truncate(text.LARGEST_FILE + 1)
     with pytest.raises(pk.InputError, match=r"the limit is 1\.0 GB"):
         read_measurements([path], ["CO"])
 

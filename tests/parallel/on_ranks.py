@@ -83,6 +83,33 @@ def check_every_filter_gives_the_serial_result():
             same_as_serial(method, *ring_problem(n, 2, error=variances), **weights)
 
 
+def check_local_analyses_inflation_checks_and_forecasts():
+    model, _, state, prior = ring_problem(37)
+    values = np.random.default_rng(0).standard_normal((4, 6))
+    values[2, 1] = 90
+    sites, relative = np.arange(0, 36, 6), pk.RelativeError(0.2, floor=0.5)
+    seen = pk.Observations(values, operator=sites, error=relative, check=pk.QualityControl())
+    ring = pk.Localization(np.arange(37), sites, 9, period=37)
+    for kind, options in [
+        (pk.ETKF, {"localization": ring, "inflation": pk.AdaptiveInflation(0.3), "rotate": True}),
+        (pk.ENKF, {"localization": ring, "inflation": pk.RTPS(0.5), "minimum": -1}),
+        (pk.DEnKF, {"inflation": pk.AdaptiveInflation(0.3)}),
+        (pk.RRSQRTENKF, {"localization": ring, "inflation": 1.1, "modes": 4}),
+    ]:
+        serial, shared = (
+            kind(model, seen, state, prior, members=9, seed=1, comm=comm, **options)
+            for comm in (None, WORLD)
+        )
+        serial.run(), shared.run(2)
+        shared.save(FOLDER / "local")
+        shared.load(FOLDER / "local")
+        assert shared.run().innovations.flag[0, 1] == "rejected"
+        assert_allclose(shared.ensemble, serial.ensemble, 0, 1e-10)
+        assert_array_equal(*(kf.forecast(2, threshold=0).probability for kf in (shared, serial)))
+    for method in EXACT:
+        same_as_serial(method, model, seen, state, prior)
+
+
 def check_tied_pivots_and_diagonal_priors():
     for method in EXACT:
         model, observations, _, _ = ring_problem(14, error=0.01)

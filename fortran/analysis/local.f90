@@ -1,0 +1,303 @@
+!> The local analysis: each position has its own, with the error variances of the observations
+!> divided by their weights. For the symmetric transform this is the LETKF.
+!>
+!> With Z the whitened local modes and C = I + Z Z^T, a variable with anomalies a loses
+!> Z^T g(C) Z a, where g(c) is 1 / (c + sqrt(c)) for the ETKF, 1 / 2c for the DEnKF and 1 / c for
+!> the EnKF. Few variables need that, so the weights are never formed. Exact, correlated or very
+!> precise observations take the general gain instead.
+module pk_analysis_local
+   use pk_analysis_ensemble, only: ensemble_weights, half_gain, perturbed_observations, &
+                                   symmetric_transform
+   use pk_analysis_inflation, only: adapted, inflation_type
+   use pk_analysis_localization, only: group_rows, index_sites, index_type, localization_type, &
+                                       nearby
+   use pk_analysis_whitening, only: observation_set, prepare_observations
+   use pk_linalg_blas, only: dgemm, hold_blas, release_blas
+   use pk_linalg_dense, only: centred_rows
+   use pk_linalg_inverse_root, only: apply_functions, factor_shifts, largest_trace, quadrature, &
+                                     quadrature_type, shifted_type
+   use pk_linalg_kinds, only: dp, rounding_noise, wp
+   use pk_linalg_status, only: failed, status_type
+   use pk_linalg_tall_update, only: always
+   use pk_parallel_team, only: team_type
+   implicit none
+   private
+   public :: analyse_locally
+
+   !> What all positions share. Observations are columns here, in units of their error.
+   type :: shared_type
+      integer :: method
+      type(index_type) :: index
+      type(quadrature_type) :: rule
+      real(dp), allocatable :: modes(:, :), misfit(:), variance(:), noise(:, :)
+      logical, allocatable :: plain(:)  !< neither exact nor correlated
+   end type shared_type
+
+   !> One position's analysis: the first q observations, and their factors or their weights.
+   type :: local_type
+      integer :: q
+      real(dp) :: factor
+      integer, allocatable :: which(:)
+      real(dp), allocatable :: weights(:), z(:, :), misfit(:), gram(:, :), left(:, :), right(:, :)
+      logical :: general
+      type(shifted_type) :: shifted
+   end type local_type
+
+contains
+
+   !> A variable that no observation reaches keeps every bit.  A failure changes nothing.
+   subroutine analyse_locally(setup, method, inflation, predicted, set, noise, members, past, &
+                              factors, status)
+      type(localization_type), intent(in) :: setup
+      integer, intent(in) :: method
+      type(inflation_type), intent(in) :: inflation
+      real(dp), intent(in) :: predicted(:, :), noise(:, :)
+      type(observation_set), intent(in) :: set
+      real(wp), contiguous, intent(inout) :: members(:, :), past(:, :, :)
+      real(dp), intent(inout) :: factors(:)  !< of each variable, if the inflation adapts
+      type(status_type), intent(inout) :: status
+
+      type(shared_type) :: shared
+      integer, allocatable :: first(:), next(:)
+
+      call share_observations(method, predicted, set, noise, shared)
+      call index_sites(setup, shared%index)
+      call group_rows(setup%places, first, next)
+      call hold_blas(always)
+      ! Only the general gain can fail, so it is tried everywhere before anything is written.
+      if (.not. (all(shared%plain) .and. sum(shared%misfit**2) <= huge(1.0_dp) &
+                 .and. inflation%factor**2*sum(shared%variance) < largest_trace)) then
+         call sweep(writing=.false.)
+      end if
+      call set%team%agree(status)
+      if (.not. failed(status)) call sweep(writing=.true.)
+      call release_blas(always)
+
+   contains
+
+      subroutine sweep(writing)
+         logical, intent(in) :: writing
+
+         integer :: g, earliest
+
+         earliest = huge(earliest)
+         !$omp parallel if (size(first) > 200)
+         block
+            type(local_type) :: local
+            type(status_type) :: outcome
+            integer :: row, k
+
+            allocate (local%which(size(set%values)), local%weights(size(set%values)))
+            !$omp do schedule(dynamic, 64)
+            do g = 1, size(first)
+               row = first(g)
+               call nearby(shared%index, setup%places(:, row), local%q, local%which, local%weights)
+               if (local%q == 0 .or. failed(outcome)) cycle
+               call choose_route(shared, inflation, factors(row:min(row, size(factors))), local)
+               if (local%general) call solve_general(shared, predicted, set, local, outcome)
+               if (failed(outcome)) then
+                  !$omp critical (pk_local_failure)
+                  if (g < earliest) status = outcome
+                  earliest = min(g, earliest)
+                  !$omp end critical (pk_local_failure)
+               end if
+               if (failed(outcome) .or. .not. writing) cycle
+               if (.not. local%general) call factor_plain(shared, local)
+               do while (row > 0)
+                  call update_row(shared, local, local%factor, members(row, :))
+                  do k = 1, size(past, 3)
+                     call update_row(shared, local, 1.0_dp, past(row, :, k))
+                  end do
+                  if (size(factors) > 0) factors(row) = local%factor
+                  row = next(row)
+               end do
+            end do
+            !$omp end do
+         end block
+         !$omp end parallel
+      end subroutine sweep
+
+   end subroutine analyse_locally
+
+   subroutine share_observations(method, predicted, set, noise, shared)
+      integer, intent(in) :: method
+      real(dp), intent(in) :: predicted(:, :), noise(:, :)
+      type(observation_set), intent(in) :: set
+      type(shared_type), intent(out) :: shared
+
+      real(dp), allocatable :: anomalies(:, :), inverse(:)
+      integer :: i
+
+      shared%method = method
+      shared%rule = quadrature()
+      shared%plain = set%deviation > 0 .and. .not. allocated(set%matrix)
+      allocate (anomalies, source=centred_rows(predicted))
+      inverse = merge(1/max(set%deviation, tiny(1.0_dp)), 0.0_dp, set%deviation > 0)
+      shared%misfit = (set%values - (predicted(:, 1) - anomalies(:, 1)))*inverse
+      shared%modes = transpose(anomalies)
+      do i = 1, size(inverse)
+         shared%modes(:, i) = shared%modes(:, i)*(inverse(i)/sqrt(size(predicted, 2) - 1.0_dp))
+      end do
+      shared%variance = sum(shared%modes**2, dim=1)
+      shared%noise = transpose(noise)
+   end subroutine share_observations
+
+   pure subroutine choose_route(shared, inflation, earlier, local)
+      type(shared_type), intent(in) :: shared
+      type(inflation_type), intent(in) :: inflation
+      real(dp), intent(in) :: earlier(:)  !< this position's factor, if the inflation adapts
+      type(local_type), intent(inout) :: local
+
+      real(dp) :: spread, misfit
+
+      associate (which => local%which(:local%q), weights => local%weights(:local%q))
+         spread = sum(weights*shared%variance(which))
+         misfit = sum(weights*shared%misfit(which)**2)
+         local%factor = inflation%factor
+         if (size(earlier) > 0) then
+            local%factor = adapted(inflation, earlier(1), &
+                                   sum(weights, mask=shared%variance(which) > 0), misfit, spread)
+         end if
+         local%general = .not. (all(shared%plain(which)) .and. misfit <= huge(misfit) &
+                                .and. local%factor**2*spread < largest_trace)
+      end associate
+   end subroutine choose_route
+
+   subroutine solve_general(shared, predicted, set, local, status)
+      type(shared_type), intent(in) :: shared
+      real(dp), intent(in) :: predicted(:, :)
+      type(observation_set), intent(in) :: set
+      type(local_type), intent(inout) :: local
+      type(status_type), intent(inout) :: status
+
+      type(observation_set) :: near
+      real(dp), allocatable :: error(:, :), noise(:, :)
+
+      associate (q => local%q, which => local%which(:local%q), weights => local%weights(:local%q))
+         if (allocated(set%matrix)) then
+            error = set%matrix(which, which)/sqrt(spread(weights, 1, q)*spread(weights, 2, q))
+         else
+            error = reshape(set%deviation(which)**2/weights, [q, 1])
+         end if
+         call prepare_observations(team_type(), set%values(which), error, near, status)
+         if (failed(status)) return
+         near%magnitude = set%magnitude(which)
+         near%state_size = set%state_size
+         allocate (noise(0, 0))
+         if (size(shared%noise) > 0) noise = transpose(shared%noise(:, which(near%order)))
+         call ensemble_weights(predicted(which, :), near, shared%method, local%factor, noise, &
+                               local%left, local%right, status)
+         if (status%observation > 0) status%observation = which(status%observation)
+      end associate
+   end subroutine solve_general
+
+   !> Factors the smaller of Z Z^T and Z^T Z. `z` holds Z^T.
+   subroutine factor_plain(shared, local)
+      type(shared_type), intent(in) :: shared
+      type(local_type), intent(inout) :: local
+
+      integer :: m, q, k, i
+
+      m = size(shared%modes, 1)
+      q = local%q
+      k = min(m, q)
+      if (.not. allocated(local%z)) then
+         allocate (local%z(m, 0), local%shifted%matrix(min(m, size(local%which)), &
+                                                       min(m, size(local%which))))
+      end if
+      if (size(local%z, 2) < q) then
+         deallocate (local%z)
+         allocate (local%z(m, 2*q))
+      end if
+      local%weights(:q) = sqrt(local%weights(:q))
+      local%misfit = shared%misfit(local%which(:q))*local%weights(:q)
+      do i = 1, q
+         local%z(:, i) = shared%modes(:, local%which(i))*(local%factor*local%weights(i))
+      end do
+      call dgemm(merge("T", "N", q <= m), merge("N", "T", q <= m), k, k, max(m, q), 1.0_dp, &
+                 local%z, m, local%z, m, 0.0_dp, local%shifted%matrix, &
+                 size(local%shifted%matrix, 1))
+      if (q > m) local%gram = local%shifted%matrix
+      call factor_shifts(local%shifted, k, shared%rule)
+   end subroutine factor_plain
+
+   !> One variable's members. Their anomalies are multiplied by `factor` first.
+   subroutine update_row(shared, local, factor, values)
+      type(shared_type), intent(in) :: shared
+      type(local_type), intent(inout) :: local
+      real(dp), intent(in) :: factor
+      real(wp), intent(inout) :: values(:)
+
+      real(dp) :: a(size(values)), change(size(values))
+
+      a = real(values, dp) - values(1)
+      a = a - sum(a)/size(a)
+      if (local%general) then
+         change = matmul(matmul(a, local%left), local%right)*(factor/local%factor)
+         ! What an exact observation leaves of the spread is rounding, and must not pass for real.
+         if (maxval(abs(factor*a + change - sum(change)/size(a))) &
+             < rounding_noise*maxval(abs(a))) then
+            values = real(values(1) - a(1) + sum(change)/size(a), wp)
+            return
+         end if
+      else
+         call plain_change(shared, local, factor*a, change)
+      end if
+      values = values + real((factor - 1)*a + change, wp)
+   end subroutine update_row
+
+   subroutine plain_change(shared, local, a, change)
+      type(shared_type), intent(in) :: shared
+      type(local_type), intent(inout) :: local
+      real(dp), intent(in) :: a(:)
+      real(dp), intent(out) :: change(:)
+
+      real(dp) :: solved(local%shifted%n), removed(local%shifted%n), gain(local%q)
+      integer :: m, i
+
+      m = size(a)
+      if (local%q <= m) then
+         call apply_functions(local%shifted, shared%rule, projected(local, a), solved, removed)
+         gain = solved
+      else
+         call apply_functions(local%shifted, shared%rule, a, solved, removed)
+         gain = projected(local, solved)
+      end if
+      gain = gain/sqrt(m - 1.0_dp)
+      if (shared%method /= symmetric_transform) then
+         removed = solved/merge(2, 1, shared%method == half_gain)
+      end if
+      change = dot_product(gain, local%misfit)
+      do i = 1, size(removed)
+         if (local%q <= m) then
+            change = change - local%z(:, i)*removed(i)
+         else
+            change = change - local%gram(:, i)*removed(i)
+         end if
+      end do
+      if (shared%method /= perturbed_observations) return
+      do i = 1, local%q
+         change = change + shared%noise(:, local%which(i))*gain(i)
+      end do
+   end subroutine plain_change
+
+   !> Z a
+   function projected(local, a) result(b)
+      type(local_type), intent(in) :: local
+      real(dp), intent(in) :: a(size(local%z, 1))
+      real(dp) :: b(local%q)
+
+      real(dp) :: total
+      integer :: i, j
+
+      do i = 1, local%q
+         total = 0
+         !$omp simd reduction(+:total)
+         do j = 1, size(a)
+            total = total + local%z(j, i)*a(j)
+         end do
+         b(i) = total
+      end do
+   end function projected
+
+end module pk_analysis_local

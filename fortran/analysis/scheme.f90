@@ -1,0 +1,120 @@
+!> A whole ensemble analysis: inflation, the global or the local update, and rotation.
+module pk_analysis_scheme
+   use pk_analysis_ensemble, only: apply_and_reduce, apply_weights, ensemble_weights, &
+                                   perturbations, perturbed_observations
+   use pk_analysis_inflation, only: adapted, factor_column, growth_column, inflation_type, &
+                                    random_rotation, settle_spread
+   use pk_analysis_local, only: analyse_locally
+   use pk_analysis_localization, only: localization_type
+   use pk_analysis_whitening, only: observation_set
+   use pk_linalg_dense, only: centred_rows
+   use pk_linalg_kinds, only: dp, i8, wp
+   use pk_linalg_random, only: observation_noise, rotation_draw, stream_type
+   use pk_linalg_status, only: failed, status_type
+   use pk_linalg_tall_sums, only: member_moments
+   use pk_linalg_tall_update, only: update_members
+   use pk_parallel_team, only: largest
+   implicit none
+   private
+   public :: analyse_members
+
+   type, public :: scheme_type
+      integer :: method = perturbed_observations
+      integer(i8) :: seed = 0
+      logical :: rotate = .false.
+      type(inflation_type) :: inflation
+      type(localization_type), allocatable :: localization
+      integer :: modes = huge(1)            !< the anomalies are cut to this many, as in eq. 45
+      real(wp), allocatable :: weights(:)   !< of the variables in that cut; may be empty
+   end type scheme_type
+
+contains
+
+   !> `past` holds earlier ensembles, which a smoother updates too. `history` is (n, 2), or has no
+   !> rows: see pk_analysis_inflation.  A failure of the analysis changes nothing.
+   subroutine analyse_members(scheme, step, predicted, set, members, past, history, kept, status)
+      type(scheme_type), intent(in) :: scheme
+      integer, intent(in) :: step
+      real(dp), intent(in) :: predicted(:, :)
+      type(observation_set), intent(in) :: set
+      real(wp), contiguous, intent(inout) :: members(:, :), past(:, :, :)
+      real(dp), intent(inout) :: history(:, :), kept
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: noise(:, :), left(:, :), right(:, :), change(:, :)
+      real(wp), allocatable :: mean(:), prior(:)
+      real(dp) :: factor
+      integer :: n, m, adapting, k
+      logical :: reducing
+
+      n = size(members, 1)
+      m = size(members, 2)
+      reducing = scheme%modes < min(set%team%total, m - 1)
+      adapting = merge(size(history, 1), 0, scheme%inflation%adaptation > 0)
+      if (size(history) > 0 .or. scheme%inflation%relaxation > 0) then
+         allocate (mean(n), prior(n))
+         call member_moments(members, mean, prior)
+      end if
+      noise = perturbations(scheme%method, stream_type(scheme%seed, step, observation_noise), &
+                            size(predicted, 1), m)
+
+      if (allocated(scheme%localization)) then
+         call analyse_locally(scheme%localization, scheme%method, scheme%inflation, predicted, &
+                              set, noise, members, past, history(:adapting, factor_column), status)
+      else
+         factor = global_factor(scheme%inflation, predicted, set, history(:, factor_column))
+         call ensemble_weights(predicted, set, scheme%method, factor, noise, left, right, status)
+         if (failed(status)) return
+         if (reducing .and. scheme%inflation%factor == 1 &
+             .and. scheme%inflation%relaxation == 0) then
+            call apply_and_reduce(set%team, members, left, right, scheme%modes, scheme%weights, &
+                                  kept, status)
+            reducing = .false.
+         else
+            call apply_weights(members, factor, left, right)
+         end if
+         do k = 1, size(past, 3)
+            call apply_weights(past(:, :, k), 1.0_dp, left/factor, right)
+         end do
+         history(:adapting, factor_column) = factor
+      end if
+      if (failed(status)) return
+
+      if (allocated(prior)) then
+         call settle_spread(scheme%inflation, prior, members, history(:, growth_column))
+      end if
+      if (scheme%rotate) then
+         change = random_rotation(stream_type(scheme%seed, step, rotation_draw), m)
+         call update_members(n, m, members, 1.0_dp, change)
+         do k = 1, size(past, 3)
+            call update_members(n, m, past(:, :, k), 1.0_dp, change)
+         end do
+      end if
+      if (reducing) then
+         left = reshape([real(dp) ::], [m, 0])
+         call apply_and_reduce(set%team, members, left, transpose(left), scheme%modes, &
+                               scheme%weights, kept, status)
+      end if
+   end subroutine analyse_members
+
+   real(dp) function global_factor(inflation, predicted, set, factors) result(factor)
+      type(inflation_type), intent(in) :: inflation
+      real(dp), intent(in) :: predicted(:, :), factors(:)
+      type(observation_set), intent(in) :: set
+
+      real(dp), allocatable :: anomalies(:, :)
+
+      factor = inflation%factor
+      if (inflation%adaptation == 0) return
+      associate (rows => pack(set%order, set%deviation(set%order) > 0))
+         allocate (anomalies, source=centred_rows(predicted(rows, :)))
+         factor = adapted(inflation, set%team%over(largest, maxval(factors)), &
+                          real(size(rows), dp), &
+                          sum(((set%values(rows) - predicted(rows, 1) + anomalies(:, 1)) &
+                               /set%deviation(rows))**2), &
+                          sum(sum(anomalies**2, dim=2)/set%deviation(rows)**2) &
+                          /(size(predicted, 2) - 1))
+      end associate
+   end function global_factor
+
+end module pk_analysis_scheme

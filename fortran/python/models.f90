@@ -1,0 +1,57 @@
+!> The built-in models as Python calls them. The signatures are in signatures.py.
+module pk_python_models
+   use, intrinsic :: iso_c_binding, only: c_int
+   use pk_linalg_kinds, only: dp, wp
+   use pk_linalg_status, only: failed, status_type
+   use pk_models_chemistry, only: photolysis_rate
+   use pk_models_lorenz, only: advance_lorenz, lorenz_type
+   use pk_models_mixing, only: vertical_diffusivity
+   use pk_models_transport, only: advance_tracer, plan_transport, transport_type
+   use pk_python_bridge, only: publish, report_type
+   implicit none
+   private
+   public :: py_transport, py_diffusivity, py_lorenz
+
+contains
+
+   subroutine py_transport(report, members, emission, inflow, spacing, thickness, u, v, kh, kz, &
+                           duration, sun, echo, limited, n, m, nx, ny, nz, k) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: limited, n, m, nx, ny, nz, k
+      real(wp), intent(inout) :: members(n, m)
+      real(wp), intent(in) :: emission(nx, ny, k, m), inflow(nx, ny, k, m)
+      real(dp), intent(in) :: spacing, thickness(nz), u(nx + 1, ny, nz), v(nx, ny + 1, nz)
+      real(dp), intent(in) :: kh, kz(nz), duration, sun, echo
+
+      type(status_type) :: status
+      type(transport_type) :: plan
+
+      call plan_transport(spacing, thickness, u, v, kh, kz(:nz - 1), duration, plan, status)
+      if (.not. failed(status)) then
+         plan%echo = real(echo, wp)
+         call advance_tracer(plan, limited /= 0, photolysis_rate(sun), emission, inflow, members)
+         report%count = plan%substeps
+      end if
+      call publish(status, report)
+   end subroutine py_transport
+
+   subroutine py_diffusivity(z, hour, wind_speed, night_height, day_height, kz, n) bind(c)
+      integer(c_int), intent(in) :: n
+      real(dp), intent(in) :: z(n), hour, wind_speed, night_height, day_height
+      real(dp), intent(out) :: kz(n)
+
+      kz = vertical_diffusivity(z, hour, wind_speed, night_height, day_height)
+   end subroutine py_diffusivity
+
+   !> `about` is the state for a tangent or an adjoint, and is empty otherwise.
+   subroutine py_lorenz(members, about, system, derivative, substeps, dt, parameters, n, m, nw) &
+      bind(c)
+      integer(c_int), intent(in) :: system, derivative, substeps, n, m, nw
+      real(wp), intent(inout) :: members(n, m)
+      real(wp), intent(in) :: about(nw)
+      real(dp), intent(in) :: dt, parameters(4)
+
+      call advance_lorenz(lorenz_type(system, substeps, dt, parameters), derivative, about, members)
+   end subroutine py_lorenz
+
+end module pk_python_models

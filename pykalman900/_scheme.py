@@ -1,0 +1,75 @@
+"""An ensemble analysis's settings, as fortran/analysis/scheme.f90 takes them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pykalman900._arrays import Array, finite_array
+from pykalman900.errors import InputError
+from pykalman900.inflation import RTPS, AdaptiveInflation
+from pykalman900.localization import Localization
+from pykalman900.parallel.rows import Rows
+
+_METHODS = {"enkf": 1, "etkf": 2, "denkf": 3}  # as in fortran/analysis/ensemble.f90
+
+
+class Scheme:
+    def __init__(self, method: str, inflation: Any, rotate: bool = False) -> None:
+        if not isinstance(method, str) or method not in _METHODS:
+            raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
+        self.method, self.factor, relaxation, self.adaptation = _METHODS[method], 1.0, 0.0, 0.0
+        if isinstance(inflation, RTPS):
+            relaxation = inflation.share
+        elif isinstance(inflation, AdaptiveInflation):
+            if inflation.deviation > 0 and inflation.largest > 1:
+                self.factor, self.adaptation = inflation.largest, inflation.deviation
+        else:
+            factor = np.array(-1) if isinstance(inflation, str) else inflation
+            factor = finite_array(factor, "inflation")
+            if factor.ndim or factor <= 0:
+                raise InputError(
+                    "inflation must be a positive number, an RTPS or an AdaptiveInflation, not "
+                    f"{inflation!r}."
+                )
+            self.factor = float(factor)
+        self.numbers = [
+            self.method,
+            bool(rotate),
+            self.factor,
+            relaxation,
+            self.adaptation,
+            0,
+            0,
+            0,
+        ]
+        self._localization: Localization | None = None
+        self._places: Array = np.empty((0, 0))
+        self._period: Array = np.empty(0)
+
+    def localize(self, localization: Any, rows: Rows) -> None:
+        if localization is not None and not isinstance(localization, Localization):
+            raise InputError(
+                f"localization must be None or a Localization, not {type(localization).__name__}."
+            )
+        if localization is not None:
+            places = localization._state(int(np.prod(rows.shape)))
+            period = localization._periods(places.shape[1])
+            if not localization._is_global:
+                self._places = np.ascontiguousarray(rows.own(places.T).T)
+                self._localization, self._period = localization, period
+                self.numbers[5:] = localization._numbers()
+        rows.team.require_same({"inflation, rotate and localization": self.numbers})
+
+    @property
+    def is_local(self) -> bool:
+        return self._localization is not None
+
+    def sites(self, step: int, p: int, present: NDArray[np.intp]) -> Array:
+        """The positions of those of a step's ``p`` observations that are present."""
+        if self._localization is None or not len(present):
+            return np.empty((0, len(self._period)))
+        return self._localization._observations(step, p, len(self._period))[present]
+
+    def arguments(self, sites: Array) -> tuple[Array, ...]:
+        return np.array(self.numbers, float), self._places, sites, self._period

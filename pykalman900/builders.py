@@ -1,0 +1,205 @@
+"""Covariances that are correlated in space or in time, with no n x n matrix."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from pykalman900._arrays import Array, finite_array, real_number, state_array, whole_number
+from pykalman900._memory import require_memory
+from pykalman900.covariances import CovarianceLike, SquareRoot, state_covariance
+from pykalman900.errors import InputError
+from pykalman900.hooks import Model
+from pykalman900.observations import Observations
+
+_EARTH_RADIUS = 6371.0088  # km
+_KERNELS: dict[str, Callable[[Array], Array]] = {
+    "gaussian": lambda r: np.exp(-(r**2) / 2),
+    "exponential": lambda r: np.exp(-r),
+    "matern": lambda r: (1 + math.sqrt(3) * r) * np.exp(-math.sqrt(3) * r),
+}
+_MOST_MODES, _CANDIDATES = 5000, 20_000
+
+
+def correlated_root(
+    positions: ArrayLike,
+    deviation: ArrayLike,
+    length: ArrayLike,
+    *,
+    modes: int = 50,
+    kernel: str = "gaussian",
+    period: Any = None,
+    great_circle: bool = False,
+    dtype: DTypeLike = np.float64,
+) -> SquareRoot:
+    """The leading modes of a spatial covariance, in time and memory that are linear in n.
+
+    They are found on a few hundred points that cover the domain, and extended to all (Nystrom's
+    method). Each variable is then scaled to its full variance. The result's ``variance_kept`` is
+    the share that the modes held before that: well below 1, the correlations are too long.
+
+    Parameters
+    ----------
+    positions
+        ``(n,)``, ``(n, axes)`` or ``(*shape, axes)``.
+    deviation
+        The standard deviation: a number, or one for each position.
+    length
+        A number, or one for each axis. With ``r`` the distance over it, the correlation is
+        ``exp(-r^2 / 2)`` for ``"gaussian"``, ``exp(-r)`` for ``"exponential"`` and
+        ``(1 + 3^0.5 r) exp(-3^0.5 r)`` for ``"matern"``.
+    period, great_circle
+        As in ``Localization``. Distances are then chords, which keeps the covariance valid.
+    """
+    from scipy.linalg import eigh
+    from scipy.spatial import KDTree
+    from scipy.spatial.distance import cdist
+
+    if kernel not in _KERNELS:
+        raise InputError(f"kernel must be one of {', '.join(_KERNELS)}, not {kernel!r}.")
+    points = _embedded(positions, length, period, great_circle)
+    n, count = len(points), whole_number(modes, "modes", 1, _MOST_MODES)
+    size = finite_array(deviation, "deviation").ravel()
+    if len(size) not in (1, n) or (size < 0).any():
+        raise InputError(f"deviation must be a number or {n:,} numbers, none of them negative.")
+    subject = f"a root of {n:,} variables"
+    require_memory(count * n * np.dtype(dtype).itemsize, subject, "its modes", "Use fewer modes.")
+
+    sample = points[np.random.default_rng(0).choice(n, min(n, _CANDIDATES), replace=False)]
+    knots = spread_out(sample, max(2 * count, 300))
+    # Each knot stands for the points nearest to it, so the modes are those of all points.
+    mass = np.sqrt(np.bincount(KDTree(knots).query(sample)[1], minlength=len(knots)))
+    values, vectors = eigh(_KERNELS[kernel](cdist(knots, knots)) * np.outer(mass, mass))
+    chosen = np.flatnonzero(values > 1e-13 * values[-1])[::-1][:count]
+    extension = (vectors[:, chosen] * mass[:, np.newaxis] / np.sqrt(values[chosen])).T
+
+    root, kept, size = np.empty((len(chosen), n), dtype), 0.0, np.broadcast_to(size, n)
+    for first in range(0, n, 2048):
+        part = slice(first, first + 2048)
+        block = extension @ _KERNELS[kernel](cdist(knots, points[part]))
+        held = np.square(block).sum(axis=0)
+        if held.min() < 1e-20:
+            raise InputError(
+                f"{count} modes do not reach all positions at this length. Raise modes or length, "
+                "or give variances for errors that are as good as independent."
+            )
+        root[:, part], kept = block * (size[part] / np.sqrt(held)), kept + held.sum()
+    result = SquareRoot(root)
+    result.variance_kept = min(kept / n, 1.0)
+    return result
+
+
+def spread_out(candidates: Array, count: int, start: Array | None = None, gap: float = 0) -> Array:
+    """``start``, and then up to ``count`` candidates: each the farthest from all before it."""
+    chosen = list(candidates[:1] if start is None else start)
+    gaps = np.min([np.square(candidates - point).sum(axis=1) for point in chosen], axis=0)
+    for _ in range(count - (start is None)):
+        if gaps.max() <= gap**2:
+            break
+        chosen.append(candidates[gaps.argmax()])
+        gaps = np.minimum(gaps, np.square(candidates - chosen[-1]).sum(axis=1))
+    return np.array(chosen)
+
+
+def _embedded(positions: Any, length: Any, period: Any, great_circle: bool) -> Array:
+    """Points whose plain distances are in units of the length."""
+    given = np.atleast_1d(finite_array(positions, "positions")).astype(float, copy=False)
+    if not given.size:
+        raise InputError("positions is empty.")
+    axes = list(given.reshape(-1, given.shape[-1] if given.ndim > 1 else 1).T)
+    lengths = finite_array(length, "length")
+    periods = np.array(np.nan if period is None else period, float)
+    for name, values in (("length", lengths), ("period", periods)):
+        if values.shape not in ((), (len(axes),)) or (values <= 0).any():
+            raise InputError(
+                f"{name} must be a positive number, or {len(axes)}: one for each axis."
+            )
+    lengths, periods = np.broadcast_to(lengths, len(axes)), np.broadcast_to(periods, len(axes))
+    columns = []
+    if great_circle:
+        if len(axes) < 2 or np.abs(axes[0]).max() > 90:
+            raise InputError("great_circle needs latitude and longitude, in that order.")
+        north, east = np.radians(axes[:2])
+        sphere = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+        columns = [_EARTH_RADIUS / lengths[0] * part for part in sphere]
+    for axis, scale, wrap in list(zip(axes, lengths, periods, strict=True))[2 * great_circle :]:
+        if np.isfinite(wrap):
+            angle, radius = 2 * np.pi * axis / wrap, wrap / (2 * np.pi * scale)
+            columns += [radius * np.cos(angle), radius * np.sin(angle)]
+        else:
+            columns.append(axis / scale)
+    return np.column_stack(columns)
+
+
+def add_correlated_noise(
+    model: Model,
+    observations: Observations,
+    state: ArrayLike,
+    covariance: CovarianceLike,
+    noise: CovarianceLike,
+    *,
+    memory: float,
+) -> tuple[Model, Observations, Array, CovarianceLike]:
+    """A filter's first four arguments, for a model error that is correlated in time.
+
+    Each step adds an error with the covariance ``noise``, whose correlation after ``k`` steps is
+    ``exp(-k / memory)``. Its coefficients, one for each mode of ``noise``, follow the flattened
+    state, and are estimated with it. The model's own ``error`` is added as before.
+    """
+    if type(model) is not Model or not isinstance(observations, Observations):
+        raise InputError("add_correlated_noise needs a Model written in Python, and Observations.")
+    first = state_array(state)
+    shape, n, dtype = first.shape, first.size, first.dtype
+    keep = math.exp(-1 / max(real_number(memory, "memory", 0, math.inf), 1e-300))
+    given = state_covariance(noise, "noise", shape, dtype)
+    deviations, count = np.sqrt(given.variances), given.variances.size or len(given.root)
+
+    def with_noise(advanced: Any, x: Array) -> Array:
+        added = x[..., n:] * deviations if deviations.size else x[..., n:] @ given.root
+        if np.size(advanced) != added.size:
+            raise InputError(
+                f"the model returned shape {np.shape(advanced)}, not that of its input."
+            )
+        return np.concatenate([np.reshape(advanced, added.shape) + added, keep * x[..., n:]], -1)
+
+    def inner(x: Array) -> Array:
+        return x[..., :n].reshape(*x.shape[:-1], *shape).copy()
+
+    def extended(value: Any, name: str, variance: float) -> CovarianceLike:
+        own = state_covariance(value, name, shape, dtype)
+        if not len(own.root) and (own.variances.size or deviations.size):
+            return np.append(own.variances if own.variances.size else [0] * n, [variance] * count)
+        size = (len(own.root) + count) * (n + count) * dtype.itemsize
+        require_memory(size, name, "its modes", "Give noise as a SquareRoot with few modes.")
+        root = np.zeros((len(own.root) + count, n + count), dtype)
+        root[: len(own.root), :n] = own.root
+        np.fill_diagonal(root[len(own.root) :, n:], math.sqrt(variance))
+        return SquareRoot(root)
+
+    error, tangent, adjoint, name = (
+        model._error,
+        model._tangent,
+        model._adjoint,
+        "the model's error",
+    )
+
+    def transposed(l: int, x: Array, dx: Array) -> Array:
+        assert adjoint is not None
+        pulled = dx[..., :n] * deviations if deviations.size else dx[..., :n] @ given.root.T
+        back = np.reshape(adjoint(l, inner(x), inner(dx)), dx[..., :n].shape)
+        return np.concatenate([back, pulled + keep * dx[..., n:]], -1)
+
+    longer = Model(
+        lambda l, x: with_noise(model._step(l, inner(x)), x),
+        error=(lambda l: extended(error(l), name, 1 - keep**2))
+        if callable(error)
+        else extended(error, name, 1 - keep**2),
+        tangent=tangent and (lambda l, x, dx: with_noise(tangent(l, inner(x), inner(dx)), dx)),
+        adjoint=adjoint and transposed,
+        vectorized=model._vectorized,
+    )
+    start = np.r_[first.ravel(), np.zeros(count, dtype)]
+    seeing = observations._of_longer_state(n, count, inner)
+    return longer, seeing, start, extended(covariance, "covariance", 1)

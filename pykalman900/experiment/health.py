@@ -1,0 +1,51 @@
+"""What the innovations say of a run, in figures and in advice."""
+
+from typing import Any
+
+import numpy as np
+
+from pykalman900.diagnostics import desroziers, innovation_statistics
+from pykalman900.experiment.series import StationSeries
+from pykalman900.experiment.settings import FilterSettings
+from pykalman900.quality import Innovations
+
+
+def innovation_figures(series: StationSeries) -> dict[str, Any]:
+    """The entry ``innovations`` of scores.json."""
+    used = {name: values[:, ~series.withheld] for name, values in series.values.items()}
+    seen = Innovations(
+        observed=used["observed"],
+        forecast=used["forecast"],
+        forecast_variance=used["forecast_spread"] ** 2,
+        error=used["error"] ** 2,
+        analysis=used["analysis"],
+        flag=used["flag"],
+        reason=used["reason"],
+    )
+    figures = innovation_statistics(seen)
+    figures |= {flag: int((seen.flag == flag).sum()) for flag in ("downweighted", "confirmed")}
+    taken = ~np.isnan(seen.observed) & (seen.flag != "rejected")
+    found = np.nansum(desroziers(seen)["observation"] * taken.sum(axis=0))
+    assumed = np.sum(seen.error[taken])
+    figures["desroziers_ratio"] = float(np.sqrt(max(found, 0) / assumed)) if assumed > 0 else None
+    return {key: None if value != value else value for key, value in figures.items()}
+
+
+def warnings_for(variable: str, figures: dict[str, Any], chosen: FilterSettings) -> list[str]:
+    found = []
+    if figures["diverged"]:
+        advice = "raise modes"
+        if chosen.has_members:
+            advice = 'set inflation = "adaptive" or a localization, or raise members'
+        found.append(
+            f"The filter diverged for {variable}: for a long stretch it missed the readings by "
+            "over three times what it expected, so neither the analysis nor its spread can be "
+            f"trusted there. Raise model under [errors] first. Under [filter], {advice}. Check the "
+            "units too."
+        )
+    if figures["rejected"] > max(10, 0.05 * (figures["count"] + figures["rejected"])):
+        found.append(
+            f"{figures['rejected']:,} readings of {variable} were rejected. If their stations are "
+            "sound, raise observation under [errors], or set quality_control = false."
+        )
+    return found

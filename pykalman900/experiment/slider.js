@@ -1,0 +1,77 @@
+// Draws the maps of each .slider element from its frames: see slider.py.
+for (const root of document.querySelectorAll(".slider")) {
+  const data = JSON.parse(root.querySelector("script").textContent);
+  const range = root.querySelector("input");
+  const button = root.querySelector("button");
+  const width = 520;
+  const height = Math.round((width * data.ny) / data.nx);
+  const small = Object.assign(document.createElement("canvas"), { width: data.nx, height: data.ny });
+  const number = (value) => Number(value.toPrecision(2)).toLocaleString("en", { maximumSignificantDigits: 2 });
+
+  const panels = [...root.querySelectorAll("figure")].map((figure, index) => {
+    const panel = data.panels[index];
+    const canvas = Object.assign(figure.querySelector("canvas"), { width, height });
+    const stops = panel.colours.filter((_, level) => level % 15 === 0).map((rgb) => `rgb(${rgb})`);
+    figure.querySelector(".bar").style.background = `linear-gradient(to right, ${stops})`;
+    figure.querySelectorAll(".ticks span").forEach((tick, k) => {
+      tick.textContent = number(panel.top * (k / 2) ** 2);
+    });
+    canvas.addEventListener("mousemove", (event) => {
+      const box = canvas.getBoundingClientRect();
+      const near = data.stations.findIndex(
+        ([, x, y]) => Math.hypot(x * box.width - event.offsetX, y * box.height - event.offsetY) < 9,
+      );
+      const reading = data.readings[range.value][near] ?? "no reading";
+      canvas.title = near < 0 ? "" : `${data.stations[near][0]}: ${reading}`;
+    });
+    const levels = Uint8Array.from(atob(panel.levels), (sign) => sign.charCodeAt(0));
+    return { ...panel, levels, pen: canvas.getContext("2d") };
+  });
+
+  function drawStations(panel, readings) {
+    const pen = panel.pen;
+    data.stations.forEach(([, across, down, withheld], index) => {
+      const [x, y, reading] = [across * width, down * height, readings?.[index]];
+      const size = readings ? 10 : 5;
+      pen.beginPath();
+      if (withheld) {
+        [[0, -1.3], [1.15, 0.8], [-1.15, 0.8]].forEach(([a, b]) => pen.lineTo(x + a * size, y + b * size));
+      } else {
+        pen.arc(x, y, size, 0, 2 * Math.PI);
+      }
+      pen.closePath();
+      const level = Math.round(255 * Math.sqrt(Math.min(Math.max(reading / panel.top, 0), 1)));
+      pen.fillStyle = reading == null ? "#bbb" : `rgb(${panel.colours[level]})`;
+      pen.lineWidth = 1.5;
+      pen.fill();
+      pen.stroke();
+    });
+  }
+
+  function draw() {
+    const frame = Number(range.value);
+    const cells = data.nx * data.ny;
+    root.querySelector("output").textContent = data.times[frame].replace("T", " ");
+    panels.forEach((panel, index) => {
+      const image = new ImageData(data.nx, data.ny);
+      for (let cell = 0; cell < cells; cell++) {
+        image.data.set([...panel.colours[panel.levels[frame * cells + cell]], 255], 4 * cell);
+      }
+      small.getContext("2d").putImageData(image, 0, 0);
+      panel.pen.drawImage(small, 0, 0, width, height);
+      drawStations(panel, index === 0 ? data.readings[frame] : null);
+    });
+  }
+
+  let timer = null;
+  button.addEventListener("click", () => {
+    const advance = () => {
+      range.value = (Number(range.value) + 1) % data.times.length;
+      draw();
+    };
+    timer = timer === null ? setInterval(advance, 120) : (clearInterval(timer), null);
+    button.textContent = timer === null ? "Play" : "Pause";
+  });
+  range.addEventListener("input", draw);
+  draw();
+}

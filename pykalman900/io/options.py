@@ -1,0 +1,66 @@
+"""The settings that say how to read measurement files, where the files themselves do not."""
+
+import codecs
+import difflib
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from pykalman900.errors import InputError
+
+Role = Literal[
+    "time", "date", "station", "variable", "value", "unit", "flag", "latitude", "longitude"
+]
+
+
+def listed(value: Any) -> Any:
+    if isinstance(value, str | int | float):
+        return [value]
+    return list(value) if isinstance(value, tuple | set) else value
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        b"a".decode(codecs.lookup(name).name, "ignore")
+    except LookupError:
+        raise ValueError('it must name a text encoding, such as "cp1252"') from None
+    return name
+
+
+Encoding = Annotated[str, AfterValidator(_known_encoding)]
+Codes = Annotated[list[str | float], BeforeValidator(listed)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class ReadingOptions(Section):
+    encoding: Encoding | None = None
+    columns: dict[Role, str] | None = None
+    station: str | None = None
+    variable: str | None = None
+    unit: str | None = None
+    units: dict[str, str] | None = None
+    day_first: bool | None = None
+    decimal: Literal[".", ","] | None = None
+    stamps: Literal["start", "end"] | None = None
+    utc_offset_hours: Annotated[float, Field(ge=-12, le=14)] | None = None
+    averaging_hours: Literal[1, 24] | None = None
+    missing: Codes | None = None
+    valid_flags: Codes | None = None
+    duplicates: Literal["mean", "first", "last"] | None = None
+    swap_coordinates: bool | None = None
+
+
+def reading_options(given: dict[str, Any]) -> ReadingOptions:
+    try:
+        return ReadingOptions.model_validate(given)
+    except ValidationError as error:
+        problem = error.errors()[0]
+    name = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        nearest = difflib.get_close_matches(name, list(ReadingOptions.model_fields), 1, 0)[0]
+        raise InputError(f"{name} is not a known setting. Did you mean {nearest}?")
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    raise InputError(f"{name} is {problem['input']!r}, but {reason}.")

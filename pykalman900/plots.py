@@ -1,0 +1,262 @@
+"""The figures of the report, for your own use. Each returns a Matplotlib ``Figure``.
+
+``source`` is a run's output folder, or what its file holds: a DataFrame or an xarray Dataset.
+``variable`` is needed only where the run has several.
+"""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from pykalman900.diagnostics import rank_histogram
+from pykalman900.errors import InputError
+from pykalman900.filters.result import Result
+from pykalman900.quality import Innovations
+
+__all__ = ["diagnostics", "forecast", "maps", "series"]
+
+_MOST_STATIONS = 24
+_BLUE, _ORANGE, _RED, _INK = "#1f63a8", "#d9822b", "#c0262d", "#222222"
+_TEXT: dict[str, Any] = {"parse_math": False}  # users' names stay as they are
+
+
+def maps(source: Any, variable: str | None = None, time: Any = None) -> Figure:
+    """The lowest layer of analysis.nc at the analysis nearest to ``time``, or its mean."""
+    fields = _dataset(source, "analysis.nc")
+    stem = _stem(fields, variable, "analysis")
+    titles = {"analysis": "Analysis", "free_run": "Free run", "truth": "Truth of the twin"}
+    titles |= {"spread": "Spread of the analysis", "emission": "Estimated emission"}
+    panels = {}
+    for kind in (kind for kind in titles if f"{stem}_{kind}" in fields):
+        field = fields[f"{stem}_{kind}"].isel(z=0, missing_dims="ignore")
+        chosen = field.mean("time") if time is None else field.sel(time=time, method="nearest")
+        panels[kind] = chosen.assign_attrs(field.attrs)
+    shared = [panels[kind] for kind in ("analysis", "free_run", "truth") if kind in panels]
+    scale = {"cmap": "YlOrRd", "vmin": np.min(shared), "vmax": np.max(shared)}
+    colours = {"spread": {"cmap": "Blues"}, "emission": {"cmap": "Purples"}}
+    if "NOx" in panels["emission"].long_name:
+        titles["emission"] += " of NOx"
+    return _map_panels(fields, [(titles[k], v, colours.get(k, scale)) for k, v in panels.items()])
+
+
+def forecast(source: Any, variable: str | None = None, start: int = -1) -> Figure:
+    """Of one forecast in forecast.nc: its peak, the spread then, and the highest probability."""
+    fields = _dataset(source, "forecast.nc").isel(start=start)
+    stem = _stem(fields, variable, "forecast")
+    peak = {"lead": fields[f"{stem}_forecast"].argmax("lead")}
+    panels: list[tuple[str, Any, dict[str, Any]]] = [
+        ("Highest hour of the forecast", fields[f"{stem}_forecast"].isel(peak), {"cmap": "YlOrRd"}),
+        ("Spread in that hour", fields[f"{stem}_spread"].isel(peak), {"cmap": "Blues"}),
+    ]
+    if (chance := fields.get(f"{stem}_probability")) is not None:
+        title = f"Highest probability above {chance.threshold:g}"
+        panels.append((title, chance.max("lead"), {"cmap": "Reds", "vmin": 0, "vmax": 1}))
+    return _map_panels(fields, panels)
+
+
+def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
+    rows = 1 if len(panels) <= 3 else 2
+    columns = math.ceil(len(panels) / rows)
+    east, north = ((fields[axis][-1].item() + np.diff(fields[axis])[0] / 2) / 1000 for axis in "xy")
+    figure = Figure((11, np.clip(north / east, 0.4, 1.1) * 7.5 * rows / columns + 1.1))
+    figure.set_layout_engine("compressed", h_pad=0.1)
+    for number, (title, field, colours) in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, number, title=title, xlabel="km east")
+        axes.set_ylabel("km north")
+        image = axes.imshow(field, origin="lower", extent=(-east, east, -north, north), **colours)
+        figure.colorbar(image).set_label(_readable(field.attrs.get("units", "")), **_TEXT)
+        if "station_x" in fields:
+            _mark_stations(axes, fields, numbered=title.startswith("Spread"))
+    if "station_x" in fields:
+        figure.legend(
+            *figure.axes[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=2,
+            frameon=False,
+        )
+    return figure
+
+
+def _readable(unit: str) -> str:
+    return unit.replace(" m-3 m s-1", "/m2/s").replace(" m s-1", " m/s").replace(" m-3", "/m3")
+
+
+def _mark_stations(axes: Axes, fields: xr.Dataset, numbered: bool) -> None:
+    points = np.column_stack([fields["station_x"], fields["station_y"]]) / 1000
+    withheld = fields["station_withheld"].to_numpy() > 0
+    for chosen, marker, label in ((~withheld, "o", "in use"), (withheld, "^", "withheld")):
+        if chosen.any():
+            face = "white" if label == "withheld" else _INK
+            x, y = points[chosen].T
+            axes.scatter(x, y, s=22, c=face, marker=marker, edgecolors=_INK, label=label)
+    if numbered and len(points) <= _MOST_STATIONS:
+        for number, point in enumerate(points, 1):
+            axes.annotate(str(number), point, (3, 3), textcoords="offset points", fontsize=8)
+
+
+def series(
+    source: Any, variable: str | None = None, *, unit: str = "", most_times: int = 1500
+) -> Figure:
+    """Each station of series.csv over time, with 90% bands: the withheld first, and 24 at most.
+
+    A longer series than ``most_times`` is drawn as means of neighbouring times.
+    """
+    table = _table(source, variable)
+    stations = table.drop_duplicates("station").reset_index()
+    stations = stations.sort_values("withheld", ascending=False, kind="stable")[:_MOST_STATIONS]
+    rows = math.ceil(len(stations) / 2)
+    figure = Figure((11, 1.8 * rows + 0.5), layout="constrained")
+    for place, (number, station) in enumerate(stations.iterrows(), 1):
+        own = table[table["station"] == station["station"]]
+        rejected = own[own["flag"] == "rejected"]
+        own = own.assign(observed=own["observed"].mask(own["flag"] == "rejected"))
+        groups = own.groupby(np.arange(len(own)) // math.ceil(len(own) / most_times))
+        own, time = groups.mean(numeric_only=True), groups["time"].first()
+        axes = figure.add_subplot(rows, min(2, len(stations)), place)
+        name = f"{number + 1}. {str(station['station'])[:50]}" + " (withheld)" * station["withheld"]
+        axes.set_title(name, loc="left", **_TEXT)
+        axes.set_ylabel(unit, **_TEXT)
+        low, high = (own["analysis"] + sign * 1.645 * own["spread"] for sign in (-1, 1))
+        band: dict[str, Any] = {"color": _BLUE, "lw": 0}
+        axes.fill_between(
+            time, own["lower"], own["upper"], alpha=0.13, label="90% for a reading", **band
+        )
+        axes.fill_between(
+            time, np.fmax(low, own["lower"]), high, alpha=0.25, label="90% for the air", **band
+        )
+        axes.plot(time, own["analysis"], color=_BLUE, lw=1.1, label="analysis", zorder=3)
+        axes.plot(time, own["free_run"], color=_ORANGE, lw=0.9, label="free run")
+        axes.plot(time, own["observed"], ".", color=_INK, ms=2.5, label="observed", zorder=4)
+        limits = axes.get_ylim()
+        marks = rejected[:most_times]
+        axes.plot(
+            marks["time"],
+            marks["observed"].clip(*limits),
+            "x",
+            color=_RED,
+            label="rejected",
+            clip_on=not len(marks),
+        )
+        axes.set_ylim(max(limits[0], 0) if (own["lower"] >= 0).all() else limits[0], limits[1])
+        _time_axis(axes, time, 8)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=6,
+        frameon=False,
+    )
+    return figure
+
+
+def diagnostics(source: Any, variable: str | None = None) -> Figure:
+    """The rank histogram, and the innovations' distribution and size over time.
+
+    ``source`` may also be a ``Result`` from ``run(innovations=True)``. The ranks are those of the
+    withheld readings in the analysis, or with none those of the others in the forecast.
+    """
+    table = _table(_as_table(source) if isinstance(source, Result) else source, variable)
+    table = table.dropna(subset="observed")
+    used, withheld = table[~table["withheld"]], table[table["withheld"]]
+    expected = np.hypot(used["forecast_spread"], used["error"])
+    sizes = (used["observed"] - used["forecast"]) / expected.where(expected > 0)
+    if len(withheld):
+        title, cases = "Ranks of withheld readings", withheld[["observed", "analysis"]].T.to_numpy()
+        counts = rank_histogram(cases[0], cases[1], np.hypot(withheld["spread"], withheld["error"]))
+    else:
+        title, counts = "Ranks of readings in the forecast", rank_histogram(sizes, 0 * sizes, 1.0)
+
+    figure = Figure((11, 2.9), layout="constrained")
+    axes = figure.add_subplot(
+        131, title=title, xlabel="tenth of the distribution", ylabel="readings"
+    )
+    axes.bar(range(1, 11), counts, color=_BLUE, alpha=0.6)
+    axes.axhline(counts.mean(), color=_INK, label="expected")
+    axes = figure.add_subplot(132, title="Innovations over their expected size", ylabel="density")
+    edges = np.linspace(-5, 5, 41)
+    if sizes.notna().any():
+        axes.hist(sizes.dropna().clip(-5, 5), edges.tolist(), density=True, color=_BLUE, alpha=0.6)
+    axes.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=_INK, label="expected")
+    axes.legend(frameon=False)
+    axes = figure.add_subplot(133, title="Their RMS over time")
+    squares = (sizes**2).groupby(used["time"]).mean()
+    group = np.arange(len(squares)) // max(1, math.ceil(len(squares) / 100))
+    time = squares.index.to_series().groupby(group).first()
+    axes.plot(time, np.sqrt(squares.groupby(group).mean()), color=_BLUE, lw=1)
+    axes.axhline(1, color=_INK)
+    axes.set_ylim(bottom=0)
+    _time_axis(axes, time, 5)
+    return figure
+
+
+def _time_axis(axes: Axes, time: pd.Series, most_ticks: int) -> None:
+    if time.dtype.kind != "M":
+        axes.set_xlabel("step")
+        return
+    locator = AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    dates = ConciseDateFormatter(locator, show_offset=False)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(dates)
+
+
+def _as_table(result: Result) -> pd.DataFrame:
+    if not isinstance(seen := result.innovations, Innovations):
+        raise InputError("this needs the innovations of a run. Call run(innovations=True).")
+    columns = {"observed": seen.observed, "forecast": seen.forecast, "error": np.sqrt(seen.error)}
+    columns |= {"forecast_spread": np.sqrt(seen.forecast_variance), "flag": seen.flag}
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return table.assign(
+        time=np.repeat(result.steps, seen.flag.shape[1]), variable="", withheld=False
+    )
+
+
+def _file(source: Any, name: str) -> Path:
+    path = Path(source) / name if Path(source).is_dir() else Path(source)
+    if not path.is_file():
+        raise InputError(f"there is no file {path}.")
+    return path
+
+
+def _dataset(source: Any, name: str) -> xr.Dataset:
+    if not isinstance(source, str | os.PathLike):
+        return source  # type: ignore[no-any-return]
+    with xr.open_dataset(_file(source, name)) as file:
+        return file.isel(z=[0], missing_dims="ignore").load()
+
+
+def _choice(names: list[str], variable: str | None) -> str:
+    if variable not in names and (variable is not None or len(names) != 1):
+        raise InputError(f"variable must be one of {', '.join(names)}, not {variable!r}.")
+    return names[0] if variable is None else variable
+
+
+def _stem(fields: xr.Dataset, variable: str | None, kind: str) -> str:
+    keys = [str(key) for key in fields.data_vars if str(key).endswith(f"_{kind}")]
+    if "x" not in fields.coords or not keys or "crs" not in fields:
+        raise InputError(f"this file has no {kind} on a map: it is not from the transport model.")
+    stems = {fields[key].long_name.removesuffix(f" {kind}"): key[: -len(kind) - 1] for key in keys}
+    return str(stems[_choice(list(stems), variable)])
+
+
+def _table(source: Any, variable: str | None) -> pd.DataFrame:
+    table = source
+    if isinstance(source, str | os.PathLike):
+        texts = dict.fromkeys(["station", "variable"], str)
+        table = pd.read_csv(_file(source, "series.csv"), converters=texts)
+    table = table[table["variable"] == _choice(list(table["variable"].unique()), variable)]
+    absent = [
+        name for name in ("forecast_spread", "error", "lower", "upper", "flag") if name not in table
+    ]
+    table = table.assign(**dict.fromkeys(absent, np.nan))  # as in the outputs of version 0.1
+    if table["time"].dtype.kind in "iufM":
+        return table
+    if table["time"].str.isdecimal().all():
+        return table.assign(time=table["time"].astype(int))
+    return table.assign(time=pd.to_datetime(table["time"], format="ISO8601").dt.tz_localize(None))

@@ -1,0 +1,211 @@
+"""read_observations and inspect, on agencies' files and on one table in many forms."""
+
+import datetime
+import gzip
+
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import pykalman900 as pk
+from pykalman900.cli import main
+
+CLEAN = """time,station,variable,value,unit
+2020-03-13T22:00,A,CO,0.5,mg/m3
+2020-03-13T22:00,B,CO,1250.25,mg/m3
+2020-03-13T23:00,A,CO,2,mg/m3
+"""
+SPANISH = "Día;Hora;Sitio;Medida;Q\n13/03/20;22:00;A;0,5;a\n13/03/20;22:00;B;1.250,25;a\n"
+SPANISH += "13/03/20;23:00;A;2;a\n13/03/20;23:00;B;7;x\n"
+COLUMNS = {"date": "Día", "station": "Sitio", "value": "Medida", "flag": "Q"}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_text(text, **settings):
+        (path := tmp_path / "data.csv").write_text(text, "utf-8")
+        return pk.read_observations(path, **settings)
+
+    return from_text
+
+
+@pytest.mark.parametrize(
+    ("text", "settings"),
+    [
+        (CLEAN.replace("2020-03-13T", "13/03/2020 "), {}),
+        (
+            CLEAN.replace("2020-03-13T22:00", "3/13/20 10:00 PM").replace(
+                "2020-03-13T23", "3/13/20 23"
+            ),
+            {},
+        ),
+        (CLEAN.replace("2020-03-13T", "13-Mar-2020 "), {}),
+        (CLEAN.replace("2020-03-13T", "March 13 2020 "), {}),
+        (CLEAN.replace("1250.25", '"1,250.25"').replace("mg/m3", "MG M-3"), {}),
+        (CLEAN.replace("T23", "T24").replace("T22", "T23"), {"stamps": "end"}),
+        ("All data hour ending\n" + CLEAN.replace("T23", "T24").replace("T22", "T23"), {}),
+        (CLEAN + "2020-03-13T23:00,B,CO,-999,mg/m3\n2020-03-13T21:00,B,CO,No data,\n", {}),
+        (
+            CLEAN + "2020-03-13T23:00,B,CO,888,\n2020-03-13T21:00,B,CO,cal,\n",
+            {"missing": [888, "CAL"]},
+        ),
+        (CLEAN + "2020-03-13T23:00,A,CO,2000,ug/m3\n" + CLEAN, {}),
+        (CLEAN.replace(",2,", ",1,") + "2020-03-13T23:00,A,CO,3,mg/m3\n", {"duplicates": "mean"}),
+        (CLEAN.replace("mg/m3", "mgrams"), {"units": {"co": "mg/m3"}}),
+        (
+            CLEAN.replace("\n", ",1\n").replace("unit,1", "unit,valid")
+            + "2020-03-13T23:00,B,CO,9,,0",
+            {},
+        ),
+        (
+            "Date,Time,Site,Carbon monoxide (mg/m³)\n2020-03-13,22:00,A,0.5\n"
+            "2020-03-13,22:00,B,1250.25\n2020-03-13,23:00,A,2",
+            {},
+        ),
+        (
+            "CO by station\ntime,A [mg/m3],B [mg/m3],remark\n2020-03-13 22:00,0.5,1250.25,ok\n"
+            "2020-03-13 23:00,2,,",
+            {},
+        ),
+        (SPANISH, {"columns": COLUMNS, "variable": "CO", "unit": "mg/m3", "valid_flags": "a"}),
+    ],
+)
+def test_another_form_gives_the_same_table(read, text, settings):
+    clean = read(CLEAN)
+    assert list(clean) == ["time", "station", "variable", "value", "unit"]
+    assert list(clean.iloc[1]) == [pd.Timestamp("2020-03-13 22:00"), "B", "CO", 1250.25, "mg/m3"]
+    assert_frame_equal(read(text, **settings), clean)
+
+
+@given(
+    moment=st.datetimes(datetime.datetime(1970, 1, 1), datetime.datetime(2060, 1, 1)),
+    form=st.sampled_from(
+        ["%Y%m%d%H%M", "%d.%m.%Y %H.%M", "%d/%m/%y %I:%M %p", "%a %d %B %Y %H:%M"]
+    ),
+)
+def test_any_time_is_read_back_from_its_spelling(tmp_path_factory, moment, form):
+    (path := tmp_path_factory.getbasetemp() / "time.csv").write_text(f"time,CO\n{moment:{form}},1")
+    found = pk.read_observations(path, day_first=True)["time"][0]
+    assert found == moment.replace(second=0, microsecond=0)
+
+
+def test_a_workbook_and_a_gzip_give_the_same_table(read, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.title, day = "A", datetime.datetime(2020, 3, 13)
+    book.create_sheet("B"), book.create_sheet("About").append(["Nothing to see"])
+    for name, rows in {"A": [(23, 0.5), (24, 2)], "B": [(23, 1250.25)]}.items():
+        for row in [["Hour ending"], [], ["Date", "Time", "CO (mg/m3)", "Remark"]]:
+            book[name].append(row)
+        for hour, value in rows:
+            book[name].append([day, datetime.timedelta(hours=hour), value])
+    book.save(tmp_path / "book.xlsx")
+    (tmp_path / "data.csv.gz").write_bytes(gzip.compress(CLEAN.encode()))
+    for name in ("book.xlsx", "data.csv.gz"):
+        assert_frame_equal(pk.read_observations(tmp_path / name), read(CLEAN))
+    (tmp_path / "book.xlsx").write_bytes((tmp_path / "book.xlsx").read_bytes()[:-100])
+    with pytest.raises(pk.InputError, match=r"book\.xlsx is a workbook"):
+        pk.read_observations(tmp_path / "book.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace("2020-03-13T", "04/03/2020 "), "line 2: .* Set day_first"),
+        (CLEAN.replace("2,mg/m3", "2,furlongs"), "line 4: 'furlongs' is not a known unit.* units"),
+        (CLEAN + "2020-03-13T22:00,A,CO,3,mg/m3", "line 5: .*line 2 gives 0.5.* duplicates"),
+        (CLEAN.replace("0.5", "5").replace("1250.25", '"1,250"'), "line 3: .*settings decimal"),
+        (CLEAN.replace("T23:00", "T23:00Z"), "line 2: .* Set utc_offset_hours"),
+        (SPANISH.replace("Hora", "H"), "setting columns"),
+    ],
+)
+def test_what_is_ambiguous_names_the_line_and_the_setting(read, text, message):
+    with pytest.raises(pk.InputError, match=rf"data\.csv.*{message}"):
+        read(text)
+
+
+def test_a_misspelt_setting_gets_the_nearest(read):
+    with pytest.raises(pk.InputError, match="Did you mean day_first"):
+        read(CLEAN, dayfirst=True)
+
+
+AGENCIES = [
+    ("eea_ES_6001_11850_2020_timeseries", "ES1525A", "PM2.5", "ug/m3", 297, "2020-01-01T00+01", 41),
+    (
+        "openaq_archive_delhi_20251102",
+        "Chandni",
+        "PM10",
+        "ug/m3",
+        22,
+        "2025-11-02T01:30+05:30",
+        500.2,
+    ),
+    ("openaq_cardiff_2018", "Cardiff Centre", "SO2", "ug/m3", 60, "2017-12-29T13Z", 1),
+    ("openaq_wilmington_o3_2020", "Wilmington", "O3", "ppm", 299, "2020-09-19T04Z", 0.02),
+    ("sinca_daily_datos_970402_251112", "sinca", "unnamed", "", 295, "1997-04-02", 111.565),
+    ("ukair_dundee_no2_2024", "Dundee Mains Loan", "NO2", "ug/m3", 288, "2024-01-01T00Z", 15.90871),
+    (
+        "ukair_flatfile_bloomsbury_2016",
+        "London Bloomsbury",
+        "O3",
+        "ug/m3",
+        294,
+        "2016-01-01T00Z",
+        24.33157,
+    ),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "station", "variable", "unit", "count", "time", "value"), AGENCIES
+)
+def test_an_agencys_file_is_read_as_it_comes(
+    data, name, station, variable, unit, count, time, value
+):
+    table = pk.read_observations(data / f"formats/{name}.csv")
+    first = (own := table[table["variable"] == variable]).iloc[0]
+    assert (len(own), first["time"], first["value"], first["unit"]) == (
+        count,
+        pd.Timestamp(time),
+        value,
+        unit,
+    )
+    assert first["station"].startswith(station)
+
+
+def test_the_sinca_workbook_reads_as_pandas_reads_it(data):
+    table = pk.read_observations(path := data / "santiago/CO_estaciones_RM.xlsx")
+    sheet = pd.read_excel(path, "CN01", dtype=object, engine="openpyxl").set_index("FECHA (YYMMDD)")
+    values = sheet.iloc[:, 1:].astype(float).max(axis=1).dropna()
+    own = table[table["station"] == "CN01"]
+    assert_allclose(own["value"], values)
+    assert list(own["time"].dt.strftime("%y%m%d")) == [f"{int(day):06}" for day in values.index]
+    assert (set(table["variable"]), table.attrs["averaging_hours"]) == ({"CO"}, [24])
+
+
+def test_inspect_shows_gaps_and_doubts(tmp_path, capsys):
+    text = (
+        CLEAN.replace("mg/m3", "ppb")
+        .replace("T23", "T02")
+        .replace("1250.25", "1")
+        .replace(",B,", ",[b],")
+    )
+    (path := tmp_path / "data.csv").write_text(text.replace("2020-03-13T", "04/03/2020 "))
+    assert main(["inspect", str(path)]) == 2
+    assert main(["inspect", str(path), "--set", "day_first=true"]) == 0
+    shown = " ".join(capsys.readouterr().out.split())
+    assert "A CO ppb 1 h 2 2020-03-04 02:00 2020-03-04 22:00 19 h 19 h 1.25 [b] CO" in shown
+    assert "line 2: CO has a median of 1 ppb, which outdoor air cannot have" in shown
+
+
+def test_units_convert_by_the_european_factors():
+    for variable, factor in {"O3": 1.9957, "NO2": 1.9125, "CO": 1.1642}.items():
+        assert pk.convert_units(1, variable, "ppb", "µg/m³") == pytest.approx(factor, rel=3e-4)
+    assert pk.convert_units(1.145, "CO", "mg/m3", "ppm", temperature=298.15) == pytest.approx(
+        1, rel=2e-4
+    )
+    with pytest.raises(pk.InputError, match="PM10 cannot be converted"):
+        pk.convert_units(1, "PM10", "ppb", "ug/m3")
