@@ -57,7 +57,7 @@ def validated(
 
 
 def compared(rows: pd.DataFrame, ours: str, theirs: str) -> str:
-    errors = rows[[ours, theirs]].sub(rows["observed"], axis=0).dropna()
+    errors = rows[[ours, theirs]].astype(float).sub(rows["observed"], axis=0).dropna()
     first, second = np.sqrt((errors**2).mean())
     return f"{first:.4g} over {second:.4g} = {first / second:.3f}"
 

@@ -45,6 +45,14 @@ def test_a_starting_point_runs_by_its_readme(tmp_path, capsys, kind, more, large
         assert float(re.findall(r"error +(\S+)", output)[-1]) < largest
 
 
+def test_lorenz_96_gives_the_published_scores(tmp_path):
+    output = run(sys.executable, ROOT / "examples/lorenz/lorenz96.py", "600", cwd=tmp_path)
+    scores = re.findall(r"\d+ (0\.\d{3})  +(0\.\d\d) ", output)
+    assert [float(ours) / float(theirs) for ours, theirs in scores] == pytest.approx(
+        [1] * 4, abs=0.1
+    )
+
+
 def test_the_manual_shows_the_whole_fortran_program_in_40_lines():
     program = (ROOT / "pykalman900/starters/fortran/main.f90").read_text()
     assert len(program.splitlines()) <= 40

@@ -50,7 +50,7 @@ program main
       call mpi_comm_rank(comm, rank, ierror)
       call mpi_comm_size(comm, ranks, ierror)
       worst = 0
-      do method = 1, 4
+      do method = 1, 5
          worst = max(worst, maxval(abs(outcome(step) - outcome(step, comm))))
          worst = max(worst, maxval(abs(outcome(step) - outcome(split_step, comm, .true.))))
       end do
@@ -101,6 +101,12 @@ contains
          case (4)
             call pk_rrsqrtenkf_predict(model, l, e, 4, 5, status, why, q, comm=comm, split=split)
             call pk_rrsqrtenkf_correct(observe, l, e, 4, 5, y, status, why, r, comm=comm, split=split)
+         case (5)
+            call pk_enkf_predict(model, l, e, 5, status, why, q, comm=comm, split=split)
+            call pk_ensemble_correct(observe, l, e, pk_etkf, 5, y, status, why, r, inflation=1.1_wp, &
+                                     positions=reshape([(1.0_wp*i, i=first, last)], [1, size(x)]), &
+                                     observation_positions=reshape([3.0_wp, 9.0_wp], [1, 2]), &
+                                     radius=6.0_wp, rotate=.true., comm=comm, split=split)
          end select
          if (status /= 0) error stop trim(why)
       end do

@@ -72,6 +72,45 @@ def installed(folder, *options):
     return lambda *arguments: shlex.split(run("pkg-config", *arguments, env=environment))
 
 
+LOCAL = """
+use pykalman900
+real(pk_real) :: e(6, 4), history(6, 2) = 1, places(1, 6), y(2) = [1, 2]
+integer :: status
+e = reshape([(sin(1.0_pk_real*i**2), i=1, 24)], [6, 4])
+places(1, :) = [(i, i=1, 6)]
+call pk_ensemble_correct(observe, 0, e, pk_denkf, 7, y, status, variances=y/4, history=history, &
+   inflation=2.0_pk_real, adaptation=0.5_pk_real, rotate=.true., positions=places, &
+   observation_positions=places(:, 1:6:5), radius=3.0_pk_real, period=[6.0_pk_real])
+print *, e, history(:, 2)
+contains
+subroutine observe(l, n, p, x, hx, status)
+   integer, intent(in) :: l, n, p
+   real(pk_real), intent(in) :: x(n)
+   real(pk_real), intent(out) :: hx(p)
+   integer, intent(inout) :: status
+   hx = x(1:6:5)
+end subroutine
+end
+"""
+
+
+def test_a_local_analysis_from_fortran_is_that_of_python(package_config, tmp_path):
+    (tmp_path / "local.f90").write_text(LOCAL)
+    run("gfortran", "local.f90", *package_config("--cflags", "--libs", "pykalman900"), cwd=tmp_path)
+    kf = pk.DEnKF(
+        pk.Model(ring),
+        pk.Observations({0: [1, 2]}, operator=[0, 5], error=[0.25, 0.5]),
+        ensemble=np.sin(np.arange(1.0, 25) ** 2).reshape(4, 6),
+        seed=7,
+        inflation=pk.AdaptiveInflation(0.5),
+        rotate=True,
+        localization=pk.Localization(range(6), [0, 5], 3, period=6),
+    )
+    kf.correct()
+    printed = np.array(run(tmp_path / "a.out").split(), float)
+    assert_allclose(printed, np.r_[kf.ensemble.ravel(), kf.inflation], atol=1e-12)
+
+
 def built_and_run(folder, compiler, *arguments):
     run(compiler, *arguments, "-o", "program", cwd=folder)
     return run(folder / "program", env={})
