@@ -13,6 +13,7 @@ from pykalman900.coupling.blackbox import BlackBoxModel
 from pykalman900.coupling.compiled import CompiledModel
 from pykalman900.coupling.restart import Restart
 from pykalman900.covariances import SquareRoot
+from pykalman900.derivatives import check_adjoint, check_tangent
 from pykalman900.diagnostics import (
     coverage,
     crps,
@@ -20,11 +21,17 @@ from pykalman900.diagnostics import (
     innovation_statistics,
     rank_histogram,
 )
-from pykalman900.errors import InputError, ModelError, NumericalError, UnusableFilterError
+from pykalman900.errors import (
+    ConvergenceWarning,
+    InputError,
+    ModelError,
+    NumericalError,
+    UnusableFilterError,
+)
 from pykalman900.fields import Fields
 from pykalman900.filters.ekf import EKF
 from pykalman900.filters.ensemble import ENKF, ETKF, RRSQRTENKF, DEnKF
-from pykalman900.filters.result import Estimate, Result
+from pykalman900.filters.result import Estimate, Result, Window
 from pykalman900.filters.rrsqrtkf import RRSQRTKF
 from pykalman900.hooks import Model
 from pykalman900.inflation import RTPS, AdaptiveInflation
@@ -32,6 +39,10 @@ from pykalman900.localization import Localization
 from pykalman900.models.lorenz import Lorenz63, Lorenz96
 from pykalman900.observations import Observations
 from pykalman900.quality import Innovations, QualityControl, RelativeError
+from pykalman900.smoothers.enks import EnKS
+from pykalman900.smoothers.ensemble import En3DVar, En4DVar, HEnF, HEnS
+from pykalman900.smoothers.rts import RTS
+from pykalman900.smoothers.static import Var3D, Var4D
 
 if TYPE_CHECKING:
     from pykalman900 import plots
@@ -48,12 +59,19 @@ __all__ = [
     "RRSQRTENKF",
     "RRSQRTKF",
     "RTPS",
+    "RTS",
     "AdaptiveInflation",
     "BlackBoxModel",
     "CompiledModel",
+    "ConvergenceWarning",
     "DEnKF",
+    "En3DVar",
+    "En4DVar",
+    "EnKS",
     "Estimate",
     "Fields",
+    "HEnF",
+    "HEnS",
     "Innovations",
     "InputError",
     "Localization",
@@ -69,9 +87,14 @@ __all__ = [
     "Result",
     "SquareRoot",
     "UnusableFilterError",
+    "Var3D",
+    "Var4D",
+    "Window",
     "__version__",
     "add_correlated_noise",
     "analyse",
+    "check_adjoint",
+    "check_tangent",
     "convert_units",
     "correlated_root",
     "coverage",

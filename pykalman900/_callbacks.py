@@ -110,6 +110,15 @@ class LinearCallback(Callback):
         matrix = identity(len(indices), np.float32, "csr") if self.matrix is None else self.matrix
         return LinearCallback(indices[held] - mine.start, matrix[:, held])
 
+    def transposed(self, rows: Array, n: int) -> Array:
+        """The adjoint, for rows of observations and a state of ``n`` variables."""
+        picked = rows if self.matrix is None else (self.matrix.T @ rows.T).T
+        if self.indices is None:
+            return np.asarray(picked)
+        result = np.zeros((len(rows), n))
+        np.add.at(result.T, self.indices, picked.T)
+        return result
+
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
         picked = columns if self.indices is None else columns[:, self.indices]
         if self.matrix is None:

@@ -1,5 +1,6 @@
 """An ensemble analysis's settings, as fortran/analysis/scheme.f90 takes them."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,16 @@ class Scheme:
                 self._localization, self._period = localization, period
                 self.numbers[5:] = localization._numbers()
         rows.team.require_same({"inflation, rotate and localization": self.numbers})
+
+    def plain(self) -> "Scheme":
+        """The same analysis, with no inflation and no rotation."""
+        other = copy.copy(self)
+        other.factor, other.numbers = 1.0, [self.method, 0, 1, 0, 0, *self.numbers[5:]]
+        return other
+
+    @property
+    def is_plain(self) -> bool:
+        return self.numbers[1:5] == [0, 1, 0, 0]
 
     @property
     def is_local(self) -> bool:

@@ -148,7 +148,7 @@ def add_correlated_noise(
     ``exp(-k / memory)``. Its coefficients, one for each mode of ``noise``, follow the flattened
     state, and are estimated with it. The model's own ``error`` is added as before.
     """
-    if type(model) is not Model or not isinstance(observations, Observations):
+    if not hasattr(model, "_step") or not isinstance(observations, Observations):
         raise InputError("add_correlated_noise needs a Model written in Python, and Observations.")
     first = state_array(state)
     shape, n, dtype = first.shape, first.size, first.dtype
@@ -199,6 +199,7 @@ def add_correlated_noise(
         tangent=tangent and (lambda l, x, dx: with_noise(tangent(l, inner(x), inner(dx)), dx)),
         adjoint=adjoint and transposed,
         vectorized=model._vectorized,
+        paired=model._paired,
     )
     start = np.r_[first.ravel(), np.zeros(count, dtype)]
     seeing = observations._of_longer_state(n, count, inner)

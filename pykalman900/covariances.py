@@ -80,7 +80,7 @@ def state_covariance(
         elif _is_diagonal(array):
             variances = _checked_variances(array.diagonal(), name)
         else:
-            root = in_precision(_matrix_root(array, name), dtype, name)
+            root = in_precision(matrix_root(array, name), dtype, name)
     return StateCovariance(variances, root)
 
 
@@ -102,7 +102,7 @@ def observation_covariance(value: Any, name: str) -> NDArray[np.float64]:
             )
         if _is_diagonal(array):
             return _checked_variances(array.diagonal(), name)
-        root = _matrix_root(finite_array(array, name), name)
+        root = matrix_root(finite_array(array, name), name)
     root = root.astype(np.float64, copy=False)
     return np.asarray(root.T @ root)
 
@@ -145,7 +145,7 @@ def _checked_variances(variances: Array, name: str) -> NDArray[np.float64]:
     return np.array(variances, np.float64)
 
 
-def _matrix_root(matrix: Array, name: str) -> NDArray[np.float64]:
+def matrix_root(matrix: Array, name: str) -> NDArray[np.float64]:
     rounding = float(np.finfo(matrix.dtype).eps)
     deviation = np.sqrt(_checked_variances(matrix.diagonal(), name))
     lopsided = np.abs(matrix - matrix.T) > math.sqrt(rounding) * np.outer(deviation, deviation)

@@ -20,5 +20,9 @@ class ModelError(_LocatedError, RuntimeError):
     """A compiled or black-box model failed. It has ``step`` and ``member`` too."""
 
 
+class ConvergenceWarning(UserWarning):
+    """A variational method stopped at its limit of iterations, and kept its best iterate."""
+
+
 class UnusableFilterError(RuntimeError):
     """The filter is in the middle of another call, or a failure left its memory half written."""

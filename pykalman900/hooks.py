@@ -28,10 +28,15 @@ class Model:
         ``tangent(l, x, dx)``, the derivative of ``step`` at ``x`` along ``dx``. The EKF and the
         RRSQRTKF use it. Without it they take central differences, at two model runs a mode.
     adjoint
-        ``adjoint(l, x, dx)``, the transpose of the tangent. The filters do not call it.
+        ``adjoint(l, x, dx)``, the transpose of the tangent, for the variational methods.
     vectorized
-        ``x`` in ``step``, and ``dx`` in ``tangent``, then hold many states along a first axis.
+        ``x`` in ``step``, and ``dx`` in the others, then hold many states along a first axis.
+    paired
+        ``x`` in ``adjoint`` then holds many too, one for each ``dx``, so one call serves all members.
     """
+
+    _tangent: Derivative | None = None
+    _adjoint: Derivative | None = None
 
     def __init__(
         self,
@@ -41,6 +46,7 @@ class Model:
         tangent: Derivative | None = None,
         adjoint: Derivative | None = None,
         vectorized: bool = False,
+        paired: bool = False,
     ) -> None:
         if not callable(step):
             raise InputError(f"step must be a function (l, x), not {type(step).__name__}.")
@@ -51,6 +57,7 @@ class Model:
         self._tangent = tangent
         self._adjoint = adjoint
         self._vectorized = bool(vectorized)
+        self._paired = bool(paired)
 
     def _callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
         """The hook for one filter. ``may_drop`` says whether it can go on with fewer members."""

@@ -50,6 +50,8 @@ class Observations:
         ``(p, n)`` matrix, or a function ``(l, x)``.
     tangent
         ``tangent(l, x, dx)`` of an operator that is a function. By default, central differences.
+    adjoint
+        ``adjoint(l, x, dy)``, the transpose of that, for the variational methods.
     vectorized
         ``x`` in ``operator``, and ``dx`` in ``tangent``, then hold many states along a first axis.
     check
@@ -63,12 +65,16 @@ class Observations:
         error: ErrorLike | RelativeError,
         operator: Any = None,
         tangent: Derivative | None = None,
+        adjoint: Derivative | None = None,
         vectorized: bool = False,
         check: QualityControl | None = None,
     ) -> None:
         check_derivative(tangent, "tangent")
-        if tangent is not None and not callable(operator):
-            raise InputError("tangent is only for an operator that is a function.")
+        check_derivative(adjoint, "adjoint")
+        if (tangent or adjoint) is not None and not callable(operator):
+            raise InputError(
+                f"{'tangent' if tangent else 'adjoint'} is only for an operator that is a function."
+            )
         self._values = values if callable(values) else _stored_values(values)
         if check is not None and not isinstance(check, QualityControl):
             raise InputError(f"check must be a QualityControl, not {type(check).__name__}.")
@@ -77,7 +83,7 @@ class Observations:
         self._error: Any = error if as_given else observation_covariance(error, "error")
         self._needs_forecast = check is not None or getattr(error, "of", None) == "forecast"
         self._operator = operator if callable(operator) else _linear_operator(operator)
-        self._tangent = tangent
+        self._tangent, self._adjoint = tangent, adjoint
         self._vectorized = bool(vectorized)
 
     @property
@@ -101,6 +107,7 @@ class Observations:
         """These observations, for a state with ``more`` variables after the ``n`` that they see."""
         self._check_state(n)
         longer, operator, tangent = copy.copy(self), self._operator, self._tangent
+        longer._adjoint = None
         if callable(operator):
             longer._operator = lambda l, x: operator(l, inner(x))
             longer._tangent = tangent and (lambda l, x, dx: tangent(l, inner(x), inner(dx)))

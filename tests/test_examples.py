@@ -53,6 +53,15 @@ def test_lorenz_96_gives_the_published_scores(tmp_path):
     )
 
 
+def test_iteration_pays_on_lorenz_63_and_the_thesis_example_draws(tmp_path):
+    output = run(sys.executable, ROOT / "examples/lorenz/lorenz63.py", "300", cwd=tmp_path)
+    plain, iterated = map(float, re.findall(r"RMSE (\S+)", output))
+    assert iterated < min(0.37, 0.7 * plain)
+    output = run(sys.executable, ROOT / "examples/lorenz/thesis.py", "100", cwd=tmp_path)
+    assert float(re.search(r"energy, HEnS over EnKS: (\S+)", output)[1]) < 1
+    assert (tmp_path / "thesis.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_manual_shows_the_whole_fortran_program_in_40_lines():
     program = (ROOT / "pykalman900/starters/fortran/main.f90").read_text()
     assert len(program.splitlines()) <= 40

@@ -16,7 +16,7 @@ module pk_analysis_scheme
    use pk_parallel_team, only: largest
    implicit none
    private
-   public :: analyse_members
+   public :: analyse_members, finish_analysis
 
    type, public :: scheme_type
       integer :: method = perturbed_observations
@@ -41,7 +41,7 @@ contains
       real(dp), intent(inout) :: history(:, :), kept
       type(status_type), intent(inout) :: status
 
-      real(dp), allocatable :: noise(:, :), left(:, :), right(:, :), change(:, :)
+      real(dp), allocatable :: noise(:, :), left(:, :), right(:, :)
       real(wp), allocatable :: mean(:), prior(:)
       real(dp) :: factor
       integer :: n, m, adapting, k
@@ -80,22 +80,37 @@ contains
       end if
       if (failed(status)) return
 
-      if (allocated(prior)) then
-         call settle_spread(scheme%inflation, prior, members, history(:, growth_column))
-      end if
-      if (scheme%rotate) then
-         change = random_rotation(stream_type(scheme%seed, step, rotation_draw), m)
-         call update_members(n, m, members, 1.0_dp, change)
-         do k = 1, size(past, 3)
-            call update_members(n, m, past(:, :, k), 1.0_dp, change)
-         end do
-      end if
+      call finish_analysis(scheme, step, members, past, history, prior)
       if (reducing) then
          left = reshape([real(dp) ::], [m, 0])
          call apply_and_reduce(set%team, members, left, transpose(left), scheme%modes, &
                                scheme%weights, kept, status)
       end if
    end subroutine analyse_members
+
+   !> What follows any analysis: the spread is settled against the forecast's, and members mixed.
+   subroutine finish_analysis(scheme, step, members, past, history, prior)
+      type(scheme_type), intent(in) :: scheme
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: members(:, :), past(:, :, :)
+      real(dp), intent(inout) :: history(:, :)
+      real(wp), intent(in), optional :: prior(:)
+
+      real(dp), allocatable :: change(:, :)
+      integer :: n, m, k
+
+      n = size(members, 1)
+      m = size(members, 2)
+      if (present(prior)) then
+         call settle_spread(scheme%inflation, prior, members, history(:, growth_column))
+      end if
+      if (.not. scheme%rotate) return
+      change = random_rotation(stream_type(scheme%seed, step, rotation_draw), m)
+      call update_members(n, m, members, 1.0_dp, change)
+      do k = 1, size(past, 3)
+         call update_members(n, m, past(:, :, k), 1.0_dp, change)
+      end do
+   end subroutine finish_analysis
 
    real(dp) function global_factor(inflation, predicted, set, factors) result(factor)
       type(inflation_type), intent(in) :: inflation

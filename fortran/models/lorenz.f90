@@ -20,11 +20,11 @@ module pk_models_lorenz
 
 contains
 
-   !> Advances states or, about `state`, applies the tangent or the adjoint to perturbations.
+   !> Advances states or applies the tangent or the adjoint to perturbations, each about its state.
    subroutine advance_lorenz(model, kind, state, columns)
       type(lorenz_type), intent(in) :: model
       integer, intent(in) :: kind
-      real(wp), intent(in) :: state(:)
+      real(wp), intent(in) :: state(:, :)
       real(wp), contiguous, intent(inout) :: columns(:, :)
 
       real(dp), allocatable :: x(:, :), stages(:, :, :, :)
@@ -40,16 +40,16 @@ contains
             call substep(model, x, stages(:, :, :, 1))
          end do
       else
-         x = reshape(real(state, dp), [1, n])
-         allocate (stages(1, n, 4, model%substeps))
+         x = transpose(real(state, dp))
+         allocate (stages(m, n, 4, model%substeps))
          do k = 1, model%substeps
             call substep(model, x, stages(:, :, :, k))
          end do
          x = transpose(real(columns, dp))
          do k = 1, model%substeps
-            if (kind == tangent) call tangent_substep(model, stages(1, :, :, k), x)
+            if (kind == tangent) call tangent_substep(model, stages(:, :, :, k), x)
             if (kind == adjoint) then
-               call adjoint_substep(model, stages(1, :, :, model%substeps + 1 - k), x)
+               call adjoint_substep(model, stages(:, :, :, model%substeps + 1 - k), x)
             end if
          end do
       end if
@@ -74,7 +74,7 @@ contains
 
    pure subroutine tangent_substep(model, stages, dx)
       type(lorenz_type), intent(in) :: model
-      real(dp), intent(in) :: stages(:, :)
+      real(dp), contiguous, intent(in) :: stages(:, :, :)
       real(dp), intent(inout) :: dx(:, :)
 
       real(dp), dimension(size(dx, 1), size(dx, 2)) :: start, rate
@@ -83,7 +83,7 @@ contains
       start = dx
       rate = 0
       do s = 1, 4
-         rate = jacobian_times(model, stages(:, s), start + ahead(s)*model%dt*rate, .false.)
+         rate = jacobian_times(model, stages(:, :, s), start + ahead(s)*model%dt*rate, .false.)
          dx = dx + share(s)*model%dt*rate
       end do
    end subroutine tangent_substep
@@ -92,7 +92,7 @@ contains
    !> continuous adjoint equation with the Jacobian taken at the forward stages.
    pure subroutine adjoint_substep(model, stages, r)
       type(lorenz_type), intent(in) :: model
-      real(dp), intent(in) :: stages(:, :)
+      real(dp), contiguous, intent(in) :: stages(:, :, :)
       real(dp), intent(inout) :: r(:, :)
 
       real(dp), dimension(size(r, 1), size(r, 2)) :: start, rate
@@ -101,7 +101,7 @@ contains
       start = r
       rate = 0
       do s = 1, 4
-         rate = jacobian_times(model, stages(:, 5 - s), start + ahead(s)*model%dt*rate, .true.)
+         rate = jacobian_times(model, stages(:, :, 5 - s), start + ahead(s)*model%dt*rate, .true.)
          r = r + share(s)*model%dt*rate
       end do
    end subroutine adjoint_substep
@@ -128,38 +128,59 @@ contains
       end associate
    end subroutine tendency
 
+   !> Each row of the Jacobian has four entries at most.
    pure function jacobian_times(model, x, d, transposed) result(rate)
       type(lorenz_type), intent(in) :: model
-      real(dp), intent(in) :: x(:), d(:, :)
+      real(dp), contiguous, intent(in) :: x(:, :), d(:, :)
       logical, intent(in) :: transposed
       real(dp) :: rate(size(d, 1), size(d, 2))
 
-      real(dp) :: entries(4)
+      real(dp) :: entries(size(x, 1), 4)
       integer :: columns(4), n, i, k
 
-      n = size(x)
+      n = size(x, 2)
       rate = 0
       do i = 1, n
          if (model%system == lorenz_96) then
             columns = ring([i + 1, i - 2, i - 1, i], n)
-            entries = [x(columns(3)), -x(columns(3)), x(columns(1)) - x(columns(2)), -1.0_dp]
+            entries(:, 1) = x(:, columns(3))
+            entries(:, 2) = -x(:, columns(3))
+            entries(:, 3) = x(:, columns(1)) - x(:, columns(2))
+            entries(:, 4) = -1
          else
             columns = [1, 2, 3, 3]
-            associate (p => model%parameters)
-               if (i == 1) entries = [-p(1), p(1), 0.0_dp, 0.0_dp]
-               if (i == 2) entries = [p(2) - x(3), -1.0_dp, -x(1), 0.0_dp]
-               if (i == 3) entries = [x(2), x(1), -p(3), 0.0_dp]
-            end associate
+            call lorenz_63_row(model%parameters, i, x, entries)
          end if
-         do k = 1, 4
+         do k = 1, merge(4, 3, model%system == lorenz_96)
             if (transposed) then
-               rate(:, columns(k)) = rate(:, columns(k)) + entries(k)*d(:, i)
+               rate(:, columns(k)) = rate(:, columns(k)) + entries(:, k)*d(:, i)
             else
-               rate(:, i) = rate(:, i) + entries(k)*d(:, columns(k))
+               rate(:, i) = rate(:, i) + entries(:, k)*d(:, columns(k))
             end if
          end do
       end do
    end function jacobian_times
+
+   pure subroutine lorenz_63_row(p, i, x, entries)
+      real(dp), intent(in) :: p(4), x(:, :)
+      integer, intent(in) :: i
+      real(dp), intent(out) :: entries(:, :)
+
+      select case (i)
+      case (1)
+         entries(:, 1) = -p(1)
+         entries(:, 2) = p(1)
+         entries(:, 3) = 0
+      case (2)
+         entries(:, 1) = p(2) - x(:, 3)
+         entries(:, 2) = -1
+         entries(:, 3) = -x(:, 1)
+      case default
+         entries(:, 1) = x(:, 2)
+         entries(:, 2) = x(:, 1)
+         entries(:, 3) = -p(3)
+      end select
+   end subroutine lorenz_63_row
 
    elemental integer function ring(i, n)
       integer, intent(in) :: i, n

@@ -1,15 +1,16 @@
 !> The entry points that call no hook. The signatures are in signatures.py.
 module pk_python_kernels
    use, intrinsic :: iso_c_binding, only: c_int
-   use pk_analysis_ensemble, only: apply_weights, ensemble_weights, perturbations
+   use pk_analysis_ensemble, only: apply_weights, ensemble_weights, perturbations, &
+                                   perturbed_observations
    use pk_analysis_inflation, only: bound_members
-   use pk_analysis_sampling, only: draw_members
-   use pk_analysis_scheme, only: analyse_members, scheme_type
+   use pk_analysis_sampling, only: add_noise, draw_members
+   use pk_analysis_scheme, only: analyse_members, finish_analysis, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_rrsqrtkf, only: rrsqrtkf_reduce
    use pk_linalg_cholesky, only: checked_root
    use pk_linalg_kinds, only: dp, i8, wp
-   use pk_linalg_random, only: observation_noise, stream_type
+   use pk_linalg_random, only: model_noise, observation_noise, stream_type
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_sums, only: first_nonfinite, member_moments, mode_variance
    use pk_parallel_team, only: team_type
@@ -18,6 +19,7 @@ module pk_python_kernels
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
    public :: py_analyse, py_bound, py_blocks, py_mode_variance
+   public :: py_add_noise, py_perturbations, py_settle
 
 contains
 
@@ -80,6 +82,50 @@ contains
       end if
       call publish(status, report, team)
    end subroutine py_analyse
+
+   !> Inflation and rotation, after an analysis that was made elsewhere.
+   subroutine py_settle(members, prior, scheme, seed, step, history, n, m, nh) bind(c)
+      integer(c_int), intent(in) :: step, n, m, nh
+      real(wp), intent(inout) :: members(n, m)
+      real(wp), intent(in) :: prior(n)
+      real(dp), intent(in) :: scheme(8)
+      integer(i8), intent(in) :: seed
+      real(dp), intent(inout) :: history(nh, 2)
+
+      type(scheme_type) :: chosen
+      real(dp) :: none(m, 0)
+      real(wp) :: past(n, m, 0)
+
+      call make_scheme(scheme, seed, none, none, scheme(:0), chosen)
+      call apply_weights(members, chosen%inflation%factor, none, transpose(none))
+      call finish_analysis(chosen, step, members, past, history, prior)
+   end subroutine py_settle
+
+   !> The draws that the ENKF's predictor makes from this step.
+   subroutine py_add_noise(report, variances, noise, seed, step, members, n, m, nv, q) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: step, n, m, nv, q
+      real(dp), intent(in) :: variances(nv)
+      real(wp), intent(in) :: noise(n, q)
+      integer(i8), intent(in) :: seed
+      real(wp), intent(inout) :: members(n, m)
+
+      class(team_type), allocatable :: team
+
+      call join(report, n, team)
+      call add_noise(team, members, variances, noise, stream_type(seed, step, model_noise))
+      call publish(status_type(), report, team)
+   end subroutine py_add_noise
+
+   !> The draws that its corrector makes at this step.
+   subroutine py_perturbations(seed, step, draws, m, p) bind(c)
+      integer(i8), intent(in) :: seed
+      integer(c_int), intent(in) :: step, m, p
+      real(dp), intent(inout) :: draws(p, m)
+
+      draws = perturbations(perturbed_observations, stream_type(seed, step, observation_noise), &
+                            p, m)
+   end subroutine py_perturbations
 
    subroutine py_bound(members, minimum, raised, n, m) bind(c)
       integer(c_int), intent(in) :: n, m

@@ -7,10 +7,11 @@ module pk_python_models
    use pk_models_lorenz, only: advance_lorenz, lorenz_type
    use pk_models_mixing, only: vertical_diffusivity
    use pk_models_transport, only: advance_tracer, plan_transport, transport_type
+   use pk_models_transport_adjoint, only: pull_back_tracer
    use pk_python_bridge, only: publish, report_type
    implicit none
    private
-   public :: py_transport, py_diffusivity, py_lorenz
+   public :: py_transport, py_transport_adjoint, py_diffusivity, py_lorenz
 
 contains
 
@@ -35,6 +36,25 @@ contains
       call publish(status, report)
    end subroutine py_transport
 
+   subroutine py_transport_adjoint(report, members, pulls, spacing, thickness, u, v, kh, kz, &
+                                   duration, echo, n, m, nx, ny, nz) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: n, m, nx, ny, nz
+      real(wp), intent(inout) :: members(n, m), pulls(nx, ny, m, 2)  !< emission, then inflow
+      real(dp), intent(in) :: spacing, thickness(nz), u(nx + 1, ny, nz), v(nx, ny + 1, nz)
+      real(dp), intent(in) :: kh, kz(nz), duration, echo
+
+      type(status_type) :: status
+      type(transport_type) :: plan
+
+      call plan_transport(spacing, thickness, u, v, kh, kz(:nz - 1), duration, plan, status)
+      plan%echo = real(echo, wp)
+      if (.not. failed(status)) then
+         call pull_back_tracer(plan, pulls(:, :, :, 1), pulls(:, :, :, 2), members)
+      end if
+      call publish(status, report)
+   end subroutine py_transport_adjoint
+
    subroutine py_diffusivity(z, hour, wind_speed, night_height, day_height, kz, n) bind(c)
       integer(c_int), intent(in) :: n
       real(dp), intent(in) :: z(n), hour, wind_speed, night_height, day_height
@@ -43,12 +63,12 @@ contains
       kz = vertical_diffusivity(z, hour, wind_speed, night_height, day_height)
    end subroutine py_diffusivity
 
-   !> `about` is the state for a tangent or an adjoint, and is empty otherwise.
-   subroutine py_lorenz(members, about, system, derivative, substeps, dt, parameters, n, m, nw) &
+   !> `about` has a state for each member for a tangent or an adjoint, and is empty otherwise.
+   subroutine py_lorenz(members, about, system, derivative, substeps, dt, parameters, n, m, q) &
       bind(c)
-      integer(c_int), intent(in) :: system, derivative, substeps, n, m, nw
+      integer(c_int), intent(in) :: system, derivative, substeps, n, m, q
       real(wp), intent(inout) :: members(n, m)
-      real(wp), intent(in) :: about(nw)
+      real(wp), intent(in) :: about(n, q)
       real(dp), intent(in) :: dt, parameters(4)
 
       call advance_lorenz(lorenz_type(system, substeps, dt, parameters), derivative, about, members)

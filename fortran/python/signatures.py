@@ -35,6 +35,10 @@ ROUTINES = {
     "mode_variance": "root variance",
     "transport": "report members emission inflow spacing thickness u v kh kz duration sun echo "
     "limited",
+    "transport_adjoint": "report members pulls spacing thickness u v kh kz duration echo",
+    "add_noise": "report variances noise seed step members",
+    "perturbations": "seed step draws",
+    "settle": "members prior scheme seed step history",
     "lorenz": "members about system derivative substeps dt parameters",
     "diffusivity": "z hour wind_speed night_height day_height profile",
 }
@@ -73,7 +77,10 @@ ARRAYS = {
     "variance": (STATE, "out", "n"),
     "emission": (STATE, "in", "m,k,ny,nx"),
     "inflow": (STATE, "in", "m,k,ny,nx"),
-    "about": (STATE, "in", "nw"),
+    "about": (STATE, "in", "q,n"),
+    "pulls": (STATE, "inout", "2,m,ny,nx"),
+    "prior": (STATE, "in", "n"),
+    "draws": (DOUBLE, "inout", "m,p"),
     "parameters": (DOUBLE, "in", "4"),
     "thickness": (DOUBLE, "in", "nz"),
     "u": (DOUBLE, "in", "nz,ny,nx+1"),

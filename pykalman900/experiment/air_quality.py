@@ -20,6 +20,7 @@ from pykalman900.experiment.forecast import (
     threshold_of,
     wind_statement,
 )
+from pykalman900.experiment.health import convergence_notes, reanalysis_notes
 from pykalman900.experiment.mixture import Mixture, mixtures
 from pykalman900.experiment.netcdf import AnalysisFile, ForecastFile
 from pykalman900.experiment.network import Network, load_network
@@ -73,9 +74,7 @@ def run_air_quality(case: Case, context: Context, cross_validate: bool) -> Findi
     folds = folded(case.network, setting.domain.stations, case.settings) if cross_validate else []
     # After a product, BLAS threads spin for a while and slow the model's own threads. Only the EKF
     # has products large enough to gain from them.
-    with threadpoolctl.threadpool_limits(
-        None if case.settings.filter.method == "ekf" else 1, "blas"
-    ):
+    with threadpoolctl.threadpool_limits(None if case.settings.filter.has_matrix else 1, "blas"):
         outcomes = run.main()
         tested = [run.fold(number, network, len(folds)) for number, network in enumerate(folds, 1)]
     if context.team.rank > 0:
@@ -111,6 +110,7 @@ class _Run:
                 "The scores of the forecast rest on the wind that the input gives for the hours "
                 "that it covers. If that was measured, a real forecast would not know it."
             )
+        self.notes += reanalysis_notes(self.setting.settings.filter)
         self._mixtures = mixtures(case.network, case.settings.model, self.notes)
         self._settings: dict[str, Settings] = {}  # by variable, with what was found for it
         self._stems: dict[str, str] = {}
@@ -212,6 +212,7 @@ class _Run:
             )
             drawn = figures.embedded(lambda: plots.forecast(stage, name))
             pictures.append(Picture("forecast", f"From {start}. {statement}", drawn))
+        self.notes += convergence_notes(name, outcome.unconverged)
         if outcome.negative_cells:
             share = outcome.negative_cells / (len(outcome.rows) * self.setting.domain.grid.size)
             self.notes.append(

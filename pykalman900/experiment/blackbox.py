@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -17,6 +18,7 @@ from pykalman900.coupling.blackbox import Runs
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment import figures
 from pykalman900.experiment.findings import Context, Findings, Picture, VariableFindings
+from pykalman900.experiment.health import convergence_notes, reanalysis_notes
 from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter, variance_at
 from pykalman900.experiment.netcdf import FieldFile
 from pykalman900.experiment.scores import persistence, station_scores
@@ -45,6 +47,7 @@ def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Fi
             list(records)
             return None
         file = FieldFile(context.stage / "analysis.nc", title, settings, model._template)
+        unconverged = 0
         with contextlib.closing(file):
             for step, record in enumerate(records, 1):
                 last = {
@@ -54,11 +57,13 @@ def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Fi
                 file.write(step, last["mean"], last["deviation"])
                 # The journals of version 0.1 have no spread of the forecast.
                 record.setdefault("forecast_spread", np.full_like(record["spread"], np.nan))
+                unconverged += not record.get("converged", True)
                 for name, history in kept.items():
                     history.append(record[name])
                 context.progress("Assimilating", step, steps)
 
     notes = [str(note) for notes in kept.pop("notes") for note in notes]
+    notes += reanalysis_notes(settings.filter) + convergence_notes("the model", unconverged)
     values = {"observed": sites.values} | {name: np.array(rows) for name, rows in kept.items()}
     values |= {"error": sites.errors, "flag": np.where(np.isnan(sites.values), "missing", "used")}
     values["reason"] = np.full(sites.values.shape, "")
@@ -115,7 +120,7 @@ class _Cycle(FilterAndFreeRun):
     def __init__(
         self, folder: Path, settings: BlackBoxSettings, executor: Executor | None, context: Context
     ) -> None:
-        self._team = context.team
+        self._team, self._waiting = context.team, {}
         chosen, errors = settings.model, settings.errors
         self.model = model = pk.BlackBoxModel(
             chosen.command,
@@ -152,8 +157,9 @@ class _Cycle(FilterAndFreeRun):
         )
 
     def records(self) -> Iterator[Record]:
-        kf, sampler = self._filter, self.sites.sampler
-        for step in range(kf.step, len(self.sites.values)):
+        kf, sampler, last = self._filter, self.sites.sampler, len(self.sites.values)
+        yield from itertools.starmap(self._analysis, self._released(last))
+        for step in range(kf.step, last):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
                 if self._team.rank == 0:
@@ -161,20 +167,27 @@ class _Cycle(FilterAndFreeRun):
                     self._free = runs.advance(step, self._free[np.newaxis])[0]
                 kf.predict()
             notes = self._team.collect([str(warning.message) for warning in caught])
-            forecast, forecast_spread = sampler @ kf.mean, np.sqrt(variance_at(kf, sampler))
-            kf.correct()
-            mean = kf.mean
-            yield {
-                "mean": mean,
-                "deviation": np.sqrt(kf.variance),
+            record = {
                 "free": self._free.copy(),
-                "forecast": forecast,
-                "forecast_spread": forecast_spread,
-                "analysis": sampler @ mean,
-                "spread": np.sqrt(variance_at(kf, sampler)),
+                "forecast": sampler @ kf.mean,
+                "forecast_spread": np.sqrt(variance_at(kf, sampler)),
                 "free_run": sampler @ self._free,
                 "notes": np.array([note for own in notes for note in own], str),
             }
+            self._correct(last)
+            self._waiting[step + 1] = record
+            yield from itertools.starmap(self._analysis, self._released(last))
+
+    def _analysis(self, step: int, record: Record, mean: Array, variance: Array) -> Record:
+        """An earlier step keeps no covariance, so the cells around a site count as fully tied."""
+        kf, sampler, deviation = self._filter, self.sites.sampler, np.sqrt(variance)
+        spread = np.sqrt(variance_at(kf, sampler)) if step == kf.step else sampler @ deviation
+        return record | {
+            "mean": mean,
+            "deviation": deviation,
+            "analysis": sampler @ mean,
+            "spread": spread,
+        }
 
 
 def _localization(fields: pk.Fields, sites: Sites, radius: float) -> pk.Localization:

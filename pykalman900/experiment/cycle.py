@@ -1,5 +1,6 @@
 """The assimilation of one mixture, hour by hour, beside a free run."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from pykalman900.experiment.settings import Settings
 from pykalman900.experiment.tracer import Tracer, keep_positive
 from pykalman900.experiment.weather import Weather
 from pykalman900.io.workspace import Record
+from pykalman900.quality import no_innovations
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Cycle(FilterAndFreeRun):
     def __init__(self, setting: Setting, mixture: Mixture, comm: Any = None) -> None:
         network, domain, settings = setting.network, setting.domain, setting.settings
         self._setting, self._mixture, self._grid = setting, mixture, domain.grid
-        if settings.filter.method == "ekf" and comm is None:
+        if settings.filter.has_matrix and comm is None:
             advice = "Raise cell_km or lower layers under [model], or choose another method."
             size = 8 * (mixture.fields * self._grid.size) ** 2
             require_memory(
@@ -72,6 +74,7 @@ class Cycle(FilterAndFreeRun):
             if row < network.first and settings.model.daily_correction:
                 tracer.learn(row, usable[row], self._scales * free_run)
         self._free = tracer.spun_up(math.ceil(24 * settings.period.spin_up_days))
+        self._waiting = {}
         self._filter = self._new_filter(self._free, comm)
 
     def _new_filter(self, state: Array, comm: Any) -> Any:
@@ -79,6 +82,8 @@ class Cycle(FilterAndFreeRun):
         model = pk.Model(
             tracer.step,
             tangent=tracer.tangent,
+            # For an ensemble, a run of the adjoint for each member would cost more than it gains.
+            adjoint=None if self._mixture.reacting or chosen.has_members else tracer.adjoint,
             error=lambda l: tracer.model_error(l, self._filter.mean),
             vectorized=True,
         )
@@ -128,12 +133,14 @@ class Cycle(FilterAndFreeRun):
         )
         return np.maximum(values, 0), spread
 
-    def _field_estimate(self, l: int, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    def _field_estimate(
+        self, correction: Array, mean: Array, variance: Array
+    ) -> tuple[Array, Array, Array]:
         """The fields and their spread, (variables, nz, ny, nx), and the cells that were lifted."""
         tracer, chosen = self._tracer, self._mixture.species
         scales, offsets = self._scales[..., np.newaxis], tracer.offsets[..., np.newaxis]
         raw = tracer.species(mean)[chosen]
-        factors = scales * tracer.factors(l)[1].reshape(raw.shape)
+        factors = scales * correction.reshape(raw.shape)
         fields = factors * (raw + offsets) - scales * offsets
         lifted = np.array([keep_positive(field) for field in fields])
         unresolved = tracer.unresolved()[1][:, np.newaxis] * (fields + scales * offsets) ** 2
@@ -144,59 +151,54 @@ class Cycle(FilterAndFreeRun):
     def records(self) -> Iterator[Record]:
         """One for each analysis time that is still to come."""
         kf, tracer, network, kept = self._filter, self._tracer, self._setting.network, 1.0
-        for l in range(kf.step + 1, network.end - network.first + 1):
+        last = network.end - network.first
+        yield from itertools.starmap(self._analysis, self._released(last))
+        for l in range(kf.step + 1, last + 1):
             row = tracer.row(l)
             kf.predict()
             self._free = tracer.step(l - 1, self._free[np.newaxis], corrected=False)[0]
-            record = self._analysis(l) if self.due[row].any() else kf.correct()
-            kept = min(kept, kf.variance_kept)
-            if self.settings.model.daily_correction:
-                rejected = record is not None and record["flag"] == "rejected"
-                tracer.learn(
-                    row,
-                    np.where(rejected, np.nan, self._readings[row]),
-                    self._at_stations(self._free),
-                )
+            record = self._before_analysis(l) if self.due[row].any() else None
+            self._correct(last, innovations=True)
+            kept, readings = min(kept, kf.variance_kept), self._readings[row]
             if record is not None:
-                ahead = self._forecast(l) if row in self._setting.forecast_rows else {}
-                yield record | ahead | {"row": row, "variance_kept": kept}
-                kept = 1.0
+                seen = kf.innovations or no_innovations(readings.size)
+                record |= {
+                    name: getattr(seen, name).astype(str).reshape(readings.shape)
+                    for name in ("flag", "reason")
+                }
+                readings = np.where(record["flag"] == "rejected", np.nan, readings)
+                self._waiting[l], kept = record | {"variance_kept": kept}, 1.0
+            if self.settings.model.daily_correction:
+                tracer.learn(row, readings, self._at_stations(self._free))
+            if row in self._setting.forecast_rows:
+                self._waiting[l] |= self._forecast(l)
+            yield from itertools.starmap(self._analysis, self._released(last))
 
-    def _analysis(self, l: int) -> Record:
+    def _before_analysis(self, l: int) -> Record:
         kf, tracer = self._filter, self._tracer
-        forecast, forecast_spread = self._station_estimate(kf.mean, kf.variance)
-        kf.correct(innovations=True)
-        mean, variance, seen = kf.mean, kf.variance, kf.innovations
+        forecast, spread = self._station_estimate(kf.mean, kf.variance)
+        record = {"row": tracer.row(l), "forecast": forecast, "forecast_spread": spread}
+        record["free_run"] = self._at_stations(self._free)
+        if self._setting.maps:
+            surface = self._scales * tracer.species(self._free)[self._mixture.species, 0]
+            record["free_surface"] = surface.reshape(-1, *self._grid.shape[1:])
+            record["correction"] = tracer.factors(l)[1]
+        return record
+
+    def _analysis(self, l: int, record: Record, mean: Array, variance: Array) -> Record:
         analysis, spread = self._station_estimate(mean, variance)
-        withheld = self._setting.network.withheld
-        record = {
-            "forecast": forecast,
-            "forecast_spread": forecast_spread,
-            "analysis": analysis,
-            "spread": spread,
-            "free_run": self._at_stations(self._free),
-            "error": self._errors(l, np.where(withheld, analysis, forecast)),
-            "flag": seen.flag.astype(str).reshape(spread.shape)
-            if seen
-            else np.full(spread.shape, "missing"),
-            "reason": seen.reason.astype(str).reshape(spread.shape)
-            if seen
-            else np.full(spread.shape, ""),
-        }
+        expected = np.where(self._setting.network.withheld, analysis, record["forecast"])
+        record |= {"analysis": analysis, "spread": spread, "error": self._errors(l, expected)}
         if not self._setting.maps:
             return record
-        field, field_spread, lifted = self._field_estimate(l, mean, variance)
-        factors, inflow = tracer.sources(mean[np.newaxis])
+        field, field_spread, lifted = self._field_estimate(record.pop("correction"), mean, variance)
+        factors = self._tracer.sources(mean[np.newaxis])[0]
         emission = self.guess.sources.emission[0] * factors[0, 0]  # of NOx, if they react
-        chosen, scales = self._mixture.species, self._scales[..., np.newaxis]
         return record | {
             "field": field,
             "field_spread": field_spread,
             "negative_cells": lifted,
-            "free_surface": scales
-            * tracer.species(self._free)[chosen, 0].reshape(-1, *emission.shape),
             "emission": emission,
-            "inflow": self._scales[:, 0] * inflow[0, chosen].mean(axis=(1, 2)),
         }
 
     def _forecast(self, start: int) -> Record:
@@ -208,7 +210,7 @@ class Cycle(FilterAndFreeRun):
             for l in range(start + 1, start + chosen.hours + 1):
                 kf.predict()
                 mean, variance = kf.mean, kf.variance
-                field, spread, _ = self._field_estimate(l, mean, variance)
+                field, spread, _ = self._field_estimate(tracer.factors(l)[1], mean, variance)
                 values, station_spread = self._station_estimate(mean, variance, tracer.values)
                 error = tracer.reading_error * self._sizes(values)
                 hours.append((field[:, 0], spread[:, 0], values, station_spread, error))

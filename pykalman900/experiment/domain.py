@@ -51,7 +51,7 @@ def choose_domain(settings: Settings, stations: pd.DataFrame) -> tuple[Domain, S
         )
 
     # The EKF's cost grows as the cube of the grid, so its default is coarse.
-    across, layers = (12, 4) if settings.filter.method == "ekf" else (16, 6)
+    across, layers = (12, 4) if settings.filter.has_matrix else (16, 6)
     extent = span + 2 * max(0.2 * span.max(), _LEAST_MARGIN)
     given = [
         length / cells for length, cells in zip(extent, (model.nx, model.ny), strict=True) if cells

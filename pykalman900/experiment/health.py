@@ -49,3 +49,17 @@ def warnings_for(variable: str, figures: dict[str, Any], chosen: FilterSettings)
             "sound, raise observation under [errors], or set quality_control = false."
         )
     return found
+
+
+def reanalysis_notes(chosen: FilterSettings) -> list[str]:
+    if not {"lag", "window"} & set(chosen.own_keys):
+        return []
+    return ["This is a reanalysis: an analysis has also seen later readings. A forecast has not."]
+
+
+def convergence_notes(variable: str, times: int) -> list[str]:
+    note = (
+        f"At {times:,} analysis times of {variable} the minimization did not converge, and kept its "
+        "best iterate. Raise iterations or lower window under [filter]."
+    )
+    return [note] if times else []

@@ -1,5 +1,6 @@
 """From the [filter] section to a filter."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,28 @@ from pykalman900._arrays import Array
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment.settings import FilterSettings
 from pykalman900.inflation import InflationLike
+from pykalman900.io.workspace import Record
+from pykalman900.smoothers.base import Smoother
+
+_SMOOTHED_STEPS = 6
 
 
 class FilterAndFreeRun:
-    """The state of an experiment, as a checkpoint holds it."""
+    """The state of an experiment, as a checkpoint holds it.
+
+    A smoother's records wait in ``_waiting``, by step, until their estimate is final.
+    """
 
     _filter: Any
     _free: Array
+    _waiting: dict[int, Record]
 
     def checkpoint(self) -> tuple[dict[str, Any], Contents]:
         header, arrays = self._filter._checkpoint()
+        for step, record in self._waiting.items():
+            arrays |= {
+                f"waiting {step} {name}": np.asarray(value) for name, value in record.items()
+            }
         return header, arrays | {"free_run": self._free}
 
     def can_restore(self, arrays: dict[str, Array]) -> bool:
@@ -29,6 +42,30 @@ class FilterAndFreeRun:
     def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
         self._filter._restore(path, header, arrays)
         self._free = np.array(arrays["free_run"])
+        for key, array in arrays.items():
+            if key.startswith("waiting "):
+                _, step, name = key.split()
+                self._waiting.setdefault(int(step), {})[name] = (
+                    np.array(array) if array.ndim else array.item()
+                )
+
+    def _correct(self, last_step: int, innovations: bool = False) -> None:
+        self._filter.correct(innovations=innovations)
+        if isinstance(self._filter, Smoother) and self._filter.step == last_step:
+            self._filter._exclusively(self._filter._close)
+
+    def _released(self, last_step: int) -> Iterator[tuple[int, Record, Array, Array]]:
+        """Takes the records that are final off the queue. Each has its step, mean and variance."""
+        kf = self._filter
+        final = kf._final_step if isinstance(kf, Smoother) and kf.step < last_step else kf.step
+        if not (steps := [step for step in self._waiting if step <= final]):
+            return
+        moments, window = [(kf.mean, kf.variance)], None
+        if isinstance(kf, Smoother):
+            moments, window = kf._collectively(lambda: kf._smoothed(steps[0], final)), kf._window()
+        for step in steps:
+            record = self._waiting.pop(step) | {"converged": window is None or window.converged}
+            yield step, record, *moments[step - steps[0]]
 
 
 def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, int]:
@@ -38,7 +75,7 @@ def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, 
         sizes["members"] = chosen.members or max(members, chosen.modes or 0)
     if chosen.method.startswith("rrsqrt"):
         sizes["modes"] = min(modes, sizes.get("members", modes))
-    return sizes
+    return sizes | {key: _SMOOTHED_STEPS for key in ("lag", "window") if key in chosen.own_keys}
 
 
 def new_filter(
@@ -54,6 +91,9 @@ def new_filter(
     if chosen.has_members:
         options |= {"members": chosen.members, "seed": chosen.seed, "rotate": bool(chosen.rotate)}
         options |= {"inflation": _inflation(chosen), **for_ensembles}
+    options |= {
+        key: value for key in chosen.own_keys if (value := getattr(chosen, key)) is not None
+    }
     name = next(name for name in pk.__all__ if name.lower() == chosen.method)
     return getattr(pk, name)(*problem, **options)
 
@@ -68,7 +108,7 @@ def variance_at(kf: Any, sampler: Any) -> Array:
     """The variance of ``sampler @ state``, for a sparse sampler."""
     used = np.unique(sampler.indices)
     picked = sampler[:, used]
-    if isinstance(kf, pk.EKF):
+    if isinstance(kf, pk.EKF | pk.Var3D):
         return np.asarray((picked * (picked @ kf._covariance_of(used))).sum(axis=1).clip(0))
     if isinstance(kf, pk.RRSQRTKF):
         return np.asarray(np.square(picked @ kf._rows.picked(kf._root(), used).T).sum(axis=1))

@@ -18,7 +18,7 @@ from pykalman900.experiment.scores import (
 from pykalman900.experiment.series import COLUMNS, FURTHER, StationSeries
 from pykalman900.io.workspace import Record
 
-_SHARED = ("row", "variance_kept", "emission")
+_SHARED = ("row", "variance_kept", "emission", "converged")
 
 
 def part_of(record: Record, number: int) -> Record:
@@ -35,6 +35,7 @@ class Outcome:
         self._due = self.network.due(variable, self._interval)
         self._kept: dict[str, list[Any]] = defaultdict(list)
         self.negative_cells, self.least_variance_kept = 0, 1.0
+        self.unconverged = 0
         self.forecasts: list[Record] = []
 
     @property
@@ -44,6 +45,7 @@ class Outcome:
     def add(self, record: Record) -> None:
         self.negative_cells += int(record.get("negative_cells", 0))
         self.least_variance_kept = min(self.least_variance_kept, float(record["variance_kept"]))
+        self.unconverged += not record["converged"]
         if "ahead_values" in record:
             ahead = ("ahead_values", "ahead_spread", "ahead_error", "row")
             self.forecasts.append({key: record[key] for key in ahead})

@@ -43,7 +43,15 @@ Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=3)]
 Names = Annotated[list[Annotated[str, AfterValidator(clean_name)]], BeforeValidator(listed)]
 Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
-Method = Annotated[Literal["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf", "etkf", "denkf"], Lower]
+_Filter = Literal["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf", "etkf", "denkf"]
+_Smoother = Literal["rts", "enks", "var3d", "var4d", "en3dvar", "en4dvar", "henf", "hens"]
+Method = Annotated[Literal[_Filter, _Smoother], Lower]
+_OWN_KEYS = {
+    "lag": ("rts", "enks"),
+    "window": ("var4d", "en4dvar", "hens"),
+    "update": ("enks", "en3dvar", "en4dvar", "henf", "hens"),
+    "iterations": ("var3d", "var4d", "en3dvar", "en4dvar", "henf", "hens"),
+}
 Texts = Annotated[list[str], BeforeValidator(listed)]
 Deviation = Annotated[float, Field(ge=0)]
 Moment = Annotated[datetime.datetime, BeforeValidator(_moment)]
@@ -79,10 +87,23 @@ class FilterSettings(Section):
     inflation: Annotated[float, Field(gt=0, le=10)] | Literal["adaptive"] | None = None
     relaxation: Annotated[float, Field(ge=0, le=1)] | None = None
     rotate: bool | None = None
+    lag: Annotated[int, Field(ge=0, le=10_000)] | None = None
+    window: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    update: Annotated[Literal["perturbed", "transform"], Lower] | None = None
+    iterations: Annotated[int, Field(ge=1, le=10_000)] | None = None
 
     @property
     def has_members(self) -> bool:
-        return self.method not in ("ekf", "rrsqrtkf")
+        return self.method not in ("ekf", "rrsqrtkf", "rts", "var3d", "var4d")
+
+    @property
+    def has_matrix(self) -> bool:
+        return self.method in ("ekf", "rts")
+
+    @property
+    def own_keys(self) -> list[str]:
+        """The keys that this method has and others lack. They have no effect on those."""
+        return [key for key, methods in _OWN_KEYS.items() if self.method in methods]
 
 
 class TransportFilterSettings(FilterSettings):

@@ -28,7 +28,7 @@ from pykalman900.experiment.first_guess import FirstGuess
 from pykalman900.experiment.mixture import Mixture
 from pykalman900.experiment.network import Network
 from pykalman900.experiment.weather import Weather
-from pykalman900.models.transport import advance
+from pykalman900.models.transport import advance, pull_back
 
 _MOST_STATION_KNOTS, _FILLER_KNOTS, _EMISSION_KNOTS, _MOST_LOCAL_ERRORS = 40, 6, 8, 40
 _ERROR_DEPTH = 1500.0  # m, over which the model's relative error fades
@@ -173,6 +173,34 @@ class Tracer:
         emission_change, inflow_change = map(np.multiply, slopes, self._log_factors(modes))
         self._advance(l, modes, emission * emission_change, inflow * inflow_change, linear=True)
         return self._with_changes(l + 1, self.step(l, state[np.newaxis].copy()), modes)
+
+    def adjoint(self, l: int, state: Array, gradients: Array) -> Array:
+        """The transpose of ``tangent``, for inert air."""
+        row, after, one = self.row(l + 1), self.step(l, state[np.newaxis].copy()), state[np.newaxis]
+        values = gradients[:, self.values].copy()
+        values[:, self.daily] += gradients[:, self._means] / 24
+        gradients[:, self.values] = 0
+        gradients[:, self._means] *= self._network.times[row].hour > 0
+        values *= (self.factors(l + 1)[0] * self._own_factors(after))[0]
+        self.species(gradients)[:, 0, 0] += (self._sampler.T @ values.T).T
+        slope = (self._sampled(after) + self.offsets) / np.hypot(1, self._own_errors(after))
+        gradients[:, self._local] += (self._local_size * slope[0] * values)[:, self._followed]
+        gradients[:, self._coefficients] *= self._persistence
+
+        pulls = pull_back(
+            self._grid,
+            self._weather.flow(row, self._echo, self.wind_known_until),
+            3600.0,
+            gradients,
+        )
+        scales = self._sources.emitted(row, self._weather.solar_hours[row]), self._each("inflow")
+        targets = (self._emission, self._emission_fields), (self._inflow, self._inflow_fields)
+        for pull, source, field, scale, (part, modes) in zip(
+            pulls, self.sources(one), self._log_factors(one), scales, targets, strict=True
+        ):
+            weighted = pull * (scale * source / np.hypot(1, field))[0]
+            gradients[:, part] += weighted.reshape(len(pull), -1) @ modes.T
+        return gradients
 
     def _differenced(self, l: int, state: Array, modes: Array) -> Array:
         """One-sided differences, at half the cost of the filter's own."""

@@ -19,6 +19,7 @@ from pykalman900._archive import Contents, Stream, read_archive, require_same, w
 from pykalman900._arrays import Array, real_array, whole_number
 from pykalman900._callbacks import Callback
 from pykalman900._memory import require_memory
+from pykalman900._native import Call
 from pykalman900.covariances import StateCovariance
 from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError, ModelError, UnusableFilterError
@@ -45,9 +46,12 @@ def reduction_identity(modes: int, checksum: int) -> dict[str, Any]:
 class Filter(ABC):
     _name: str  # in a checkpoint
     _family: str  # of its routines in the extension
-    _tall_carried: tuple[str, ...] = ()  # entries of ``Snapshot.carried`` that are split by rows
+    _tall_carried: tuple[
+        str, ...
+    ] = ()  # how the entries of ``carried`` begin that are split by rows
     _array_names: tuple[str, ...]  # in a checkpoint
     _column_name = "mode"
+    _may_drop = False  # whether it can go on with fewer members
 
     def __init__(self, model: Model, observations: Observations, rows: Rows) -> None:
         if not isinstance(model, Model):
@@ -60,7 +64,7 @@ class Filter(ABC):
         self._shape, self._dtype, self._n = rows.shape, rows.dtype, rows.total
         observations._check_state(self._n)
         self._observations = observations
-        self._model = model._callback(rows.shape, rows.dtype, self._column_name == "member")
+        self._model = model._callback(rows.shape, rows.dtype, self._may_drop)
         self._team.require_same({"whether the error is a function": callable(model._error)})
         self._noise = (
             model._error
@@ -99,14 +103,20 @@ class Filter(ABC):
         return images[0], images[1:]
 
     def _observe(self, batch: Batch, output: Array) -> None:
-        now, hook = self._now, batch.callback
+        now, routine = self._now, f"{self._family}_observe"
         call = self._team.call(now.columns)
+        self._run_hook(routine, call, batch.callback, now.step, *now.arrays, output)
+
+    def _run_hook(
+        self, routine: str, call: Call, hook: Callback, step: int, *arguments: Any
+    ) -> None:
+        """A call into Fortran that changes nothing of the filter."""
         call.describe_hook(hook.batched, hook.by_rows or self._rows.split)
-        head = call.buffer, call.guard(hook.apply), hook.has_tangent, now.step
+        head = call.buffer, call.guard(hook.apply), hook.has_tangent, step
         with self._team.together():
-            with self._team.in_fortran():
-                getattr(self._core, f"{self._family}_observe")(*head, *now.arrays, output)
-            call.check(now.step, self._column_name, batch.present)
+            with self._team.in_fortran(), hook.attached(call):
+                getattr(self._core, routine)(*head, *arguments)
+            call.check(step, self._column_name)
 
     def _share_above(self, threshold: Array) -> Array:
         """The probability that each variable is above the threshold."""
@@ -256,7 +266,9 @@ class Filter(ABC):
         """Predictions in this block work on a copy, and are undone after it."""
         home, shared = self._now, self._shared
         try:
-            self._snapshot = replace(home, arrays=tuple(array.copy() for array in home.arrays))
+            arrays = tuple(array.copy() for array in home.arrays)
+            carried = {name: array.copy() for name, array in home.carried.items()}
+            self._snapshot = replace(home, arrays=arrays, carried=carried)
             yield
         finally:
             self._snapshot, self._shared = home, shared
@@ -312,7 +324,7 @@ class Filter(ABC):
         )
         for name, array in now.carried.items():
             arrays[f"carried_{name}"] = (
-                self._rows.stream(array) if name in self._tall_carried else array
+                self._rows.stream(array) if name.startswith(self._tall_carried) else array
             )
         return self._identity() | progress, arrays
 
@@ -328,7 +340,11 @@ class Filter(ABC):
         carried = self._first_carried()
         for key in (key for key in arrays if key.startswith("carried_")):
             name = key.removeprefix("carried_")
-            part = arrays[key][..., self._rows.mine] if name in self._tall_carried else arrays[key]
+            part = (
+                arrays[key][..., self._rows.mine]
+                if name.startswith(self._tall_carried)
+                else arrays[key]
+            )
             carried[name] = np.require(part, None, ["C", "W", "E"])
         progress = {name: header[name] for name in _PROGRESS}
         self._snapshot = Snapshot(own, **progress, carried=carried)
@@ -412,12 +428,15 @@ class Filter(ABC):
             )
             carried = {**now.carried, "suspects": memory} if memory.size else now.carried
             after = replace(after, carried=carried, innovations=seen)
-        move = Transition(now, after, self._team.call(now.columns))
-        self._call(batch, move, batch.callback, batch.y, batch.error)
-        move.call.check(now.step, self._column_name, batch.present)
-        self._after_change()
+        self._assimilate(batch, after)
         if seen is not None:
             seen.analysis[given.present] = self._observed(given)[0]
+
+    def _assimilate(self, batch: Batch, after: Snapshot) -> None:
+        move = Transition(self._now, after, self._team.call(after.columns))
+        self._call(batch, move, batch.callback, batch.y, batch.error)
+        move.call.check(after.step, self._column_name, batch.present)
+        self._after_change()
 
     def _call(self, batch: Batch | None, move: Transition, hook: Callback, *inputs: Array) -> None:
         routine = "predict" if batch is None else "correct"

@@ -93,15 +93,15 @@ class EKF(Filter):
             variance[where] = values
         return mean.copy(), variance[self._rows.mine]
 
-    def _covariance_of(self, indices: Array | None) -> Array:
-        matrix = self._now.arrays[1]
+    def _covariance_of(self, indices: Array | None, dtype: Any = None) -> Array:
+        matrix, dtype = self._now.arrays[1], dtype or self._dtype
         if indices is None and self._team.size == 1:
-            return matrix.astype(self._dtype)
+            return matrix.astype(dtype)
         wanted = np.arange(self._rows.total) if indices is None else indices
         _, lines, own_lines = np.intersect1d(wanted, self._lines, return_indices=True)
         _, places, own_places = np.intersect1d(wanted, self._places, return_indices=True)
         own = np.ix_(lines, places), matrix[np.ix_(own_lines, own_places)]
-        covariance = np.empty((len(wanted), len(wanted)), self._dtype)
+        covariance = np.empty((len(wanted), len(wanted)), dtype)
         for rank in range(self._team.size):
             where, values = self._team.first(own, rank)
             covariance[where] = values

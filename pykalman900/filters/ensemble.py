@@ -52,9 +52,10 @@ class ENKF(Filter):
 
     _name = _method = "enkf"
     _family = "ensemble"
-    _tall_carried = ("inflation",)
+    _tall_carried: tuple[str, ...] = ("inflation",)
     _array_names = ("ensemble",)
     _column_name = "member"
+    _may_drop = True
 
     def __init__(
         self,

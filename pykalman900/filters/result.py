@@ -12,6 +12,18 @@ if TYPE_CHECKING:
     import xarray
 
 
+@dataclass(frozen=True)
+class Window:
+    """How a variational method fared on the steps after ``start``, up to ``end``."""
+
+    start: int
+    end: int
+    iterations: int
+    converged: bool
+    cost: float
+    adjoint: bool  # whether the gradient came from an adjoint
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     """The analysis at one step. Its arrays are its own, and have the state's shape."""
@@ -21,6 +33,9 @@ class Estimate:
     variance: Array
     variance_kept: float
     innovations: Innovations | None = None
+    filtered_mean: Array | None = None  # of a smoother: without the later observations
+    filtered_variance: Array | None = None
+    window: Window | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +48,9 @@ class Result:
     variance_kept: Array
     innovations: Innovations | None = None
     probability: Array | None = None  # of a forecast, to lie above its threshold
+    filtered_mean: Array | None = None  # of a smoother: without the later observations
+    filtered_variance: Array | None = None
+    windows: tuple[Window, ...] = ()
 
     def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
         """The result with labels. ``dims`` names the axes of the state."""
@@ -44,7 +62,8 @@ class Result:
         names = ["step", dims] if isinstance(dims, str) else ["step", *dims]
         if len(names) != rank + 1:
             raise InputError(f"dims has {len(names) - 1} names, but the state has {rank} axes.")
-        arrays = {name: getattr(self, name) for name in ("mean", "variance", "probability")}
+        kinds = "mean", "variance", "probability", "filtered_mean", "filtered_variance"
+        arrays = {name: getattr(self, name) for name in kinds}
         return xarray.Dataset(
             {name: (names, array) for name, array in arrays.items() if array is not None}
             | {"variance_kept": (["step"], self.variance_kept)},

@@ -31,7 +31,7 @@ from pykalman900.io.units import (
 
 KEY = ["time", "station", "variable"]
 _CODES = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 99999, 999999]
-_BYTES_IN_MEMORY = 8  # for each byte of the files
+_BYTES_IN_MEMORY = {"all": 20, "some": 8}  # for each byte of the files, by the variables read
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,9 @@ def read_measurements(
         wanted = {name_key(plain_variable(name)): name for name in names}
     for path in paths:
         check_size(path, path.stat().st_size)
-    size = _BYTES_IN_MEMORY * sum(path.stat().st_size for path in paths)
+    size = _BYTES_IN_MEMORY["some" if variables else "all"] * sum(
+        path.stat().st_size for path in paths
+    )
     require_memory(size, "reading these files", "their values", "Leave some years or stations out.")
 
     parts, readers, layouts = [], [], []

@@ -22,7 +22,12 @@ class _Lorenz(Model):
         self, parameters: dict[str, float], interval: float, dt: float, error: Any
     ) -> None:
         super().__init__(
-            self.step, error=error, tangent=self.tangent, adjoint=self.adjoint, vectorized=True
+            self.step,
+            error=error,
+            tangent=self.tangent,
+            adjoint=self.adjoint,
+            vectorized=True,
+            paired=True,
         )
         interval, dt = (
             real_number(interval, "interval", 1e-12, 1e6),
@@ -36,7 +41,7 @@ class _Lorenz(Model):
 
     def step(self, l: int, x: Any) -> Array:
         """One state, or many along a first axis, after one interval."""
-        return self._apply(_NONLINEAR, np.empty(0), x)
+        return self._apply(_NONLINEAR, None, x)
 
     def tangent(self, l: int, x: Any, dx: Any) -> Array:
         return self._apply(_TANGENT, x, dx)
@@ -47,11 +52,15 @@ class _Lorenz(Model):
     def _apply(self, kind: int, about: Any, states: Any) -> Array:
         result = np.array(real_array(states, "the state"), order="C", ndmin=1)
         self._check(result.shape[-1:])
-        if kind != _NONLINEAR and np.shape(about) != result.shape[-1:]:
-            raise InputError(
-                f"x must be one state of shape {result.shape[-1:]}, not {np.shape(about)}."
-            )
         rows = result.reshape(-1, result.shape[-1])
+        if kind == _NONLINEAR:
+            about = rows[:0]
+        elif np.shape(about) in (result.shape, result.shape[-1:]):
+            about = np.broadcast_to(about, result.shape).reshape(rows.shape)
+        else:
+            raise InputError(
+                f"x must be one state, or one for each dx, not of shape {np.shape(about)}."
+            )
         core(result.dtype).lorenz(rows, about, self._system, kind, *self._settings)
         return result
 

@@ -81,3 +81,19 @@ def advance(
     )
     call.check()
     return call.count
+
+
+def pull_back(grid: Grid, flow: Flow, seconds: float, gradients: Array) -> Array:
+    """The adjoint of ``advance(..., linear=True)`` for inert air, in place.
+
+    Returns the gradients for the emission and for the inflow, (2, members, ny, nx).
+    """
+    if gradients.ndim != 2 or gradients.shape[1] < grid.size:
+        raise ValueError(f"gradients of shape {gradients.shape} cannot hold a {grid.shape} field")
+    call, pulls = Call(), np.zeros((2, len(gradients), grid.ny, grid.nx), gradients.dtype)
+    air = flow.u, flow.v, flow.kh, np.append(flow.kz, 0.0), seconds, flow.echo
+    core(gradients.dtype).transport_adjoint(
+        call.buffer, gradients, pulls, grid.spacing, grid.thickness, *air
+    )
+    call.check()
+    return pulls

@@ -68,9 +68,9 @@ def interrupt(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("method", ["ekf", "rrsqrtkf", "rrsqrtenkf"])
+@pytest.mark.parametrize("method", ["ekf", "rrsqrtkf", "rrsqrtenkf", "enks", "hens"])
 def test_every_method_resumes(town, interrupt, method):
-    town.run(filter={"checkpoint_seconds": 0, "method": method})
+    town.run(filter={"checkpoint_seconds": 0, "method": method, "members": 20, "iterations": 2})
     command = ["run", str(town.folder / "experiment.toml"), "--output", str(town.folder / "again")]
     interrupt(*command)
     assert main([*command, "--resume"]) == 0

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
+import pykalman900 as pk
 from pykalman900.cli import main
 from pykalman900.experiment.air_quality import measured_case, setting_of
 from pykalman900.experiment.cycle import Cycle
@@ -150,6 +151,23 @@ def test_users_text_stays_text(town, capsys):
     assert {f"4. {names['Mid']} (withheld)", "1. 东四"} <= set(drawing.itertext())
 
 
+SMOOTHERS = ["rts", "enks", "var3d", "var4d", "en3dvar", "en4dvar", "henf", "hens"]
+
+
+@pytest.mark.parametrize("method", SMOOTHERS)
+def test_a_smoother_gives_a_reanalysis_in_the_same_outputs(town, method):
+    chosen = {"method": method, "members": 30, "lag": 4, "window": 5, "iterations": 5}
+    before = town.run(filter=chosen, period={"days": 0.5})
+    withheld = before.query("withheld")
+    assert rmse(withheld, "analysis") < 0.3 * rmse(withheld, "free_run")
+    if method in ("enks", "var4d"):
+        later = town.readings.query("time == '2021-05-02T08:00:00' and variable == 'CO'").index
+        town.readings.loc[later, "value"] *= 1.3
+        changed = town.run(filter=chosen, period={"days": 0.5})[ESTIMATES] != before[ESTIMATES]
+        first = [before["time"][changed[name]].min()[11:13] for name in ("analysis", "forecast")]
+        assert first == (["04", "09"] if method == "enks" else ["05", "09"])
+
+
 def test_the_tracers_tangent_follows_the_model(town):
     path = town.write(model={"nx": 20, "ny": 22})
     setting = setting_of(measured_case(path, read_settings(path)))
@@ -158,4 +176,6 @@ def test_the_tracers_tangent_follows_the_model(town):
     modes = tracer.initial_error(state)._modes
     change = tracer.step(0, state + 1e-6 * modes) - tracer.step(0, state - 1e-6 * modes)
     misfit = np.linalg.norm(tracer.tangent(0, state, modes.copy()) - change / 2e-6, axis=1)
+    hooks = pk.Model(tracer.step, tangent=tracer.tangent, adjoint=tracer.adjoint, vectorized=True)
+    assert pk.check_adjoint(hooks, state + 0.3, step=3) < 1e-12
     assert (misfit < 0.05 * np.linalg.norm(change / 2e-6, axis=1)).all()

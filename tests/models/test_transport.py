@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import threadpoolctl
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pykalman900 as pk
 from pykalman900.models.grid import Grid, stretched_layers
-from pykalman900.models.transport import Flow, advance, daily_mixing
+from pykalman900.models.transport import Flow, advance, daily_mixing, pull_back
 
 
 def uniform_flow(grid, u=0.0, v=0.0, kh=0.0, kz=0.0):
@@ -39,6 +41,19 @@ def test_mass_in_a_closed_box_grows_by_exactly_what_is_emitted(seed, linear):
     expected = mass(grid, fields) + 3600 * emission.sum(axis=(1, 2))
     advance(grid, flow, 3600, fields, emission, 7.0, linear=linear)
     assert_allclose(mass(grid, fields), expected, rtol=1e-12)
+
+
+@given(seed=st.integers(0, 10**6), echo=st.sampled_from([0, 0.7]))
+def test_the_adjoint_identity_holds(seed, echo):
+    grid, flow, fields = rough_case(seed, closed=False)
+    flow, rng = dataclasses.replace(flow, echo=echo), np.random.default_rng(seed)
+    sources, weights = rng.random((2, 3, grid.ny, grid.nx)), rng.random(fields.shape)
+    moved, pulled = fields.copy(), weights.copy()
+    advance(grid, flow, 900, moved, *sources, linear=True)
+    pulls = pull_back(grid, flow, 900, pulled)
+    assert np.vdot(moved, weights) == pytest.approx(
+        np.vdot(fields, pulled) + np.vdot(sources, pulls), rel=1e-12
+    )
 
 
 @given(seed=st.integers(0, 10**6), dtype=st.sampled_from(["f4", "f8"]))

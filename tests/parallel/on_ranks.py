@@ -110,6 +110,46 @@ def check_local_analyses_inflation_checks_and_forecasts():
         same_as_serial(method, model, seen, state, prior)
 
 
+def check_smoothers_and_variational_methods():
+    rng = np.random.default_rng(3)
+    state, model = rng.normal(2, 3, 11), pk.Lorenz96(error=0.01)
+    seen = pk.Observations(
+        state[::2] + rng.standard_normal((3, 6)), operator=range(0, 11, 2), error=1
+    )
+    ring = pk.Localization(range(11), range(0, 11, 2), 4, period=11)
+    for kind, options in [
+        (pk.RTS, {}),
+        (pk.Var4D, {"window": 2}),
+        (pk.EnKS, {"lag": 2, "localization": ring}),
+        (pk.HEnS, {"window": 2, "inflation": 1.1}),
+        (pk.En4DVar, {"window": 2, "update": "transform"}),
+        (pk.En4DVar, {"window": 2, "localization": ring}),
+    ]:
+        options |= {} if kind is pk.RTS else {"members": 7, "seed": 1}
+        serial, shared = (kind(model, seen, state, 0.3, comm=c, **options) for c in (None, WORLD))
+        serial.predict(), shared.predict(), shared.save(FOLDER / "smoother")
+        shared.load(FOLDER / "smoother")
+        first, second = serial.run(), shared.run()
+        assert_allclose([second.mean, second.variance], [first.mean, first.variance], 0, 1e-8)
+
+
+def check_the_ring_exchange_of_the_thesis_gives_our_update():
+    """Cessna (2010) eq. 2.14: each rank has some members, and their anomalies go round."""
+    members = np.random.default_rng(5).standard_normal((12, 9))
+    observations = pk.Observations({0: [1.0, -1, 2]}, operator=[0, 4, 8], error=0.5)
+    kf = pk.ENKF(pk.Model(ring), observations, ensemble=members, seed=2, comm=WORLD)
+    kf.correct()
+    kf._core.perturbations(2, 0, noise := np.empty((12, 3)))
+    mine = np.array_split(np.arange(12), WORLD.size)[RANK]
+    forcing = [1, -1, 2] + 0.5**0.5 * noise[mine] - members[mine, ::4]
+    solved = np.linalg.solve(np.cov(members[:, ::4].T) + 0.5 * np.eye(3), forcing.T).T
+    own, passing = members[mine], members[mine] - members.mean(axis=0)
+    for _ in range(WORLD.size):
+        own += solved @ passing[:, ::4].T @ passing / 11
+        passing = WORLD.sendrecv(passing, (RANK + 1) % WORLD.size, source=(RANK - 1) % WORLD.size)
+    assert_allclose(kf.ensemble[mine], own, 0, 1e-12)
+
+
 def check_tied_pivots_and_diagonal_priors():
     for method in EXACT:
         model, observations, _, _ = ring_problem(14, error=0.01)

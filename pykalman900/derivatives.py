@@ -1,0 +1,102 @@
+"""Tests of a user's tangent and adjoint."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pykalman900._arrays import Array, finite_array, state_array, whole_number
+from pykalman900.errors import InputError
+from pykalman900.hooks import Model
+from pykalman900.observations import Observations
+
+_TRIALS = 3
+
+
+def check_tangent(
+    hooks: Model | Observations, state: ArrayLike, step: int = 0, *, seed: int = 0
+) -> float:
+    """The relative error of the tangent at ``state``, against central differences.
+
+    It is the worst of three random directions, each at its best step size. In double precision,
+    a right tangent of a smooth model gives 1e-7 or less, and a wrong one 1e-3 or more.
+    """
+    test, errors = _Test(hooks, state, step, seed, "tangent"), []
+    for _ in range(_TRIALS):
+        direction = test.direction()
+        derivative = test.derivative("tangent", direction)
+        differences = [
+            (test.value(test.x + h * direction) - test.value(test.x - h * direction)) / (2 * h)
+            for h in 10.0 ** -np.arange(2, 9)
+        ]
+        errors.append(min(_relative(derivative, difference) for difference in differences))
+    return max(errors)
+
+
+def check_adjoint(
+    hooks: Model | Observations, state: ArrayLike, step: int = 0, *, seed: int = 0
+) -> float:
+    """The relative error of the identity ``(M dx) . dy = dx . (M^T dy)``: near 1e-15 if it holds.
+
+    With no tangent, central differences stand in for it, and 1e-8 is then as good as it gets.
+    """
+    test, errors = _Test(hooks, state, step, seed, "adjoint"), []
+    for _ in range(_TRIALS):
+        dx, h = test.direction(), float(np.finfo(test.x.dtype).eps) ** (1 / 3)
+        if hooks._tangent is None:
+            moved = (test.value(test.x + h * dx) - test.value(test.x - h * dx)) / (2 * h)
+        else:
+            moved = test.derivative("tangent", dx)
+        shape = test.x.shape if isinstance(hooks, Model) else moved.shape
+        dy = test.rng.standard_normal(shape).astype(test.x.dtype)
+        pulled = test.derivative("adjoint", dy)
+        if pulled.size != dx.size:
+            raise InputError(
+                f"the adjoint returned {pulled.size:,} values, but the state has {dx.size:,}."
+            )
+        size = max(np.linalg.norm(moved * dy.ravel()), np.linalg.norm(dx.ravel() * pulled))
+        errors.append(float(abs(moved @ dy.ravel() - dx.ravel() @ pulled) / (size or 1)))
+    return max(errors)
+
+
+class _Test:
+    def __init__(self, hooks: Any, state: ArrayLike, step: int, seed: int, needed: str) -> None:
+        if not callable(getattr(hooks, f"_{needed}", None)):
+            raise InputError(
+                f"this needs a Model or Observations with a Python function as its {needed}."
+            )
+        self._hooks, self._step, self.x = hooks, whole_number(step, "step", 0), state_array(state)
+        self.rng = np.random.default_rng(seed)
+
+    def direction(self) -> Array:
+        sizes = np.where(self.x != 0, np.abs(self.x), np.abs(self.x).mean() or 1)
+        return np.asarray(sizes * self.rng.standard_normal(self.x.shape), self.x.dtype)
+
+    def _stacked(self, array: Array, stack: bool) -> Array:
+        return np.array(array[np.newaxis] if stack else array, self.x.dtype)
+
+    def value(self, x: Array) -> Array:
+        hooks = self._hooks
+        function = hooks._step if isinstance(hooks, Model) else hooks._operator
+        result = function(self._step, self._stacked(x, hooks._vectorized))
+        return finite_array(result, "the hook's result").astype(float).ravel()
+
+    def derivative(self, name: str, change: Array) -> Array:
+        hooks = self._hooks
+        paired = name == "adjoint" and getattr(hooks, "_paired", False)
+        arguments = (
+            self._stacked(self.x, paired),
+            self._stacked(change, hooks._vectorized or paired),
+        )
+        result = getattr(hooks, f"_{name}")(self._step, *arguments)
+        return finite_array(result, f"the {name}'s result").astype(float).ravel()
+
+
+def _relative(found: Array, expected: Array) -> float:
+    if found.shape != expected.shape:
+        raise InputError(
+            f"the tangent returned {found.size:,} values, and the hook {expected.size:,}."
+        )
+    return float(
+        np.linalg.norm(found - expected) / (max(map(np.linalg.norm, (found, expected))) or 1)
+    )
