@@ -12,7 +12,7 @@ kernel_sources = files(
 )
 model_sources = files(
   'models/mixing.f90', 'models/advection.f90', 'models/chemistry.f90', 'models/transport.f90',
-  'models/transport_adjoint.f90', 'models/lorenz.f90',
+  'models/transport_adjoint.f90', 'models/lorenz.f90', 'models/runoff.f90', 'filters/penkf.f90',
 )
 precisions = {
   'single': {'bytes': '4', 'flags': ['-DPK_SINGLE']},

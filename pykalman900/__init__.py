@@ -21,6 +21,8 @@ from pykalman900.diagnostics import (
     innovation_statistics,
     rank_histogram,
 )
+from pykalman900.dual.filter import DualENKF
+from pykalman900.dual.parameters import Forcing, Parameter
 from pykalman900.errors import (
     ConvergenceWarning,
     InputError,
@@ -31,7 +33,7 @@ from pykalman900.errors import (
 from pykalman900.fields import Fields
 from pykalman900.filters.ekf import EKF
 from pykalman900.filters.ensemble import ENKF, ETKF, RRSQRTENKF, DEnKF
-from pykalman900.filters.result import Estimate, Result, Window
+from pykalman900.filters.result import Estimate, ParameterEstimate, Result, Window
 from pykalman900.filters.rrsqrtkf import RRSQRTKF
 from pykalman900.hooks import Model
 from pykalman900.inflation import RTPS, AdaptiveInflation
@@ -45,12 +47,19 @@ from pykalman900.smoothers.rts import RTS
 from pykalman900.smoothers.static import Var3D, Var4D
 
 if TYPE_CHECKING:
-    from pykalman900 import plots
+    from pykalman900 import chaos, plots
     from pykalman900.io.measurements import read_observations
     from pykalman900.io.units import convert_units
+    from pykalman900.models.runoff import Runoff
 
-# These need pandas or matplotlib, so they load on first use.
-_LATE = {"read_observations": "io.measurements", "convert_units": "io.units", "plots": "plots"}
+# These need pandas, matplotlib or much of SciPy, so they load on first use.
+_LATE = {
+    "read_observations": "io.measurements",
+    "convert_units": "io.units",
+    "plots": "plots",
+    "chaos": "chaos",
+    "Runoff": "models.runoff",
+}
 
 __all__ = [
     "EKF",
@@ -65,11 +74,13 @@ __all__ = [
     "CompiledModel",
     "ConvergenceWarning",
     "DEnKF",
+    "DualENKF",
     "En3DVar",
     "En4DVar",
     "EnKS",
     "Estimate",
     "Fields",
+    "Forcing",
     "HEnF",
     "HEnS",
     "Innovations",
@@ -81,10 +92,13 @@ __all__ = [
     "ModelError",
     "NumericalError",
     "Observations",
+    "Parameter",
+    "ParameterEstimate",
     "QualityControl",
     "RelativeError",
     "Restart",
     "Result",
+    "Runoff",
     "SquareRoot",
     "UnusableFilterError",
     "Var3D",
@@ -93,6 +107,7 @@ __all__ = [
     "__version__",
     "add_correlated_noise",
     "analyse",
+    "chaos",
     "check_adjoint",
     "check_tangent",
     "convert_units",

@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 import pykalman900 as pk
-from pykalman900.experiment.settings import BlackBoxSettings, Settings, known_keys, read_settings
+from pykalman900.experiment.reading import known_keys, read_settings
+from pykalman900.experiment.settings import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/README.md")]
@@ -28,7 +29,7 @@ def test_the_experiment_files_are_valid(text, tmp_path):
 
 def test_every_setting_and_public_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
-    keys = [key for kind in (Settings, BlackBoxSettings) for key, at in known_keys(kind) if at]
+    keys = [key for kind in KINDS.values() for key, at in known_keys(kind) if at]
     assert [name for name in keys + pk.__all__ if f"`{name}" not in manual] == ["__version__"]
 
 

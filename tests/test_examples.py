@@ -29,6 +29,8 @@ def run(*command, cwd):
         ("python", [], 1.5),
         ("blackbox", [], 0.4),
         ("air-quality", [], 0.4),
+        ("runoff", [], 0.7),
+        ("rainfall", [], 0.9),
     ],
 )
 def test_a_starting_point_runs_by_its_readme(tmp_path, capsys, kind, more, largest):
@@ -38,9 +40,10 @@ def test_a_starting_point_runs_by_its_readme(tmp_path, capsys, kind, more, large
     output = run(*command.split(), *more, cwd=folder)
     if command.startswith("pykalman900"):
         scores = json.loads((folder / "output/scores.json").read_text())
-        withheld = next(iter(scores["variables"].values()))["withheld"]
+        groups = next(iter(scores["variables"].values()))
+        group, ours = ("withheld", "analysis") if groups["withheld"] else ("used", "forecast")
         assert scores["twin"]
-        assert withheld["analysis"]["rmse"] < largest * withheld["free_run"]["rmse"]
+        assert groups[group][ours]["rmse"] < largest * groups[group]["free_run"]["rmse"]
     else:
         assert float(re.findall(r"error +(\S+)", output)[-1]) < largest
 

@@ -57,6 +57,6 @@ install_subdir(
   exclude_directories: [
     '__pycache__', 'cli/__pycache__', 'coupling/__pycache__', 'experiment/__pycache__',
     'filters/__pycache__', 'io/__pycache__', 'models/__pycache__', 'parallel/__pycache__',
-    'smoothers/__pycache__',
+    'smoothers/__pycache__', 'chaos/__pycache__', 'dual/__pycache__', 'topology/__pycache__',
   ],
 )

@@ -1,17 +1,19 @@
 !> The built-in models as Python calls them. The signatures are in signatures.py.
 module pk_python_models
    use, intrinsic :: iso_c_binding, only: c_int
-   use pk_linalg_kinds, only: dp, wp
+   use pk_filters_penkf, only: filter_gauges, rain_type
+   use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
    use pk_models_chemistry, only: photolysis_rate
    use pk_models_lorenz, only: advance_lorenz, lorenz_type
    use pk_models_mixing, only: vertical_diffusivity
+   use pk_models_runoff, only: advance_runoff, constants, drivers, stores
    use pk_models_transport, only: advance_tracer, plan_transport, transport_type
    use pk_models_transport_adjoint, only: pull_back_tracer
    use pk_python_bridge, only: publish, report_type
    implicit none
    private
-   public :: py_transport, py_transport_adjoint, py_diffusivity, py_lorenz
+   public :: py_transport, py_transport_adjoint, py_diffusivity, py_lorenz, py_runoff, py_penkf
 
 contains
 
@@ -73,5 +75,29 @@ contains
 
       call advance_lorenz(lorenz_type(system, substeps, dt, parameters), derivative, about, members)
    end subroutine py_lorenz
+
+   subroutine py_runoff(basin, network, inputs, n, m) bind(c)
+      integer(c_int), intent(in) :: n, m, network(n, 2)
+      real(wp), intent(inout) :: basin(n, stores, m)
+      real(dp), intent(in) :: inputs(n, constants + drivers + 1, m)
+
+      call advance_runoff(network(:, 1), network(:, 2), inputs(:, :constants, :), &
+                          inputs(:, constants + 1:, :), basin)
+   end subroutine py_runoff
+
+   subroutine py_penkf(report, rain, mixing, persistence, wetness, gauge_error, count, seed, &
+                       estimates, n, p, k) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: count, n, p, k
+      real(dp), intent(in) :: rain(n, p, 3), mixing(k, k, 2), persistence, wetness, gauge_error
+      integer(i8), intent(in) :: seed
+      real(dp), intent(inout) :: estimates(n, p, 4)
+
+      type(status_type) :: status
+
+      call filter_gauges(rain_type(count, seed, persistence, wetness, gauge_error, mixing), &
+                         rain(:, :, 1), rain(:, :, 2), rain(:, :, 3), estimates, status)
+      call publish(status, report)
+   end subroutine py_penkf
 
 end module pk_python_models

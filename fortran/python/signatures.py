@@ -39,6 +39,8 @@ ROUTINES = {
     "add_noise": "report variances noise seed step members",
     "perturbations": "seed step draws",
     "settle": "members prior scheme seed step history",
+    "runoff": "basin network inputs",
+    "penkf": "report rain mixing persistence wetness gauge_error count seed estimates",
     "lorenz": "members about system derivative substeps dt parameters",
     "diffusivity": "z hour wind_speed night_height day_height profile",
 }
@@ -78,6 +80,12 @@ ARRAYS = {
     "emission": (STATE, "in", "m,k,ny,nx"),
     "inflow": (STATE, "in", "m,k,ny,nx"),
     "about": (STATE, "in", "q,n"),
+    "basin": (STATE, "inout", "m,7,n"),
+    "network": ("integer", "in", "2,n"),
+    "inputs": (DOUBLE, "in", "m,13,n"),
+    "rain": (DOUBLE, "in", "3,p,n"),
+    "mixing": (DOUBLE, "in", "2,k,k"),
+    "estimates": (DOUBLE, "inout", "4,p,n"),
     "pulls": (STATE, "inout", "2,m,ny,nx"),
     "prior": (STATE, "in", "n"),
     "draws": (DOUBLE, "inout", "m,p"),
@@ -94,7 +102,7 @@ SCALARS = {
     "column": "integer, intent(out) ::",
     "seed": "integer(kind=8) ::",
     **dict.fromkeys(["tangent", "step", "modes", "method", "limited"], "integer ::"),
-    **dict.fromkeys(["system", "derivative", "substeps"], "integer ::"),
+    **dict.fromkeys(["system", "derivative", "substeps", "count"], "integer ::"),
 }
 
 HEAD = """python module {module}__user__routines

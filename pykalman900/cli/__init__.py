@@ -47,7 +47,10 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "Write a small starting point that runs as it is."
     init = commands.add_parser("init", help=about, description=about, allow_abbrev=False)
-    init.add_argument("kind", choices=["fortran", "classic", "python", "blackbox", "air-quality"])
+    init.add_argument(
+        "kind",
+        choices=["fortran", "classic", "python", "blackbox", "air-quality", "runoff", "rainfall"],
+    )
     init.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
 
     about = "Show what is understood of measurement files: stations, period, units, gaps, doubts."

@@ -2,7 +2,7 @@
 
 import argparse
 import tempfile
-from importlib import resources
+from importlib import import_module, resources
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,8 @@ def init(options: argparse.Namespace) -> None:
             (stage / "library/library.mk").write_bytes(
                 (package / "starters/library.mk").read_bytes()
             )
+        if kind in ("runoff", "rainfall"):
+            getattr(import_module("pykalman900.experiment.twins"), f"write_{kind}")(stage)
         for entry in list(stage.iterdir()):
             entry.replace(folder / entry.name)
     print(f"Wrote {folder}.\n\n{(folder / 'README.md').read_text('utf-8')}", end="")

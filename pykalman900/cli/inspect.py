@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from pykalman900.errors import InputError
-from pykalman900.experiment.settings import tomllib
+from pykalman900.experiment.reading import tomllib
 from pykalman900.io.measurements import (
     Measurements,
     matching_files,

@@ -59,7 +59,7 @@ class Picture:
 class VariableFindings:
     series: StationSeries
     scores: dict[str, Scores | None]
-    counts: dict[str, float]  # further entries of scores.json
+    counts: dict[str, Any]  # further entries of scores.json
     pictures: list[Picture]
     settings: Experiment
     frames: dict[str, Any] | None = None  # of the moving maps

@@ -31,17 +31,17 @@ def innovation_figures(series: StationSeries) -> dict[str, Any]:
     return {key: None if value != value else value for key, value in figures.items()}
 
 
-def warnings_for(variable: str, figures: dict[str, Any], chosen: FilterSettings) -> list[str]:
+def warnings_for(variable: str, figures: dict[str, Any], chosen: Any) -> list[str]:
     found = []
     if figures["diverged"]:
-        advice = "raise modes"
-        if chosen.has_members:
-            advice = 'set inflation = "adaptive" or a localization, or raise members'
+        advice = "Raise the sizes under [errors]."
+        if isinstance(chosen, FilterSettings):
+            more = 'set inflation = "adaptive" or a localization, or raise members'
+            advice = f"Raise model under [errors] first. Under [filter], {more if chosen.has_members else 'raise modes'}."
         found.append(
             f"The filter diverged for {variable}: for a long stretch it missed the readings by "
             "over three times what it expected, so neither the analysis nor its spread can be "
-            f"trusted there. Raise model under [errors] first. Under [filter], {advice}. Check the "
-            "units too."
+            f"trusted there. {advice} Check the units too."
         )
     if figures["rejected"] > max(10, 0.05 * (figures["count"] + figures["rejected"])):
         found.append(

@@ -65,14 +65,23 @@ class _OutputFile:
         variable[...] = values
 
     def _add_field(
-        self, variable: str, kind: str, dims: Sequence[str], unit: str, dtype: str = "f4"
+        self,
+        variable: str,
+        kind: str,
+        dims: Sequence[str],
+        unit: str,
+        dtype: str = "f4",
+        times: int = 1,
     ) -> Any:
         if variable not in self._names:
             stem = re.sub(r"^(?=[^A-Za-z])", "v_", re.sub(r"[^A-Za-z0-9]", "_", variable))
             while stem in self._names.values():
                 stem += "_"
             self._names[variable] = stem
-        chunk = [1, *(len(self._file.dimensions[dim]) for dim in dims[1:])]
+        chunk = [
+            min(times, len(self._file.dimensions[dims[0]])),
+            *(len(self._file.dimensions[dim]) for dim in dims[1:]),
+        ]
         name = f"{self._names[variable]}_{kind}"
         field = self._file.createVariable(
             name, dtype, dims, zlib=True, complevel=1, chunksizes=chunk, fill_value=np.nan
@@ -125,6 +134,39 @@ class FieldFile(_OutputFile):
             for name, stem in self._names.items():
                 self._file[f"{stem}_analysis"][step - 1] = analysis[name]
                 self._file[f"{stem}_spread"][step - 1] = spread[name]
+
+
+class DailyFile(_OutputFile):
+    """Daily series of a basin's cells or of gauges, whose positions are ``axes``."""
+
+    def __init__(
+        self,
+        path: Path,
+        title: str,
+        settings: Experiment,
+        days: Any,
+        dim: str,
+        axes: dict[str, Array],
+    ) -> None:
+        super().__init__(path, title, settings)
+        self._dim = dim
+        with self._writing():
+            units = f"days since {days[0]:%Y-%m-%d}"
+            self._add("time", ("time",), np.arange(len(days)), units=units, standard_name="time")
+            self._file.createDimension(dim, len(next(iter(axes.values()))))
+            for name, values in axes.items():
+                units = {"latitude": "degrees_north", "longitude": "degrees_east"}.get(name, "km")
+                self._add(name, (dim,), values, units=units)
+
+    def write(self, variable: str, unit: str, first: int, analysis: Array, spread: Array) -> None:
+        with self._writing():
+            if variable not in self._names:
+                for kind in ("analysis", "spread"):
+                    self._add_field(
+                        variable, kind, ("time", self._dim)[: analysis.ndim], unit, times=30
+                    )
+            for kind, values in (("analysis", analysis), ("spread", spread)):
+                self._file[f"{self._names[variable]}_{kind}"][first : first + len(values)] = values
 
 
 class _MapFile(_OutputFile):

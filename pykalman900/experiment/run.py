@@ -10,10 +10,12 @@ from pykalman900.experiment.air_quality import measured_case, run_air_quality, t
 from pykalman900.experiment.blackbox import run_blackbox
 from pykalman900.experiment.findings import Context, Findings, Progress
 from pykalman900.experiment.health import innovation_figures, warnings_for
+from pykalman900.experiment.reading import read_settings
 from pykalman900.experiment.report import write_report
+from pykalman900.experiment.runoff import run_runoff
 from pykalman900.experiment.scores import verdict
 from pykalman900.experiment.series import write_table
-from pykalman900.experiment.settings import Experiment, Settings, read_settings
+from pykalman900.experiment.settings import Experiment, RainfallSettings, RunoffSettings, Settings
 from pykalman900.experiment.twin import SETTINGS as TWIN_SETTINGS
 from pykalman900.io.workspace import is_unfinished, workspace
 from pykalman900.parallel.team import team_of
@@ -41,12 +43,13 @@ def run_experiment(
         settings: Experiment = TWIN_SETTINGS if path is None else read_settings(path)
         given = settings.model_dump(mode="json", exclude_unset=True)
         if cross_validate and not isinstance(settings, Settings):
-            raise InputError("--cross-validate is for a monitoring network. Use withhold here.")
-        names = (
-            _FORECAST * bool(getattr(settings, "forecast", None))
-            + _VALIDATION * cross_validate
-            + OUTPUTS
+            raise InputError("--cross-validate is for the transport model. Use withhold here.")
+        ahead = (
+            _FORECAST[isinstance(settings, RainfallSettings) :]
+            if getattr(settings, "forecast", None)
+            else ()
         )
+        names = ahead + _VALIDATION * cross_validate + OUTPUTS
         earlier = _earlier(folder)
         finished = (
             _finished(folder, earlier, given, names)
@@ -68,6 +71,12 @@ def run_experiment(
             findings = run_air_quality(twin_case(), context, cross_validate)
         elif isinstance(settings, Settings):
             findings = run_air_quality(measured_case(path, settings), context, cross_validate)
+        elif isinstance(settings, RunoffSettings):
+            findings = run_runoff(path, settings, context)
+        elif isinstance(settings, RainfallSettings):
+            from pykalman900.experiment.rainfall import run_rainfall  # it loads much of SciPy
+
+            findings = run_rainfall(path, settings, context)
         else:
             findings = run_blackbox(path, settings, context)
         if findings is None:

@@ -10,7 +10,7 @@ from pykalman900._arrays import Array
 from pykalman900.diagnostics import coverage, crps
 from pykalman900.experiment.series import StationSeries
 
-Scores = dict[str, dict[str, Any]]  # by estimate: count, rmse, bias and correlation
+Scores = dict[str, dict[str, Any]]  # by estimate: count, rmse, mae, bias, correlation and nse
 
 GROUPS = {
     "truth": "True surface field",
@@ -24,6 +24,8 @@ ESTIMATES = {
     "free_run": "Free run",
     "persistence": "Persistence",
     "inverse_distance": "Interpolation",
+    "climatology": "Climatology",
+    "published": "Published simulation",
 }
 
 
@@ -41,10 +43,13 @@ def persistence(readings: Array, rows: Sequence[int] | Array, interval: int) -> 
     return np.asarray(earlier[np.asarray(rows) // interval])
 
 
-def station_scores(series: StationSeries, baselines: dict[str, Array]) -> dict[str, Scores | None]:
+def station_scores(
+    series: StationSeries, baselines: dict[str, Array], first: int = 0
+) -> dict[str, Scores | None]:
     estimates = {name: series.values[name] for name in ("analysis", "forecast", "free_run")}
     estimates |= baselines
-    observed = series.values["observed"]
+    observed = series.values["observed"].copy()
+    observed[:first] = np.nan  # these times are a spin-up
     groups = {
         group: score_all({k: v[:, chosen] for k, v in estimates.items()}, observed[:, chosen])
         for group, chosen in (("withheld", series.withheld), ("used", ~series.withheld))
@@ -72,11 +77,15 @@ def _score(estimate: Array, observed: Array) -> dict[str, Any]:
     both = ~np.isnan(estimate + observed)
     estimate, observed = estimate[both], observed[both]
     if not both.any():
-        return {"count": 0, "rmse": None, "bias": None, "correlation": None}
+        return {"count": 0} | dict.fromkeys(["rmse", "mae", "bias", "correlation", "nse"])
     varies = np.ptp(estimate) > 0 and np.ptp(observed) > 0
     return {
         "count": len(observed),
         "rmse": float(np.sqrt(np.mean((estimate - observed) ** 2))),
+        "mae": float(np.mean(np.abs(estimate - observed))),
+        "nse": float(1 - np.mean((estimate - observed) ** 2) / observed.var())
+        if np.ptp(observed)
+        else None,
         "bias": float(np.mean(estimate - observed)),
         "correlation": float(np.corrcoef(estimate, observed)[0, 1]) if varies else None,
     }
@@ -109,9 +118,17 @@ def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
     if not scores:
         return f"No reading of {variable} falls in the period."
     rmse = scores[ours]["rmse"]
-    rival = ("inverse_distance", "interpolation") if ours == "analysis" else ("persistence",) * 2
+    rivals = {"free_run": "the free run"}
+    if ours == "analysis":
+        rivals["inverse_distance"] = "interpolation"
+    else:
+        rivals |= {
+            "persistence": "persistence",
+            "climatology": "climatology",
+            "published": "the published simulation",
+        }
     comparisons = []
-    for key, name in (("free_run", "the free run"), rival):
+    for key, name in rivals.items():
         if theirs := scores.get(key, {}).get("rmse"):
             change = round(100 * (rmse / theirs - 1))
             relation = f"{abs(change)}% {'below' if change < 0 else 'above'}"

@@ -1,27 +1,16 @@
-"""The experiment file: its keys, their defaults, and messages for what is wrong with it."""
+"""The experiment file: its keys and their defaults."""
 
 import datetime
-import difflib
-import sys
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
-    ValidationError,
 )
 
-from pykalman900.errors import InputError
 from pykalman900.io.options import Encoding, ReadingOptions, Section, listed
-from pykalman900.io.text import clean_name, read_text
-
-if sys.version_info >= (3, 11):
-    import tomllib as tomllib
-else:
-    import tomli as tomllib
+from pykalman900.io.text import clean_name
 
 FORMAT_VERSION = 1
 _FileType = TypeVar("_FileType", bound="_File")
@@ -113,7 +102,7 @@ class TransportFilterSettings(FilterSettings):
 
 
 class ModelSettings(Section):
-    kind: Annotated[Literal["transport", "blackbox"], Lower] = "transport"
+    kind: Annotated[Literal["transport", "blackbox", "runoff", "rainfall"], Lower] = "transport"
     centre_latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     centre_longitude: Annotated[float, Field(ge=-180, le=360)] | None = None
     cell_km: Annotated[float, Field(ge=0.05, le=500)] | None = None
@@ -236,99 +225,103 @@ class BlackBoxSettings(_File):
     errors: FieldErrorSettings
 
 
-Experiment = Settings | BlackBoxSettings
+class DaySettings(Section):
+    start: Moment | None = None
+    days: Annotated[float, Field(gt=0, le=10**6)] | None = None
 
 
-def read_settings(path: Path) -> Experiment:
-    try:
-        content = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
-    version = content.get("format_version", FORMAT_VERSION)
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(f"{path} has format_version {version}. Upgrade pykalman900 to read it.")
-    model = content.get("model")
-    blackbox = isinstance(model, dict) and str(model.get("kind")).lower() == "blackbox"
-    schema: type[Experiment] = BlackBoxSettings if blackbox else Settings
-    try:
-        settings = schema.model_validate(content)
-    except ValidationError as error:
-        # A misspelt key also makes the right one missing, so it comes first.
-        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise InputError(
-            "\n".join(f"{path}: {_describe(problem, schema)}" for problem in problems)
-        ) from None
-    conflict = _conflict(settings) if isinstance(settings, Settings) else None
-    if conflict := conflict or _filter_conflict(settings.filter):
-        raise InputError(f"{path}: {conflict}")
-    return settings
+class RunoffPeriodSettings(DaySettings):
+    spin_up_days: Annotated[int, Field(ge=0)] | None = None
 
 
-def _describe(problem: Any, schema: type[Experiment]) -> str:
-    *sections, key = [part for part in problem["loc"] if isinstance(part, str)]
-    if sections[1:] and sections[1] != "restart":  # the rest names an alternative type
-        sections, key = sections[:1], sections[1]
-    name = f"{key} under [{'.'.join(sections)}]" if sections else key
-    if problem["type"] == "extra_forbidden":
-        return f"{name} is not a known key. Did you mean {_nearest_key(key, sections, schema)}?"
-    if problem["type"] == "missing":
-        return f"{name if sections else f'the section [{key}]'} is missing."
-    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    if problem["type"] == "model_type":
-        reason = f"it should be a section, [{key}]"
-    return f"{name} is {problem['input']!r}, but {reason[0].lower()}{reason[1:]}."
+class BasinSettings(Section):
+    kind: Annotated[Literal["runoff"], Lower]
+    forcing: str
+    raster: str | None = None
+    rasters: Texts | None = None
+    bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
 
 
-def known_keys(schema: Any, within: Sequence[str] = ()) -> Iterator[tuple[str, list[str]]]:
-    """Every key, with the sections that it stands in."""
-    for name, field in getattr(schema, "model_fields", {}).items():
-        yield name, list(within)
-        for inner in (field.annotation, *get_args(field.annotation)):
-            yield from known_keys(inner, [*within, name])
+class FlowSettings(ReadingOptions, SourceSettings):
+    files: Texts = []
+    stations: str | None = None
+    variables: Annotated[
+        list[Annotated[Literal["flow", "snow"], Lower]],
+        BeforeValidator(listed),
+        Field(min_length=1),
+    ] = ["flow"]
+    zeros: Literal["auto", "missing", "values"] = "auto"
 
 
-def _nearest_key(key: str, sections: list[str], schema: type[Experiment]) -> str:
-    """The closest key, which may belong in another section."""
-
-    def closeness(entry: tuple[str, list[str]]) -> float:
-        ratio = difflib.SequenceMatcher(None, key.lower(), entry[0]).ratio()
-        return ratio + 0.2 * entry[0].startswith(key.lower()) + 0.15 * (entry[1] == sections)
-
-    name, home = max(known_keys(schema), key=closeness)
-    return name if home == sections or not home else f"{name} under [{'.'.join(home)}]"
+class _DailyFilterSettings(Section):
+    members: Annotated[int, Field(ge=5, le=5000)] = 100
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 900
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 10
+    joint: bool = False
 
 
-def _conflict(settings: Settings) -> str | None:
-    model, chosen = settings.model, settings.filter
-    for first, second in (
-        ("wind_speed", "wind_direction"),
-        ("centre_latitude", "centre_longitude"),
-    ):
-        if (getattr(model, first) is None) != (getattr(model, second) is None):
-            return f"set both {first} and {second} under [model], or neither."
-    variables = [name.casefold() for name in settings.observations.variables]
-    if len(set(variables)) < len(variables) or {"wind_speed", "wind_direction"} & set(variables):
-        return "variables under [observations] must be concentrations, each named once."
-    if len(variables) > 1 and (model.emission, model.inflow) != (None, None):
-        return "emission and inflow under [model] are for one variable. Run each by itself."
-    if model.wind_file and model.wind_speed is not None:
-        return "set wind_file or wind_speed under [model], but not both."
-    if chosen.localization_height_m and not chosen.localization_km:
-        return "localization_height_m under [filter] needs localization_km."
-    if chosen.method == "rrsqrtenkf" and chosen.members and (chosen.modes or 0) > chosen.members:
-        return "modes under [filter] cannot exceed members."
-    limits = settings.forecast and settings.forecast.threshold
-    if isinstance(limits, dict) and (
-        other := {name.casefold() for name in limits} - set(variables)
-    ):
-        return f"threshold under [forecast] has {min(other)!r}, which is not one of variables."
-    return None
+class DualSettings(_DailyFilterSettings):
+    method: Annotated[Literal["dualenkf"], Lower] = "dualenkf"
+    shrinkage: Annotated[float, Field(ge=0, le=1)] = 0.98
+    evolution: Annotated[Literal["plain", "window", "hierarchical"], Lower] = "plain"
+    window: Annotated[int, Field(ge=1, le=10_000)] = 10
+    least_spread: Annotated[float, Field(ge=0, le=1)] = 0.05
+    localization_km: Positive | None = None
 
 
-def _filter_conflict(chosen: FilterSettings) -> str | None:
-    if chosen.inflation and chosen.relaxation:
-        return "set inflation or relaxation under [filter], but not both."
-    for key in ("inflation", "relaxation", "rotate", "localization_km", "localization_cells"):
-        if getattr(chosen, key, None) and not chosen.has_members:
-            return f'{key} under [filter] needs an ensemble method, such as "etkf".'
-    return None
+class RunoffErrorSettings(Section):
+    observation: Annotated[float, Field(gt=0, le=3)] = 0.1
+    precipitation: Share = 0.3
+    evaporation: Share = 0.1
+    temperature: Annotated[float, Field(ge=0, le=20)] = 1.5
+    routing: Share = 0.15
+
+
+class RunoffSettings(_File):
+    model: BasinSettings
+    observations: FlowSettings = FlowSettings()
+    period: RunoffPeriodSettings = RunoffPeriodSettings()
+    filter: DualSettings = DualSettings()
+    errors: RunoffErrorSettings = RunoffErrorSettings()
+
+
+class RainModelSettings(Section):
+    kind: Annotated[Literal["rainfall"], Lower]
+
+
+class RainGaugeSettings(ReadingOptions, SourceSettings):
+    stations: str
+    variables: Annotated[Names, Field(min_length=1, max_length=1)] = ["precipitation"]
+
+
+class RainFilterSettings(_DailyFilterSettings):
+    method: Annotated[Literal["penkf"], Lower] = "penkf"
+
+
+class RainErrorSettings(Section):
+    observation: Annotated[float, Field(ge=0.001, le=1000)] = 1.0
+    wetness: Share = 0.5
+    memory_days: Annotated[float, Field(ge=0.01, le=10_000)] = 5
+    length_km: Positive = 60
+
+
+class RainForecastSettings(Section):
+    threshold: Deviation = 1.0
+
+
+class RainfallSettings(_File):
+    model: RainModelSettings
+    observations: RainGaugeSettings
+    period: DaySettings = DaySettings()
+    filter: RainFilterSettings = RainFilterSettings()
+    errors: RainErrorSettings = RainErrorSettings()
+    forecast: RainForecastSettings = RainForecastSettings()
+
+
+Experiment = Settings | BlackBoxSettings | RunoffSettings | RainfallSettings
+KINDS: dict[str, type[Experiment]] = {
+    "transport": Settings,
+    "blackbox": BlackBoxSettings,
+    "runoff": RunoffSettings,
+    "rainfall": RainfallSettings,
+}

@@ -23,7 +23,7 @@ from pykalman900._native import Call
 from pykalman900.covariances import StateCovariance
 from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError, ModelError, UnusableFilterError
-from pykalman900.filters.result import Estimate, Result
+from pykalman900.filters.result import Estimate, ParameterEstimate, Result
 from pykalman900.filters.snapshot import Snapshot, Transition
 from pykalman900.hooks import Model
 from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
@@ -89,9 +89,9 @@ class Filter(ABC):
         self._after_change()
         self._share_moments()
 
-    @abstractmethod
     def _settings(self, batch: Batch | None) -> tuple[Any, ...]:
         """The arguments that follow the arrays in the corrector or, for None, the predictor."""
+        return ()
 
     def _observed(self, batch: Batch) -> tuple[Array, Array]:
         """The estimate of a batch's observations, and a root of its covariance."""
@@ -126,9 +126,9 @@ class Filter(ABC):
     def _after_change(self) -> None:  # noqa: B027
         """Follows each prediction and each analysis."""
 
-    @abstractmethod
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
         """The arrays for the predictor to advance: copies, where that is needed and affordable."""
+        return self._now.arrays
 
     @abstractmethod
     def _own_moments(self) -> tuple[Array, Array]:
@@ -291,7 +291,7 @@ class Filter(ABC):
         count = self._steps_to_run(steps)
         if count is None:
             raise InputError("run needs steps, since the observations come from a function.")
-        result, records = self._empty_result(count), []
+        result, records, learned = self._empty_result(count), [], []
         for k in range(count):
             # Not through the generator, which would turn a hook's StopIteration into another error.
             estimate = self._cycle(innovations)
@@ -299,6 +299,16 @@ class Filter(ABC):
             result.variance[k] = estimate.variance
             result.variance_kept[k] = estimate.variance_kept
             records.append(estimate.innovations)
+            learned += [estimate.parameters] if estimate.parameters else []
+        if learned:
+            courses = {
+                name: zip(*(vars(step[name]).values() for step in learned), strict=True)
+                for name in learned[0]
+            }
+            result = replace(
+                result,
+                parameters={k: ParameterEstimate(*map(np.array, v)) for k, v in courses.items()},
+            )
         return (
             replace(result, innovations=stacked(records)) if innovations or any(records) else result
         )
@@ -371,6 +381,9 @@ class Filter(ABC):
             self.correct()
         self.predict()
         self.correct(innovations=innovations)
+        return self._estimate()
+
+    def _estimate(self) -> Estimate:
         now, (mean, variance) = self._now, self._moments()
         return Estimate(
             step=now.step,
@@ -389,11 +402,13 @@ class Filter(ABC):
             work()
             self._share_moments()
 
+    def _noise_now(self) -> StateCovariance:
+        if not callable(self._noise):
+            return self._noise
+        return self._rows.covariance(self._noise(self.step), f"the model's error({self.step})")
+
     def _predict(self) -> None:
-        now, noise = self._now, self._noise
-        if callable(noise):
-            name = f"the model's error({now.step})"
-            noise = self._rows.covariance(noise(now.step), name)
+        now, noise = self._now, self._noise_now()
         arrays = self._prediction_arrays(noise)
         move = Transition(
             now,

@@ -12,7 +12,7 @@ from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters.base import Filter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
-from pykalman900.observations import Batch, Observations
+from pykalman900.observations import Observations
 from pykalman900.parallel.rows import Rows
 from pykalman900.parallel.team import team_of
 
@@ -75,12 +75,6 @@ class EKF(Filter):
     def _diagonal(self) -> tuple[Array, Array, Array]:
         """The variables whose variance this rank holds, and where."""
         return np.intersect1d(self._lines, self._places, assume_unique=True, return_indices=True)
-
-    def _settings(self, batch: Batch | None) -> tuple[Any, ...]:
-        return ()
-
-    def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
-        return self._now.arrays
 
     def _overwrites(self, arrays: tuple[Array, ...]) -> bool:
         return False  # the predictor writes only after all that can fail

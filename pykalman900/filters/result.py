@@ -1,6 +1,6 @@
 """What a run gives back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,17 @@ class Window:
     adjoint: bool  # whether the gradient came from an adjoint
 
 
+@dataclass(frozen=True, eq=False)
+class ParameterEstimate:
+    """``lower`` to ``upper`` is the 90% interval. In a result, the steps are the first axis."""
+
+    mean: Array
+    spread: Array
+    lower: Array
+    upper: Array
+    held: Array  # the steps so far at which its spread was kept from collapsing
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     """The analysis at one step. Its arrays are its own, and have the state's shape."""
@@ -36,6 +47,7 @@ class Estimate:
     filtered_mean: Array | None = None  # of a smoother: without the later observations
     filtered_variance: Array | None = None
     window: Window | None = None
+    parameters: Mapping[str, ParameterEstimate] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +63,7 @@ class Result:
     filtered_mean: Array | None = None  # of a smoother: without the later observations
     filtered_variance: Array | None = None
     windows: tuple[Window, ...] = ()
+    parameters: Mapping[str, ParameterEstimate] | None = None
 
     def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
         """The result with labels. ``dims`` names the axes of the state."""

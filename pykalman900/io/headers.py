@@ -10,9 +10,7 @@ from pykalman900.io.sheets import Sheet
 from pykalman900.io.tables import opening
 from pykalman900.io.text import clean_name, name_key
 from pykalman900.io.units import (
-    POLLUTANTS,
-    WIND_DIRECTION,
-    WIND_SPEED,
+    MEASURED,
     is_known,
     plain_unit,
     plain_variable,
@@ -24,10 +22,10 @@ _ROLES = {
     "begin utc datetimeutc timeutc hora horahhmm",
     "end": "datetimeend end endtime timeend hourending timeending",
     "date": "date fecha fechayymmdd datelocal",
-    "year": "year",
-    "month": "month",
-    "day": "day",
-    "hour": "hour",
+    "year": "year yr",
+    "month": "month mnth",
+    "day": "day dy",
+    "hour": "hour hr",
     "minute": "minute",
     "station": "station airqualitystationeoicode airqualitystation stationname site sitename "
     "location locationname estacion estación stationid siteid locationid",
@@ -50,9 +48,9 @@ _SIGNS = {
     "OpenAQ": "attribution",
     "OpenAQ archive": "sensorsid",
     "Beijing": "wspm",
+    "CAMELS": "obsrun",
 }
 _BEIJING = ("PM2.5", "PM10", "SO2", "NO2", "CO", "O3")
-MEASURED = (*POLLUTANTS, WIND_SPEED, WIND_DIRECTION)
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pykalman900.errors import InputError
-from pykalman900.io.headers import MEASURED, Header, Series, split_unit
+from pykalman900.io.headers import Header, Series, split_unit
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import positions_in
 from pykalman900.io.tables import Table, decimal_mark, take_cells
 from pykalman900.io.text import clean_name, name_key
 from pykalman900.io.times import calendar, stamps
-from pykalman900.io.units import POLLUTANTS, WIND_DIRECTION, plain_unit, plain_variable
+from pykalman900.io.units import MEASURED, POLLUTANTS, WIND_DIRECTION, plain_unit, plain_variable
 
 UNNAMED = "unnamed"
 _POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
@@ -214,8 +214,14 @@ class TableReader:
             usual = True if british or header.layout == "SINCA" else None
             times = stamps(Table(table.path, text.to_frame("time")), options.day_first, usual)
 
+        if header.layout == "CAMELS":  # its days are stamped at noon
+            times["time"] = times["time"].dt.normalize()
         midnight = times["time"] == times["time"].dt.normalize()
-        daily = clock is None or (midnight.all() and times["time"].nunique() > 2)
+        daily = (
+            clock is None
+            or header.layout == "CAMELS"
+            or (midnight.all() and times["time"].nunique() > 2)
+        )
         if "time" in cells and "date" not in cells:
             daily |= midnight.all() and not cells["time"].str.contains(r":|\dT\d|\d{9}").any()
         times["hours"] = 24 if daily else 1

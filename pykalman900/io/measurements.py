@@ -99,12 +99,15 @@ def matching_files(
 
 
 def read_measurements(
-    paths: Sequence[Path], variables: Sequence[str] | None, options: ReadingOptions | None = None
+    paths: Sequence[Path],
+    variables: Sequence[str] | None,
+    options: ReadingOptions | None = None,
+    optional: Sequence[str] = (),
 ) -> Measurements:
     """The variables and the wind, or all. Times with several UTC offsets go on the commonest."""
     options, wanted = options or ReadingOptions(), None
     if variables is not None:
-        names = [*variables, WIND_SPEED, WIND_DIRECTION]
+        names = [*variables, *optional, WIND_SPEED, WIND_DIRECTION]
         wanted = {name_key(plain_variable(name)): name for name in names}
     for path in paths:
         check_size(path, path.stat().st_size)

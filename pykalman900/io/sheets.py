@@ -46,7 +46,8 @@ def read_sheets(path: Path, encoding: str | None, doubts: list[str] | None) -> l
         return [[sheet] for sheet in _workbook(path)]
     text = read_text(path, encoding, _ENCODING_ADVICE, doubts)
     name = Path(path.name.removesuffix(".gz")).stem
-    return [[Sheet(str(path), name, _delimited(path, text, mark)) for mark in ",;\t|"]]
+    marks = ",;\t|" + " " * (not set(text[:2000]) & set(",;\t|"))
+    return [[Sheet(str(path), name, _delimited(path, text, mark)) for mark in marks]]
 
 
 def _delimited(path: Path, text: str, separator: str) -> Callable[[], Rows]:

@@ -21,8 +21,14 @@ _NAMES = {
     "PM2.5": "pm25particulatematter mp25",
     WIND_SPEED: "wspm ws modelledwindspeed",
     WIND_DIRECTION: "wd winddir modelledwinddirection",
+    "precipitation": "prcp precip",
+    "evaporation": "pet evapotranspiration",
+    "temperature": "tair",
+    "flow": "obsrun streamflow",
+    "published_flow": "modrun",
 }
-POLLUTANTS = tuple(_NAMES)[:-2]
+MEASURED = tuple(_NAMES)
+POLLUTANTS = MEASURED[: MEASURED.index(WIND_SPEED)]
 _GRAMS_A_MOLE = {"CO": 28.01, "O3": 48.0, "NO2": 46.006, "NO": 30.006, "NOx": 46.006, "SO2": 64.066}
 _BY_MASS = {"ng/m3": 1e-3, "ug/m3": 1.0, "mg/m3": 1e3}
 _BY_VOLUME = {"ppt": 1e-3, "ppb": 1.0, "ppm": 1e3}
@@ -50,12 +56,14 @@ def plain_unit(unit: str) -> str:
     plain = re.sub(r"[ .]?(m-3|/ ?n?m3n?)$", "/m3", re.sub(r"[ .]?s-1$", "/s", plain)).replace(
         " ", ""
     )
-    plain = {"kt": "knots", "kn": "knots", "ppbv": "ppb", "ppmv": "ppm"}.get(plain, plain)
+    plain = {"kt": "knots", "kn": "knots", "ppbv": "ppb", "ppmv": "ppm", "mm/d": "mm/day"}.get(
+        plain, plain
+    )
     return plain if is_known(plain) else unit
 
 
 def is_known(unit: str) -> bool:
-    return unit in _BY_MASS | _BY_VOLUME | _SPEEDS
+    return unit in _BY_MASS | _BY_VOLUME | _SPEEDS or unit in ("mm", "mm/day")
 
 
 def convert_units(

@@ -121,12 +121,6 @@ class Var3D(Windowed):
             modes * (self._deviations / np.where(lengths > 0, lengths, 1)), self._dtype
         )
 
-    def _settings(self, batch: Batch | None) -> tuple[Any, ...]:
-        return ()
-
-    def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
-        return self._now.arrays[0].copy(), self._modes
-
     def _own_moments(self) -> tuple[Array, Array]:
         mean, root = self._now.arrays
         return mean[0].copy(), self._core.mode_variance(root)

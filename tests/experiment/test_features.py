@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 import pykalman900 as pk
 from pykalman900.cli import main
 from pykalman900.experiment.air_quality import measured_case, setting_of
-from pykalman900.experiment.settings import read_settings
+from pykalman900.experiment.reading import read_settings
 
 ESTIMATES = ["forecast", "analysis", "spread", "free_run"]
 

@@ -16,7 +16,7 @@ from pykalman900.cli import main
 from pykalman900.experiment.air_quality import measured_case, setting_of
 from pykalman900.experiment.cycle import Cycle
 from pykalman900.experiment.mixture import Mixture
-from pykalman900.experiment.settings import read_settings
+from pykalman900.experiment.reading import read_settings
 
 ESTIMATES = ["forecast", "analysis", "spread", "free_run"]
 

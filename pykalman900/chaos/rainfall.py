@@ -1,0 +1,146 @@
+"""The PEnKF: daily rain on a network of gauges. fortran/filters/penkf.f90 has the model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import signal, special
+from scipy.spatial.distance import cdist
+
+from pykalman900._arrays import Array, finite_array, real_array, real_number, whole_number
+from pykalman900._native import Call, core
+from pykalman900.errors import InputError
+
+_YEAR, _SEASON = 365.25, 20.0  # days; a day's climate comes from within about a season of its date
+_OWN_DAYS = 60.0  # of readings at that time of year, at which a gauge counts as much as its network
+_LEAST_RATE, _USUAL_RATE, _USUAL_FALL = 0.02, 3.0, 15.0  # mm
+_MOST_JOINT = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Rainfall:
+    """Arrays of (days, gauges), in mm. The forecast of a day has seen only the days before it."""
+
+    climate: Array
+    forecast: Array
+    forecast_spread: Array
+    analysis: Array  # it fills the gaps
+    spread: Array
+
+    def _gamma(self) -> tuple[Array, Array]:
+        """Rain is never negative, so a forecast is the gamma distribution with its two moments."""
+        scale = self.forecast_spread**2 / self.forecast
+        return self.forecast / scale, scale
+
+    def probability(self, threshold: float = 1.0) -> Array:
+        """Of more rain than this, by the forecast."""
+        shape, scale = self._gamma()
+        return np.asarray(
+            special.gammaincc(shape, real_number(threshold, "threshold", 0, np.inf) / scale)
+        )
+
+    def quantile(self, share: float) -> Array:
+        """Of the forecast, to a gauge's 0.1 mm."""
+        shape, scale = self._gamma()
+        return np.asarray(
+            scale * special.gammaincinv(shape, real_number(share, "share", 0, 1))
+        ).round(1)
+
+
+def penkf(
+    rain: ArrayLike,
+    positions: ArrayLike | None = None,
+    *,
+    members: int = 100,
+    seed: int = 0,
+    error: float = 1.0,
+    wetness: float = 0.5,
+    memory: float = 5.0,
+    joint: bool = False,
+    length: float = 60.0,
+) -> Rainfall:
+    """Filters daily totals of shape (days, gauges), with NaN in the gaps.
+
+    The climate is learned as the days go by, so earlier years in ``rain`` help.
+
+    Parameters
+    ----------
+    positions
+        (gauges, axes), in km. They are needed for ``joint``, and give a gauge with no readings the
+        climate of its neighbours.
+    error
+        A reading's standard deviation, in mm.
+    wetness, memory
+        How far the rate strays from the climate's, as a share of it, and for how many days.
+    joint
+        Analyse all gauges together, with ``length`` as the reach in km of one day's rain. It fills
+        gaps from the neighbours. Otherwise each gauge goes by itself, in a thread.
+    """
+    values = np.array(real_array(rain, "rain"), float)
+    if values.ndim != 2 or not values.size or (values < 0).any() or np.isinf(values).any():
+        raise InputError("rain must be (days, gauges), with NaN for gaps and no negative value.")
+    gauges, distances = values.shape[1], np.zeros((values.shape[1],) * 2 if joint else (0, 0))
+    if positions is not None:
+        points = finite_array(positions, "positions")
+        if points.ndim != 2 or len(points) != gauges:
+            raise InputError(f"positions must be ({gauges}, axes), not {points.shape}.")
+        distances = cdist(points, points)
+    mixing = np.ones((2, 1, 1))
+    if joint:
+        if positions is None or gauges > _MOST_JOINT:
+            raise InputError(f"a joint analysis needs positions, and at most {_MOST_JOINT} gauges.")
+        reach = real_number(length, "length", 1e-9, 1e9)
+        shared = [0.95 * np.exp(-distances / (5 * reach)), 0.5 * np.exp(-distances / reach)]
+        mixing = np.linalg.cholesky([np.where(np.eye(gauges), 1, part) for part in shared])
+    # The germs are orthogonal over the members, which takes three for each gauge of a group.
+    members = max(whole_number(members, "members", 2, 10**6), 3 * mixing.shape[1] + 2)
+
+    climate, fall = _climate(values, distances if positions is not None else None)
+    keep = math.exp(-1 / real_number(memory, "memory", 1e-3, 1e6))
+    numbers = (
+        keep,
+        real_number(wetness, "wetness", 0, 3),
+        real_number(error, "error", 1e-3, 1e3) ** 2,
+    )
+    inputs = np.array(
+        [values.T, climate.T, np.sqrt(fall * climate).T]
+    )  # sigma^2 = gamma mu: eq. 19
+    call, estimates = Call(), np.zeros((4, *values.T.shape))
+    core(np.float64).penkf(
+        call.buffer,
+        inputs,
+        mixing,
+        *numbers,
+        members,
+        whole_number(seed, "seed", 0, 2**63 - 1),
+        estimates,
+    )
+    call.check()
+    forecast, before, analysis, after = estimates.transpose(0, 2, 1)
+    return Rainfall(
+        climate,
+        np.maximum(forecast, _LEAST_RATE),
+        np.sqrt(before),
+        np.maximum(analysis, 0),
+        np.sqrt(after),
+    )
+
+
+def _climate(rain: Array, distances: Array | None) -> tuple[Array, Array]:
+    """From the days before each day: the mean rate at that time of year, and the size of a fall."""
+    known, lags = ~np.isnan(rain), np.arange(len(rain))
+    weights = np.exp(-0.5 * (((lags + _YEAR / 2) % _YEAR - _YEAR / 2) / _SEASON) ** 2) * (lags > 0)
+    totals, days = (
+        signal.fftconvolve(values, weights[:, np.newaxis], axes=0)[: len(rain)].round(9).clip(0)
+        for values in (np.nan_to_num(rain), known.astype(float))
+    )
+    if distances is None:
+        near = [values.sum(axis=1, keepdims=True) for values in (totals, days)]
+    else:
+        near = [values @ (1 / (1 + (distances / 100) ** 2)) for values in (totals, days)]
+    regional = (near[0] + 0.1 * _USUAL_RATE) / (near[1] + 0.1)
+    climate = np.maximum((totals + _OWN_DAYS * regional) / (days + _OWN_DAYS), _LEAST_RATE)
+    sums = [np.nansum(part, axis=1) for part in ((rain - climate) ** 2, climate * known)]
+    squares, means = (np.cumsum(part) - part for part in sums)
+    return climate, ((squares + 100 * _USUAL_FALL) / (means + 100))[:, np.newaxis]

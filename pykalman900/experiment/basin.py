@@ -1,0 +1,146 @@
+"""A runoff experiment's inputs: the basin's cells, its weather and its gauges."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pykalman900._arrays import Array
+from pykalman900.errors import InputError
+from pykalman900.experiment.daily import period_of, read_days, withheld_among
+from pykalman900.experiment.settings import RunoffSettings
+from pykalman900.io.measurements import matching_files
+from pykalman900.io.options import ReadingOptions
+from pykalman900.io.tables import read_table
+from pykalman900.io.text import name_key
+
+_LAPSE_RATE = 0.0065  # degrees a metre
+_MOST_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Basin:
+    cells: pd.DataFrame  # x and y in km, downstream, and elevation over the mean in m
+    days: pd.DatetimeIndex
+    weather: dict[str, Array]  # (days), or (days, cells)
+    stations: list[str]
+    station_cells: Array
+    withheld: Array
+    readings: dict[str, Array]  # (days, stations)
+    published: Array | None  # a simulation of the flow that came with the readings
+    notes: list[str]
+
+
+def load_basin(settings: RunoffSettings, folder: Path) -> Basin:
+    source, path = settings.observations, folder / settings.model.forcing
+    plain = ReadingOptions(
+        encoding=source.encoding, day_first=source.day_first, decimal=source.decimal
+    )
+    forcing = read_days(
+        matching_files([settings.model.forcing], folder),
+        ["precipitation", "evaporation"],
+        ["temperature"],
+        plain,
+    )
+    days, notes, weather = (
+        period_of(settings.period, forcing.tables["precipitation"].index),
+        forcing.notes,
+        {},
+    )
+    for name, table in forcing.tables.items():
+        if table.shape[1] > 1:
+            raise InputError(f"{path} has several stations. Give one series for the whole basin.")
+        values = table.iloc[:, 0].reindex(days)
+        if values.isna().any():
+            raise InputError(
+                f"{path} has no {name} for {values.isna().idxmax():%Y-%m-%d}. The forcing can have no gap."
+            )
+        weather[name] = values.to_numpy()
+    cells = _cells(settings, folder)
+    if "temperature" in weather:
+        if weather["temperature"].mean() > 100:
+            raise InputError(f"{path}: temperature must be in degrees Celsius, not kelvin.")
+        if len(cells) > 1:
+            weather["temperature"] = (
+                weather["temperature"][:, np.newaxis] - _LAPSE_RATE * cells["elevation"].to_numpy()
+            )
+
+    paths = matching_files(
+        source.files or [settings.model.forcing], folder, folder / (source.stations or "")
+    )
+    gauges = read_days(paths, list(source.variables), ["published_flow"], source)
+    notes += gauges.notes
+    stations = [str(name) for name in next(iter(gauges.tables.values())).columns]
+    if "flow" in gauges.tables and source.zeros != "values":
+        gauges.tables["flow"] = _without_false_zeros(gauges.tables["flow"], source.zeros, notes)
+    tables = {name: table.reindex(days).to_numpy() for name, table in gauges.tables.items()}
+    published, withheld = (
+        tables.pop("published_flow", None),
+        withheld_among(source.withhold, stations),
+    )
+    if all(np.isnan(table[:, ~withheld]).all() for table in tables.values()):
+        raise InputError("no station in use has a reading in the period. Check [period].")
+    at = _station_cells(settings, folder, stations, cells)
+    return Basin(
+        cells, days, weather, stations, at, withheld, tables, published, list(dict.fromkeys(notes))
+    )
+
+
+def _without_false_zeros(flow: pd.DataFrame, rule: str, notes: list[str]) -> pd.DataFrame:
+    """A river dries up slowly. Zeros right after a flow above its lowest tenth are gaps."""
+    running = flow.where(flow > 0)
+    gaps = (flow == 0) & ((running.ffill() > running.quantile(0.1)) | (rule == "missing"))
+    if count := int(gaps.sum(axis=None)):
+        notes.append(
+            f"{count:,} flows of zero were taken as gaps, the first on {gaps.any(axis=1).idxmax():%Y-%m-%d}. "
+            'If the river was dry, set zeros = "values" under [observations].'
+        )
+    return flow.mask(gaps)
+
+
+def _cells(settings: RunoffSettings, folder: Path) -> pd.DataFrame:
+    if settings.model.raster is None:
+        return pd.DataFrame({"x": 0.0, "y": 0.0, "downstream": -1, "elevation": 0.0}, ["basin"])
+    columns = [("cell", "x", "y", "downstream")]
+    table = read_table(
+        folder / settings.model.raster, columns, ["elevation"], settings.observations.encoding
+    )
+    names = table.names("cell").map(name_key)
+    if not 0 < len(names) <= _MOST_CELLS:
+        raise InputError(f"{table.path} must list 1 to {_MOST_CELLS:,} cells, not {len(names):,}.")
+    if names.duplicated().any():
+        table.refuse(names.duplicated(), "cell", "is listed twice.")
+    cells = pd.DataFrame({"elevation": 0.0}, names.to_numpy())
+    for column in {"x", "y", "elevation"} & set(table.cells):
+        cells[column] = values = table.numbers(column)
+        if np.isnan(values).any():
+            table.refuse(pd.Series(np.isnan(values), names.index), column, "is missing.")
+    below = table.cells["downstream"].map(name_key)
+    if (lost := (below != "") & ~below.isin(names)).any():
+        table.refuse(lost, "downstream", "is not a cell. Leave it empty at an outlet.")
+    return cells.assign(
+        downstream=cells.index.get_indexer(below),
+        elevation=cells["elevation"] - cells["elevation"].mean(),
+    )
+
+
+def _station_cells(
+    settings: RunoffSettings, folder: Path, stations: list[str], cells: pd.DataFrame
+) -> Array:
+    source, outlets = settings.observations, np.flatnonzero(cells["downstream"] < 0)
+    if len(stations) == 1 == len(outlets) and (source.stations is None or len(cells) == 1):
+        return outlets
+    if source.stations is None or len(cells) == 1:
+        raise InputError(
+            f"there are {len(stations)} gauges and {len(outlets)} outlets. Set raster under [model], "
+            "and stations under [observations] to a file with the columns station and cell."
+        )
+    table = read_table(folder / source.stations, [("station", "cell")], (), source.encoding)
+    at = pd.Series(cells.index.get_indexer(table.names("cell").map(name_key)), table.cells.index)
+    if (at < 0).any():
+        table.refuse(at < 0, "cell", "is not in the raster.")
+    listed = dict(zip(table.names("station").map(name_key), at, strict=True))
+    if absent := [name for name in stations if name_key(name) not in listed]:
+        raise InputError(f"station {absent[0]!r} is not in {table.path}.")
+    return np.array([listed[name_key(name)] for name in stations])

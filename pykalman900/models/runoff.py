@@ -1,0 +1,88 @@
+"""The Fortran rainfall-runoff model, lumped or on a raster."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pykalman900._arrays import Array, real_array
+from pykalman900._native import core
+from pykalman900.dual.parameters import Parameter
+from pykalman900.errors import InputError
+from pykalman900.hooks import Model
+
+_NO_FROST = 20.0  # degrees, where the forcing has no temperature
+
+
+class Runoff(Model):
+    """A day of snow, soil and routing, for ``DualENKF``. The state is ``(len(STORES), cells)``, in mm.
+
+    ``downstream`` has, for each cell of a raster, the cell that it drains to, or -1 at an outlet.
+    The forcing has ``precipitation`` and potential ``evaporation`` in mm/day, and optionally
+    ``temperature`` in degrees Celsius and ``routing``, a factor on the stores that drain.
+    """
+
+    STORES = ("snow", "soil", "quick1", "quick2", "quick3", "slow", "flow")
+    PRIORS: Mapping[str, Parameter] = {
+        "capacity": Parameter(50, 1000, log=True),
+        "unevenness": Parameter(0.05, 3, log=True),
+        "quick_share": Parameter(0.05, 0.99),
+        "quick_rate": Parameter(0.1, 0.9),
+        "slow_rate": Parameter(0.002, 0.2, log=True),
+        "evaporation_factor": Parameter(0.5, 2, log=True),
+        "melt_rate": Parameter(0.5, 8, log=True),
+        "melt_point": Parameter(-4, 4),
+        "snow_factor": Parameter(0.7, 1.6),
+    }
+
+    def __init__(self, downstream: ArrayLike = (-1,)) -> None:
+        super().__init__(self.step, vectorized=True)  # type: ignore[arg-type]
+        below = np.ravel(downstream)
+        if (
+            below.dtype.kind not in "iu"
+            or not below.size
+            or not (-1 <= below.min() <= below.max() < len(below))
+        ):
+            raise InputError("downstream must have the index of a cell, or -1, for each cell.")
+        distance, reach = (
+            (below >= 0).astype(int),
+            np.where(below >= 0, below, np.arange(len(below))),
+        )
+        for _ in range(len(below).bit_length()):
+            distance, reach = distance + distance[reach], reach[reach]
+        if (loop := below[reach] >= 0).any():
+            raise InputError(f"the water of cell {loop.argmax()} runs in a circle.")
+        self._network = np.array([np.argsort(-distance, kind="stable"), below], np.intc) + 1
+
+    def step(
+        self, l: int, x: Any, parameters: Mapping[str, Any], forcing: Mapping[str, Any]
+    ) -> Array:
+        """``x`` is (members, stores, cells). The other values are (members) or (members, cells).
+
+        A parameter that is not given has the middle of its prior.
+        """
+        states, cells = np.array(real_array(x, "x"), order="C"), self._network.shape[1]
+        if states.shape[1:] != (len(self.STORES), cells):
+            raise InputError(
+                f"the state must have the shape ({len(self.STORES)}, {cells}), not {states.shape[1:]}."
+            )
+        if unknown := set(parameters) - set(self.PRIORS):
+            raise InputError(f"the runoff model has no parameter {min(unknown)!r}.")
+        if absent := {"precipitation", "evaporation"} - set(forcing):
+            raise InputError(f"the runoff model needs the forcing {min(absent)}.")
+        given = [
+            parameters[name] if name in parameters else prior.middle
+            for name, prior in self.PRIORS.items()
+        ]
+        given += [
+            forcing["precipitation"],
+            forcing["evaporation"],
+            forcing.get("temperature", _NO_FROST),
+        ]
+        inputs = np.empty((len(states), len(given) + 1, cells))
+        for index, value in enumerate([*given, forcing.get("routing", 1.0)]):
+            inputs[:, index] = np.reshape(value, (len(states), -1)) if np.ndim(value) else value
+        states[:, 2:6] *= inputs[:, -1:]
+        core(states.dtype).runoff(states, self._network, inputs)
+        return states
