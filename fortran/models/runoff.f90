@@ -1,19 +1,20 @@
 !> One day of rainfall and runoff in each cell of a basin. All amounts are mm over the cell.
 !>
 !> Snow melts by degree-days. The soil is a spread of buckets, of which the full ones overflow.
-!> That runoff passes three quick stores in a row, or one slow store, all linear. A cell's flow is
-!> the mean runoff of all cells that drain through it.
+!> That runoff passes three quick stores in a row, or one slow store, all linear. A share of the
+!> quick runoff waits a day first, as the rain that falls late in a day does. A cell's flow is the
+!> mean runoff of all cells that drain through it.
 module pk_models_runoff
    use pk_linalg_kinds, only: dp, wp
    implicit none
    private
    public :: advance_runoff
 
-   integer, parameter, public :: stores = 7, constants = 9, drivers = 3
-   integer, parameter :: snow = 1, soil = 2, quick = 3, slow = 6, flow = 7
+   integer, parameter, public :: stores = 8, constants = 10, drivers = 3
+   integer, parameter :: snow = 1, soil = 2, waiting = 3, quick = 4, slow = 7, flow = 8
    integer, parameter :: capacity = 1, unevenness = 2, quick_share = 3, quick_rate = 4
    integer, parameter :: slow_rate = 5, evaporation_factor = 6, melt_rate = 7, melt_point = 8
-   integer, parameter :: catch = 9
+   integer, parameter :: catch = 9, delay = 10
 
 contains
 
@@ -66,7 +67,8 @@ contains
       water = max(water + x(soil) - held, 0.0_dp)
       x(soil) = held*exp(-p(evaporation_factor)*weather(2)/most)
 
-      passing = p(quick_share)*water
+      passing = x(waiting) + (1 - p(delay))*p(quick_share)*water
+      x(waiting) = p(delay)*p(quick_share)*water
       do k = quick, quick + 2
          x(k) = x(k) + passing
          passing = p(quick_rate)*x(k)

@@ -21,7 +21,7 @@ from pykalman900.experiment.settings import RunoffSettings
 from pykalman900.io.workspace import Record
 
 _DAYS_A_RECORD, _SNOW_PARAMETERS = 30, ("melt_rate", "melt_point", "snow_factor")
-_FLOORS = {"flow": 0.05, "snow": 10.0}  # of a reading's error, in mm
+_FLOORS = {"flow": 0.1, "snow": 10.0}  # of a reading's error, in mm
 _UNITS = {"flow": "mm/day", "snow": "mm"}
 _AT_STATIONS = ("forecast", "forecast_spread", "analysis", "spread", "free_run", "error")
 
@@ -38,9 +38,10 @@ def priors_of(settings: RunoffSettings, basin: Basin) -> dict[str, pk.Parameter]
         if name in _SNOW_PARAMETERS and "temperature" not in basin.weather:
             continue
         low, high = chosen.bounds.get(name, (usual.low, usual.high))
-        most = 1 if name in ("quick_share", "quick_rate", "slow_rate") else np.inf
-        if not (low < high <= most and (low > 0 or name == "melt_point")):
-            raise pk.InputError(f"the bounds of {name} must rise, from above 0 to at most {most}.")
+        most = 1 if name in ("quick_share", "quick_rate", "slow_rate", "delay") else np.inf
+        least = {"melt_point": -np.inf, "delay": 0}.get(name, 1e-6)
+        if not least <= low < high <= most:
+            raise pk.InputError(f"the bounds of {name} must rise, within {least} to {most}.")
         raster: dict[str, Any] = {}
         if name in rasters and len(cells) > 1:
             raster = {"positions": cells, "length": np.ptp(cells, axis=0).max() / 3 or 1.0}
@@ -65,23 +66,19 @@ class RunoffCycle(FilterAndFreeRun):
             [np.where(basin.withheld, np.nan, y) for y in basin.readings.values()]
         )
         self._floors = np.repeat([_FLOORS[name] for name in basin.readings], len(basin.stations))
-        self._share = errors.observation
+        self._share, self._error = errors.observation, self._floors
         forcing = {
             name: pk.Forcing(values, getattr(errors, name), relative=name != "temperature")
             for name, values in (basin.weather | {"routing": np.ones(len(basin.days))}).items()
         }
-        state = np.repeat([[0.0], [80], [1], [1], [1], [20], [1]], cells, axis=1)
+        state = np.repeat([[0.0], [80], [0], [1], [1], [1], [20], [1]], cells, axis=1)
         self._free, localization = state[np.newaxis], None
         if chosen.localization_km:
             places = np.tile(basin.cells[["x", "y"]].to_numpy(), (len(state), 1))
             localization = pk.Localization(places, places[self._entries], chosen.localization_km)
         self._filter = pk.DualENKF(
             self._model,
-            pk.Observations(
-                self._values,
-                operator=self._entries,
-                error=lambda l: self._errors(self._values[l - 1]) ** 2,
-            ),
+            pk.Observations(self._values, operator=self._entries, error=lambda l: self._error**2),
             state,
             pk.SquareRoot(np.eye(len(state))[..., np.newaxis] * state / 3),
             parameters=self.priors,
@@ -91,10 +88,6 @@ class RunoffCycle(FilterAndFreeRun):
             comm=comm,
             **chosen.model_dump(exclude={"method", "checkpoint_seconds", "localization_km"}),
         )
-
-    def _errors(self, readings: Array) -> Array:
-        """On the reading, since a forecast can miss a flood by many times its own size."""
-        return np.asarray(self._share * readings + self._floors)
 
     def records(self) -> Iterator[Record]:
         while (left := len(self._basin.days) - self._filter.step) > 0:
@@ -109,6 +102,8 @@ class RunoffCycle(FilterAndFreeRun):
         )
         kf.predict()
         forecast, before = (moment.ravel()[entries] for moment in kf._moments())
+        # An error in proportion to the reading would favour low flows, and dry the model out.
+        self._error = self._share * np.maximum(forecast, 0) + self._floors
         kf.correct()
         found = kf._estimate()
         analysis = found.mean.ravel()[entries]
@@ -118,9 +113,7 @@ class RunoffCycle(FilterAndFreeRun):
             "analysis": analysis,
             "spread": np.sqrt(found.variance.ravel()[entries]),
             "free_run": self._free.ravel()[entries],
-            "error": self._errors(
-                np.where(np.isnan(self._values[day]), analysis, self._values[day])
-            ),
+            "error": self._error,
             "stores": np.array([found.mean, np.sqrt(found.variance)], "f4"),
         }
         return record | {

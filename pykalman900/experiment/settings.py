@@ -262,19 +262,19 @@ class _DailyFilterSettings(Section):
 
 class DualSettings(_DailyFilterSettings):
     method: Annotated[Literal["dualenkf"], Lower] = "dualenkf"
-    shrinkage: Annotated[float, Field(ge=0, le=1)] = 0.98
+    shrinkage: Annotated[float, Field(ge=0, le=1)] = 0.99
     evolution: Annotated[Literal["plain", "window", "hierarchical"], Lower] = "plain"
     window: Annotated[int, Field(ge=1, le=10_000)] = 10
-    least_spread: Annotated[float, Field(ge=0, le=1)] = 0.05
+    least_spread: Annotated[float, Field(ge=0, le=1)] = 0.08
     localization_km: Positive | None = None
 
 
 class RunoffErrorSettings(Section):
-    observation: Annotated[float, Field(gt=0, le=3)] = 0.1
-    precipitation: Share = 0.3
+    observation: Annotated[float, Field(gt=0, le=3)] = 0.05
+    precipitation: Share = 0.45
     evaporation: Share = 0.1
     temperature: Annotated[float, Field(ge=0, le=20)] = 1.5
-    routing: Share = 0.15
+    routing: Share = 0.12
 
 
 class RunoffSettings(_File):

@@ -17,6 +17,7 @@ TRUE_PARAMETERS = {
     "quick_rate": 0.6,
     "slow_rate": 0.04,
     "melt_rate": 3.5,
+    "delay": 0.3,
 }
 
 
@@ -39,7 +40,7 @@ def twin_weather(rng: np.random.Generator, days: int) -> pd.DataFrame:
 
 
 def write_runoff(folder: Path) -> None:
-    rng, model, state, flows = np.random.default_rng(7), Runoff(), np.zeros((1, 7, 1)), []
+    rng, model, state, flows = np.random.default_rng(7), Runoff(), np.zeros((1, len(Runoff.STORES), 1)), []
     weather = twin_weather(rng, 3 * 365)
     for day, row in enumerate(weather.to_dict("records")):
         flows.append((state := model.step(day, state, TRUE_PARAMETERS, row))[0, -1, 0])

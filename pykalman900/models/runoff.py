@@ -23,7 +23,7 @@ class Runoff(Model):
     ``temperature`` in degrees Celsius and ``routing``, a factor on the stores that drain.
     """
 
-    STORES = ("snow", "soil", "quick1", "quick2", "quick3", "slow", "flow")
+    STORES = ("snow", "soil", "waiting", "quick1", "quick2", "quick3", "slow", "flow")
     PRIORS: Mapping[str, Parameter] = {
         "capacity": Parameter(50, 1000, log=True),
         "unevenness": Parameter(0.05, 3, log=True),
@@ -34,6 +34,7 @@ class Runoff(Model):
         "melt_rate": Parameter(0.5, 8, log=True),
         "melt_point": Parameter(-4, 4),
         "snow_factor": Parameter(0.7, 1.6),
+        "delay": Parameter(0, 1),
     }
 
     def __init__(self, downstream: ArrayLike = (-1,)) -> None:
@@ -83,6 +84,6 @@ class Runoff(Model):
         inputs = np.empty((len(states), len(given) + 1, cells))
         for index, value in enumerate([*given, forcing.get("routing", 1.0)]):
             inputs[:, index] = np.reshape(value, (len(states), -1)) if np.ndim(value) else value
-        states[:, 2:6] *= inputs[:, -1:]
+        states[:, 3:7] *= inputs[:, -1:]
         core(states.dtype).runoff(states, self._network, inputs)
         return states
