@@ -32,7 +32,7 @@ class Model:
     vectorized
         ``x`` in ``step``, and ``dx`` in the others, then hold many states along a first axis.
     paired
-        ``x`` in ``adjoint`` then holds many too, one for each ``dx``, so one call serves all members.
+        ``x`` in ``adjoint`` then holds many too, one for each ``dx``: one call serves all members.
     """
 
     _tangent: Derivative | None = None

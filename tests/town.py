@@ -53,7 +53,8 @@ class Town:
         """Drawing takes most of the time, so the report has its pictures only on request."""
         self.runs += 1
         self.output = self.folder / f"out{self.runs}"
-        with nullcontext() if draw else mock.patch.object(figures, "embedded", lambda _: "data:,"):
+        blank = mock.patch.object(figures, "embedded", return_value="data:,")
+        with nullcontext() if draw else blank:
             assert main(["run", str(self.write(**sections)), "--output", str(self.output)]) == 0
         self.scores = json.loads((self.output / "scores.json").read_text())
         return pd.read_csv(self.output / "series.csv")

@@ -67,7 +67,8 @@ def main(windows: int) -> None:
             resampled["HEnS"].mean(1) / resampled["EnKS"].mean(1), [2.5, 97.5]
         )
         print(
-            f"{measure}, HEnS over EnKS: {ratio:.2f} ({low:.2f} to {high:.2f}). The thesis claims 0.5"
+            f"{measure}, HEnS over EnKS: {ratio:.2f} ({low:.2f} to {high:.2f}). The thesis "
+            "claims 0.5"
         )
     axes.legend()
     figure.savefig("thesis.png", dpi=110)

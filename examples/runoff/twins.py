@@ -45,7 +45,6 @@ def estimate(
     forcing = {name: pk.Forcing(values) for name, values in drivers.items()}
     rain = drivers["precipitation"] * rng.lognormal(-0.01, 0.15, DAYS)
     forcing["precipitation"] = pk.Forcing(rain, 0.15, relative=True)
-    forcing["routing"] = pk.Forcing(np.ones(DAYS), options.pop("routing", 0.05), relative=True)
     settings = {"members": MEMBERS, "seed": seed, "minimum": 0} | options
     return pk.DualENKF(
         model, observations, start, start**2 / 9, parameters=priors, forcing=forcing, **settings
@@ -53,28 +52,36 @@ def estimate(
 
 
 def lumped() -> None:
-    """The filter starts from the middle of each prior. The quick rate falls from year 3 on."""
-    rate = np.interp(np.arange(DAYS), [2 * 365, DAYS], [0.6, 0.4])
-    truth = [TRUTH | {"quick_rate": value} for value in rate]
+    """The filter starts from the middle of each prior. In the second twin the quick rate falls."""
     priors = {name: pk.Runoff.PRIORS[name] for name in TRUTH}
-    found = estimate(
-        pk.Runoff(), truth, priors, np.array([FLOW]), 1, 20, seed=1, least_spread=0.08
-    ).parameters
-    figure, panels = plt.subplots(len(TRUTH), figsize=(7, 8), sharex=True, layout="constrained")
-    for (name, course), axes in zip(found.items(), panels, strict=True):
-        true = [day[name] for day in truth]
-        low, mean, high = course.lower[-1], course.mean[-1], course.upper[-1]
-        print(
-            f"{name:12} start {priors[name].middle:.3g}, true {true[-1]:.3g}, "
-            f"found {mean:.3g} ({low:.3g} to {high:.3g})"
-        )
-        axes.fill_between(range(DAYS), course.lower, course.upper, alpha=0.3, label="90% interval")
-        axes.plot(course.mean, label="estimate")
-        axes.plot(true, "k--", label="truth")
-        axes.set_ylabel(name)
-    panels[0].legend(ncols=3)
-    panels[0].set_title("Dual estimation, a twin")
-    panels[-1].set_xlabel("day")
+    rate = np.interp(np.arange(DAYS), [2 * 365, DAYS], [0.6, 0.4])
+    twins = {
+        "Constant parameters, a twin": ([TRUTH] * DAYS, {"shrinkage": 1, "members": 300}),
+        "A drifting rate, a twin": (
+            [TRUTH | {"quick_rate": value} for value in rate],
+            {"least_spread": 0.08},
+        ),
+    }
+    figure, panels = plt.subplots(
+        len(TRUTH), 2, figsize=(10, 8), sharex=True, sharey="row", layout="constrained"
+    )
+    for (title, (truth, options)), column in zip(twins.items(), panels.T, strict=True):
+        print(title)
+        result = estimate(pk.Runoff(), truth, priors, np.array([FLOW]), 1, 20, seed=1, **options)
+        for (name, course), axes in zip(result.parameters.items(), column, strict=True):
+            true = [day[name] for day in truth]
+            low, mean, high = course.lower[-1], course.mean[-1], course.upper[-1]
+            print(
+                f"  {name:12} start {priors[name].middle:.3g}, true {true[-1]:.3g}, "
+                f"found {mean:.3g} ({low:.3g} to {high:.3g})"
+            )
+            axes.fill_between(range(DAYS), course.lower, course.upper, alpha=0.3, label="90%")
+            axes.plot(course.mean, label="estimate")
+            axes.plot(true, "k--", label="truth")
+            axes.set_ylabel(name)
+        column[0].set_title(title)
+        column[-1].set_xlabel("day")
+    panels[0, 0].legend(ncols=3)
     figure.savefig("twins.png")
 
 
@@ -89,11 +96,15 @@ def raster(seeds: int) -> None:
         "capacity": pk.Parameter(50, 1000, log=True, positions=places, length=4),
         "melt_rate": pk.Parameter(0.5, 8, log=True, positions=places, length=4),
     }
-    entries = np.r_[FLOW * 36 + np.array([0, 12, 24]), SNOW * 36 + np.array([2, 11, 13, 22, 27, 35])]
+    entries = np.r_[
+        FLOW * 36 + np.array([0, 12, 24]), SNOW * 36 + np.array([2, 11, 13, 22, 27, 35])
+    ]
     everywhere = np.tile(places, (len(pk.Runoff.STORES), 1))
     options = {"localization": pk.Localization(everywhere, everywhere[entries], 12)}
     print("RMSE of the last rasters    capacity, mm   melt rate, mm/degree/day")
-    rows = {"prior": [[np.std(value - priors[name].middle, mean=0) for name, value in true.items()]]}
+    rows = {
+        "prior": [[np.std(value - priors[name].middle, mean=0) for name, value in true.items()]]
+    }
     for evolution in ("plain", "window", "hierarchical"):
         rows[evolution] = []
         for seed in range(seeds):

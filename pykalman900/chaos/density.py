@@ -27,7 +27,8 @@ def fokker_planck(
     mixed = real_number(sigma, "sigma", 0, 1e100) ** 2 / (2 * dx)
     if n < 3 or abs(carried) > mixed:
         raise InputError(
-            "the density needs 3 cells or more, and a spacing of at most sigma^2 / |mu|, or it would oscillate."
+            "the density needs 3 cells or more, and a spacing of at most sigma^2 / |mu|, or "
+            "it would oscillate."
         )
     dt = real_number(duration, "duration", 0, 1e100) / whole_number(steps, "steps", 1)
     flux = sparse.diags_array([carried + mixed, carried - mixed], offsets=[0, 1], shape=(n - 1, n))

@@ -25,7 +25,7 @@ class Family(ABC):
         )
 
     def quadrature(self, points: int) -> tuple[Array, Array]:
-        """Gauss's nodes, and weights that add up to 1. It is exact up to degree ``2 points - 1``."""
+        """Gauss's nodes, and weights that add up to 1: exact up to degree ``2 points - 1``."""
         nodes, weights = self._quadrature(whole_number(points, "points", 1, self._most + 1))
         return nodes, weights / weights.sum()
 
@@ -93,7 +93,7 @@ class Jacobi(_Continuous):
 
 
 class _Discrete(Family):
-    """SciPy lacks these, so they come from ``b[n + 1] p[n + 1] = (x - a[n]) p[n] - b[n] p[n - 1]``."""
+    """SciPy lacks these. They follow ``b[n + 1] p[n + 1] = (x - a[n]) p[n] - b[n] p[n - 1]``."""
 
     @abstractmethod
     def _recurrence(self, n: Array) -> tuple[Array, Array]:

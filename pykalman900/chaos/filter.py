@@ -60,7 +60,8 @@ class ChaosFilter(Filter):
             wanted = max(1, min(len(root), self._n)) if model._error is None else self._n
             if inputs is None and wanted > _MOST_INPUTS:
                 raise InputError(
-                    f"there are {wanted:,} uncertain inputs. Say with inputs how many leading ones to keep."
+                    f"there are {wanted:,} uncertain inputs. Say with inputs how many leading "
+                    "ones to keep."
                 )
             self._families = [Hermite()] * whole_number(inputs or wanted, "inputs", 1, _MOST_INPUTS)
             nodes, weights = quadrature(self._families, degree + 1)

@@ -23,7 +23,7 @@ def kernel_smoothed(
 
 
 def pooled(mean: Array, share: Array) -> Array:
-    """A raster's target for each member: its ``share`` of the way from a cell's mean to all cells'."""
+    """Each member's target: its ``share`` of the way from a cell's mean to all cells'."""
     return np.asarray(share * mean.mean() + (1 - share) * mean)
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -92,7 +92,7 @@ class DualENKF(ENKF):
     def _configure(self) -> None:
         self._model = _Driven(self._hooks, self._shape)
         self._own_scheme, local = Scheme("enkf", 1.0), copy.copy(self._localization)
-        if self._scheme.is_local:
+        if local is not None and self._scheme.is_local:
             local._places = np.full((len(self._least), len(self._scheme._period)), np.nan)
             for prior, part in zip(self._all, self._parts, strict=True):
                 if (given := prior._positions) is not None:
@@ -212,7 +212,7 @@ class _Driven(Callback):
         self.inputs: list[dict[str, Array]] = []
 
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        members = iter(
+        members: Iterator[Any] = iter(
             [slice(offset, offset + len(columns))] if self.batched else itertools.count(offset)
         )
 

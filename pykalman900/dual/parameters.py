@@ -18,7 +18,7 @@ class Parameter:
     Parameters
     ----------
     start, spread
-        The prior's median, and about its standard deviation. They are needed if a bound is infinite.
+        The prior's median, and about its standard deviation. An infinite bound needs them.
     log
         Take the logarithm's range instead, for a positive parameter of unknown size.
     positions

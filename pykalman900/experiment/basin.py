@@ -54,7 +54,8 @@ def load_basin(settings: RunoffSettings, folder: Path) -> Basin:
         values = table.iloc[:, 0].reindex(days)
         if values.isna().any():
             raise InputError(
-                f"{path} has no {name} for {values.isna().idxmax():%Y-%m-%d}. The forcing can have no gap."
+                f"{path} has no {name} for {values.isna().idxmax():%Y-%m-%d}. The forcing can "
+                "have no gap."
             )
         weather[name] = values.to_numpy()
     cells = _cells(settings, folder)
@@ -93,7 +94,8 @@ def _without_false_zeros(flow: pd.DataFrame, rule: str, notes: list[str]) -> pd.
     gaps = (flow == 0) & ((running.ffill() > running.quantile(0.1)) | (rule == "missing"))
     if count := int(gaps.sum(axis=None)):
         notes.append(
-            f"{count:,} flows of zero were taken as gaps, the first on {gaps.any(axis=1).idxmax():%Y-%m-%d}. "
+            f"{count:,} flows of zero were taken as gaps, the first on "
+            f"{gaps.any(axis=1).idxmax():%Y-%m-%d}. "
             'If the river was dry, set zeros = "values" under [observations].'
         )
     return flow.mask(gaps)
@@ -133,7 +135,8 @@ def _station_cells(
         return outlets
     if source.stations is None or len(cells) == 1:
         raise InputError(
-            f"there are {len(stations)} gauges and {len(outlets)} outlets. Set raster under [model], "
+            f"there are {len(stations)} gauges and {len(outlets)} outlets. Set raster under "
+            "[model], "
             "and stations under [observations] to a file with the columns station and cell."
         )
     table = read_table(folder / source.stations, [("station", "cell")], (), source.encoding)

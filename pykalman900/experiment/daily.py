@@ -46,13 +46,15 @@ def read_days(
     if (other := depths & ~readings["unit"].isin(_DEPTHS)).any():
         first = readings[other].iloc[0]
         raise InputError(
-            f"{place(first)}: {first['variable']} is in {first['unit']!r}. Convert it to mm/day over the basin."
+            f"{place(first)}: {first['variable']} is in {first['unit']!r}. Convert it to "
+            "mm/day over the basin."
         )
     readings = without_impossible(readings, depths & (readings["value"] < 0), notes)
     readings = readings.assign(time=readings["time"].dt.normalize())
     if (twice := readings.duplicated(KEY)).any():
         raise InputError(
-            f"{place(readings[twice].iloc[0])}: this is a second value for its day. Give daily totals."
+            f"{place(readings[twice].iloc[0])}: this is a second value for its day. Give daily "
+            "totals."
         )
     if absent := set(needed) - set(readings["variable"]):
         raise InputError(f"{paths[0]}: every value of {min(absent)} is missing.")

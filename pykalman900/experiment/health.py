@@ -37,7 +37,8 @@ def warnings_for(variable: str, figures: dict[str, Any], chosen: Any) -> list[st
         advice = "Raise the sizes under [errors]."
         if isinstance(chosen, FilterSettings):
             more = 'set inflation = "adaptive" or a localization, or raise members'
-            advice = f"Raise model under [errors] first. Under [filter], {more if chosen.has_members else 'raise modes'}."
+            more = more if chosen.has_members else "raise modes"
+            advice = f"Raise model under [errors] first. Under [filter], {more}."
         found.append(
             f"The filter diverged for {variable}: for a long stretch it missed the readings by "
             "over three times what it expected, so neither the analysis nor its spread can be "
@@ -59,7 +60,8 @@ def reanalysis_notes(chosen: FilterSettings) -> list[str]:
 
 def convergence_notes(variable: str, times: int) -> list[str]:
     note = (
-        f"At {times:,} analysis times of {variable} the minimization did not converge, and kept its "
+        f"At {times:,} analysis times of {variable} the minimization did not converge, and "
+        "kept its "
         "best iterate. Raise iterations or lower window under [filter]."
     )
     return [note] if times else []

@@ -41,7 +41,8 @@ def _gauges(
         )
     if (places < 0).any():
         notes.append(
-            f"Left out, as {source.stations} does not list them: {', '.join(record.columns[places < 0])}."
+            f"Left out, as {source.stations} does not list them: "
+            f"{', '.join(record.columns[places < 0])}."
         )
     return record.loc[:, places >= 0], stations.iloc[places[places >= 0]]
 
@@ -148,13 +149,16 @@ def run_rainfall(path: Path, settings: RainfallSettings, context: Context) -> Fi
         figures.embedded(lambda: figures.gauge_maps(points, withheld, panels)),
     )
     notes.append(
-        "The analysis at gauges in use is in-sample: it has seen the reading. The forecast is a true "
-        f"one for the next day, and {checks['forecast_coverage']:.0%} of the readings lie in its 90% "
+        "The analysis at gauges in use is in-sample: it has seen the reading. The forecast is "
+        "a true "
+        f"one for the next day, and {checks['forecast_coverage']:.0%} of the readings lie in "
+        "its 90% "
         "interval in forecast.csv. Climatology is each gauge's monthly mean over this very period."
     )
     description = (
         f"PEnKF on {len(names)} gauges, {'together' if chosen.joint else 'each by itself'}, from "
-        f"{days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}. The free run is the climate of the days before."
+        f"{days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}. The free run is the climate of the days "
+        "before."
     )
     counts = {key: None if np.isnan(value) else value for key, value in checks.items()}
     return Findings(

@@ -197,11 +197,14 @@ def _findings(
     notes = [*basin.notes, "A forecast is for one day ahead, and uses that day's measured weather."]
     if collapsed := [f"{name} ({times:,} days)" for name, times in held.items() if times]:
         notes.append(
-            f"These would have lost their spread, and were held at least_spread: {', '.join(collapsed)}."
+            "These would have lost their spread, and were held at least_spread: "
+            f"{', '.join(collapsed)}."
         )
     description = (
-        f"{'Joint' if settings.filter.joint else 'Dual'} estimation with {settings.filter.members} members and "
-        f"{len(basin.cells):,} cells, from {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}. The scores leave out "
+        f"{'Joint' if settings.filter.joint else 'Dual'} estimation with "
+        f"{settings.filter.members} members and "
+        f"{len(basin.cells):,} cells, from {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}. The "
+        "scores leave out "
         f"the first {skipped} days. The free run has the middle of each prior."
     )
     return Findings(title, description, variables, notes, settings.observations.synthetic)

@@ -40,7 +40,12 @@ def twin_weather(rng: np.random.Generator, days: int) -> pd.DataFrame:
 
 
 def write_runoff(folder: Path) -> None:
-    rng, model, state, flows = np.random.default_rng(7), Runoff(), np.zeros((1, len(Runoff.STORES), 1)), []
+    rng, model, state, flows = (
+        np.random.default_rng(7),
+        Runoff(),
+        np.zeros((1, len(Runoff.STORES), 1)),
+        [],
+    )
     weather = twin_weather(rng, 3 * 365)
     for day, row in enumerate(weather.to_dict("records")):
         flows.append((state := model.step(day, state, TRUE_PARAMETERS, row))[0, -1, 0])

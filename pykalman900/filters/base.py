@@ -46,9 +46,7 @@ def reduction_identity(modes: int, checksum: int) -> dict[str, Any]:
 class Filter(ABC):
     _name: str  # in a checkpoint
     _family: str  # of its routines in the extension
-    _tall_carried: tuple[
-        str, ...
-    ] = ()  # how the entries of ``carried`` begin that are split by rows
+    _tall_carried: tuple[str, ...] = ()  # prefixes of what in ``carried`` is split by rows
     _array_names: tuple[str, ...]  # in a checkpoint
     _column_name = "mode"
     _may_drop = False  # whether it can go on with fewer members

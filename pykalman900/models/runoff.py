@@ -16,7 +16,7 @@ _NO_FROST = 20.0  # degrees, where the forcing has no temperature
 
 
 class Runoff(Model):
-    """A day of snow, soil and routing, for ``DualENKF``. The state is ``(len(STORES), cells)``, in mm.
+    """A day of snow, soil and routing. The state is ``(len(STORES), cells)``, in mm.
 
     ``downstream`` has, for each cell of a raster, the cell that it drains to, or -1 at an outlet.
     The forcing has ``precipitation`` and potential ``evaporation`` in mm/day, and optionally
@@ -66,16 +66,14 @@ class Runoff(Model):
         states, cells = np.array(real_array(x, "x"), order="C"), self._network.shape[1]
         if states.shape[1:] != (len(self.STORES), cells):
             raise InputError(
-                f"the state must have the shape ({len(self.STORES)}, {cells}), not {states.shape[1:]}."
+                f"the state must have the shape ({len(self.STORES)}, {cells}), not "
+                f"{states.shape[1:]}."
             )
         if unknown := set(parameters) - set(self.PRIORS):
             raise InputError(f"the runoff model has no parameter {min(unknown)!r}.")
         if absent := {"precipitation", "evaporation"} - set(forcing):
             raise InputError(f"the runoff model needs the forcing {min(absent)}.")
-        given = [
-            parameters[name] if name in parameters else prior.middle
-            for name, prior in self.PRIORS.items()
-        ]
+        given = [parameters.get(name, prior.middle) for name, prior in self.PRIORS.items()]
         given += [
             forcing["precipitation"],
             forcing["evaporation"],

@@ -17,7 +17,7 @@ from pykalman900.quality import Innovations, stacked
 
 
 class Smoother(Filter):
-    """``predict``, ``correct`` and ``mean`` are those of a filter. ``run`` and ``iterate`` smooth."""
+    """``predict``, ``correct`` and ``mean`` are a filter's. ``run`` and ``iterate`` smooth."""
 
     _may_drop = False
 

@@ -79,7 +79,7 @@ def _regressed(z: Array, predicted: Array) -> Hessian:
 
 
 def _costs(shift: Array, misfit: Array) -> Array:
-    return np.asarray(np.square(shift).sum(axis=-1) + np.square(misfit).sum(axis=-1)) / 2
+    return np.asarray((np.square(shift).sum(axis=-1) + np.square(misfit).sum(axis=-1)) / 2)
 
 
 def each_member(
@@ -87,7 +87,7 @@ def each_member(
 ) -> Minimum:
     """Cessna (2010) eq. 2.22, for all members at once, each with its own ``values``.
 
-    With an adjoint, each has its exact gradient, and corrects the shared Hessian by its own secants.
+    With an adjoint, each has its exact gradient, and corrects the shared Hessian by its secants.
     Without, the gradient is that of the mean sensitivity too. A member never takes a worse point.
     """
     exact, (sweep, predicted) = controls.sweeper.has_adjoint, controls.run(z)
@@ -95,7 +95,7 @@ def each_member(
 
     def slope(z: Array, sweep: Sweep, predicted: Array) -> Array:
         if exact:
-            return z - prior - controls.pulled_back(sweep, values - predicted)
+            return np.asarray(z - prior - controls.pulled_back(sweep, values - predicted))
         return np.asarray(z - prior - (values - predicted) @ hessian.sensitivity.T)
 
     gradient, length, iteration = slope(z, sweep, predicted), np.ones((len(z), 1)), 0
@@ -180,7 +180,7 @@ def transformed(controls: Controls, prior: Array, z: Array, limits: Limits) -> M
 def one_state(
     controls: Controls, z: Array, share: float, limits: Limits
 ) -> tuple[Minimum, Hessian]:
-    """Gauss-Newton for one state. Its sweep has the state, then a neighbour ``share`` along each mode."""
+    """Gauss-Newton for one state. Its sweep has it, then a neighbour ``share`` along each mode."""
     offsets, values = share * np.eye(len(z) + 1, len(z), -1), controls.sweeper.values
     sweep, predicted = controls.run(z + offsets)
     length, iteration = 1.0, 0

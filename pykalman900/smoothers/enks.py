@@ -14,8 +14,8 @@ class EnKS(Smoother, ENKF):
     """The ensemble Kalman smoother, Cessna (2010) eq. 1.10.
 
     Each analysis also updates the ensembles of the ``lag`` steps before it, which is all that it
-    keeps. ``update`` is ``"perturbed"`` as in the ENKF, or ``"transform"`` as in the ETKF. The other
-    arguments are those of the ENKF.
+    keeps. ``update`` is ``"perturbed"`` as in the ENKF, or ``"transform"`` as in the ETKF. The
+    other arguments are those of the ENKF.
     """
 
     _name = "enks"

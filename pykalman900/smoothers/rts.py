@@ -14,8 +14,8 @@ from pykalman900.smoothers.base import Smoother
 class RTS(Smoother, EKF):
     """The EKF, and then a backward pass over the whole run or over the last ``lag`` steps.
 
-    With ``G = Pa M^T Pf^-1``, a step's mean moves by ``G (xs - xf)`` of the next, and its covariance
-    by ``G (Ps - Pf) G^T``. It keeps three n x n matrices a step, whole on every rank.
+    With ``G = Pa M^T Pf^-1``, a step's mean moves by ``G (xs - xf)`` of the next, and its
+    covariance by ``G (Ps - Pf) G^T``. It keeps three n x n matrices a step, whole on every rank.
     """
 
     _name = "rts"

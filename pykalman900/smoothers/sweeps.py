@@ -117,13 +117,14 @@ def _checked(value: object, name: str, step: int, like: Array) -> Array:
     result = real_array(value, f"the result of {name}")
     if result.size != like.size or not np.isfinite(result).all():
         raise InputError(
-            f"{name} must return {like.shape[1]:,} finite values for each state, but did not at step {step}."
+            f"{name} must return {like.shape[1]:,} finite values for each state, but did not "
+            f"at step {step}."
         )
     return result.reshape(like.shape).astype(like.dtype, copy=False)
 
 
 class _ModelAdjoint(Callback):
-    """For the task farm. Each rank's part of a column is its rows of the state, then of the change."""
+    """For the task farm. A rank's part of a column is its rows of the state, then the change."""
 
     def __init__(self, model: Model, rows: Rows) -> None:
         self._model, self._rows, self.batched = model, rows, model._paired

@@ -22,7 +22,7 @@ class Windowed(Smoother):
     observed steps, and the last closed one's ``moments`` and ``report``.
     """
 
-    _tall_carried = ("inflation", "start", "noise", "past", "moments")
+    _tall_carried: tuple[str, ...] = ("inflation", "start", "noise", "past", "moments")
 
     def _set_window(self, model: Any, length: int, iterations: Any, tolerance: Any) -> None:
         self._hooks: Model = model

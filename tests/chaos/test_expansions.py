@@ -60,7 +60,9 @@ def test_an_expansion_converges_spectrally(family):
 
 def test_moments_and_samples_in_several_variables():
     families = [chaos.Hermite(), chaos.Legendre(), chaos.Charlier(3)]
-    found = chaos.Expansion.project(lambda z: np.c_[z[:, 0] * z[:, 1] + z[:, 2], z[:, 0] ** 2], families, 2)
+    found = chaos.Expansion.project(
+        lambda z: np.c_[z[:, 0] * z[:, 1] + z[:, 2], z[:, 0] ** 2], families, 2
+    )
     assert found.mean == pytest.approx([3, 1])
     assert found.variance == pytest.approx([1 / 3 + 3, 2])
     assert found.moment(3) == pytest.approx([3, 8])
@@ -88,7 +90,11 @@ def test_the_chaos_filter_needs_a_tenth_of_the_runs_of_the_enkf():
         runs.append(len(x))
         return np.c_[x[:, 0] / (x[:, 0] + (1 - x[:, 0]) * np.exp(-x[:, 1])), x[:, 1]]
 
-    start, deviations, values = np.array([0.2, 0.5]), np.array([0.03, 0.08]), [0.33, 0.44, 0.6, 0.7, 0.83]
+    start, deviations, values = (
+        np.array([0.2, 0.5]),
+        np.array([0.03, 0.08]),
+        [0.33, 0.44, 0.6, 0.7, 0.83],
+    )
     z = np.stack(np.meshgrid(*[np.linspace(-6, 6, 201)] * 2), -1).reshape(-1, 2)
     x, weights = start + deviations * z, stats.norm.pdf(z).prod(axis=1)
     for y in values:

@@ -23,8 +23,13 @@ def test_a_gauge_follows_the_kalman_filter_of_its_wetness_and_rain(members):
     wetness, variance, keep = 1.0, 0.09, np.exp(-1 / 4)
     for day, (y, rate) in enumerate(zip(rain[:, 0], found.climate[:, 0], strict=True)):
         variance, link = keep**2 * variance + 0.09 * (1 - keep**2), np.array([1, rate])
-        x, P = link * (1 + keep * (wetness - 1)), variance * np.outer(link, link) + np.diag([0, noise[day]])
-        assert [found.forecast[day, 0], found.forecast_spread[day, 0] ** 2] == pytest.approx([x[1], P[1, 1]])
+        x, P = (
+            link * (1 + keep * (wetness - 1)),
+            variance * np.outer(link, link) + np.diag([0, noise[day]]),
+        )
+        assert [found.forecast[day, 0], found.forecast_spread[day, 0] ** 2] == pytest.approx(
+            [x[1], P[1, 1]]
+        )
         if not np.isnan(y):
             x, P = kalman_update(x, P, [y], np.array([[0.0, 1]]), 4 * np.eye(1))
         assert [found.analysis[day, 0], found.spread[day, 0] ** 2] == pytest.approx([x[1], P[1, 1]])
@@ -35,12 +40,14 @@ def test_a_gauge_follows_the_kalman_filter_of_its_wetness_and_rain(members):
 def test_a_forecast_is_not_negative_and_knows_nothing_of_its_day_or_later(seed, day, joint):
     rain, places = showers(seed)
     found, before = penkf(rain, places, joint=joint, members=12), rain.copy()
-    other = penkf(np.where(np.arange(60)[:, None] < day, rain, 80.0), places, joint=joint, members=12)
+    other = penkf(
+        np.where(np.arange(60)[:, None] < day, rain, 80.0), places, joint=joint, members=12
+    )
     assert found.forecast[: day + 1] == pytest.approx(other.forecast[: day + 1], rel=1e-6)
     assert np.array_equal(rain, before, equal_nan=True)
     assert found.analysis.min() >= 0
-    assert ((0 <= found.quantile(0.05)) & (found.quantile(0.05) <= found.quantile(0.95))).all()
-    assert ((0 <= found.probability(10)) & (found.probability(10) <= found.probability(1))).all()
+    assert ((found.quantile(0.05) >= 0) & (found.quantile(0.05) <= found.quantile(0.95))).all()
+    assert ((found.probability(10) >= 0) & (found.probability(10) <= found.probability(1))).all()
 
 
 def test_a_joint_analysis_fills_a_gap_from_the_neighbours():

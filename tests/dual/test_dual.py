@@ -33,7 +33,9 @@ def test_joint_estimation_is_the_kalman_filter_of_the_longer_state():
     found = pk.DualENKF(*problem, parameters=FREE, **options).run()
     x, P, M = np.array([0.0, -1]), np.diag([0.5, 4]), np.array([[0.7, 1], [0, 1]])
     for y in values:
-        x, P = kalman_update(M @ x, M @ P @ M.T + np.diag([1e-3, 0]), y, np.eye(1, 2), 0.04 * np.eye(1))
+        x, P = kalman_update(
+            M @ x, M @ P @ M.T + np.diag([1e-3, 0]), y, np.eye(1, 2), 0.04 * np.eye(1)
+        )
     push = found.parameters["push"]
     assert [found.mean[-1, 0], push.mean[-1]] == pytest.approx(x, abs=0.005)
     assert [found.variance[-1, 0], push.spread[-1] ** 2] == pytest.approx(np.diag(P), rel=0.05)
@@ -47,7 +49,15 @@ def test_the_dual_step_corrects_the_parameter_and_runs_the_model_again():
         return pushed(l, x, parameters)
 
     observations = pk.Observations([1.0], error=0.04)
-    kf = pk.DualENKF(pk.Model(step, vectorized=True), observations, [0.0], 0.5, parameters=FREE, members=5000, seed=2)
+    kf = pk.DualENKF(
+        pk.Model(step, vectorized=True),
+        observations,
+        [0.0],
+        0.5,
+        parameters=FREE,
+        members=5000,
+        seed=2,
+    )
     kf.run()
     (l0, x0, before), (l1, x1, after) = seen
     assert l0 == l1 == 0
@@ -75,7 +85,9 @@ def test_a_drifting_parameter_is_tracked_only_with_the_guard_which_reports(joint
 
     def run(least):
         options = {"least_spread": least, "joint": joint, "members": 60, "seed": 1}
-        return pk.DualENKF(*pushed_problem(truth), parameters=FREE, **options).run().parameters["push"]
+        return (
+            pk.DualENKF(*pushed_problem(truth), parameters=FREE, **options).run().parameters["push"]
+        )
 
     guarded, collapsed = run(0.03), run(0)
     assert np.abs(guarded.mean - truth)[20:].mean() < 0.06
@@ -120,7 +132,9 @@ def test_a_raster_learns_near_the_observations_alone(evolution):
     observations = pk.Observations(np.full((30, 3), 2.0), operator=[0, 1, 2], error=0.01)
     prior = {"level": pk.Parameter(start=0, spread=1, positions=places)}
     options = {"localization": pk.Localization(places, places[:3], 2), "evolution": evolution}
-    kf = pk.DualENKF(model, observations, np.zeros(12), 1, parameters=prior, members=40, seed=1, **options)
+    kf = pk.DualENKF(
+        model, observations, np.zeros(12), 1, parameters=prior, members=40, seed=1, **options
+    )
     level = kf.run().parameters["level"].mean[-1]
     assert level[:3] == pytest.approx(2, abs=0.15)
     if evolution == "hierarchical":  # the far cells borrow from the mean of all
@@ -132,7 +146,9 @@ def test_a_raster_learns_near_the_observations_alone(evolution):
 def test_it_resumes_survives_a_failed_second_run_and_needs_no_vectorized_model(tmp_path):
     def build(model=None, vectorized=True):
         own, *rest = pushed_problem([1.0] * 6, vectorized=vectorized)
-        return pk.DualENKF(model or own, *rest, parameters=FREE, members=8, seed=4, evolution="window")
+        return pk.DualENKF(
+            model or own, *rest, parameters=FREE, members=8, seed=4, evolution="window"
+        )
 
     expected, calls = build().run(), iter(range(100))
     assert build(vectorized=False).run().mean == pytest.approx(expected.mean, abs=1e-12)
@@ -145,7 +161,9 @@ def test_it_resumes_survives_a_failed_second_run_and_needs_no_vectorized_model(t
         kf.run()
     kf.save(tmp_path / "halfway")
     (later := build()).load(tmp_path / "halfway")
-    assert np.array_equal(later.run().parameters["push"].mean[-1], expected.parameters["push"].mean[-1])
+    assert np.array_equal(
+        later.run().parameters["push"].mean[-1], expected.parameters["push"].mean[-1]
+    )
 
 
 @pytest.mark.parametrize(

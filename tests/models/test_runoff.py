@@ -12,19 +12,32 @@ def weather(rain=0.0, evaporation=0.0, temperature=15.0):
 
 @given(st.integers(0, 10**6))
 def test_water_is_conserved_and_no_store_goes_negative(seed):
-    rng, model, state, fallen, gone = np.random.default_rng(seed), pk.Runoff(), np.zeros((3, 8, 1)), 0, 0
+    rng, model, state, fallen, gone = (
+        np.random.default_rng(seed),
+        pk.Runoff(),
+        np.zeros((3, 8, 1)),
+        0,
+        0,
+    )
     chosen = {name: rng.uniform(p.low, p.high, 3) for name, p in model.PRIORS.items()}
     for day in range(25):
         rain = rng.exponential(40, 3) * rng.integers(0, 2)
-        state = model.step(day, state, chosen | {"snow_factor": 1}, weather(rain, 0, rng.normal(0, 8)))
+        state = model.step(
+            day, state, chosen | {"snow_factor": 1}, weather(rain, 0, rng.normal(0, 8))
+        )
         fallen, gone = fallen + rain, gone + state[:, -1, 0]
         assert state.min() >= 0
     assert state[:, :-1, 0].sum(axis=1) + gone == pytest.approx(fallen, abs=1e-9)
 
 
 def test_snow_melts_by_degree_days_and_the_stores_empty_geometrically():
-    model, chosen = pk.Runoff(), {"melt_rate": 3, "melt_point": 1, "slow_rate": 0.1, "snow_factor": 1.2}
-    state = model.step(0, np.array([[0.0, 0, 0, 0, 0, 0, 50, 0]])[..., None], chosen, weather(10, 0, -9))
+    model, chosen = (
+        pk.Runoff(),
+        {"melt_rate": 3, "melt_point": 1, "slow_rate": 0.1, "snow_factor": 1.2},
+    )
+    state = model.step(
+        0, np.array([[0.0, 0, 0, 0, 0, 0, 50, 0]])[..., None], chosen, weather(10, 0, -9)
+    )
     assert state[0, :, 0] == pytest.approx([12, 0, 0, 0, 0, 0, 45, 5])
     assert model.step(1, state, chosen, weather(0, 0, 3.5))[0, 0, 0] == pytest.approx(12 - 7.5)
 
@@ -45,7 +58,9 @@ def test_a_cells_flow_is_the_mean_over_all_that_drain_through_it(rng):
     assert routed == pytest.approx(np.column_stack([own[:, cells].mean(axis=1) for cells in above]))
 
 
-@pytest.mark.parametrize(("below", "message"), [([1, 2, 0], "circle"), ([0], "circle"), ([5], "index")])
+@pytest.mark.parametrize(
+    ("below", "message"), [([1, 2, 0], "circle"), ([0], "circle"), ([5], "index")]
+)
 def test_an_impossible_network_is_refused(below, message):
     with pytest.raises(pk.InputError, match=message):
         pk.Runoff(below)
