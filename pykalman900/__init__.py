@@ -58,6 +58,7 @@ _LATE = {
     "convert_units": "io.units",
     "plots": "plots",
     "chaos": "chaos",
+    "topology": "topology",
     "Runoff": "models.runoff",
 }
 
@@ -119,6 +120,7 @@ __all__ = [
     "plots",
     "rank_histogram",
     "read_observations",
+    "topology",
 ]
 
 

@@ -17,7 +17,8 @@ import pykalman900 as pk
 
 HERE, SHAPE, STEPS = Path(__file__).resolve().parent, (3, 6, 7), 16
 PARTS = (
-    "linalg/kinds.F90 linalg/status.f90 models/mixing.f90 models/advection.f90 models/transport.f90"
+    "linalg/kinds.F90 linalg/status.f90 models/mixing.f90 models/advection.f90 "
+    "models/chemistry.f90 models/transport.f90"
 )
 
 options = parser(__doc__, "three_d").parse_args()

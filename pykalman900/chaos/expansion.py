@@ -68,7 +68,7 @@ class Expansion:
         degree: int,
         points: int | None = None,
     ) -> "Expansion":
-        """``function`` takes all nodes at once, (count, variables): ``degree + 1`` or ``points``."""
+        """``function`` takes all nodes at once, (count, variables). ``points`` is per variable."""
         listed, degree = _as_list(families), whole_number(degree, "degree", 0)
         nodes, weights = quadrature(
             listed, whole_number(points or degree + 1, "points", degree + 1)

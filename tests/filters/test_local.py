@@ -192,7 +192,7 @@ def test_adaptive_inflation_finds_the_model_error_that_was_left_out(rng, local):
         1.0,
         members=12,
         seed=1,
-        inflation=pk.AdaptiveInflation(0.05),
+        inflation=pk.AdaptiveInflation(0.2 if local else 0.05),  # one reading teaches slowly
         localization=pk.Localization(range(4), range(4), 0.5) if local else None,
     )
     kf.run(1000)

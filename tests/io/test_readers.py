@@ -77,9 +77,9 @@ def test_the_beijing_layout_gives_its_pollutant_and_wind(file):
     found = read_measurements([file(BEIJING)], ["CO"])
     assert [(time[11:13], name, value) for time, _, name, value in rows(found)] == [
         ("00", "CO", 300),
+        ("00", "wind_direction", 337.5),
         ("00", "wind_speed", 5.7),
         ("01", "wind_speed", 0),
-        ("00", "wind_direction", 337.5),
     ]
     assert found.readings["unit"][0] == "ug/m3"
 

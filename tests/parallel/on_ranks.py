@@ -368,8 +368,10 @@ def check_ranks_that_disagree_are_told_so():
 def check_compiled_and_black_box_models():
     ring_file = Path(__file__).parents[1] / "library/ring.f"
     _, *rest = ring_problem(6)
-    for options in ({}, {"thread_safe": True}):
-        same_as_serial("enkf", pk.CompiledModel(ring_file, "ring", error=0.01, **options), *rest)
+    safe = FOLDER / f"safe{RANK}.f"
+    safe.write_text(ring_file.read_text().replace("      COMMON /WORK/ OLD\n", ""))
+    for file, options in ((ring_file, {}), (safe, {"thread_safe": True})):
+        same_as_serial("enkf", pk.CompiledModel(file, "ring", error=0.01, **options), *rest)
 
     (template := FOLDER / f"template{RANK}").mkdir()
     (template / "x.txt").write_text("1 2 3 4 5 6\n")

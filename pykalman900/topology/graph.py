@@ -1,0 +1,62 @@
+"""A connected graph, and its distances."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from pykalman900._arrays import Array
+from pykalman900.errors import InputError
+
+_MOST_PAIRS, _PAIRS_AT_ONCE = 5 * 10**8, 10**7
+
+
+def links_to(neighbours: Array) -> sparse.csr_array:
+    """The matrix with a 1 at ``(i, j)`` for each ``j`` in row ``i`` of ``neighbours``."""
+    nodes, each = neighbours.shape
+    parts = np.ones(neighbours.size), neighbours.flatten(), each * np.arange(nodes + 1)
+    links = sparse.csr_array(parts, shape=(nodes, nodes))
+    links.sum_duplicates()
+    links.data[:] = 1
+    return links
+
+
+class Graph:
+    """``adjacency`` is a SciPy sparse array, with a 1 at ``(i, j)`` for a link from i to j."""
+
+    def __init__(self, neighbours: Array, typical: Array) -> None:
+        # The graph's symmetries map the typical nodes onto all nodes, evenly.
+        self.adjacency, self._typical = links_to(neighbours), typical
+
+    def __len__(self) -> int:
+        return int(self.adjacency.shape[0])
+
+    @cached_property
+    def _distances(self) -> tuple[int, float]:
+        if (pairs := len(self._typical) * len(self)) > _MOST_PAIRS:
+            raise InputError(
+                f"the distances among {len(self):,} nodes would take too long. Use a lower degree."
+            )
+        longest, total = 0, 0.0
+        for sources in np.array_split(self._typical, -(-pairs // max(_PAIRS_AT_ONCE, len(self)))):
+            found = dijkstra(self.adjacency, indices=sources, unweighted=True)
+            longest, total = max(longest, int(found.max())), total + found.sum()
+        return longest, float(total / (pairs - len(self._typical)))
+
+    @property
+    def diameter(self) -> int:
+        """The most links between two nodes, by the shortest way."""
+        return self._distances[0]
+
+    @property
+    def mean_distance(self) -> float:
+        """Over all pairs of different nodes."""
+        return self._distances[1]
+
+    @cached_property
+    def colouring(self) -> Array | None:
+        """True for red and False for black, with no link inside a colour. None if there is none."""
+        red = dijkstra(self.adjacency, directed=False, indices=0, unweighted=True) % 2 == 0
+        starts, ends = self.adjacency.nonzero()
+        return np.asarray(red) if (red[starts] != red[ends]).all() else None

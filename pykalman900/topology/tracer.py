@@ -1,0 +1,104 @@
+"""A tracer on a mesh of the globe, by upwind finite volumes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pykalman900._arrays import Array, finite_array, real_array, real_number
+from pykalman900.covariances import ErrorLike
+from pykalman900.errors import InputError
+from pykalman900.hooks import Model
+from pykalman900.topology.mesh import Mesh, degrees, frames
+from pykalman900.topology.triangles import on_sphere
+
+_EARTH_RADIUS, _MOST_SUBSTEPS = 6_371_008.8, 100_000
+Wind = Callable[[Array, Array], tuple[ArrayLike, ArrayLike]]
+
+
+class Tracer(Model):
+    """Advances concentrations by ``seconds``. It keeps their mass, and never makes one negative.
+
+    Parameters
+    ----------
+    wind
+        ``wind(latitude, longitude)`` gives the steady eastward and northward wind, in m/s.
+    diffusivity, source
+        In m2/s, and in concentration a second: a number, or one for each cell of the whole mesh.
+    comm
+        From ``mesh.communicator``. The state is then this rank's ``cells``, and filters need
+        ``split=True``. Each substep exchanges the cells along the border with the neighbours.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        wind: Wind,
+        seconds: float,
+        *,
+        diffusivity: float = 0.0,
+        source: ArrayLike = 0.0,
+        error: ErrorLike | None = None,
+        comm: Any = None,
+    ) -> None:
+        super().__init__(self.step, error=error, vectorized=True)
+        if not isinstance(mesh, Mesh):
+            raise InputError("a tracer needs a mesh of the sphere, such as hexagonal('IB', 8).")
+        rates = _rates(mesh, wind, real_number(diffusivity, "diffusivity", 0, 1e300))
+        seconds = real_number(seconds, "seconds", 0, 1e300)
+        if (needed := -seconds * rates.diagonal().min() / 0.9) > _MOST_SUBSTEPS:
+            raise InputError(f"a step would need {needed:.2g} substeps. Is the wind in m/s?")
+        self._substeps, self._comm = max(1, math.ceil(needed)), comm
+        matrix = (sparse.eye_array(len(mesh)) + rates * (seconds / self._substeps)).tocsr()
+        if (added := finite_array(source, "source")).shape not in ((), (len(mesh),)):
+            raise InputError(f"source must be a number, or one for each of {len(mesh):,} cells.")
+
+        self.cells, halo = slice(0, len(mesh)), []
+        if comm is not None:
+            others = mesh._neighbours_of(comm.rank)
+            if not comm.is_topo or comm.size != mesh.owners[-1] + 1 or comm.inedges != others:
+                raise InputError("comm must come from this mesh's communicator().")
+            self.cells = slice(*np.searchsorted(mesh.owners, [comm.rank, comm.rank + 1]).tolist())
+            beside = mesh._across[self.cells]
+            facing = [mesh.owners[beside] == other for other in others]
+            self._sent = [np.flatnonzero(sides.any(axis=1)) for sides in facing]
+            halo = [np.unique(beside[sides]) for sides in facing]
+        self._matrix = matrix[self.cells][:, np.r_[(self.cells, *halo)]]
+        self._added = np.broadcast_to(added, len(mesh))[self.cells] * (seconds / self._substeps)
+
+    def step(self, l: int, x: Any) -> Array:
+        """``x`` is (cells) or (members, cells)."""
+        given = real_array(x, "x")
+        if given.shape[-1:] != self._added.shape:
+            raise InputError(f"the state must have {len(self._added):,} cells, not {given.shape}.")
+        columns = given.reshape(-1, len(self._added)).T
+        for _ in range(self._substeps):
+            if self._comm is not None:
+                halo = self._comm.neighbor_alltoall([columns[cells] for cells in self._sent])
+                columns = np.vstack([columns, *halo])
+            columns = self._matrix @ columns + self._added[:, np.newaxis]
+        return np.asarray(columns.T.reshape(given.shape), given.dtype)
+
+
+def _rates(mesh: Mesh, wind: Wind, diffusivity: float) -> sparse.csr_array:
+    """The matrix of dc/dt. What leaves a cell through a side enters the cell across it."""
+    here, there = np.repeat(np.arange(len(mesh)), 3), mesh._across.ravel()
+    a, b = (mesh.corners[at.ravel()] for at in (mesh.cells, np.roll(mesh.cells, -1, axis=1)))
+    middles = degrees(on_sphere(a + b))
+    parts = [finite_array(part, "the wind") for part in wind(*middles.T)]
+    if len(parts) != 2 or any(part.shape not in ((), here.shape) for part in parts):
+        raise InputError("wind must return two components, each with a value for every point.")
+    outward = on_sphere(np.cross(b, a))
+    speed = sum(
+        part * np.einsum("ij,ij->i", axis, outward)
+        for part, axis in zip(parts, frames(middles), strict=True)
+    )
+    gaps = _EARTH_RADIUS * np.linalg.norm(mesh.positions[here] - mesh.positions[there], axis=1)
+    # With the chord for a side's length, a solid rotation has exactly no divergence.
+    leaving = (np.maximum(speed, 0) + diffusivity / gaps) * np.linalg.norm(b - a, axis=1)
+    flows = sparse.csr_array((leaving, (there, here)), shape=mesh.adjacency.shape)
+    net = flows - sparse.diags_array(flows.sum(axis=0))
+    return (sparse.diags_array(1 / (_EARTH_RADIUS * mesh.areas)) @ net).tocsr()
