@@ -16,7 +16,7 @@ add_project_arguments(
   language: 'fortran',
 )
 if get_option('native')
-  add_project_arguments(fortran.first_supported_argument('-march=native', '-mcpu=native'), language: 'fortran')
+  add_project_arguments(fortran.first_supported_argument('-march=native', '-mcpu=native'), language: ['c', 'fortran'])
 endif
 
 subdir('fortran')

@@ -1,9 +1,9 @@
 kernel_sources = files(
-  'linalg/kinds.F90', 'linalg/status.f90', 'linalg/blas.F90', 'linalg/blas_threads.c',
+  'linalg/kinds.F90', 'linalg/status.f90', 'linalg/blas.f90', 'linalg/blas_threads.c',
   'linalg/dense.f90', 'linalg/cholesky.f90', 'linalg/tall_update.f90', 'linalg/tall_sums.f90',
-  'linalg/random.f90', 'linalg/inverse_root.f90',
+  'linalg/random.f90', 'linalg/inverse_root.f90', 'linalg/panel_product.c',
   'parallel/hook.f90', 'parallel/team.f90', 'parallel/forming.F90',
-  'analysis/whitening.f90', 'analysis/gain.f90', 'analysis/ensemble.f90',
+  'analysis/whitening.f90', 'analysis/gain.f90', 'analysis/crowded.f90', 'analysis/ensemble.f90',
   'analysis/reduction.f90', 'analysis/sampling.f90', 'analysis/inflation.f90',
   'analysis/localization.f90', 'analysis/local.f90', 'analysis/scheme.f90',
   'filters/hooks.f90', 'filters/exact.f90', 'filters/ekf.f90', 'filters/rrsqrtkf.f90',

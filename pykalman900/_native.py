@@ -45,14 +45,16 @@ _NOT_RUN, _SUCCESS, _BAD_INPUT, _HOOK_FAILURE, _OUT_OF_MEMORY = -1, 0, 1, 3, 4
 
 
 def core(dtype: DTypeLike, parallel: bool = False) -> Any:
-    """The extension built for this precision, and for one process or for MPI."""
+    """The extension built for this precision, for one process or MPI, and for this processor."""
     return _extension(np.dtype(dtype).itemsize, parallel)
 
 
 @cache
 def _extension(itemsize: int, parallel: bool) -> Any:
     precision = "single" if itemsize == 4 else "double"
-    return import_module(f"pykalman900._core_{precision}{'_mpi' * parallel}")
+    name = f"pykalman900._core_{precision}{'_mpi' * parallel}"
+    wider = (name + suffix for suffix in reversed(("_avx2", "_avx512")[: _guard.level]))
+    return import_module(next(filter(util.find_spec, wider), name))
 
 
 # Loaded at once, so that threadpoolctl finds their threads.

@@ -133,8 +133,9 @@ def _predicted_of_present(predicted: ArrayLike, members: int, p: int, present: A
             f"predicted has shape {seen.shape}, but ensemble has {members:,} members and y has "
             f"{p:,} observations. Expected ({members}, {p})."
         )
-    seen = seen.reshape(members, p).take(present, axis=1)
-    if not np.isfinite(seen).all():
+    seen = seen.reshape(members, p)
+    seen = seen.take(present, axis=1) if len(present) < p else np.require(seen, None, ["C", "A", "W"])
+    if seen.size and core(seen.dtype).first_nonfinite(seen):
         member, index = np.argwhere(~np.isfinite(seen))[0]
         raise InputError(
             f"predicted must be finite, but member {member} has NaN, infinity or a mask for "

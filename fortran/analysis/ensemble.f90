@@ -1,5 +1,6 @@
 !> One ensemble analysis: small weights from the predicted observations, then one pass.
 module pk_analysis_ensemble
+   use pk_analysis_crowded, only: crowded_weights
    use pk_analysis_gain, only: gain_type, solve_gain
    use pk_analysis_reduction, only: leading_directions, small_factor
    use pk_analysis_whitening, only: observation_set
@@ -7,7 +8,7 @@ module pk_analysis_ensemble
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_random, only: standard_normals, stream_type
    use pk_linalg_status, only: failed, status_type
-   use pk_linalg_tall_update, only: update_members
+   use pk_linalg_tall_update, only: block_rows, update_members, worth_threads
    use pk_parallel_team, only: team_type
    implicit none
    private
@@ -35,23 +36,25 @@ contains
       type(gain_type) :: gain
       real(dp), allocatable :: anomalies(:, :), removed(:)
       real(dp) :: root_m
-      integer :: m
+      real(dp), parameter :: rooted(3) = [0, 1, 0], plain(3) = [1.0_dp, 0.0_dp, 0.5_dp]  ! by method
+      integer :: m, j
 
       m = size(predicted, 2)
+      call crowded_weights(predicted, set, inflation, noise, rooted(method), plain(method), left)
+      if (allocated(left)) then
+         allocate (right(m, m), source=0.0_dp)
+         do j = 1, m
+            right(j, j) = 1
+         end do
+         return
+      end if
       root_m = sqrt(real(m - 1, dp))
       allocate (anomalies, source=centred_rows(predicted))
       call solve_gain(set, anomalies*(inflation/root_m), &
                       set%values - (predicted(:, 1) - anomalies(:, 1)), gain, status)
       if (failed(status)) return
 
-      select case (method)
-      case (symmetric_transform)
-         removed = gain%absorbed/(1 + gain%remaining)
-      case (half_gain)
-         removed = gain%absorbed/2
-      case default
-         removed = gain%absorbed
-      end select
+      removed = gain%absorbed*(rooted(method)/(1 + gain%remaining) + plain(method))
       left = gain%directions*(inflation/root_m)
       right = spread(gain%shift, 2, m) - transpose(scaled_columns(gain%directions, root_m*removed))
       if (method == perturbed_observations) then
@@ -66,13 +69,17 @@ contains
       integer, intent(in) :: method, p, m
       real(dp), allocatable :: noise(:, :)
 
-      integer :: j
+      integer :: first, last, j
 
       allocate (noise(merge(p, 0, method == perturbed_observations), m))
-      do j = 1, m
-         call standard_normals(stream, j, 1, noise(:, j))
+      !$omp parallel do private(last, j) if (worth_threads(size(noise, 1), m))
+      do first = 1, size(noise, 1), block_rows
+         last = first + min(block_rows - 1, p - first)
+         do j = 1, m
+            call standard_normals(stream, j, first, noise(first:last, j))
+         end do
+         noise(first:last, :) = centred_rows(noise(first:last, :))
       end do
-      noise = centred_rows(noise)
    end function perturbations
 
    !> X <- mean + keep A + A L R by the cheaper route: 4 n m r operations, or 2 n m^2.

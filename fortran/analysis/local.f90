@@ -14,8 +14,7 @@ module pk_analysis_local
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_linalg_blas, only: dgemm, hold_blas, release_blas
    use pk_linalg_dense, only: centred_rows
-   use pk_linalg_inverse_root, only: apply_functions, factor_shifts, largest_trace, quadrature, &
-                                     quadrature_type, shifted_type
+   use pk_linalg_inverse_root, only: apply_functions, factor_shifts, largest_trace, shifted_type
    use pk_linalg_kinds, only: dp, rounding_noise, wp
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_update, only: always
@@ -28,7 +27,6 @@ module pk_analysis_local
    type :: shared_type
       integer :: method
       type(index_type) :: index
-      type(quadrature_type) :: rule
       real(dp), allocatable :: modes(:, :), misfit(:), variance(:), noise(:, :)
       logical, allocatable :: plain(:)  !< neither exact nor correlated
    end type shared_type
@@ -129,7 +127,6 @@ contains
       integer :: i
 
       shared%method = method
-      shared%rule = quadrature()
       shared%plain = set%deviation > 0 .and. .not. allocated(set%matrix)
       allocate (anomalies, source=centred_rows(predicted))
       inverse = merge(1/max(set%deviation, tiny(1.0_dp)), 0.0_dp, set%deviation > 0)
@@ -218,7 +215,7 @@ contains
                  local%z, m, local%z, m, 0.0_dp, local%shifted%matrix, &
                  size(local%shifted%matrix, 1))
       if (q > m) local%gram = local%shifted%matrix
-      call factor_shifts(local%shifted, k, shared%rule)
+      call factor_shifts(local%shifted, k)
    end subroutine factor_plain
 
    !> One variable's members. Their anomalies are multiplied by `factor` first.
@@ -257,10 +254,10 @@ contains
 
       m = size(a)
       if (local%q <= m) then
-         call apply_functions(local%shifted, shared%rule, projected(local, a), solved, removed)
+         call apply_functions(local%shifted, projected(local, a), solved, removed)
          gain = solved
       else
-         call apply_functions(local%shifted, shared%rule, a, solved, removed)
+         call apply_functions(local%shifted, a, solved, removed)
          gain = projected(local, solved)
       end if
       gain = gain/sqrt(m - 1.0_dp)

@@ -11,7 +11,7 @@ foreach precision, settings : precisions
     name,
     parts['sources'], 'arguments.f90', 'schemes.f90', 'covariance.f90', 'state_filters.f90',
     'ensemble_filters.f90', 'statistics.f90', 'ranks.f90', 'pykalman900.f90', 'flat.f90',
-    c_args: '-DPK_SYSTEM_BLAS',
+    c_args: settings['flags'] + '-DPK_SYSTEM_BLAS',
     fortran_args: settings['flags'] + parts['flags'],
     dependencies: [parts['dependencies'], linear_algebra],
     link_args: fortran.get_supported_link_arguments('-Wl,-Bsymbolic'),

@@ -5,17 +5,31 @@
 !> The midpoint rule in u, where t = sn(u) / cn(u), converges geometrically on a given range of c.
 !> Once C is tridiagonal, each of its nodes costs one pass over a vector.
 module pk_linalg_inverse_root
+   use pk_linalg_dense, only: mirror_lower, times
    use pk_linalg_kinds, only: dp
    implicit none
    private
-   public :: quadrature, factor_shifts, apply_functions
+   public :: factor_shifts, apply_functions, lost_share
 
    real(dp), parameter, public :: largest_trace = 1.0e6_dp  !< of G, for full precision
    integer, parameter :: nodes = 32
 
-   type, public :: quadrature_type
-      real(dp) :: shift(nodes), weight(nodes)  !< 1 / (c + sqrt(c)) = sum weight / (c + shift)
-   end type quadrature_type
+   ! The rule  1 / (c + sqrt(c)) = sum weight / (c + shift).  Jacobi's functions come from the
+   ! arithmetic-geometric mean of a and b, by Landen's steps.
+   integer :: node
+   real(dp), parameter :: pi = 4*atan(1.0_dp), b0 = 1/sqrt(1 + largest_trace)
+   real(dp), parameter :: a1 = (1 + b0)/2, b1 = sqrt(b0), a2 = (a1 + b1)/2, b2 = sqrt(a1*b1)
+   real(dp), parameter :: a3 = (a2 + b2)/2, b3 = sqrt(a2*b2), a4 = (a3 + b3)/2, b4 = sqrt(a3*b3)
+   real(dp), parameter :: a5 = (a4 + b4)/2, b5 = sqrt(a4*b4), a6 = (a5 + b5)/2
+   real(dp), parameter :: t6(nodes) = 32*pi*[(node - 0.5_dp, node=1, nodes)]/nodes
+   real(dp), parameter :: t5(nodes) = (t6 + asin((a5 - b5)/(a5 + b5)*sin(t6)))/2
+   real(dp), parameter :: t4(nodes) = (t5 + asin((a4 - b4)/(a4 + b4)*sin(t5)))/2
+   real(dp), parameter :: t3(nodes) = (t4 + asin((a3 - b3)/(a3 + b3)*sin(t4)))/2
+   real(dp), parameter :: t2(nodes) = (t3 + asin((a2 - b2)/(a2 + b2)*sin(t3)))/2
+   real(dp), parameter :: t1(nodes) = (t2 + asin((a1 - b1)/(a1 + b1)*sin(t2)))/2
+   real(dp), parameter :: angle(nodes) = (t1 + asin((1 - b0)/(1 + b0)*sin(t1)))/2
+   real(dp), parameter :: shift(0:nodes) = [0.0_dp, tan(angle)**2]
+   real(dp), parameter :: weight(nodes) = sqrt(cos(angle)**2 + (b0*sin(angle))**2)/(a6*nodes)
 
    !> C = Q T Q^T, and T + shift = L D L^T for each node. Node 0 is T itself.
    type, public :: shifted_type
@@ -26,36 +40,12 @@ module pk_linalg_inverse_root
 
 contains
 
-   !> Jacobi's functions come from the arithmetic-geometric mean.
-   pure type(quadrature_type) function quadrature() result(rule)
-      integer, parameter :: rounds = 7
-      real(dp), parameter :: pi = 4*atan(1.0_dp)
-      real(dp) :: a, b, mean, ratio(rounds), angle(nodes)
-      integer :: i
-
-      a = 1
-      b = 1/sqrt(1 + largest_trace)
-      do i = 1, rounds
-         mean = (a + b)/2
-         ratio(i) = (a - b)/(a + b)
-         b = sqrt(a*b)
-         a = mean
-      end do
-      angle = 2**rounds*(pi/2)*[(i - 0.5_dp, i=1, nodes)]/nodes
-      do i = rounds, 1, -1
-         angle = (angle + asin(ratio(i)*sin(angle)))/2
-      end do
-      rule%shift = tan(angle)**2
-      rule%weight = sqrt(cos(angle)**2 + sin(angle)**2/(1 + largest_trace))/(a*nodes)
-   end function quadrature
-
    !> G is the leading n x n corner of `self%matrix`, with both triangles.
-   pure subroutine factor_shifts(self, n, rule)
+   pure subroutine factor_shifts(self, n)
       type(shifted_type), intent(inout) :: self
       integer, intent(in) :: n
-      type(quadrature_type), intent(in) :: rule
 
-      real(dp) :: diagonal(n), beside(n), shift(0:nodes)
+      real(dp) :: diagonal(n), beside(n)
       integer :: i
 
       if (.not. allocated(self%lower)) then
@@ -64,11 +54,10 @@ contains
       end if
       self%n = n
       call tridiagonalize(n, size(self%matrix, 1), self%matrix, diagonal, beside)
-      shift = 1 + [0.0_dp, rule%shift]
-      self%inverse(:, 1) = 1/(diagonal(1) + shift)
+      self%inverse(:, 1) = 1/(diagonal(1) + (1 + shift))
       do i = 2, n
          self%lower(:, i) = beside(i - 1)*self%inverse(:, i - 1)
-         self%inverse(:, i) = 1/(diagonal(i) + shift - beside(i - 1)*self%lower(:, i))
+         self%inverse(:, i) = 1/(diagonal(i) + (1 + shift) - beside(i - 1)*self%lower(:, i))
       end do
    end subroutine factor_shifts
 
@@ -105,9 +94,8 @@ contains
    end subroutine tridiagonalize
 
    !> C^-1 b, and (C + C^(1/2))^-1 b.
-   pure subroutine apply_functions(self, rule, b, solved, rooted)
+   pure subroutine apply_functions(self, b, solved, rooted)
       type(shifted_type), intent(inout) :: self
-      type(quadrature_type), intent(in) :: rule
       real(dp), intent(in) :: b(self%n)
       real(dp), intent(out) :: solved(self%n), rooted(self%n)
 
@@ -127,7 +115,7 @@ contains
             x(:, i) = x(:, i)*self%inverse(:, i)
             if (i < n) x(:, i) = x(:, i) - self%lower(:, i + 1)*x(:, i + 1)
             solved(i) = x(0, i)
-            rooted(i) = inner(nodes, x(1:, i), rule%weight)
+            rooted(i) = inner(nodes, x(1:, i), weight)
          end do
       end associate
       do i = n - 1, 1, -1
@@ -135,6 +123,47 @@ contains
          call reflect(n - i, self%matrix(i + 1:n, i), rooted(i + 1:))
       end do
    end subroutine apply_functions
+
+   !> The matrix  rooted (I - C^-1/2) + plain (I - C^-1).  Both are sums of G (C + shift)^-1, and
+   !> each column of a tridiagonal matrix's inverse follows from its diagonal entry.
+   function lost_share(self, rooted, plain) result(share)
+      type(shifted_type), intent(in) :: self
+      real(dp), intent(in) :: rooted, plain
+      real(dp), allocatable :: share(:, :)
+
+      real(dp), allocatable :: q(:, :)
+      real(dp) :: parts(0:nodes), diagonal(0:nodes), entries(0:nodes)
+      integer :: n, i, j
+
+      n = self%n
+      allocate (share(n, n), q(n, n), source=0.0_dp)
+      parts = [plain, rooted*weight]
+      diagonal = self%inverse(:, n)
+      do j = n, 1, -1
+         if (j < n) diagonal = self%inverse(:, j) + self%lower(:, j + 1)**2*diagonal
+         entries = -parts*(1 + shift)*diagonal
+         share(j, j) = sum(parts + entries)
+         do i = j - 1, 1, -1
+            entries = -self%lower(:, i + 1)*entries
+            share(j, i) = entries(0) + total(entries(1:))
+         end do
+         q(j, j) = 1
+         do i = j - 1, 1, -1
+            call reflect(n - i, self%matrix(i + 1:n, i), q(i + 1:, j))
+         end do
+      end do
+      call mirror_lower(share)
+      share = times(times(q, share, "NN"), q, "NT")
+   end function lost_share
+
+   pure real(dp) function total(x)
+      real(dp), intent(in) :: x(nodes)
+
+      real(dp) :: folded(8)
+
+      folded = (x(:8) + x(9:16)) + (x(17:24) + x(25:))
+      total = sum(folded(:4) + folded(5:))
+   end function total
 
    pure subroutine reflect(n, v, x)
       integer, intent(in) :: n
@@ -144,16 +173,16 @@ contains
       x = x - inner(n, v, x)*v
    end subroutine reflect
 
-   pure real(dp) function inner(n, x, y) result(total)
+   pure real(dp) function inner(n, x, y) result(dot)
       integer, intent(in) :: n
       real(dp), intent(in) :: x(n), y(n)
 
       integer :: i
 
-      total = 0
-      !$omp simd reduction(+:total)
+      dot = 0
+      !$omp simd reduction(+:dot)
       do i = 1, n
-         total = total + x(i)*y(i)
+         dot = dot + x(i)*y(i)
       end do
    end function inner
 

@@ -1,9 +1,8 @@
 !> The passes that change a tall array: small weights are applied in place, block by block.
-!> A block of rows stays in cache while it is read, multiplied and written back. OpenMP runs over
-!> the blocks and BLAS is held to one thread. Blocks do not depend on the number of threads.
+!> A block of rows stays in cache while it is read, multiplied and written back, and the next one
+!> is fetched meanwhile. OpenMP runs over the blocks.
 module pk_linalg_tall_update
-   use, intrinsic :: iso_c_binding, only: c_bool
-   use pk_linalg_blas, only: block_product, hold_blas, release_blas
+   use, intrinsic :: iso_c_binding, only: c_bool, c_int
    use pk_linalg_kinds, only: dp, wp
    implicit none
    private
@@ -11,6 +10,25 @@ module pk_linalg_tall_update
 
    integer, parameter, public :: block_rows = 256
    logical(c_bool), parameter, public :: always = .true._c_bool
+   logical(c_bool), parameter :: yes = .true._c_bool, no = .false._c_bool
+   integer, parameter :: panel_rows = 32
+
+   interface
+      !> See panel_product.c.
+      subroutine panel_product(rows, inner, columns, a, lda, departures, b, adding, c, ldc, work, &
+                               next, next_rows, next_columns, next_ld) &
+         bind(c, name="pk_panel_product")
+         import :: c_bool, c_int, wp
+         implicit none
+         integer(c_int), value, intent(in) :: rows, inner, columns, next_rows, next_columns
+         integer(c_int), value, intent(in) :: lda, ldc, next_ld
+         logical(c_bool), value, intent(in) :: departures, adding
+         real(wp), intent(in) :: b(inner, columns)
+         real(wp), intent(inout) :: work(*)
+         real(wp), intent(in) :: a(*), next(*)
+         real(wp), intent(inout) :: c(*)
+      end subroutine panel_product
+   end interface
 
 contains
 
@@ -29,60 +47,71 @@ contains
       real(dp), intent(in) :: left(:, :)             !< L, (m, r), or (m, m) without R
       real(dp), intent(in), optional :: right(:, :)  !< R, (r, m)
 
-      real(wp), allocatable :: l(:, :), r(:, :), departures(:, :), projected(:, :)
-      integer :: first, last, rows, j
+      real(wp), allocatable :: l(:, :), r(:, :), work(:), projected(:, :)
+      real(dp) :: column(m)
+      integer :: first, rows, next, ahead, k, half, j
 
       ! With columns that sum to zero, departures from the first member serve as well as those
       ! from the mean, and are found in the same sweep that loads the block.
-      allocate (l(m, size(left, 2)))
-      do j = 1, size(left, 2)
-         l(:, j) = real(left(:, j) - sum(left(:, j))/m, wp)
+      k = size(left, 2)
+      allocate (l(m, k))
+      do j = 1, k
+         column = left(:, j)
+         if (.not. present(right)) column(j) = column(j) + (keep - 1)
+         l(:, j) = real(column - sum(column)/m, wp)
       end do
       if (present(right)) r = real(right, wp)
+      half = m/2
 
-      call hold_blas(always)
-      !$omp parallel private(departures, projected, last, rows, j) if (worth_threads(n, m))
-      allocate (departures(min(n, block_rows), m), projected(min(n, block_rows), size(l, 2)))
-      !$omp do schedule(dynamic, 8)
+      !$omp parallel private(work, projected, rows, next, ahead) if (worth_threads(n, m))
+      allocate (work(panel_rows*(max(m, k) + 1)), projected(block_rows, merge(k, 0, present(right))))
+      !$omp do schedule(guided)
       do first = 1, n, block_rows
-         last = first + min(block_rows - 1, n - first)
-         rows = last - first + 1
-         do j = 1, m
-            departures(:rows, j) = members(first:last, j) - members(first:last, 1)
-         end do
-         if (keep /= 1) call rescale(departures(:rows, :), keep, members(first:last, :))
+         call plan_block(n, first, rows, next, ahead)
          if (present(right)) then
-            call block_product(rows, departures, size(departures, 1), l, 0.0_wp, projected, &
-                               size(projected, 1))
-            call block_product(rows, projected, size(projected, 1), r, 1.0_wp, members(first, 1), n)
+            call panel_product(rows, m, k, members(first, 1), n, yes, l, no, projected, &
+                               block_rows, work, members(next, 1), ahead, half, n)
+            if (keep /= 1) call rescale(keep, members(first:first + rows - 1, :))
+            call panel_product(rows, k, m, projected, block_rows, no, r, yes, &
+                               members(first, 1), n, work, members(next, half + 1), &
+                               ahead, m - half, n)
          else
-            call block_product(rows, departures, size(departures, 1), l, 1.0_wp, &
-                               members(first, 1), n)
+            call panel_product(rows, m, m, members(first, 1), n, yes, l, yes, &
+                               members(first, 1), n, work, members(next, 1), ahead, m, &
+                               n)
          end if
       end do
       !$omp end do
-      deallocate (departures, projected)
+      deallocate (work, projected)
       !$omp end parallel
-      call release_blas(always)
    end subroutine update_members
 
+   !> The rows of the block from `first`, and the start and the rows of the one after it.
+   pure subroutine plan_block(n, first, rows, next, ahead)
+      integer, intent(in) :: n, first
+      integer, intent(out) :: rows, next, ahead
+
+      rows = min(block_rows, n - first + 1)
+      next = min(first + rows, n)
+      ahead = min(block_rows, n - (first + rows - 1))
+   end subroutine plan_block
+
    !> X <- mean + keep A on one block.
-   pure subroutine rescale(departures, keep, members)
-      real(wp), intent(in) :: departures(:, :)
+   pure subroutine rescale(keep, members)
       real(dp), intent(in) :: keep
       real(wp), intent(inout) :: members(:, :)
 
-      real(wp) :: mean(block_rows)
-      integer :: rows, j
+      real(wp) :: base(size(members, 1)), mean(size(members, 1))
+      integer :: j
 
-      rows = size(members, 1)
+      base = members(:, 1)
       mean = 0
       do j = 1, size(members, 2)
-         mean(:rows) = mean(:rows) + departures(:, j)
+         mean = mean + (members(:, j) - base)
       end do
       mean = mean/size(members, 2)
       do j = 1, size(members, 2)
-         members(:, j) = members(:, j) + real(keep - 1, wp)*(departures(:, j) - mean(:rows))
+         members(:, j) = members(:, j) + real(keep - 1, wp)*((members(:, j) - base) - mean)
       end do
    end subroutine rescale
 
@@ -95,8 +124,8 @@ contains
       real(wp), intent(inout), optional :: state(n)
       real(dp), intent(in), optional :: shift(m)     !< w, given with the state
 
-      real(wp), allocatable :: l(:, :), r(:, :), projected(:, :)
-      integer :: first, last, rows, k
+      real(wp), allocatable :: l(:, :), r(:, :), work(:), projected(:, :)
+      integer :: first, last, rows, next, ahead, k
 
       ! The state's increment rides along as one more column of the product.
       k = size(left, 2)
@@ -105,25 +134,25 @@ contains
       if (present(shift)) l(:, k + 1) = real(shift, wp)
       if (present(right)) r = real(right, wp)
 
-      call hold_blas(always)
-      !$omp parallel private(projected, last, rows) if (worth_threads(n, m))
-      allocate (projected(min(n, block_rows), k + 1))
-      !$omp do schedule(dynamic, 8)
+      !$omp parallel private(work, projected, last, rows, next, ahead) if (worth_threads(n, m))
+      allocate (work(panel_rows*(m + 1)), projected(block_rows, k + 1))
+      !$omp do schedule(guided)
       do first = 1, n, block_rows
-         last = first + min(block_rows - 1, n - first)
-         rows = last - first + 1
-         call block_product(rows, modes(first, 1), n, l, 0.0_wp, projected, size(projected, 1))
+         call plan_block(n, first, rows, next, ahead)
+         last = first + rows - 1
+         call panel_product(rows, m, k + 1, modes(first, 1), n, no, l, no, projected, &
+                            block_rows, work, modes(next, 1), ahead, m, n)
          if (present(state)) state(first:last) = state(first:last) + projected(:rows, k + 1)
          if (present(right)) then
-            call block_product(rows, projected, size(projected, 1), r, 1.0_wp, modes(first, 1), n)
+            call panel_product(rows, k, m, projected, block_rows, no, r, yes, &
+                               modes(first, 1), n, work, modes, 0, 0, 0)
          else
             modes(first:last, :k) = projected(:rows, :k)
          end if
       end do
       !$omp end do
-      deallocate (projected)
+      deallocate (work, projected)
       !$omp end parallel
-      call release_blas(always)
    end subroutine update_modes
 
    !> X <- X + S Z
@@ -133,15 +162,23 @@ contains
       real(wp), intent(inout) :: members(n, size(mixture, 2))
       real(wp), intent(in) :: modes(n, size(mixture, 1))
 
-      integer :: first
+      real(wp), allocatable :: work(:)
+      integer :: first, rows, next, ahead, k, m
 
-      call hold_blas(always)
-      !$omp parallel do schedule(dynamic, 8) if (worth_threads(n, size(mixture, 2)))
+      k = size(mixture, 1)
+      m = size(mixture, 2)
+      !$omp parallel private(work, rows, next, ahead) if (worth_threads(n, m))
+      allocate (work(panel_rows*(k + 1)))
+      !$omp do schedule(guided)
       do first = 1, n, block_rows
-         call block_product(min(block_rows, n - first + 1), modes(first, 1), n, mixture, 1.0_wp, &
-                            members(first, 1), n)
+         call plan_block(n, first, rows, next, ahead)
+         call panel_product(rows, k, m, modes(first, 1), n, no, mixture, yes, &
+                            members(first, 1), n, work, members(next, 1), ahead, m, &
+                            n)
       end do
-      call release_blas(always)
+      !$omp end do
+      deallocate (work)
+      !$omp end parallel
    end subroutine add_combinations
 
 end module pk_linalg_tall_update

@@ -33,11 +33,23 @@ static PyObject *guard(PyObject *module, PyObject *arguments) {
     return PyCFunction_New(&guarded, arguments);
 }
 
+/* 2 if the processor and the system allow AVX-512, 1 for AVX2, else 0. */
+static int instruction_level(void) {
+#ifdef __x86_64__
+#define HAS(name) __builtin_cpu_supports(name)
+    if (HAS("avx2") && HAS("fma"))
+        return 1 + (HAS("avx512f") && HAS("avx512dq") && HAS("avx512vl") && HAS("avx512bw"));
+#endif
+    return 0;
+}
+
 static PyMethodDef methods[] = {{"guard", guard, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_guard", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__guard(void) {
     PyObject *module = PyModule_Create(&definition);
     if (module && PyModule_AddStringConstant(module, "version", PK_VERSION) < 0) Py_CLEAR(module);
+    if (module && PyModule_AddIntConstant(module, "level", instruction_level()) < 0)
+        Py_CLEAR(module);
     return module;
 }

@@ -6,14 +6,31 @@ numpy_folders = run_command(
 
 python.extension_module(
   '_guard', 'guard.c',
-  c_args: '-DPK_VERSION="@0@"'.format(meson.project_version()),
+  c_args: ['-I' + numpy_folders[0], '-DPK_VERSION="@0@"'.format(meson.project_version())],
   install: true, subdir: 'pykalman900',
 )
 
 # MPI has extensions of its own, so that serial runs never load it.
+# A portable build for x86-64 also has one for each wider instruction set. _native.py picks.
+builds = {}
 foreach back_end, parts : back_ends
+  suffix = back_end == 'mpi' ? '_mpi' : ''
+  builds += {suffix: parts + {'instructions': []}}
+  if host_machine.cpu_family() == 'x86_64' and not get_option('native')
+    avx2 = ['-mavx2', '-mfma']
+    sets = {'avx2': avx2, 'avx512': avx2 + ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mavx512bw']}
+    foreach set : get_option('dispatch')
+      if fortran.has_multi_arguments(sets[set])
+        builds += {suffix + '_' + set: parts + {'instructions': sets[set]}}
+      endif
+    endforeach
+  endif
+endforeach
+
+foreach suffix, parts : builds
   foreach precision, settings : precisions
-    name = '_core_' + precision + (back_end == 'mpi' ? '_mpi' : '')
+    name = '_core_' + precision + suffix
+    flags = settings['flags'] + parts['flags'] + parts['instructions']
     signatures = custom_target(
       input: 'signatures.py', output: name + '.pyf',
       command: [python, '@INPUT@', name, settings['bytes'], '@OUTPUT@'],
@@ -34,9 +51,9 @@ foreach back_end, parts : back_ends
       'scipy_blas.c', wrapper, numpy_folders[1] / 'fortranobject.c',
       c_args: [
         '-I' + numpy_folders[0], '-I' + numpy_folders[1], '-w',
-        '-DF2PY_THREAD_LOCAL_DECL=_Thread_local',
+        '-DF2PY_THREAD_LOCAL_DECL=_Thread_local', flags,
       ],
-      fortran_args: settings['flags'] + parts['flags'],
+      fortran_args: flags,
       dependencies: parts['dependencies'],
       link_args: '-Wl,' + flag + meson.current_build_dir() / name + '.exports',
       link_language: 'fortran',

@@ -17,7 +17,7 @@
 #define LIST19(T) LIST14(T), T o, T p, T q, T r, T s
 
 #define ROUTINES(X)                                                                    \
-    X(blas, sgemm, 13) X(blas, dgemm, 13) X(blas, dsyrk, 10) X(blas, dtrsm, 11)        \
+    X(blas, dgemm, 13) X(blas, dsyrk, 10) X(blas, dtrsm, 11)                           \
     X(lapack, dgeqrf, 8) X(lapack, dorgqr, 9) X(lapack, dgesdd, 14)                    \
     X(lapack, dgejsv, 19) X(lapack, dpotrf, 5) X(lapack, dpstrf, 9)
 

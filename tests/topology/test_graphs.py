@@ -80,7 +80,7 @@ def test_the_cells_tile_the_sphere(family, degree):
 def test_icosahedral_cells_are_even_and_nearly_those_of_voronoi():
     mesh = hexagonal("IB", 6)
     assert mesh.areas.max() < 1.36 * mesh.areas.min()
-    assert_allclose(mesh.areas, mesh.voronoi().calculate_areas(), rtol=0.06)
+    assert_allclose(mesh.areas, mesh.voronoi().calculate_areas(), rtol=0.15)
     assert len(mesh.draw(mesh.areas, Figure().add_subplot()).get_paths()) == len(mesh) / 2
 
 

@@ -1,11 +1,11 @@
 !> Every BLAS and LAPACK routine that the library calls, and the hold on their threads.
 module pk_linalg_blas
    use, intrinsic :: iso_c_binding, only: c_bool
-   use pk_linalg_kinds, only: dp, sp, wp
+   use pk_linalg_kinds, only: dp
    implicit none
    private
    public :: dgemm, dsyrk, dtrsm, dgeqrf, dorgqr, dgesdd, dgejsv, dpotrf, dpstrf
-   public :: block_product, hold_blas, release_blas
+   public :: hold_blas, release_blas
 
    interface
       !> If `wanted`, keep BLAS on one thread until the matching release. Holds may nest.
@@ -20,15 +20,6 @@ module pk_linalg_blas
          implicit none
          logical(c_bool), value, intent(in) :: wanted
       end subroutine release_blas
-
-      subroutine sgemm(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
-         import :: sp
-         implicit none
-         character(len=1), intent(in) :: transa, transb
-         integer, intent(in) :: m, n, k, lda, ldb, ldc
-         real(sp), intent(in) :: alpha, beta, a(lda, *), b(ldb, *)
-         real(sp), intent(inout) :: c(ldc, *)
-      end subroutine sgemm
 
       subroutine dgemm(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
          import :: dp
@@ -117,24 +108,5 @@ module pk_linalg_blas
          real(dp), intent(out) :: work(*)
       end subroutine dpstrf
    end interface
-
-contains
-
-   !> C <- A B + beta C in the state's precision, where A and C are `rows` rows of taller arrays.
-   subroutine block_product(rows, a, lda, b, beta, c, ldc)
-      integer, intent(in) :: rows, lda, ldc
-      real(wp), intent(in) :: a(lda, *), beta
-      real(wp), contiguous, intent(in) :: b(:, :)
-      real(wp), intent(inout) :: c(ldc, *)
-
-      integer :: inner
-
-      inner = size(b, 1)
-#ifdef PK_SINGLE
-      call sgemm("N", "N", rows, size(b, 2), inner, 1.0_wp, a, lda, b, max(1, inner), beta, c, ldc)
-#else
-      call dgemm("N", "N", rows, size(b, 2), inner, 1.0_wp, a, lda, b, max(1, inner), beta, c, ldc)
-#endif
-   end subroutine block_product
 
 end module pk_linalg_blas

@@ -1,0 +1,12 @@
+"""The peers' routines. Importing DAPPER puts the process on one thread, which is undone here."""
+
+import threadpoolctl
+
+with threadpoolctl.threadpool_limits(None):
+    from dapper.da_methods.ensemble import EnKF_analysis
+    from dapper.mods import Lorenz96
+    from dapper.tools.randvars import GaussRV
+    from filterpy.kalman import ExtendedKalmanFilter
+    from iterative_ensemble_smoother import ESMDA
+
+__all__ = ["ESMDA", "EnKF_analysis", "ExtendedKalmanFilter", "GaussRV", "Lorenz96"]
