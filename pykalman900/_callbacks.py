@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pykalman900._arrays import Array, Shape, real_array
-from pykalman900._native import Call
+from pykalman900._native import Call, call_hook
 from pykalman900.errors import InputError
 
 
@@ -25,6 +25,7 @@ class Callback:
     has_tangent = False
     batched = False  # it gains from taking many columns at once
     by_rows = False  # it takes a rank's own rows even of a model that is not split
+    stateless = False  # one ``attached`` block may span many steps
 
     def attached(self, call: Call) -> contextlib.AbstractContextManager[Any]:
         """Surrounds each call into Fortran that uses this hook."""
@@ -46,29 +47,22 @@ class FunctionCallback(Callback):
     shape: Shape  # of the state
     p: int | None = None  # observations at this step, with the missing ones; None for a model
     present: NDArray[np.intp] | None = None
+    stateless = True
 
     def __post_init__(self) -> None:
         self.has_tangent = self.tangent is not None
         self.batched = self.vectorized
 
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        target = columns if self.p is None else output
-        for rows in [slice(None)] if self.vectorized else range(len(columns)):
-            batch = (len(columns),) if self.vectorized else ()
-            argument = columns[rows].reshape(batch + self.shape).copy()
-            if about.size:
-                value = self.tangent(step, about.reshape(self.shape).copy(), argument)
-            else:
-                value = self.function(step, argument)
-            result = self._checked(value, step, batch, of_tangent=about.size > 0)
-            if result.dtype == target.dtype:
-                target[rows] = result
-            else:
-                with np.errstate(over="ignore"):  # Fortran reports the infinity, with its member
-                    target[rows] = result
+        function = self.tangent if about.size else self.function
+        p, target = (-1, columns) if self.p is None else (self.p, output)
+        call_hook(
+            function, self._converted, self.shape, self.vectorized, p, step, columns, target, about
+        )
 
-    def _checked(self, value: Any, step: int, batch: Shape, of_tangent: bool) -> Array:
+    def _converted(self, value: Any, step: int, count: int, of_tangent: int, dtype: Any) -> Array:
         """The hook's result as flat rows, without the missing observations."""
+        batch = (count,) if self.vectorized else ()
         name = f"{self.name}'s tangent" if of_tangent else self.name
         if value is None:
             raise InputError(
@@ -88,7 +82,9 @@ class FunctionCallback(Callback):
                 f"expected{reason}."
             )
         result = result.reshape(*batch, size)
-        return result if self.present is None else result[..., self.present]
+        with np.errstate(over="ignore"):  # Fortran reports the infinity, with its member
+            kept = result if self.present is None else result[..., self.present]
+            return np.ascontiguousarray(kept, dtype)
 
 
 @dataclass

@@ -22,6 +22,7 @@ except ModuleNotFoundError:
     ) from None
 
 VERSION: str = _guard.version
+call_hook = _guard.call_hook
 HAS_MPI = util.find_spec("pykalman900._core_double_mpi") is not None
 SHARED_MARK = "_raised_on_all_ranks"  # an attribute of an exception
 
@@ -146,7 +147,7 @@ def _without_fortran_views(error: BaseException) -> BaseException:
         pending += [link.__cause__, link.__context__]
         for frame, _ in traceback.walk_tb(link.__traceback__):
             if frame.f_globals.get("__name__", "").startswith("pykalman900.") and (
-                frame.f_code.co_name in ("apply", "_checked")
+                frame.f_code.co_name == "apply"
             ):
                 frame.clear()
     return error

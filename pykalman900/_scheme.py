@@ -76,6 +76,10 @@ class Scheme:
     def is_local(self) -> bool:
         return self._localization is not None
 
+    @property
+    def has_moving_sites(self) -> bool:
+        return self._localization is not None and callable(self._localization._sites)
+
     def sites(self, step: int, p: int, present: NDArray[np.intp]) -> Array:
         """The positions of those of a step's ``p`` observations that are present."""
         if self._localization is None or not len(present):

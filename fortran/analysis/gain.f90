@@ -8,13 +8,16 @@
 !> that sum would round R away under a vague prior. Exact observations are the limit s = infinity.
 module pk_analysis_gain
    use pk_analysis_whitening, only: has_exact, observation_set, whiten
-   use pk_linalg_dense, only: add_product, scaled_columns, times
+   use pk_linalg_dense, only: add_product, row_squares, scaled_columns, times
    use pk_linalg_kinds, only: dp, rounding_noise, state_epsilon
    use pk_linalg_status, only: fail, failed, numerical_failure, status_type
    use pk_parallel_team, only: team_type
    implicit none
    private
    public :: solve_gain
+
+   !> An update that subtracts loses too many digits where less than this share of spread remains.
+   real(dp), parameter, public :: few_digits = 0.01_dp
 
    type, public :: gain_type
       real(dp), allocatable :: directions(:, :)  !< V, (m, r), orthonormal
@@ -40,7 +43,7 @@ contains
       integer :: m, e, r
 
       m = size(observed_modes, 2)
-      forecast_spread = sqrt(sum(observed_modes**2, dim=2))
+      forecast_spread = sqrt(row_squares(observed_modes))
       call check_resolution(set, forecast_spread, status)
       call set%team%agree(status)
       if (failed(status)) return

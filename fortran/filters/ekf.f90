@@ -5,13 +5,13 @@
 !> instead of 2n. P is double precision in both builds: it needs twice the digits of the state.
 !> The state and S are a rank's rows, and P is its blocks.
 module pk_filters_ekf
-   use pk_analysis_gain, only: gain_type, solve_gain
+   use pk_analysis_gain, only: few_digits, gain_type, solve_gain
    use pk_analysis_whitening, only: has_exact, observation_set, whiten
    use pk_filters_exact, only: is_known, known_value, measure_magnitude
    use pk_filters_hooks, only: evaluate_state, linearize, observe_modes, probe_directions
    use pk_linalg_cholesky, only: rank_tolerance
-   use pk_linalg_dense, only: add_product, scaled_columns, times
-   use pk_linalg_kinds, only: dp, wp
+   use pk_linalg_dense, only: add_product, mirror_lower, row_squares, scaled_columns, times
+   use pk_linalg_kinds, only: dp, to_double, to_state_precision, wp
    use pk_linalg_status, only: fail, failed, numerical_failure, status_type
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: team_type
@@ -36,14 +36,13 @@ contains
       real(wp), allocatable :: forecast(:), modes(:, :)
 
       call evaluate_state(team, model, step, state, forecast, status)
-      if (.not. failed(status)) call team%blocks_root(covariance, root, status)
+      if (.not. failed(status)) call root_for(model, team, covariance, root, status)
       if (failed(status)) return
-      modes = real(root, wp)
+      call to_state_precision(root, modes)
       call linearize(team, model, step, state, modes, status, forecast=forecast)
       if (failed(status)) return
-      root(:, :) = real(modes, dp)
-      deallocate (modes)
-      if (team%anywhere(.not. all(sum(root**2, dim=2) < huge(1.0_dp)/4))) then
+      call to_double(modes, root)
+      if (team%anywhere(.not. all(row_squares(root) < huge(1.0_dp)/4))) then
          call fail(status, numerical_failure, "the variance overflowed. Is the model unstable?")
          return
       end if
@@ -52,6 +51,36 @@ contains
       call team%set_square(covariance, root, real(noise_root, dp))
       call add_variances(team, noise_variances, covariance)
    end subroutine ekf_predict
+
+   !> An exact tangent gives the same with any root, so it gets the fastest where that is safe.
+   subroutine root_for(hook, team, covariance, root, status)
+      class(hook_type), intent(in) :: hook
+      class(team_type), intent(in) :: team
+      real(dp), contiguous, intent(in) :: covariance(:, :)
+      real(dp), allocatable, intent(out) :: root(:, :)
+      type(status_type), intent(inout) :: status
+
+      type(team_type) :: alone
+
+      if (hook%has_tangent .and. team%size == 1) call alone%cholesky(covariance, root)
+      if (.not. allocated(root)) call team%blocks_root(covariance, root, status)
+   end subroutine root_for
+
+   !> P <- P - A A^T, for a narrow A. The Joseph form's two terms add up to that, with no product of
+   !> order n^3. It subtracts, so it serves only while that costs few digits.
+   subroutine subtract_square(team, a, covariance)
+      class(team_type), intent(in) :: team
+      real(dp), intent(in) :: a(:, :)
+      real(dp), contiguous, intent(inout) :: covariance(:, :)
+
+      real(dp), allocatable :: whole(:, :)
+      integer, allocatable :: rows(:), columns(:)
+
+      allocate (whole, source=team%whole(a))
+      call team%blocks(team%total, rows, columns)
+      call add_product(covariance, -1.0_dp, whole(rows, :), whole(columns, :), "NT")
+      if (team%size == 1) call mirror_lower(covariance)
+   end subroutine subtract_square
 
    subroutine add_variances(team, variances, covariance)
       class(team_type), intent(in) :: team
@@ -65,7 +94,8 @@ contains
       diagonal = team%whole(reshape(variances, [size(variances), 1]))  ! zero where there are none
       call team%blocks(team%total, rows, columns)
       do j = 1, size(columns)
-         i = findloc(rows, columns(j), dim=1)
+         i = j
+         if (team%size > 1) i = findloc(rows, columns(j), dim=1)
          if (i > 0) covariance(i, j) = covariance(i, j) + diagonal(columns(j), 1)
       end do
    end subroutine add_variances
@@ -95,26 +125,32 @@ contains
       type(observation_set), intent(inout) :: set
       type(status_type), intent(inout) :: status
 
+      integer, parameter :: few = 8
       type(gain_type) :: gain
       real(dp), allocatable :: root(:, :), innovation(:), observed(:, :), informed(:, :)
       real(dp), allocatable :: noise(:, :), prior(:), posterior(:)
       real(wp), allocatable :: modes(:, :), forecast(:)
       logical, allocatable :: known(:)
 
-      call set%team%blocks_root(covariance, root, status)
+      call root_for(operator, set%team, covariance, root, status)
       if (failed(status)) return
       modes = real(root, wp)
       call observe_modes(operator, step, state, modes, set, innovation, observed, status)
       deallocate (modes)
       if (failed(status)) return
-      prior = sum(root**2, dim=2)
+      prior = row_squares(root)
       if (has_exact(set)) call measure_magnitude(operator, step, state, prior, set, status)
       if (.not. failed(status)) call solve_gain(set, observed, innovation, gain, status)
       if (failed(status)) return
 
       informed = times(root, gain%directions, "NN")
+      if (few*size(gain%shift) < set%team%total .and. all(gain%remaining > few_digits)) then
+         state = real(state + matmul(informed, gain%shift), wp)
+         call subtract_square(set%team, scaled_columns(informed, sqrt(gain%absorbed)), covariance)
+         return
+      end if
       call joseph_factors(gain, informed, root, noise)
-      posterior = sum(root**2, dim=2) + sum(noise**2, dim=2)
+      posterior = row_squares(root) + row_squares(noise)
       if (.not. has_exact(set)) then
          call check_digits(operator, step, state, set, gain, informed, prior, posterior, status)
          if (failed(status)) return

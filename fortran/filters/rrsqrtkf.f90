@@ -4,7 +4,7 @@
 !> `weights` scale the variables in the reduction, and may be empty. `kept` is multiplied by the
 !> share of weighted variance that survives.
 module pk_filters_rrsqrtkf
-   use pk_analysis_gain, only: gain_type, solve_gain
+   use pk_analysis_gain, only: few_digits, gain_type, solve_gain
    use pk_analysis_reduction, only: absorb_variances, leading_directions, small_factor
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_filters_exact, only: clear_known_modes, measure_magnitude
@@ -119,7 +119,6 @@ contains
       real(dp), intent(inout) :: kept
       type(status_type), intent(inout) :: status
 
-      real(dp), parameter :: few_digits = 0.01_dp
       real(dp), allocatable :: transform(:, :), factor(:, :), leading(:, :)
       real(dp) :: shift(columns)
       integer :: r, k

@@ -7,15 +7,18 @@ module pk_linalg_dense
    implicit none
    private
    public :: times, add_product, add_square, mirror_lower, scaled_columns, centred_rows
-   public :: svd, complete_basis, orthogonal_factor, triangular_root, is_small
+   public :: svd, complete_basis, orthogonal_factor, triangular_root, is_small, row_squares
+
+   integer, parameter :: tiny_work = 256  !< products, below which a call of BLAS is the main cost
 
 contains
 
-   !> Below about 1e9 operations, waking BLAS threads costs more than they give.
+   !> Below about 1e9 operations, waking BLAS threads costs more than they give. BLAS itself
+   !> knows that of the very smallest.
    pure logical(c_bool) function is_small(m, n, k)
       integer, intent(in) :: m, n, k
 
-      is_small = logical(real(m, dp)*n*k < 2.0e8_dp, c_bool)
+      is_small = logical(real(m, dp)*n*k < 2.0e8_dp .and. max(m, n, k) > 8, c_bool)
    end function is_small
 
    !> op(A) op(B), where `form` is "NN", "TN" or "NT".
@@ -36,18 +39,27 @@ contains
       real(dp), contiguous, intent(in) :: a(:, :), b(:, :)
       character(len=2), intent(in) :: form
 
-      integer :: m, n, k
+      integer :: m, n, k, j, l
 
       m = size(c, 1)
       n = size(c, 2)
       k = size(a, merge(2, 1, form(1:1) == "N"))
       if (min(m, n, k) == 0) return
+      if (real(m, dp)*n*k < tiny_work .and. form(1:1) == "N") then
+         do j = 1, n
+            do l = 1, k
+               if (form(2:2) == "N") c(:, j) = c(:, j) + alpha*b(l, j)*a(:, l)
+               if (form(2:2) == "T") c(:, j) = c(:, j) + alpha*b(j, l)*a(:, l)
+            end do
+         end do
+         return
+      end if
       call hold_blas(is_small(m, n, k))
       call dgemm(form(1:1), form(2:2), m, n, k, alpha, a, size(a, 1), b, size(b, 1), 1.0_dp, c, m)
       call release_blas(is_small(m, n, k))
    end subroutine add_product
 
-   !> C <- C + A A^T, in the lower triangle only.
+   !> C <- C + A A^T, in the lower triangle at least.
    subroutine add_square(c, a)
       real(dp), contiguous, intent(inout) :: c(:, :)
       real(dp), contiguous, intent(in) :: a(:, :)
@@ -56,7 +68,10 @@ contains
 
       n = size(a, 1)
       k = size(a, 2)
-      if (min(n, k) == 0) return
+      if (real(n, dp)*n*k < tiny_work) then
+         call add_product(c, 1.0_dp, a, a, "NT")
+         return
+      end if
       call hold_blas(is_small(n, n, k))
       call dsyrk("L", "N", n, k, 1.0_dp, a, n, 1.0_dp, c, n)
       call release_blas(is_small(n, n, k))
@@ -65,14 +80,29 @@ contains
    pure subroutine mirror_lower(c)
       real(dp), intent(inout) :: c(:, :)
 
-      integer :: i, j
+      integer, parameter :: strip = 32  ! rows at a time, so that what is read stays in cache
+      integer :: first, i, j
 
-      do j = 2, size(c, 2)
-         do i = 1, j - 1
-            c(i, j) = c(j, i)
+      do first = 1, size(c, 2), strip
+         do j = first + 1, size(c, 2)
+            do i = first, min(first + strip, j) - 1
+               c(i, j) = c(j, i)
+            end do
          end do
       end do
    end subroutine mirror_lower
+
+   pure function row_squares(a) result(sums)
+      real(dp), intent(in) :: a(:, :)
+      real(dp) :: sums(size(a, 1))
+
+      integer :: j
+
+      sums = 0
+      do j = 1, size(a, 2)
+         sums = sums + a(:, j)**2
+      end do
+   end function row_squares
 
    !> A diag(factors)
    pure function scaled_columns(a, factors) result(b)
@@ -156,8 +186,11 @@ contains
       real(dp) :: wanted(1)
       integer :: m, n, info
 
+      info = 0
       m = size(a, 1)
       n = size(a, 2)
+      if (n <= 2) call narrow_svd(a, u, s, v, info)
+      if (n <= 2 .and. info == 0) return
       allocate (iwork(m + 8*n))
       if (jacobi) then
          allocate (work(2*m + 2*n*n + 70*n + 7))
@@ -174,6 +207,32 @@ contains
          call fail(status, numerical_failure, "a singular value decomposition did not converge")
       end if
    end subroutine tall_svd
+
+   !> One rotation makes two columns orthogonal. `info` is 1 if that would not be accurate.
+   pure subroutine narrow_svd(a, u, s, v, info)
+      real(dp), contiguous, intent(in) :: a(:, :)
+      real(dp), contiguous, intent(out) :: u(:, :), s(:), v(:, :)
+      integer, intent(out) :: info
+
+      real(dp) :: angle
+      integer :: j
+
+      info = 1
+      if (maxval(abs(a)) > 1.0e100_dp) return
+      v = 1
+      if (size(a, 2) == 2) then
+         angle = atan2(2*sum(a(:, 1)*a(:, 2)), sum(a(:, 1)**2 - a(:, 2)**2))/2
+         v(:, 1) = [cos(angle), sin(angle)]
+         v(:, 2) = [-v(2, 1), v(1, 1)]
+      end if
+      u = matmul(a, v)
+      do j = 1, size(a, 2)
+         s(j) = sqrt(sum(u(:, j)**2))
+         if (s(j) < max(1.0e-100_dp, 0.01_dp*s(1)) .or. s(j) > s(1)) return
+         u(:, j) = u(:, j)/s(j)
+      end do
+      info = 0
+   end subroutine narrow_svd
 
    !> A square orthogonal matrix whose first columns are the orthonormal columns of V.
    function complete_basis(v) result(q)

@@ -17,30 +17,42 @@ contains
 
       integer :: j
 
+      if (size(x, 2) == 1 .or. .not. worth_threads(size(x, 1), size(x, 2))) then
+         do column = 1, size(x, 2)  ! even a team of one thread would cost a small filter a tenth
+            if (.not. all_finite(x(:, column))) return
+         end do
+         column = 0
+         return
+      end if
       column = huge(column)
-      !$omp parallel do reduction(min:column) schedule(dynamic) &
-      !$omp if (size(x, 2) > 1 .and. worth_threads(size(x, 1), size(x, 2)))
+      !$omp parallel do reduction(min:column) schedule(dynamic)
       do j = 1, size(x, 2)
          if (.not. all_finite(x(:, j))) column = min(column, j)
       end do
       if (column == huge(column)) column = 0
    end function first_nonfinite
 
-   !> Zero times a number is zero unless it is NaN or infinite. Several running sums hide the
-   !> latency of the addition, so the test goes at the speed of memory.
+   !> Zero times a number is zero unless it is NaN or infinite. Several streams hide the
+   !> latency of the addition and of memory, so the test goes at memory's full speed.
    pure logical function all_finite(x)
       real(wp), contiguous, intent(in) :: x(:)
 
-      integer, parameter :: lanes = 32
-      real(wp) :: sums(lanes)
-      integer :: i, whole
+      real(wp) :: a, b, c, d
+      integer :: i, quarter
 
-      sums = 0
-      whole = size(x) - mod(size(x), lanes)
-      do i = 1, whole, lanes
-         sums = sums + 0*x(i:i + lanes - 1)
+      quarter = size(x)/4
+      a = sum(0*x(4*quarter + 1:))
+      b = 0
+      c = 0
+      d = 0
+      !$omp simd reduction(+:a, b, c, d)
+      do i = 1, quarter
+         a = a + 0*x(i)
+         b = b + 0*x(quarter + i)
+         c = c + 0*x(2*quarter + i)
+         d = d + 0*x(3*quarter + i)
       end do
-      all_finite = sum(sums) + sum(0*x(whole + 1:)) == 0
+      all_finite = a + b + c + d == 0
    end function all_finite
 
    !> Mean and unbiased variance of each row, Torres (2010) eq. 48 and the diagonal of eq. 49.
@@ -115,23 +127,23 @@ contains
       logical, intent(in) :: centre
       real(dp), allocatable :: gram(:, :)
 
-      integer, parameter :: most_parts = 64
+      integer, parameter :: most_parts = 64, gram_rows = 4*block_rows
       real(dp), allocatable :: rows(:, :), partial(:, :)
       integer :: n, m, part_rows, start, first, last
 
       n = size(x, 1)
       m = size(x, 2)
-      part_rows = block_rows*max(4, n/(most_parts*block_rows) + 1)
+      part_rows = gram_rows*(n/(most_parts*gram_rows) + 1)
       allocate (gram(m, m), source=0.0_dp)
 
       call hold_blas(always)
       !$omp parallel private(rows, partial, first, last) if (worth_threads(n, m))
-      allocate (rows(block_rows, m), partial(m, m))
+      allocate (rows(min(n, gram_rows), m), partial(m, m))
       !$omp do ordered schedule(dynamic)
       do start = 1, n, part_rows
          partial = 0
-         do first = start, start + min(part_rows - 1, n - start), block_rows
-            last = first + min(block_rows - 1, n - first)
+         do first = start, start + min(part_rows - 1, n - start), gram_rows
+            last = first + min(gram_rows - 1, n - first)
             call weighted_rows(x, first, last, weights, centre, rows)
             call dsyrk("L", "T", m, last - first + 1, 1.0_dp, rows, last - first + 1, 1.0_dp, &
                        partial, m)

@@ -11,7 +11,7 @@ module pk_linalg_tall_update
    integer, parameter, public :: block_rows = 256
    logical(c_bool), parameter, public :: always = .true._c_bool
    logical(c_bool), parameter :: yes = .true._c_bool, no = .false._c_bool
-   integer, parameter :: panel_rows = 32
+   integer, parameter :: pass_rows = 128, panel_rows = 32
 
    interface
       !> See panel_product.c.
@@ -64,15 +64,15 @@ contains
       half = m/2
 
       !$omp parallel private(work, projected, rows, next, ahead) if (worth_threads(n, m))
-      allocate (work(panel_rows*(max(m, k) + 1)), projected(block_rows, merge(k, 0, present(right))))
+      allocate (work(panel_rows*(max(m, k) + 1)), projected(pass_rows, merge(k, 0, present(right))))
       !$omp do schedule(guided)
-      do first = 1, n, block_rows
+      do first = 1, n, pass_rows
          call plan_block(n, first, rows, next, ahead)
          if (present(right)) then
             call panel_product(rows, m, k, members(first, 1), n, yes, l, no, projected, &
-                               block_rows, work, members(next, 1), ahead, half, n)
+                               pass_rows, work, members(next, 1), ahead, half, n)
             if (keep /= 1) call rescale(keep, members(first:first + rows - 1, :))
-            call panel_product(rows, k, m, projected, block_rows, no, r, yes, &
+            call panel_product(rows, k, m, projected, pass_rows, no, r, yes, &
                                members(first, 1), n, work, members(next, half + 1), &
                                ahead, m - half, n)
          else
@@ -91,9 +91,9 @@ contains
       integer, intent(in) :: n, first
       integer, intent(out) :: rows, next, ahead
 
-      rows = min(block_rows, n - first + 1)
+      rows = min(pass_rows, n - first + 1)
       next = min(first + rows, n)
-      ahead = min(block_rows, n - (first + rows - 1))
+      ahead = min(pass_rows, n - (first + rows - 1))
    end subroutine plan_block
 
    !> X <- mean + keep A on one block.
@@ -135,16 +135,16 @@ contains
       if (present(right)) r = real(right, wp)
 
       !$omp parallel private(work, projected, last, rows, next, ahead) if (worth_threads(n, m))
-      allocate (work(panel_rows*(m + 1)), projected(block_rows, k + 1))
+      allocate (work(panel_rows*(m + 1)), projected(pass_rows, k + 1))
       !$omp do schedule(guided)
-      do first = 1, n, block_rows
+      do first = 1, n, pass_rows
          call plan_block(n, first, rows, next, ahead)
          last = first + rows - 1
          call panel_product(rows, m, k + 1, modes(first, 1), n, no, l, no, projected, &
-                            block_rows, work, modes(next, 1), ahead, m, n)
+                            pass_rows, work, modes(next, 1), ahead, m, n)
          if (present(state)) state(first:last) = state(first:last) + projected(:rows, k + 1)
          if (present(right)) then
-            call panel_product(rows, k, m, projected, block_rows, no, r, yes, &
+            call panel_product(rows, k, m, projected, pass_rows, no, r, yes, &
                                modes(first, 1), n, work, modes, 0, 0, 0)
          else
             modes(first:last, :k) = projected(:rows, :k)
@@ -170,7 +170,7 @@ contains
       !$omp parallel private(work, rows, next, ahead) if (worth_threads(n, m))
       allocate (work(panel_rows*(k + 1)))
       !$omp do schedule(guided)
-      do first = 1, n, block_rows
+      do first = 1, n, pass_rows
          call plan_block(n, first, rows, next, ahead)
          call panel_product(rows, k, m, modes(first, 1), n, no, mixture, yes, &
                             members(first, 1), n, work, members(next, 1), ahead, m, &

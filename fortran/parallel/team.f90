@@ -118,7 +118,11 @@ contains
       call release_blas(is_small(n, n, n/3))
       if (info /= 0 .or. any([(factor(i, i)**2 < smallest_safe_pivot*matrix(i, i), i=1, n)])) then
          deallocate (factor)
+         return
       end if
+      do i = 2, n
+         factor(:i - 1, i) = 0
+      end do
    end subroutine cholesky
 
    !> B <- L^-1 B for a whole B, with L from `cholesky`.

@@ -43,7 +43,13 @@ static int instruction_level(void) {
     return 0;
 }
 
-static PyMethodDef methods[] = {{"guard", guard, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+PyObject *pk_call_hook(PyObject *, PyObject *const *, Py_ssize_t);
+
+static PyMethodDef methods[] = {
+    {"guard", guard, METH_VARARGS, NULL},
+    {"call_hook", (PyCFunction)(void (*)(void))pk_call_hook, METH_FASTCALL, NULL},
+    {NULL, NULL, 0, NULL},
+};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_guard", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__guard(void) {

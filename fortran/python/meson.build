@@ -5,7 +5,7 @@ numpy_folders = run_command(
 ).stdout().strip().split('\n')
 
 python.extension_module(
-  '_guard', 'guard.c',
+  '_guard', 'guard.c', 'calling.c',
   c_args: ['-I' + numpy_folders[0], '-DPK_VERSION="@0@"'.format(meson.project_version())],
   install: true, subdir: 'pykalman900',
 )
@@ -48,7 +48,7 @@ foreach suffix, parts : builds
     python.extension_module(
       name,
       parts['sources'], model_sources, 'bridge.f90', 'filters.f90', 'kernels.f90', 'models.f90',
-      'scipy_blas.c', wrapper, numpy_folders[1] / 'fortranobject.c',
+      'runs.f90', 'scipy_blas.c', wrapper, numpy_folders[1] / 'fortranobject.c',
       c_args: [
         '-I' + numpy_folders[0], '-I' + numpy_folders[1], '-w',
         '-DF2PY_THREAD_LOCAL_DECL=_Thread_local', flags,

@@ -17,16 +17,70 @@
 #define LIST19(T) LIST14(T), T o, T p, T q, T r, T s
 
 #define ROUTINES(X)                                                                    \
-    X(blas, dgemm, 13) X(blas, dsyrk, 10) X(blas, dtrsm, 11)                           \
-    X(lapack, dgeqrf, 8) X(lapack, dorgqr, 9) X(lapack, dgesdd, 14)                    \
-    X(lapack, dgejsv, 19) X(lapack, dpotrf, 5) X(lapack, dpstrf, 9)
+    X(blas, dtrsm, 11) X(lapack, dgeqrf, 8) X(lapack, dorgqr, 9) X(lapack, dgesdd, 14) \
+    X(lapack, dgejsv, 19) X(lapack, dpstrf, 9)
+#define SHARED_ROUTINES(X) X(blas, dgemm, 13) X(blas, dsyrk, 10) X(lapack, dpotrf, 5)
+#define HIDDEN __attribute__((visibility("hidden")))
 
 #define FORWARD(library, name, count)                                                  \
     static void (*scipy_##name)(LIST##count(void *));                                  \
-    __attribute__((visibility("hidden"))) void name##_(LIST##count(void *)) {          \
+    HIDDEN void name##_(LIST##count(void *)) {                                         \
         scipy_##name(LIST##count());                                                   \
     }
 ROUTINES(FORWARD)
+
+/* The wheels of NumPy and SciPy each bring an OpenBLAS, whose threads spin after a call and slow the
+ * other's. Users' hooks use NumPy's, so the large products do too. It counts in 64 bits.
+ */
+#define DECLARE(library, name, count) \
+    static void (*scipy_##name)(LIST##count(void *)), (*numpy_##name)(LIST##count(void *));
+SHARED_ROUTINES(DECLARE)
+#define AS_INT(x) (*(int *)x)
+#define WIDE(x) &(int64_t){AS_INT(x)}
+int omp_in_parallel(void);
+
+/* As is_small in dense.f90: below this, BLAS is held to one thread. */
+static bool is_large(void *m, void *n, void *k) {
+    return (double)AS_INT(m) * AS_INT(n) * AS_INT(k) >= 2e8 && !omp_in_parallel();
+}
+
+HIDDEN void dgemm_(LIST13(void *)) {
+    if (numpy_dgemm && is_large(c, d, e))
+        numpy_dgemm(a, b, WIDE(c), WIDE(d), WIDE(e), f, g, WIDE(h), i, WIDE(j), k, l, WIDE(m));
+    else
+        scipy_dgemm(LIST13());
+}
+
+HIDDEN void dsyrk_(LIST10(void *)) {
+    if (numpy_dsyrk && is_large(c, c, d))
+        numpy_dsyrk(a, b, WIDE(c), WIDE(d), e, f, WIDE(g), h, i, WIDE(j));
+    else
+        scipy_dsyrk(LIST10());
+}
+
+HIDDEN void dpotrf_(LIST5(void *)) {
+    int64_t info;
+    if (numpy_dpotrf && is_large(b, b, &(int){AS_INT(b) / 3})) {
+        numpy_dpotrf(a, WIDE(b), c, WIDE(d), &info);
+        AS_INT(e) = (int)info;
+    } else {
+        scipy_dpotrf(LIST5());
+    }
+}
+
+static void bind_numpy_blas(void) {
+    PyObject *module = PyImport_ImportModule("numpy._core._multiarray_umath");
+    PyObject *file = module ? PyModule_GetFilenameObject(module) : NULL;
+    const char *path = file ? PyUnicode_AsUTF8(file) : NULL;
+    void *numpy = path ? dlopen(path, RTLD_LAZY | RTLD_NOLOAD) : NULL;
+#define SHARE(library, name, count) numpy_##name = dlsym(numpy, "scipy_" #name "_64_");
+    if (numpy) {
+        SHARED_ROUTINES(SHARE)
+    }
+    PyErr_Clear();
+    Py_XDECREF(file);
+    Py_XDECREF(module);
+}
 
 static void *find(const char *module_name, const char *name) {
     PyObject *module = PyImport_ImportModule(module_name);
@@ -50,6 +104,8 @@ int pk_bind_scipy_blas(void) {
 #define BIND(library, name, count)                                                     \
     if (!(scipy_##name = find("scipy.linalg.cython_" #library, #name))) return -1;
     ROUTINES(BIND)
+    SHARED_ROUTINES(BIND)
+    bind_numpy_blas();
 
     Dl_info where;
     if (dladdr((void *)scipy_dgemm, &where)) {

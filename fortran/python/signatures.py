@@ -11,6 +11,7 @@ from pathlib import Path
 PREDICT = "report hook tangent step variances noise"
 CORRECT = "report hook tangent step y error"
 OBSERVE = "report hook tangent step"
+RUN = "report hook tangent sensor sensor_tangent step variances noise series error means spreads"
 SCHEME = "scheme places sites period past"
 ROUTINES = {
     "ekf_predict": f"{PREDICT} state blocks",
@@ -19,6 +20,8 @@ ROUTINES = {
     "rrsqrtkf_correct": f"{CORRECT} state root modes weights",
     "ensemble_predict": f"{PREDICT} members seed modes weights",
     "ensemble_correct": f"{CORRECT} members seed modes weights {SCHEME} history",
+    "ekf_run": f"{RUN} state covariance",
+    "ensemble_run": f"{RUN} members seed {SCHEME} history",
     "ekf_observe": f"{OBSERVE} state blocks images",
     "rrsqrtkf_observe": f"{OBSERVE} state root images",
     "ensemble_observe": f"{OBSERVE} members seen",
@@ -63,6 +66,9 @@ ARRAYS = {
     "predicted": (DOUBLE, "in", "m,p"),
     "y": (DOUBLE, "in", "p"),
     "error": (DOUBLE, "in", "r,p"),
+    "series": (DOUBLE, "in", "k,p"),
+    "means": (STATE, "inout", "k,n"),
+    "spreads": (STATE, "inout", "k,n"),
     "left": (DOUBLE, "inout", "k,m"),
     "right": (DOUBLE, "inout", "k,m"),
     "scheme": (DOUBLE, "in", "8"),
@@ -99,15 +105,15 @@ ARRAYS = {
 }
 SCALARS = {
     "hook": "external",
+    "sensor": "external",
+    "sensor_tangent": "integer ::",
     "column": "integer, intent(out) ::",
     "seed": "integer(kind=8) ::",
     **dict.fromkeys(["tangent", "step", "modes", "method", "limited"], "integer ::"),
     **dict.fromkeys(["system", "derivative", "substeps", "count"], "integer ::"),
 }
 
-HEAD = """python module {module}__user__routines
-interface
-subroutine hook(step, offset, n, k, p, n_about, columns, output, about, raised)
+CALLBACK = """subroutine hook(step, offset, n, k, p, n_about, columns, output, about, raised)
 integer :: step, offset
 integer, intent(hide) :: n, k, p, n_about
 real(kind={kind}), intent(c, in), dimension(k,n) :: columns
@@ -115,7 +121,10 @@ real(kind={kind}), intent(c, in), dimension(k,p) :: output
 real(kind={kind}), intent(c, in), dimension(n_about) :: about
 integer, intent(out) :: raised
 end subroutine hook
-end interface
+"""
+HEAD = """python module {module}__user__routines
+interface
+{callbacks}end interface
 end python module {module}__user__routines
 
 python module {module}
@@ -172,4 +181,5 @@ if __name__ == "__main__":
     module, real_kind, output = sys.argv[1:]
     body = "".join(routine(name, text.split()) for name, text in ROUTINES.items())
     template = HEAD + body + "end interface\nend python module {module}\n"
-    Path(output).write_text(template.format(module=module, kind=real_kind))
+    callbacks = (CALLBACK + CALLBACK.replace("hook", "sensor")).format(kind=real_kind)
+    Path(output).write_text(template.format(module=module, kind=real_kind, callbacks=callbacks))

@@ -163,6 +163,7 @@ class _Direct(Callback):
     addresses: list[int]
     lock: Any  # None for a thread-safe routine
     has_tangent: bool = False
+    stateless = True
 
     def __post_init__(self) -> None:
         self.batched = self.lock is None

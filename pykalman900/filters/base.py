@@ -9,6 +9,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError, ModelError, UnusableFilterError
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result
 from pykalman900.filters.snapshot import Snapshot, Transition
+from pykalman900.filters.stretches import run_stretch, steps_alike
 from pykalman900.hooks import Model
 from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
 from pykalman900.parallel.rows import Rows
@@ -89,6 +91,14 @@ class Filter(ABC):
 
     def _settings(self, batch: Batch | None) -> tuple[Any, ...]:
         """The arguments that follow the arrays in the corrector or, for None, the predictor."""
+        return ()
+
+    def _can_stretch(self) -> bool:
+        """Whether Fortran's loop does all that a step does. A subclass may well do more."""
+        return False
+
+    def _stretch_settings(self, batch: Batch) -> tuple[Any, ...]:
+        """The arguments that follow the arrays in that loop."""
         return ()
 
     def _observed(self, batch: Batch) -> tuple[Array, Array]:
@@ -290,7 +300,8 @@ class Filter(ABC):
         if count is None:
             raise InputError("run needs steps, since the observations come from a function.")
         result, records, learned = self._empty_result(count), [], []
-        for k in range(count):
+        alike, k = [0] * count if innovations else steps_alike(self, count), 0
+        while k < count:
             # Not through the generator, which would turn a hook's StopIteration into another error.
             estimate = self._cycle(innovations)
             result.mean[k] = estimate.mean
@@ -298,6 +309,9 @@ class Filter(ABC):
             result.variance_kept[k] = estimate.variance_kept
             records.append(estimate.innovations)
             learned += [estimate.parameters] if estimate.parameters else []
+            if (rows := slice(k + 1, k + 1 + alike[k])).stop > rows.start:
+                self._exclusively(partial(run_stretch, self, result, rows))
+            k = rows.stop
         if learned:
             courses = {
                 name: zip(*(vars(step[name]).values() for step in learned), strict=True)

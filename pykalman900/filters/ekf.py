@@ -76,6 +76,9 @@ class EKF(Filter):
         """The variables whose variance this rank holds, and where."""
         return np.intersect1d(self._lines, self._places, assume_unique=True, return_indices=True)
 
+    def _can_stretch(self) -> bool:
+        return type(self) is EKF
+
     def _overwrites(self, arrays: tuple[Array, ...]) -> bool:
         return False  # the predictor writes only after all that can fail
 

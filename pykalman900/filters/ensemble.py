@@ -195,6 +195,14 @@ class ENKF(Filter):
         history = now.carried["inflation"] if self._scheme.factor > 1 else np.empty((2, 0))
         return self._seed, self._modes, self._weights, *scheme, self._past(), history
 
+    def _can_stretch(self) -> bool:
+        plain = self._minimum is None and not self._scheme.has_moving_sites
+        return plain and type(self) in (ENKF, ETKF, DEnKF)
+
+    def _stretch_settings(self, batch: Batch) -> tuple[Any, ...]:
+        seed, _, _, *scheme = self._settings(batch)
+        return seed, *scheme
+
     def _past(self) -> Array:
         """Earlier ensembles that the analysis updates too."""
         return np.empty((0, *self._members().shape), self._dtype)
