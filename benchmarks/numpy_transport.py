@@ -10,7 +10,9 @@ def _sweeps(grid: Grid, flow: Flow, dt: float) -> list[tuple]:
     """For x, y and z: the axis, and the coefficients with that axis first."""
     volume = np.broadcast_to(grid.thickness[:, None, None], grid.shape)
     east, north = (wind * volume[:, :1, :1] * dt / grid.spacing for wind in (flow.u, flow.v))
-    up = np.pad(-np.cumsum(np.diff(east, axis=2) + np.diff(north, axis=1), 0), [(1, 0), *[(0, 0)] * 2])
+    up = np.pad(
+        -np.cumsum(np.diff(east, axis=2) + np.diff(north, axis=1), 0), [(1, 0), *[(0, 0)] * 2]
+    )
     air, sweeps = volume, []
     for axis, moved, mixing in ((2, east, flow.kh), (1, north, flow.kh), (0, up, 0)):
         moved, before, inside = (np.moveaxis(a, axis, 0) for a in (moved, air, volume))

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from pykalman900._arrays import Array, Shape, real_array
 from pykalman900._native import Call, call_hook
+from pykalman900._timing import OBSERVATION
 from pykalman900.errors import InputError
 
 
@@ -116,9 +117,10 @@ class LinearCallback(Callback):
         return result
 
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        picked = columns if self.indices is None else columns[:, self.indices]
-        if self.matrix is None:
-            output[...] = picked
-        else:
-            with np.errstate(over="ignore", invalid="ignore"):
-                output[...] = (self.matrix @ picked.T).T
+        with OBSERVATION:
+            picked = columns if self.indices is None else columns[:, self.indices]
+            if self.matrix is None:
+                output[...] = picked
+            else:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    output[...] = (self.matrix @ picked.T).T

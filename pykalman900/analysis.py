@@ -134,7 +134,9 @@ def _predicted_of_present(predicted: ArrayLike, members: int, p: int, present: A
             f"{p:,} observations. Expected ({members}, {p})."
         )
     seen = seen.reshape(members, p)
-    seen = seen.take(present, axis=1) if len(present) < p else np.require(seen, None, ["C", "A", "W"])
+    seen = (
+        seen.take(present, axis=1) if len(present) < p else np.require(seen, None, ["C", "A", "W"])
+    )
     if seen.size and core(seen.dtype).first_nonfinite(seen):
         member, index = np.argwhere(~np.isfinite(seen))[0]
         raise InputError(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pykalman900._arrays import Array, finite_array, real_array, whole_number
 from pykalman900._callbacks import Callback, FunctionCallback, LinearCallback
+from pykalman900._timing import OBSERVATION
 from pykalman900.covariances import ErrorLike, error_of_present, observation_covariance
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative
@@ -135,6 +136,7 @@ class Observations:
                 "counted from 0."
             )
 
+    @OBSERVATION
     def _batch(self, step: int, rows: Rows) -> Batch:
         """An error that is relative to the forecast is left for ``_screened`` to set."""
         y = self._at(step)
@@ -149,6 +151,7 @@ class Observations:
         error = error_of_present(error, len(y), present, f"step {step}")
         return Batch(y[present], error, present, callback, len(y))
 
+    @OBSERVATION
     def _screened(
         self, step: int, rows: Rows, batch: Batch, forecast: Array, modes: Array, memory: Array
     ) -> tuple[Batch, Innovations, Array]:

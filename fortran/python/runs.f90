@@ -19,7 +19,8 @@ module pk_python_runs
 contains
 
    subroutine py_ekf_run(report, hook, tangent, sensor, sensor_tangent, step, variances, noise, &
-                         series, error, means, spreads, state, covariance, n, nv, q, p, r, k) bind(c)
+                         series, error, means, spreads, state, covariance, n, nv, q, p, r, k) &
+      bind(c)
       type(report_type), volatile, intent(inout) :: report
       procedure(python_callback) :: hook, sensor
       integer(c_int), intent(in) :: tangent, sensor_tangent, step, n, nv, q, p, r, k
@@ -36,7 +37,8 @@ contains
       call make_hooks(report, hook, tangent, sensor, sensor_tangent, model, operator)
       call prepare_observations(team_type(total=n), series(:, 1), error, set, status)
       do l = 1, merge(0, k, failed(status))
-         call ekf_predict(set%team, model, step + l - 1, state, covariance, variances, noise, status)
+         call ekf_predict(set%team, model, step + l - 1, state, covariance, variances, noise, &
+                          status)
          if (failed(status)) exit
          report%count = 2*l - 1
          set%values(:) = series(:, l)

@@ -41,6 +41,11 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="also withhold every station in turn, and score the analysis there",
     )
+    run.add_argument(
+        "--timings",
+        action="store_true",
+        help="print the time spent on the model, the observations, the analysis and the output",
+    )
     earlier = run.add_mutually_exclusive_group()
     earlier.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
     earlier.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")

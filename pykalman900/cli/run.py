@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from pykalman900._timing import stopwatch
 from pykalman900.errors import ModelError
 from pykalman900.experiment.run import run_experiment
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
@@ -17,11 +18,17 @@ from pykalman900.io.workspace import has_checkpoint
 
 def run(options: argparse.Namespace) -> None:
     try:
-        _run(options)
+        with stopwatch() as seconds:
+            _run(options)
     except (KeyboardInterrupt, ModelError, OSError):
         if options.rank == 0 and has_checkpoint(options.output):
             print("A checkpoint is kept. Add --resume to go on from it.", file=sys.stderr)
         raise
+    if options.timings and options.rank == 0:
+        total = sum(seconds.values())
+        print(f"\n{'Timings':12}{'seconds':>9}{'share':>7}")
+        for part, spent in (seconds | {"total": total}).items():
+            print(f"{part:12}{spent:9.2f}{spent / total:7.0%}")
 
 
 def _run(options: argparse.Namespace) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from pykalman900._arrays import Array, Shape, whole_number
 from pykalman900._callbacks import Callback
 from pykalman900._native import Call
+from pykalman900._timing import MODEL
 from pykalman900.coupling.member import Job, Outcome, run_member
 from pykalman900.coupling.processes import stop_batch
 from pykalman900.coupling.restart import Restart, check_inside, read_fields
@@ -135,6 +136,7 @@ class Runs(Callback):
         # Tasks may outlive this call, so they must not see Fortran's memory.
         columns[...] = self.advance(step, columns.copy(), offset)
 
+    @MODEL
     def advance(self, step: int, states: Array, offset: int = 0) -> Array:
         """``offset`` members come before these."""
         model, batch = self._model, secrets.token_hex(8)

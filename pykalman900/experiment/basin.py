@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._arrays import Array
+from pykalman900._timing import OBSERVATION
 from pykalman900.errors import InputError
 from pykalman900.experiment.daily import period_of, read_days, withheld_among
 from pykalman900.experiment.settings import RunoffSettings
@@ -32,6 +33,7 @@ class Basin:
     notes: list[str]
 
 
+@OBSERVATION
 def load_basin(settings: RunoffSettings, folder: Path) -> Basin:
     source, path = settings.observations, folder / settings.model.forcing
     plain = ReadingOptions(

@@ -14,6 +14,7 @@ import scipy.ndimage
 
 import pykalman900 as pk
 from pykalman900._arrays import Array
+from pykalman900._timing import MODEL
 from pykalman900.coupling.blackbox import Runs
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment import figures
@@ -117,6 +118,7 @@ def _clock(settings: BlackBoxSettings, step: int) -> dict[str, Any]:
 
 
 class _Cycle(FilterAndFreeRun):
+    @MODEL
     def __init__(
         self, folder: Path, settings: BlackBoxSettings, executor: Executor | None, context: Context
     ) -> None:

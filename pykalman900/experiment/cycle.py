@@ -13,6 +13,7 @@ import pykalman900 as pk
 from pykalman900._archive import Contents
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
+from pykalman900._timing import MODEL
 from pykalman900.experiment.domain import Domain
 from pykalman900.experiment.first_guess import first_guess
 from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter
@@ -49,6 +50,7 @@ class Cycle(FilterAndFreeRun):
     A record's arrays have the variables along their first axis, and are in the variables' units.
     """
 
+    @MODEL
     def __init__(self, setting: Setting, mixture: Mixture, comm: Any = None) -> None:
         network, domain, settings = setting.network, setting.domain, setting.settings
         self._setting, self._mixture, self._grid = setting, mixture, domain.grid

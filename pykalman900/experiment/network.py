@@ -11,6 +11,7 @@ import pandas as pd
 
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
+from pykalman900._timing import OBSERVATION
 from pykalman900.errors import InputError
 from pykalman900.experiment.settings import PeriodSettings, Settings
 from pykalman900.io.measurements import (
@@ -104,6 +105,7 @@ def lead_hours(period: PeriodSettings) -> int:
     return max(CALIBRATION_HOURS, math.ceil(24 * period.spin_up_days) + 1)
 
 
+@OBSERVATION
 def load_network(settings: Settings, folder: Path) -> Network:
     source, notes = settings.observations, list[str]()
     listing = None if source.stations is None else folder / source.stations

@@ -9,6 +9,7 @@ import pyproj
 from scipy.spatial.distance import cdist
 
 from pykalman900._arrays import Array
+from pykalman900._timing import ANALYSIS, OBSERVATION
 from pykalman900.chaos import penkf
 from pykalman900.errors import InputError
 from pykalman900.experiment import figures
@@ -23,6 +24,7 @@ from pykalman900.io.stations import read_stations
 from pykalman900.io.text import name_key
 
 
+@OBSERVATION
 def _gauges(
     settings: RainfallSettings, folder: Path, notes: list[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -82,9 +84,10 @@ def run_rainfall(path: Path, settings: RainfallSettings, context: Context) -> Fi
         "memory": errors.memory_days,
         "length": errors.length_km,
     }
-    found = penkf(
-        usable, points, members=chosen.members, seed=chosen.seed, joint=chosen.joint, **sizes
-    )
+    with ANALYSIS:
+        found = penkf(
+            usable, points, members=chosen.members, seed=chosen.seed, joint=chosen.joint, **sizes
+        )
 
     rows, leads = np.arange(len(rain) - len(ahead), len(rain) - 1), slice(-len(ahead), None)
     values = {

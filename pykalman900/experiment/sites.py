@@ -10,6 +10,7 @@ import scipy.sparse
 import pykalman900 as pk
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
+from pykalman900._timing import OBSERVATION
 from pykalman900.experiment.settings import BlackBoxSettings
 from pykalman900.io.gridded import Located, read_located, without_masked
 from pykalman900.io.measurements import matching_files, place
@@ -27,6 +28,7 @@ class Sites:
     errors: Array
 
 
+@OBSERVATION
 def load_sites(folder: Path, settings: BlackBoxSettings, model: pk.BlackBoxModel) -> Sites:
     source = settings.observations
     layouts = {name: layout for name, (_, layout, _) in model._template.items()}

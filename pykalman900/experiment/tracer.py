@@ -20,6 +20,7 @@ from numpy.typing import DTypeLike
 from scipy.spatial.distance import cdist
 
 from pykalman900._arrays import Array
+from pykalman900._timing import MODEL
 from pykalman900.builders import spread_out
 from pykalman900.covariances import SquareRoot
 from pykalman900.experiment.correction import DailyCorrection
@@ -157,6 +158,7 @@ class Tracer:
         )
         return smooth(self._emission, self._emission_fields), inflow
 
+    @MODEL
     def step(self, l: int, states: Array, corrected: bool = True) -> Array:
         keep_positive(self.species(states))
         self._advance(l, states, *self.sources(states), linear=False)

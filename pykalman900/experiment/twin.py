@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._arrays import Array
+from pykalman900._timing import MODEL
 from pykalman900.experiment.domain import Domain, choose_domain
 from pykalman900.experiment.first_guess import daily_cycle
 from pykalman900.experiment.network import HOUR, Network, lead_hours, wind_vector
@@ -61,6 +62,7 @@ SETTINGS = Settings.model_validate(
 )
 
 
+@MODEL
 def santiago_twin() -> tuple[Network, Array, Array]:
     """The synthetic network, the true surface field for each of its rows, and the inventory."""
     rng = np.random.default_rng(1999)

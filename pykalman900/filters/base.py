@@ -21,6 +21,7 @@ from pykalman900._arrays import Array, real_array, whole_number
 from pykalman900._callbacks import Callback
 from pykalman900._memory import require_memory
 from pykalman900._native import Call
+from pykalman900._timing import MODEL
 from pykalman900.covariances import StateCovariance
 from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError, ModelError, UnusableFilterError
@@ -220,6 +221,7 @@ class Filter(ABC):
         """This step's record, if it was asked for or the observations needed their forecast."""
         return self._now.innovations
 
+    @MODEL
     def predict(self) -> None:
         """Advance the estimate by one step."""
         self._exclusively(self._predict)

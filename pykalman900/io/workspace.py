@@ -15,6 +15,7 @@ import numpy as np
 
 from pykalman900._archive import Contents, read_archive, require_same, write_archive
 from pykalman900._arrays import Array
+from pykalman900._timing import ANALYSIS
 from pykalman900.errors import InputError
 from pykalman900.parallel.team import Team
 
@@ -127,7 +128,7 @@ def journaled(
             raise InputError(f"{journal} is damaged. Start again with --overwrite.")
         process.restore(path, header, arrays)
     if team.rank > 0:
-        for _ in process.records():
+        for _ in ANALYSIS.items(process.records()):
             if team.first(False):
                 write_archive(path, *process.checkpoint(), team.rank)
         return
@@ -137,7 +138,7 @@ def journaled(
         while size := file.read(8):
             yield _decoded(file.read(int.from_bytes(size, "little")))
         saved = time.monotonic()
-        for record in process.records():
+        for record in ANALYSIS.items(process.records()):
             buffer = io.BytesIO()
             np.savez(buffer, **record)
             entry = len(content := buffer.getvalue()).to_bytes(8, "little") + content

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._arrays import Array, real_array
 from pykalman900._native import core
+from pykalman900._timing import MODEL
 from pykalman900.dual.parameters import Parameter
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model
@@ -56,6 +57,7 @@ class Runoff(Model):
             raise InputError(f"the water of cell {loop.argmax()} runs in a circle.")
         self._network = np.array([np.argsort(-distance, kind="stable"), below], np.intc) + 1
 
+    @MODEL
     def step(
         self, l: int, x: Any, parameters: Mapping[str, Any], forcing: Mapping[str, Any]
     ) -> Array:

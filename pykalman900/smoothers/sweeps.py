@@ -6,6 +6,7 @@ import numpy as np
 
 from pykalman900._arrays import Array, real_array
 from pykalman900._callbacks import Callback, LinearCallback
+from pykalman900._timing import MODEL
 from pykalman900.errors import InputError
 from pykalman900.filters.base import Filter
 from pykalman900.hooks import Model
@@ -87,6 +88,7 @@ class Sweeper:
         return advanced(self._owner, hook, step, states.copy())
 
 
+@MODEL
 def advanced(owner: Filter, hook: Callback, step: int, states: Array) -> Array:
     """The states after one step with no noise, in place."""
     call, none = owner._team.call(), np.empty((0, states.shape[1]), states.dtype)
@@ -102,6 +104,7 @@ def observed(owner: Filter, batch: Batch, step: int, states: Array) -> Array:
     return seen
 
 
+@MODEL
 def pulled_back(model: Model, step: int, states: Array, changes: Array, rows: Rows) -> Array:
     """The model's adjoint about each state, applied to its own row of ``changes``."""
     assert model._adjoint is not None

@@ -16,7 +16,9 @@ from pykalman900.topology.triangles import across, centres
 def degrees(points: Array) -> Array:
     """Latitudes and longitudes of unit vectors."""
     x, y, z = points.T
-    return np.column_stack([np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))])
+    return np.column_stack(
+        [np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))]
+    )
 
 
 def frames(coordinates: Array) -> tuple[Array, Array]:
