@@ -1,6 +1,6 @@
 !> The extended Kalman filter, Torres (2010) eq. 23-27.
 !>
-!> Each product with P goes through its root, P = S S^T. The result is then symmetric and
+!> Each product with P goes through a root, P = S S^T. The result is then symmetric and
 !> semidefinite by construction, even with an inexact tangent, and M P M^T takes n tangent runs
 !> instead of 2n. P is double precision in both builds: it needs twice the digits of the state.
 !> The state and S are a rank's rows, and P is its blocks.
@@ -18,6 +18,8 @@ module pk_filters_ekf
    implicit none
    private
    public :: ekf_predict, ekf_correct
+
+   integer, parameter :: few = 8  !< observations are few with more variables than this for each
 
 contains
 
@@ -66,21 +68,58 @@ contains
       if (.not. allocated(root)) call team%blocks_root(covariance, root, status)
    end subroutine root_for
 
-   !> P <- P - A A^T, for a narrow A. The Joseph form's two terms add up to that, with no product of
-   !> order n^3. It subtracts, so it serves only while that costs few digits.
-   subroutine subtract_square(team, a, covariance)
-      class(team_type), intent(in) :: team
-      real(dp), intent(in) :: a(:, :)
-      real(dp), contiguous, intent(inout) :: covariance(:, :)
+   !> The p columns of a root that the observations see: P H^T L^-T, where L L^T = H P H^T and L is
+   !> their image. That spares factoring P. There is no root unless it pays and is accurate.
+   subroutine observed_part(operator, step, state, covariance, set, root, innovation, image, status)
+      class(hook_type), intent(in) :: operator
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(in) :: state(:)
+      real(dp), intent(in) :: covariance(:, :)
+      type(observation_set), intent(in) :: set
+      real(dp), allocatable, intent(out) :: root(:, :), innovation(:), image(:, :)
+      type(status_type), intent(inout) :: status
 
-      real(dp), allocatable :: whole(:, :)
+      real(wp), allocatable :: columns(:, :), square(:, :)
+      real(dp), allocatable :: crossed(:, :)
+      integer :: p
+
+      p = size(set%values)
+      if (wp /= dp .or. set%team%size > 1 .or. .not. operator%has_tangent) return
+      if (has_exact(set) .or. p == 0 .or. few*p >= size(state)) return
+      columns = real(covariance, wp)
+      call observe_modes(operator, step, state, columns, set, innovation, crossed, status)
+      if (failed(status)) return
+      columns = real(transpose(crossed), wp)
+      allocate (square(p, p))
+      call linearize(set%team, operator, step, state, columns, status, square)
+      if (.not. failed(status)) call set%team%cholesky(real(square, dp), image)
+      if (.not. allocated(image)) return
+      call set%team%solve_lower(image, crossed)
+      root = transpose(crossed)
+   end subroutine observed_part
+
+   !> The analysis with P <- P - A A^T, for a narrow A. The Joseph form's two terms add up to that,
+   !> with no product of order n^3. It subtracts, so it is done only while that costs few digits.
+   subroutine downdate(team, gain, root, state, covariance, done)
+      class(team_type), intent(in) :: team
+      type(gain_type), intent(in) :: gain
+      real(dp), contiguous, intent(in) :: root(:, :)
+      real(wp), intent(inout) :: state(:)
+      real(dp), contiguous, intent(inout) :: covariance(:, :)
+      logical, intent(out) :: done
+
+      real(dp), allocatable :: informed(:, :), whole(:, :)
       integer, allocatable :: rows(:), columns(:)
 
-      allocate (whole, source=team%whole(a))
+      done = few*size(gain%shift) < team%total .and. all(gain%remaining > few_digits)
+      if (.not. done) return
+      informed = times(root, gain%directions, "NN")
+      state = real(state + matmul(informed, gain%shift), wp)
+      allocate (whole, source=team%whole(scaled_columns(informed, sqrt(gain%absorbed))))
       call team%blocks(team%total, rows, columns)
       call add_product(covariance, -1.0_dp, whole(rows, :), whole(columns, :), "NT")
       if (team%size == 1) call mirror_lower(covariance)
-   end subroutine subtract_square
+   end subroutine downdate
 
    subroutine add_variances(team, variances, covariance)
       class(team_type), intent(in) :: team
@@ -125,12 +164,20 @@ contains
       type(observation_set), intent(inout) :: set
       type(status_type), intent(inout) :: status
 
-      integer, parameter :: few = 8
       type(gain_type) :: gain
       real(dp), allocatable :: root(:, :), innovation(:), observed(:, :), informed(:, :)
       real(dp), allocatable :: noise(:, :), prior(:), posterior(:)
       real(wp), allocatable :: modes(:, :), forecast(:)
       logical, allocatable :: known(:)
+      logical :: done
+
+      call observed_part(operator, step, state, covariance, set, root, innovation, observed, status)
+      if (allocated(root)) call solve_gain(set, observed, innovation, gain, status)
+      if (failed(status)) return
+      if (allocated(root)) then
+         call downdate(set%team, gain, root, state, covariance, done)
+         if (done) return
+      end if
 
       call root_for(operator, set%team, covariance, root, status)
       if (failed(status)) return
@@ -142,13 +189,10 @@ contains
       if (has_exact(set)) call measure_magnitude(operator, step, state, prior, set, status)
       if (.not. failed(status)) call solve_gain(set, observed, innovation, gain, status)
       if (failed(status)) return
+      call downdate(set%team, gain, root, state, covariance, done)
+      if (done) return
 
       informed = times(root, gain%directions, "NN")
-      if (few*size(gain%shift) < set%team%total .and. all(gain%remaining > few_digits)) then
-         state = real(state + matmul(informed, gain%shift), wp)
-         call subtract_square(set%team, scaled_columns(informed, sqrt(gain%absorbed)), covariance)
-         return
-      end if
       call joseph_factors(gain, informed, root, noise)
       posterior = row_squares(root) + row_squares(noise)
       if (.not. has_exact(set)) then
