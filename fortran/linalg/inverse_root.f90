@@ -12,7 +12,7 @@ module pk_linalg_inverse_root
    public :: factor_shifts, apply_functions, lost_share
 
    real(dp), parameter, public :: largest_trace = 1.0e6_dp  !< of G, for full precision
-   integer, parameter :: nodes = 32
+   integer, parameter :: nodes = 32, lanes = 4
 
    ! The rule  1 / (c + sqrt(c)) = sum weight / (c + shift).  Jacobi's functions come from the
    ! arithmetic-geometric mean of a and b, by Landen's steps.
@@ -132,38 +132,81 @@ contains
       real(dp), allocatable :: share(:, :)
 
       real(dp), allocatable :: q(:, :)
-      real(dp) :: parts(0:nodes), diagonal(0:nodes), entries(0:nodes)
-      integer :: n, i, j
+      real(dp) :: parts(0:nodes), diagonal(0:nodes), entries(0:nodes), sums(lanes, self%n)
+      integer :: n, j
 
       n = self%n
-      allocate (share(n, n), q(n, n), source=0.0_dp)
+      allocate (share(n, n), q(n, n))
       parts = [plain, rooted*weight]
       diagonal = self%inverse(:, n)
       do j = n, 1, -1
          if (j < n) diagonal = self%inverse(:, j) + self%lower(:, j + 1)**2*diagonal
          entries = -parts*(1 + shift)*diagonal
          share(j, j) = sum(parts + entries)
-         do i = j - 1, 1, -1
-            entries = -self%lower(:, i + 1)*entries
-            share(j, i) = entries(0) + total(entries(1:))
-         end do
-         q(j, j) = 1
-         do i = j - 1, 1, -1
-            call reflect(n - i, self%matrix(i + 1:n, i), q(i + 1:, j))
-         end do
+         call above_diagonal(j, self%lower, entries, sums)
+         share(j, :j - 1) = sum(sums(:, :j - 1), dim=1)
       end do
       call mirror_lower(share)
+      call multiply_reflections(n, size(self%matrix, 1), self%matrix, q)
       share = times(times(q, share, "NN"), q, "NT")
    end function lost_share
 
-   pure real(dp) function total(x)
-      real(dp), intent(in) :: x(nodes)
+   !> Column j of the inverses from their diagonal entries, summed over the nodes lane by lane.
+   pure subroutine above_diagonal(j, lower, diagonal, sums)
+      integer, intent(in) :: j
+      real(dp), intent(in) :: lower(0:nodes, j), diagonal(0:nodes)
+      real(dp), intent(out) :: sums(lanes, j)
 
-      real(dp) :: folded(8)
+      real(dp) :: entries(nodes), first
+      integer :: i, k
 
-      folded = (x(:8) + x(9:16)) + (x(17:24) + x(25:))
-      total = sum(folded(:4) + folded(5:))
-   end function total
+      first = diagonal(0)
+      entries = diagonal(1:)
+      do i = j - 1, 1, -1
+         first = -lower(0, i + 1)*first
+         entries = -lower(1:, i + 1)*entries
+         !$omp simd
+         do k = 1, lanes
+            sums(k, i) = sum(entries(k::lanes))
+         end do
+         sums(1, i) = sums(1, i) + first
+      end do
+   end subroutine above_diagonal
+
+   !> Q, from the reflections that `tridiagonalize` has left. Rows in strips stay in registers.
+   pure subroutine multiply_reflections(n, lda, a, q)
+      integer, intent(in) :: n, lda
+      real(dp), intent(in) :: a(lda, n)
+      real(dp), intent(out) :: q(n, n)
+
+      integer, parameter :: strip = 20
+      real(dp) :: rows(strip, n), w(strip)
+      integer :: first, last, i, j, k
+
+      do first = 1, n, strip
+         last = min(first + strip - 1, n)
+         rows = 0
+         do j = first, last
+            rows(j - first + 1, j) = 1
+         end do
+         do i = 1, n - 1
+            w = 0
+            do j = i + 1, n
+               !$omp simd
+               do k = 1, strip
+                  w(k) = w(k) + rows(k, j)*a(j, i)
+               end do
+            end do
+            do j = i + 1, n
+               !$omp simd
+               do k = 1, strip
+                  rows(k, j) = rows(k, j) - w(k)*a(j, i)
+               end do
+            end do
+         end do
+         q(first:last, :) = rows(:last - first + 1, :)
+      end do
+   end subroutine multiply_reflections
 
    pure subroutine reflect(n, v, x)
       integer, intent(in) :: n
