@@ -1,6 +1,7 @@
 """The package as others get it: a portable build, in a new environment, outside the checkout."""
 
 import json
+import platform
 import subprocess
 import sys
 from pathlib import Path
@@ -27,9 +28,9 @@ def programs(tmp_path_factory):
     return folder / "bin"
 
 
-def install(programs, source):
+def install(programs, *source):
     run(programs / "python", "-m", "pip", "uninstall", "--yes", "pykalman900")
-    run(programs / "python", "-m", "pip", "install", "--no-compile", source)
+    run(programs / "python", "-m", "pip", "install", "--no-compile", *source)
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +62,25 @@ def test_a_wheel_runs_the_santiago_twin(wheel, programs, tmp_path):
     )
 
 
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86-64 has several builds")
+def test_a_wheel_picks_the_widest_instructions_and_all_builds_agree(wheel):
+    flags = Path("/proc/cpuinfo").read_text().split()
+    suffixes = ["", "_avx2", "_avx512"][: 1 + ("avx2" in flags) + ("avx512vl" in flags)]
+    code = """
+import numpy as np, pykalman900 as pk
+from pykalman900 import _native
+X, results = np.random.default_rng(0).normal(size=(20, 3001)), []
+for level in range(_native._guard.level + 1):
+    _native._guard.level = level
+    _native._extension.cache_clear()
+    print(_native.core(float).__name__.rpartition(".")[2])
+    results.append([pk.analyse(X, X[:, :p], X[0, :p], 1, method="enkf", seed=1) for p in (3, 90)])
+    np.testing.assert_allclose(results[-1], results[0], atol=1e-12)
+"""
+    names = run(wheel / "python", "-c", code, cwd=wheel).split()
+    assert names == [f"_core_double{suffix}" for suffix in suffixes]
+
+
 @needs_mpi
 def test_a_serial_build_says_how_to_get_mpi_and_runs_once(wheel, town):
     done = mpirun(3, wheel / "pykalman900", "run", town.write(), cwd=town.folder)
@@ -71,7 +91,7 @@ def test_a_serial_build_says_how_to_get_mpi_and_runs_once(wheel, town):
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this copy is not a git checkout")
 def test_an_install_from_a_git_url_runs_an_experiment(programs, town):
-    install(programs, f"git+{ROOT.as_uri()}")
+    install(programs, f"git+{ROOT.as_uri()}", "-Csetup-args=-Ddispatch=")
     assert "Report:" in run(programs / "pykalman900", "run", town.write(), cwd=town.folder)
     run(programs / "pykalman900", "init", "fortran", town.folder / "start")
     assert "step 20: error" in run("make", "run", cwd=town.folder / "start")
