@@ -1,5 +1,6 @@
 """The package as others get it: a portable build, in a new environment, outside the checkout."""
 
+import fcntl
 import json
 import platform
 import subprocess
@@ -22,27 +23,26 @@ def run(*command, **options):
 
 
 @pytest.fixture(scope="module")
-def programs(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("environment")
-    run(sys.executable, "-m", "venv", folder)
+def wheel(tmp_path_factory, worker_id):
+    """The programs of an environment that has it. All test processes share one build.
+
+    A clean checkout is built from its git URL, which shows that no source is left out of git.
+    """
+    own = tmp_path_factory.getbasetemp()
+    folder = (own if worker_id == "master" else own.parent) / "installed"
+    with folder.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "bin/pykalman900").exists():
+            clean = (ROOT / ".git").exists() and not run("git", "status", "--porcelain", cwd=ROOT)
+            source = f"git+{ROOT.as_uri()}" if clean else ROOT
+            run(sys.executable, "-m", "venv", folder)
+            run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, source)
+            run(folder / "bin/pip", "install", "--no-compile", next(folder.glob("*.whl")))
     return folder / "bin"
 
 
-def install(programs, *source):
-    run(programs / "python", "-m", "pip", "uninstall", "--yes", "pykalman900")
-    run(programs / "python", "-m", "pip", "install", "--no-compile", *source)
-
-
-@pytest.fixture(scope="module")
-def wheel(programs, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, ROOT)
-    install(programs, next(folder.glob("*.whl")))
-    return programs
-
-
-def test_a_wheel_runs_the_santiago_twin(wheel, programs, tmp_path):
-    run(programs / "pykalman900", "run", cwd=tmp_path)
+def test_a_wheel_runs_the_santiago_twin(wheel, tmp_path):
+    run(wheel / "pykalman900", "run", cwd=tmp_path)
 
     output = tmp_path / "output"
     truth = json.loads((output / "scores.json").read_text())["variables"]["CO"]["truth"]
@@ -55,7 +55,7 @@ def test_a_wheel_runs_the_santiago_twin(wheel, programs, tmp_path):
         assert fields["CO_analysis"].shape == (13 * 8, 16, 41, 41)
 
     # In the checkout, its sources hide the wheel: the error must say so.
-    shadowed = [programs / "python", "-c", "import pykalman900"]
+    shadowed = [wheel / "python", "-c", "import pykalman900"]
     assert (
         b"hides any installed copy"
         in subprocess.run(shadowed, cwd=ROOT, capture_output=True).stderr
@@ -89,10 +89,7 @@ def test_a_serial_build_says_how_to_get_mpi_and_runs_once(wheel, town):
     assert b"scripts/setup --mpi" in subprocess.run(asking, cwd=wheel, capture_output=True).stderr
 
 
-@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this copy is not a git checkout")
-def test_an_install_from_a_git_url_runs_an_experiment(programs, town):
-    install(programs, f"git+{ROOT.as_uri()}", "-Csetup-args=-Ddispatch=")
-    assert "Report:" in run(programs / "pykalman900", "run", town.write(), cwd=town.folder)
-    run(programs / "pykalman900", "init", "fortran", town.folder / "start")
-    assert "step 20: error" in run("make", "run", cwd=town.folder / "start")
-    assert list(programs.parent.glob("lib/*/site-packages/pykalman900/py.typed"))
+def test_a_wheel_holds_the_fortran_library_and_its_types(wheel, tmp_path):
+    run(wheel / "pykalman900", "init", "fortran", tmp_path / "start")
+    assert "step 20: error" in run("make", "run", cwd=tmp_path / "start")
+    assert list(wheel.parent.glob("lib/*/site-packages/pykalman900/py.typed"))

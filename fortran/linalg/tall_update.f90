@@ -50,25 +50,27 @@ contains
       real(wp), allocatable :: l(:, :), r(:, :), work(:), projected(:, :)
       real(dp) :: column(m)
       integer :: first, rows, next, ahead, k, half, j
+      logical :: narrow
 
       ! With columns that sum to zero, departures from the first member serve as well as those
       ! from the mean, and are found in the same sweep that loads the block.
       k = size(left, 2)
-      allocate (l(m, k))
+      narrow = k == 0 .or. present(right)  ! gfortran may pass an empty array as an absent one
+      allocate (l(m, k), r(k, m))
       do j = 1, k
          column = left(:, j)
-         if (.not. present(right)) column(j) = column(j) + (keep - 1)
+         if (.not. narrow) column(j) = column(j) + (keep - 1)
          l(:, j) = real(column - sum(column)/m, wp)
       end do
       if (present(right)) r = real(right, wp)
       half = m/2
 
       !$omp parallel private(work, projected, rows, next, ahead) if (worth_threads(n, m))
-      allocate (work(panel_rows*(max(m, k) + 1)), projected(pass_rows, merge(k, 0, present(right))))
+      allocate (work(panel_rows*(max(m, k) + 1)), projected(pass_rows, merge(k, 0, narrow)))
       !$omp do schedule(guided)
       do first = 1, n, pass_rows
          call plan_block(n, first, rows, next, ahead)
-         if (present(right)) then
+         if (narrow) then
             call panel_product(rows, m, k, members(first, 1), n, yes, l, no, projected, &
                                pass_rows, work, members(next, 1), ahead, half, n)
             if (keep /= 1) call rescale(keep, members(first:first + rows - 1, :))

@@ -298,3 +298,11 @@ def test_the_checks_find_a_wrong_tangent_and_a_wrong_adjoint():
 def test_bad_arguments_are_named(kind, options, error, message):
     with pytest.raises(pk.InputError, match=message):
         build(kind, still(), pk.Observations([1, 2], error=error), [0.0], 1, **options).run()
+
+
+@pytest.mark.parametrize("kind", [pk.En4DVar, pk.HEnS])
+def test_inflation_widens_the_members_at_the_end_of_a_window(kind):
+    problem = pk.Lorenz63(), pk.Observations([[-1, -2, 13]], error=2), [1.5, -1.5, 25], 2.0
+    plain, wide = (kind(*problem, members=9, seed=0, window=1, inflation=f) for f in (1, 1.1))
+    plain.run(), wide.run()
+    assert_allclose(wide.ensemble - plain.mean, 1.1 * (plain.ensemble - plain.mean), atol=1e-12)

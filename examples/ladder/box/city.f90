@@ -10,7 +10,7 @@ program city
    integer, parameter :: nx = 7, ny = 6, nz = 3
    real(dp), parameter :: spacing = 4000, thickness(nz) = [50, 200, 750], tops(nz - 1) = [50, 250]
    real(dp) :: hour, east, north, source, inflow
-   real(dp) :: co(nx*ny*nz, 1), emission(nx, ny, 1), outside(nx, ny, 1)
+   real(dp) :: co(nx*ny*nz, 1), emission(nx, ny, 1, 1), outside(nx, ny, 1, 1)
    real(dp) :: u(nx + 1, ny, nz), v(nx, ny + 1, nz), kz(nz - 1)
    integer :: unit, i, j, extents(3)
    type(transport_type) :: plan
@@ -33,7 +33,7 @@ program city
    kz = vertical_diffusivity(tops, hour, hypot(east, north), 100.0_dp, 1000.0_dp)
    call plan_transport(spacing, thickness, u, v, 500.0_dp, kz, 3600.0_dp, plan, status)
    if (failed(status)) error stop "the wind is too strong"
-   call advance_tracer(plan, .true., emission, outside, co)
+   call advance_tracer(plan, .true., 0.0_dp, emission, outside, co)
 
    rewind (unit)
    write (unit) extents
