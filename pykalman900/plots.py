@@ -94,9 +94,9 @@ def _mark_stations(axes: Axes, fields: xr.Dataset, numbered: bool) -> None:
     withheld = fields["station_withheld"].to_numpy() > 0
     for chosen, marker, label in ((~withheld, "o", "in use"), (withheld, "^", "withheld")):
         if chosen.any():
-            face = "white" if label == "withheld" else _INK
+            face, edge = ("white", _INK) if label == "withheld" else (_INK, "white")
             x, y = points[chosen].T
-            axes.scatter(x, y, s=22, c=face, marker=marker, edgecolors=_INK, label=label)
+            axes.scatter(x, y, s=32, c=face, marker=marker, edgecolors=edge, label=label)
     if numbered and len(points) <= _MOST_STATIONS:
         for number, point in enumerate(points, 1):
             axes.annotate(str(number), point, (3, 3), textcoords="offset points", fontsize=8)
@@ -130,7 +130,7 @@ def series(
             time, own["lower"], own["upper"], alpha=0.13, label="90% for a reading", **band
         )
         axes.fill_between(
-            time, np.fmax(low, own["lower"]), high, alpha=0.25, label="90% for the air", **band
+            time, np.fmax(low, own["lower"]), high, alpha=0.25, label="90% for the truth", **band
         )
         axes.plot(time, own["analysis"], color=_BLUE, lw=1.1, label="analysis", zorder=3)
         axes.plot(time, own["free_run"], color=_ORANGE, lw=0.9, label="free run")
@@ -202,7 +202,11 @@ def _time_axis(axes: Axes, time: pd.Series, most_ticks: int) -> None:
         return
     locator = AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
-    dates = ConciseDateFormatter(locator, show_offset=False)  # type: ignore[no-untyped-call]
+    forms = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+    zeros = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]  # where a larger unit begins
+    dates = ConciseDateFormatter(  # type: ignore[no-untyped-call]
+        locator, formats=forms, zero_formats=zeros, show_offset=False
+    )
     axes.xaxis.set_major_formatter(dates)
 
 

@@ -44,7 +44,7 @@ def station_pictures(series: StationSeries, tested: StationSeries, variables: in
     """``tested`` has the withheld readings to rank. The report holds so many ``variables``."""
     shown = min(len(series.stations), plots._MOST_STATIONS)
     most = int(np.clip(_MOST_POINTS // (shown * variables), 20, 1500))
-    caption = "The inner band is the uncertainty of the air. A reading has its own error on top."
+    caption = "The inner band is the uncertainty of the true value. A reading adds its own error."
     if len(series.stations) > shown:
         caption += f" Only {shown} stations are drawn; series.csv has all."
     if len(series.stamps) > most:
@@ -107,7 +107,7 @@ def gauge_maps(points: Array, withheld: Array, panels: dict[str, Array]) -> Figu
     cells = np.stack(
         np.meshgrid(np.linspace(west, east, 80), np.linspace(south, north, 80)), axis=-1
     )
-    distances, figure = cdist(points, cells.reshape(-1, 2)), Figure((11, 3.4), layout="compressed")
+    distances, figure = cdist(points, cells.reshape(-1, 2)), Figure((11, 3.2), layout="constrained")
     for number, (title, values) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(
             1, len(panels), number, title=title, xlabel="km east", ylabel="km north"

@@ -152,11 +152,10 @@ def run_rainfall(path: Path, settings: RainfallSettings, context: Context) -> Fi
         figures.embedded(lambda: figures.gauge_maps(points, withheld, panels)),
     )
     notes.append(
-        "The analysis at gauges in use is in-sample: it has seen the reading. The forecast is "
-        "a true "
-        f"one for the next day, and {checks['forecast_coverage']:.0%} of the readings lie in "
-        "its 90% "
-        "interval in forecast.csv. Climatology is each gauge's monthly mean over this very period."
+        "The analysis at gauges in use is in-sample: it has seen the reading. The forecast is a "
+        f"true one for the next day, and {checks['forecast_coverage']:.0%} of the readings lie in "
+        "its 90% interval in forecast.csv. Climatology is each gauge's monthly mean over this "
+        "very period."
     )
     description = (
         f"PEnKF on {len(names)} gauges, {'together' if chosen.joint else 'each by itself'}, from "

@@ -200,11 +200,11 @@ def _findings(
             "These would have lost their spread, and were held at least_spread: "
             f"{', '.join(collapsed)}."
         )
+    layout = f"on {len(basin.cells):,} cells" if len(basin.cells) > 1 else "on a lumped basin"
     description = (
         f"{'Joint' if settings.filter.joint else 'Dual'} estimation with "
-        f"{settings.filter.members} members and "
-        f"{len(basin.cells):,} cells, from {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}. The "
-        "scores leave out "
-        f"the first {skipped} days. The free run has the middle of each prior."
+        f"{settings.filter.members} members {layout}, from {days[0]:%Y-%m-%d} to "
+        f"{days[-1]:%Y-%m-%d}. The scores leave out the first {skipped} days. The free run has "
+        "the middle of each prior."
     )
     return Findings(title, description, variables, notes, settings.observations.synthetic)

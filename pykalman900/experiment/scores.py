@@ -134,4 +134,6 @@ def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
             relation = f"{abs(change)}% {'below' if change < 0 else 'above'}"
             comparisons.append(f"{relation if change else 'level with'} {name} ({figure(theirs)})")
     sentence = f"{subject} has an RMSE of {figure(rmse)} {unit}".rstrip()
+    if len(comparisons) > 2:
+        comparisons = [", ".join(comparisons[:-1]), comparisons[-1]]
     return f"{sentence}: {' and '.join(comparisons)}." if comparisons else f"{sentence}."
