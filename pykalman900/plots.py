@@ -86,7 +86,8 @@ def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]
 
 
 def _readable(unit: str) -> str:
-    return unit.replace(" m-3 m s-1", "/m2/s").replace(" m s-1", " m/s").replace(" m-3", "/m3")
+    unit = unit.replace(" m-3 m s-1", "/m2/s").replace(" m-2 s-1", "/m2/s")
+    return "" if unit == "1" else unit.replace(" m s-1", " m/s").replace(" m-3", "/m3")
 
 
 def _mark_stations(axes: Axes, fields: xr.Dataset, numbered: bool) -> None:

@@ -159,7 +159,7 @@ def _as_header(
         series = [
             Series(s.index, s.label, s.unit or "ug/m3" * (plain_variable(s.label) in _BEIJING))
             for s in series
-            if s.index > 0 or keys[0] != "no"  # that is the row number
+            if s.label != "No" and (s.index > 0 or keys[0] != "no")  # that is the row number
         ]
     if layout == "Beijing":
         series = [s for s in series if _is_variable(s.label, wanted)]

@@ -152,7 +152,9 @@ def read_measurements(
     offset = _put_on_one_clock(readings)
     doubts += _implausible_units(readings)
     positions = pd.DataFrame(columns=["latitude", "longitude"], dtype=float)
-    if located := [table for reader in readers for table in reader.positions]:
+    if others := _other_spellings(readings["station"]):
+        readings["station"] = readings["station"].replace(others)
+    if located := [table.rename(others) for reader in readers for table in reader.positions]:
         positions = pd.concat(located)[list(positions)].groupby(level=0, sort=False).first()
     return Measurements(
         readings.drop(columns="offset"),
@@ -162,6 +164,13 @@ def read_measurements(
         notes,
         list(dict.fromkeys(doubts)),
     )
+
+
+def _other_spellings(names: "pd.Series[str]") -> dict[str, str]:
+    """From each rarer spelling of a name to its commonest."""
+    usual: dict[str, str] = {}
+    counted = names.value_counts(sort=False).sort_values(ascending=False, kind="stable").index
+    return {n: first for n in counted if (first := usual.setdefault(name_key(n), n)) != n}
 
 
 def place(reading: pd.Series) -> str:

@@ -72,6 +72,9 @@ class Table:
         worded = np.array([text.lower() in known for text in texts], bool)
         plain = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
         mark = self.decimal or decimal_mark(plain)
+        if mark is None and not small and (dotted := _dotted_thousands(plain)):
+            problem = f"could be a thousand times as large, beside the whole numbers.{advice}"
+            self.refuse(self.cells[column].isin(dotted), column, problem)
         if mark is None and any("." in text for text in plain) != small:
             mark = "," if small else "."
         if mark:
@@ -85,6 +88,12 @@ class Table:
             self.refuse(pd.Series(bad[codes], self.cells.index), column, problem)
         values[worded] = [known[text.lower()] for text in texts[worded]]
         return np.asarray(values[codes])
+
+
+def _dotted_thousands(texts: list[str]) -> list[str]:
+    """Numbers such as 1.073 among others such as 628 and 990."""
+    hundreds = [text for text in texts if len(text) == 3 and text.isdecimal()]
+    return [t for t in texts if "." in t and _EITHER.fullmatch(t)] if len(hundreds) > 1 else []
 
 
 def _ungrouped(text: str, mark: str) -> str:

@@ -51,7 +51,7 @@ def plain_variable(label: str) -> str:
 
 def plain_unit(unit: str) -> str:
     """One spelling for the usual units. Any other stays as it is."""
-    plain = name_key(re.sub(r" \(.*\)$", "", unit)).replace("\N{GREEK SMALL LETTER MU}", "u")
+    plain = re.sub(r" \(.*\)$", "", name_key(unit)).replace("\N{GREEK SMALL LETTER MU}", "u")
     plain = re.sub(r"[\^*]", "", plain.replace("\N{MINUS SIGN}", "-"))
     plain = re.sub(r"[ .]?(m-3|/ ?n?m3n?)$", "/m3", re.sub(r"[ .]?s-1$", "/s", plain)).replace(
         " ", ""

@@ -37,6 +37,7 @@ def read(tmp_path):
     ("text", "settings"),
     [
         (CLEAN.replace("2020-03-13T", "13/03/2020 "), {}),
+        (CLEAN.replace("23:00,A", "23:00,a").replace("mg/m3", "mgm-3\xa0(dry)"), {}),
         (
             CLEAN.replace("2020-03-13T22:00", "3/13/20 10:00 PM").replace(
                 "2020-03-13T23", "3/13/20 23"
@@ -91,6 +92,18 @@ def test_any_time_is_read_back_from_its_spelling(tmp_path_factory, moment, form)
     (path := tmp_path_factory.getbasetemp() / "time.csv").write_text(f"time,CO\n{moment:{form}},1")
     found = pk.read_observations(path, day_first=True)["time"][0]
     assert found == moment.replace(second=0, microsecond=0)
+
+
+def test_a_point_among_whole_hundreds_may_group_thousands(read):
+    text = "time;CO\n2020-03-13 21:00;628\n2020-03-13 22:00;990\n2020-03-13 23:00;1.073"
+    with pytest.raises(pk.InputError, match=r"line 4: .*'1\.073' could be a thousand.*decimal"):
+        read(text)
+    assert [read(text, decimal=mark)["value"][2] for mark in ",."] == [1073, 1.073]
+
+
+def test_beijings_row_number_is_not_nitric_oxide_in_any_column(read):
+    found = read("year,month,day,hour,CO,No,station\n2013,3,1,5,300,1,Dongsi")
+    assert list(found["variable"]) == ["CO"]
 
 
 def test_a_workbook_and_a_gzip_give_the_same_table(read, tmp_path):
