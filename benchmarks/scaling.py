@@ -23,7 +23,7 @@ def threads() -> None:
     }
     for name, make in cases.items():
         work = make()
-        one, two = race(work.on(1), work.on(2), rounds=5)
+        one, two = race(work.on(1), work.on(2))
         report(f"Two threads over one: {name}", one / two, least=1.7)
 
 
