@@ -3,6 +3,7 @@
 It needs the MPI build and Linux, and starts mpirun itself. Every rank has one thread.
 """
 
+import json
 import os
 import re
 import subprocess
@@ -20,19 +21,31 @@ NAPS = np.random.default_rng(0).lognormal(np.log(0.05), 0.7, 50)  # seconds, one
 
 
 def busy_model(comm: Any) -> float:
-    """Seconds for five cycles with a model that computes for some 20 ms a member."""
+    """Seconds for one cycle with a model that computes for some 20 ms a member."""
 
     def step(l: int, x: np.ndarray) -> np.ndarray:
         for _ in range(200):
             x += 0.001 * np.sin(np.roll(x, 1))
         return x
 
-    observations = pk.Observations(np.ones((5, 100)), operator=range(0, 10_000, 100), error=1.0)
+    observations = pk.Observations(np.ones((1, 100)), operator=range(0, 10_000, 100), error=1.0)
     model = pk.Model(step, error=0.01)
     kf = pk.ENKF(model, observations, np.zeros(10_000), 1.0, members=50, seed=1, comm=comm)
     start = time.perf_counter()
     kf.run()
     return time.perf_counter() - start
+
+
+def gains(comm: Any) -> list[float]:
+    """One rank and all take short turns, since a shared machine's speed drifts."""
+    ratios = []
+    for _ in range(4 * ROUNDS + 1):
+        alone = busy_model(None) if comm.rank == 0 else 0
+        waiting = comm.Ibarrier()
+        while not waiting.Test():
+            time.sleep(0.01)
+        ratios.append(alone / max(comm.allgather(busy_model(comm))))
+    return ratios
 
 
 def sleeping_model(comm: Any) -> float:
@@ -67,18 +80,19 @@ def peak_memory(comm: Any, kind: type, n: int, **options: int) -> float:
 
 
 JOBS = {
-    "busy": busy_model,
+    "busy": gains,
     "sleeping": sleeping_model,
     "ensemble": lambda comm: peak_memory(comm, pk.ENKF, 4_000_000, members=50, seed=1),
     "ekf": lambda comm: peak_memory(comm, pk.EKF, 4000),
 }
 
 
-def measured(job: str, ranks: int) -> float:
+def measured(job: str, ranks: int) -> Any:
     """The largest figure of any rank."""
     launch = ["mpirun", "--oversubscribe", "--timeout", "600", "-n", str(ranks)]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    return float(subprocess.check_output([*launch, sys.executable, __file__, job], env=environment))
+    command = [*launch, sys.executable, __file__, job]
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
 def report(name: str, ratios: list[float], target: str) -> None:
@@ -87,8 +101,7 @@ def report(name: str, ratios: list[float], target: str) -> None:
 
 
 def main() -> None:
-    gains = [measured("busy", 1) / measured("busy", 2) for _ in range(ROUNDS)]
-    report("speed of 2 ranks over 1, with a busy model", gains, "at least 1.8")
+    report("speed of 2 ranks over 1, with a busy model", measured("busy", 2), "at least 1.8")
     bound = max(NAPS.sum() / 4, NAPS.max())  # no schedule is shorter
     delays = [measured("sleeping", 4) / bound for _ in range(ROUNDS)]
     report("uneven tasks on 4 ranks, over the best schedule", delays, "at most 1.15")
@@ -104,6 +117,6 @@ if __name__ == "__main__":
     else:
         from mpi4py import MPI
 
-        figure = MPI.COMM_WORLD.reduce(JOBS[sys.argv[1]](MPI.COMM_WORLD), MPI.MAX)
+        figure = max(MPI.COMM_WORLD.allgather(JOBS[sys.argv[1]](MPI.COMM_WORLD)))
         if MPI.COMM_WORLD.rank == 0:
             print(figure)

@@ -62,7 +62,8 @@ contains
       width = m + 1 + merge(m, 0, size(noise) > 0)
       allocate (parts(m + 1, width, min(most_parts, (p - 1)/block_rows + 1)), source=0.0_dp)
       call hold_blas(always)
-      !$omp parallel do private(z, draws, first, last, q, j) if (worth_threads(p, m))
+      !$omp parallel do private(z, draws, first, last, q, j) schedule(dynamic) &
+      !$omp if (worth_threads(p, m))
       do part = 1, size(parts, 3)
          allocate (z(min(p, block_rows), m + 1))
          do first = 1 + (part - 1)*block_rows, p, size(parts, 3)*block_rows

@@ -67,7 +67,7 @@ contains
 
       !$omp parallel private(work, projected, rows, next, ahead) if (worth_threads(n, m))
       allocate (work(panel_rows*(max(m, k) + 1)), projected(pass_rows, merge(k, 0, narrow)))
-      !$omp do schedule(guided)
+      !$omp do schedule(dynamic, turn(n))
       do first = 1, n, pass_rows
          call plan_block(n, first, rows, next, ahead)
          if (narrow) then
@@ -87,6 +87,13 @@ contains
       deallocate (work, projected)
       !$omp end parallel
    end subroutine update_members
+
+   !> Blocks that a thread takes at once: enough to fetch ahead, and few enough to share evenly.
+   pure integer function turn(n)
+      integer, intent(in) :: n
+
+      turn = max(1, min(32, n/(16*pass_rows)))
+   end function turn
 
    !> The rows of the block from `first`, and the start and the rows of the one after it.
    pure subroutine plan_block(n, first, rows, next, ahead)
@@ -138,7 +145,7 @@ contains
 
       !$omp parallel private(work, projected, last, rows, next, ahead) if (worth_threads(n, m))
       allocate (work(panel_rows*(m + 1)), projected(pass_rows, k + 1))
-      !$omp do schedule(guided)
+      !$omp do schedule(dynamic, turn(n))
       do first = 1, n, pass_rows
          call plan_block(n, first, rows, next, ahead)
          last = first + rows - 1
@@ -171,7 +178,7 @@ contains
       m = size(mixture, 2)
       !$omp parallel private(work, rows, next, ahead) if (worth_threads(n, m))
       allocate (work(panel_rows*(k + 1)))
-      !$omp do schedule(guided)
+      !$omp do schedule(dynamic, turn(n))
       do first = 1, n, pass_rows
          call plan_block(n, first, rows, next, ahead)
          call panel_product(rows, k, m, modes(first, 1), n, no, mixture, yes, &

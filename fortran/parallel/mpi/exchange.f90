@@ -208,7 +208,7 @@ contains
    type(c_ptr) function keep_answering(address) bind(c, name="")
       type(c_ptr), value, intent(in) :: address
 
-      integer, parameter :: shortest = 30, longest = 1000  ! microseconds
+      integer, parameter :: shortest = 30, longest = 500  ! microseconds
       type(exchange_type), pointer :: exchange
       integer :: about(mpi_status_size), nap, wanted, ignored, ierror
       logical :: asked
@@ -226,7 +226,7 @@ contains
             nap = shortest
          else
             ignored = usleep(nap)
-            nap = min(nap + 1 + nap/10, longest)
+            nap = min(nap + 1 + nap/3, longest)
          end if
       end do
    end function keep_answering
