@@ -279,6 +279,7 @@ class Filter(ABC):
             arrays = tuple(array.copy() for array in home.arrays)
             carried = {name: array.copy() for name, array in home.carried.items()}
             self._snapshot = replace(home, arrays=arrays, carried=carried)
+            self._share_moments()
             yield
         finally:
             self._snapshot, self._shared = home, shared

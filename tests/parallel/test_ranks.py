@@ -48,9 +48,12 @@ def assert_same_outputs(first, second):
 
 @pytest.mark.parametrize(("method", "ranks"), [("rrsqrtkf", 3), ("ekf", 2), ("rrsqrtenkf", 2)])
 def test_run_needs_no_change_but_mpirun(town, method, ranks):
-    town.run(filter={"method": method, "precision": "double"}, period={"days": 0.5})
-    done = mpirun(ranks, COMMAND, "run", "experiment.toml", cwd=town.folder)
-    assert done.stdout.count("Report:") == 1
+    chosen = {"method": method, "precision": "double"}
+    town.run(filter=chosen, period={"days": 0.5}, forecast={"hours": 2})
+    done = mpirun(ranks, COMMAND, "run", "experiment.toml", "--timings", cwd=town.folder)
+    assert (done.stdout.count("Report:"), done.stdout.count("Timings")) == (1, 1)
+    forecasts = (pd.read_csv(f / "forecast.csv") for f in (town.output, town.folder / "output"))
+    pd.testing.assert_frame_equal(*forecasts, rtol=1e-6)
     assert_same_outputs(town.output, town.folder / "output")
 
 
