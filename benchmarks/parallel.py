@@ -5,7 +5,6 @@ It needs the MPI build and Linux, and starts mpirun itself. Every rank has one t
 
 import json
 import os
-import re
 import subprocess
 import sys
 import time
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from timing import resident
 
 import pykalman900 as pk
 
@@ -60,10 +60,6 @@ def sleeping_model(comm: Any) -> float:
     start = time.perf_counter()
     kf.predict()
     return time.perf_counter() - start
-
-
-def resident(key: str) -> int:
-    return 1024 * int(re.findall(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def peak_memory(comm: Any, kind: type, n: int, **options: int) -> float:

@@ -7,7 +7,7 @@ module pk_analysis_scheme
    use pk_analysis_local, only: analyse_locally
    use pk_analysis_localization, only: localization_type
    use pk_analysis_whitening, only: observation_set
-   use pk_linalg_dense, only: centred_rows
+   use pk_linalg_dense, only: centred_rows, row_squares
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_random, only: observation_noise, rotation_draw, stream_type
    use pk_linalg_status, only: failed, status_type
@@ -127,7 +127,7 @@ contains
                           real(size(rows), dp), &
                           sum(((set%values(rows) - predicted(rows, 1) + anomalies(:, 1)) &
                                /set%deviation(rows))**2), &
-                          sum(sum(anomalies**2, dim=2)/set%deviation(rows)**2) &
+                          sum(row_squares(anomalies)/set%deviation(rows)**2) &
                           /(size(predicted, 2) - 1))
       end associate
    end function global_factor

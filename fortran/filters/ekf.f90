@@ -62,9 +62,7 @@ contains
       real(dp), allocatable, intent(out) :: root(:, :)
       type(status_type), intent(inout) :: status
 
-      type(team_type) :: alone
-
-      if (hook%has_tangent .and. team%size == 1) call alone%cholesky(covariance, root)
+      if (hook%has_tangent .and. team%size == 1) call team%cholesky(covariance, root)
       if (.not. allocated(root)) call team%blocks_root(covariance, root, status)
    end subroutine root_for
 
@@ -248,7 +246,7 @@ contains
       if (failed(status)) return
       call whiten(set, real(seen, dp), noisy, exact)
       call add_product(probes, -1.0_dp, informed, times(gain%response, noisy, "TN"), "NN")
-      lost = .not. all(rounding*sum(probes**2, dim=2)/size(probes, 2) <= tolerated*posterior)
+      lost = .not. all(rounding*row_squares(probes)/size(probes, 2) <= tolerated*posterior)
       if (.not. set%team%anywhere(lost)) return
       call fail(status, numerical_failure, "the prior is too vague beside the observations for " &
                 //"a covariance matrix: the analysis variance is lost to rounding. Use a smaller " &

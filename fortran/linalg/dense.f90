@@ -186,11 +186,12 @@ contains
       real(dp) :: wanted(1)
       integer :: m, n, info
 
-      info = 0
       m = size(a, 1)
       n = size(a, 2)
-      if (n <= 2) call narrow_svd(a, u, s, v, info)
-      if (n <= 2 .and. info == 0) return
+      if (n <= 2) then
+         call narrow_svd(a, u, s, v, info)
+         if (info == 0) return
+      end if
       allocate (iwork(m + 8*n))
       if (jacobi) then
          allocate (work(2*m + 2*n*n + 70*n + 7))
