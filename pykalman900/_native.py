@@ -37,7 +37,7 @@ _REPORT = np.dtype(
         ("routines", "u8", 2),
         ("thread_safe", "i4"),
         ("batched_and_split", "i4", 2),
-        ("has_comm_and_comm", "i4", 2),
+        ("ranks_and_comm", "i4", 2),
         ("rank", "i4"),
         ("message", "S320"),
     ]
@@ -66,8 +66,10 @@ core(np.float64)
 class Call:
     """One call into Fortran, and what it reported."""
 
-    def __init__(self, count: int = 0, comm: int | None = None, rank: int = 0) -> None:
-        ranks = (comm is not None, comm or 0)
+    def __init__(
+        self, count: int = 0, comm: int | None = None, rank: int = 0, size: int = 1
+    ) -> None:
+        ranks = (0, 0) if comm is None else (size, comm)
         self._report = np.array([(1.0, count, _NOT_RUN, 0, 0, 0, 0, 0, ranks, -1, b"")], _REPORT)
         self._rank = rank
         self._caught: list[BaseException] = []
@@ -86,6 +88,10 @@ class Call:
     @property
     def kept(self) -> float:
         return float(self._report["kept"][0])
+
+    @property
+    def message(self) -> str:
+        return str(self._report["message"][0].decode(errors="replace").strip())
 
     def use_compiled(self, step: int, tangent: int, thread_safe: bool) -> None:
         """Have Fortran call the routines at these addresses, in place of the callback."""
@@ -113,7 +119,7 @@ class Call:
 
         Of several ranks only the one at fault raises, and its team passes that on.
         """
-        _, _, code, column, observation, *_, rank, text = self._report[0].item()
+        _, _, code, column, observation, *_, rank, _ = self._report[0].item()
         if rank not in (-1, self._rank):
             return
         if self._caught:
@@ -126,7 +132,7 @@ class Call:
             places.append(f"{column_name} {column - 1}")
         if observation and present is not None:
             places.append(f"observation {present[observation - 1]}")
-        message = ": ".join(filter(None, [", ".join(places), text.decode().strip() + "."]))
+        message = ": ".join(filter(None, [", ".join(places), self.message + "."]))
         if code == _BAD_INPUT:
             raise InputError(message)
         if code == _OUT_OF_MEMORY:

@@ -4,11 +4,11 @@ module pk_parallel_forming
    use pk_parallel_team, only: team_type
 #ifdef PK_MPI
    use pk_parallel_mpi_algebra, only: algebra_team
-   use pk_parallel_mpi_messages, only: count_ranks
+   use pk_parallel_mpi_messages, only: count_ranks, library_version
 #endif
    implicit none
    private
-   public :: form_team
+   public :: form_team, mpi_library
 
 contains
 
@@ -37,5 +37,16 @@ contains
 #endif
       allocate (team, source=team_type(total=rows))
    end subroutine form_team
+
+   !> What the MPI library calls itself, or nothing for a serial build. MPI need not be running.
+   function mpi_library() result(name)
+      character(len=:), allocatable :: name
+
+#ifdef PK_MPI
+      name = library_version()
+#else
+      name = ""
+#endif
+   end function mpi_library
 
 end module pk_parallel_forming

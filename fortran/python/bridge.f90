@@ -6,7 +6,7 @@ module pk_python_bridge
    use pk_analysis_scheme, only: scheme_type
    use pk_api_procedures, only: pk_step, pk_step_tangent, procedure_hook
    use pk_linalg_kinds, only: dp, i8, wp
-   use pk_linalg_status, only: fail, hook_failure, message_length, status_type
+   use pk_linalg_status, only: bad_input, fail, failed, hook_failure, message_length, status_type
    use pk_parallel_forming, only: form_team
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: team_type
@@ -21,7 +21,7 @@ module pk_python_bridge
       integer(c_int) :: code, column, observation
       type(c_funptr) :: step, tangent  !< in: a compiled model, which replaces the callback
       integer(c_int) :: thread_safe, batched, split  !< in: as in the hooks
-      integer(c_int) :: has_comm, comm               !< in: MPI's Fortran handle
+      integer(c_int) :: ranks, comm                  !< in: 0 or their number, and MPI's handle
       integer(c_int) :: rank                         !< the one at fault
       character(kind=c_char, len=1) :: message(message_length)
    end type report_type
@@ -104,19 +104,22 @@ contains
                                               numbers(8) /= 0)
    end subroutine make_scheme
 
-   !> Python has checked the communicator and the sizes, so this cannot fail.
-   subroutine join(report, rows, team)
-      type(report_type), intent(in) :: report
+   !> The team of Python's communicator. A failure is published here, so the caller just returns.
+   subroutine join(report, rows, team, status)
+      type(report_type), intent(inout) :: report
       integer, intent(in) :: rows
       class(team_type), allocatable, intent(out) :: team
+      type(status_type), intent(inout) :: status
 
-      type(status_type) :: status
-
-      if (report%has_comm /= 0) then
-         call form_team(rows, team, status, report%comm)
-      else
+      if (report%ranks == 0) then
          call form_team(rows, team, status)
+      else
+         call form_team(rows, team, status, report%comm)
+         if (.not. failed(status) .and. team%size /= report%ranks) then
+            call fail(status, bad_input, "Fortran counts other ranks in comm than Python does")
+         end if
       end if
+      if (failed(status)) call publish(status, report, team)
    end subroutine join
 
    subroutine apply(self, step, columns, status, output, about)

@@ -37,7 +37,8 @@ contains
       class(team_type), allocatable :: team
 
       call make_hook(hook, tangent, report, user)
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call ekf_predict(team, user, step, state, covariance, variances, noise, status)
       call publish(status, report, team)
    end subroutine py_ekf_predict
@@ -57,7 +58,8 @@ contains
       class(team_type), allocatable :: team
 
       call make_hook(hook, tangent, report, user)
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call prepare_observations(team, y, error, set, status)
       if (p > 0 .and. .not. failed(status)) then
          call ekf_correct(user, step, state, covariance, set, status)
@@ -79,7 +81,8 @@ contains
       class(team_type), allocatable :: team
 
       call make_hook(hook, tangent, report, user)
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call rrsqrtkf_predict(team, user, step, state, root, report%count, modes, &
                             weights, variances, noise, report%kept, status)
       call publish(status, report, team)
@@ -100,7 +103,8 @@ contains
       class(team_type), allocatable :: team
 
       call make_hook(hook, tangent, report, user)
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call prepare_observations(team, y, error, set, status)
       if (p == 0) then
          call rrsqrtkf_reduce(team, root, report%count, modes, weights, report%kept, status)
@@ -126,7 +130,8 @@ contains
       class(team_type), allocatable :: team
 
       call make_hook(hook, tangent, report, user)
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call rrsqrtenkf_predict(team, user, step, members, modes, weights, variances, &
                               noise, seed, report%kept, status)
       call publish(status, report, team)
@@ -154,7 +159,8 @@ contains
       call make_scheme(scheme, seed, places, sites, period, chosen)
       chosen%modes = modes
       chosen%weights = weights
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call prepare_observations(team, y, error, set, status, keep_matrix=d > 0)
       if (p == 0) then
          call rrsqrtenkf_reduce(team, members, modes, weights, report%kept, status)
@@ -176,7 +182,8 @@ contains
       class(team_type), allocatable :: team
 
       call make_hook(hook, tangent, report, user)
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call evaluate(team, user, step, members, status, seen)
       call publish(status, report, team)
    end subroutine py_ensemble_observe
@@ -195,7 +202,8 @@ contains
       class(hook_type), allocatable :: user
 
       call make_hook(hook, tangent, report, user)
-      call join(report, n, set%team)
+      call join(report, n, set%team, status)
+      if (failed(status)) return
       call observe_root(user, step, state, root(:, :report%count), set, images, status)
       call publish(status, report, set%team)
    end subroutine py_rrsqrtkf_observe
@@ -215,7 +223,8 @@ contains
       real(wp), allocatable :: modes(:, :)
 
       call make_hook(hook, tangent, report, user)
-      call join(report, n, set%team)
+      call join(report, n, set%team, status)
+      if (failed(status)) return
       call set%team%blocks_root(covariance, root, status)
       if (.not. failed(status)) then
          modes = real(root, wp)

@@ -13,13 +13,14 @@ module pk_python_kernels
    use pk_linalg_random, only: model_noise, observation_noise, stream_type
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_sums, only: first_nonfinite, member_moments, mode_variance
+   use pk_parallel_forming, only: mpi_library
    use pk_parallel_team, only: team_type
    use pk_python_bridge, only: join, make_scheme, publish, report_type
    implicit none
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
    public :: py_analyse, py_bound, py_blocks, py_mode_variance
-   public :: py_add_noise, py_perturbations, py_settle
+   public :: py_add_noise, py_perturbations, py_settle, py_mpi_library
 
 contains
 
@@ -74,7 +75,8 @@ contains
       real(dp) :: history(0, 2)
 
       call make_scheme(scheme, seed, places, sites, period, chosen)
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call prepare_observations(team, y, error, set, status, keep_matrix=d > 0)
       if (.not. failed(status)) then
          call analyse_members(chosen, step, predicted, set, members, past, history, report%kept, &
@@ -110,11 +112,13 @@ contains
       integer(i8), intent(in) :: seed
       real(wp), intent(inout) :: members(n, m)
 
+      type(status_type) :: status
       class(team_type), allocatable :: team
 
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call add_noise(team, members, variances, noise, stream_type(seed, step, model_noise))
-      call publish(status_type(), report, team)
+      call publish(status, report, team)
    end subroutine py_add_noise
 
    !> The draws that its corrector makes at this step.
@@ -144,11 +148,13 @@ contains
       integer(i8), intent(in) :: seed
       real(wp), intent(out) :: members(n, m)
 
+      type(status_type) :: status
       class(team_type), allocatable :: team
 
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call draw_members(team, state, variances, noise, seed, members)
-      call publish(status_type(), report, team)
+      call publish(status, report, team)
    end subroutine py_draw
 
    !> Marks the rows and the columns of an n x n matrix that this rank holds.
@@ -157,15 +163,24 @@ contains
       integer(c_int), intent(in) :: n
       integer(c_int), intent(inout) :: held(n, 2)
 
+      type(status_type) :: status
       class(team_type), allocatable :: team
       integer, allocatable :: rows(:), columns(:)
 
-      call join(report, 0, team)
+      call join(report, 0, team, status)
+      if (failed(status)) return
       call team%blocks(n, rows, columns)
       held(rows, 1) = 1
       held(columns, 2) = 1
-      call publish(status_type(), report, team)
+      call publish(status, report, team)
    end subroutine py_blocks
+
+   !> The message names the MPI library that this extension is linked with.
+   subroutine py_mpi_library(report) bind(c)
+      type(report_type), intent(inout) :: report
+
+      call publish(status_type(message=mpi_library()), report)
+   end subroutine py_mpi_library
 
    subroutine py_reduce(report, root, modes, weights, n, m, nw) bind(c)
       type(report_type), intent(inout) :: report
@@ -176,7 +191,8 @@ contains
       type(status_type) :: status
       class(team_type), allocatable :: team
 
-      call join(report, n, team)
+      call join(report, n, team, status)
+      if (failed(status)) return
       call rrsqrtkf_reduce(team, root, report%count, modes, weights, report%kept, status)
       call publish(status, report, team)
    end subroutine py_reduce

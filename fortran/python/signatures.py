@@ -30,6 +30,7 @@ ROUTINES = {
     "weights": "report predicted y error method inflation seed left right",
     "apply": "members inflation left right",
     "blocks": "report held",
+    "mpi_library": "report",
     "draw": "report state variances noise seed members",
     "reduce": "report root modes weights",
     "factor": "report covariance rounding",

@@ -49,8 +49,7 @@ class EKF(Filter):
             )
             super().__init__(model, observations, rows)
             held = np.zeros((2, rows.total), np.intc)
-            with team.in_fortran():
-                rows.core.blocks(team.call().buffer, held)
+            team.run(rows.core.blocks, held)
             # This rank's blocks of the covariance. Fortran's rows are the places in a line here.
             self._places, self._lines = map(np.flatnonzero, held)
             matrix = self._blocks_of(self._prior(covariance, np.float64))

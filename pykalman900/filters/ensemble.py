@@ -148,9 +148,8 @@ class ENKF(Filter):
             rows.bytes_here(size), subject, f"its {size:,} members", "Use fewer members."
         )
         prior, state = self._prior(covariance), rows.own(mean.ravel())
-        members, call = np.empty((size, rows.count), self._dtype), self._team.call()
-        with self._team.in_fortran():
-            self._core.draw(call.buffer, state, prior.variances, prior.root, self._seed, members)
+        members = np.empty((size, rows.count), self._dtype)
+        self._team.run(self._core.draw, state, prior.variances, prior.root, self._seed, members)
         return members
 
     @property

@@ -136,11 +136,7 @@ def reduce_root(
     rows: Rows, root: Array, columns: int, modes: int, weights: Array
 ) -> tuple[int, float]:
     """Reduce the first ``columns`` modes in place. Returns the modes left and the share kept."""
-    call = rows.team.call(columns)
-    with rows.team.together():
-        with rows.team.in_fortran():
-            rows.core.reduce(call.buffer, root, modes, weights)
-        call.check()
+    call = rows.team.run(rows.core.reduce, root, modes, weights, count=columns)
     return call.count, call.kept
 
 

@@ -7,6 +7,7 @@ exception, wherever the others are by then, so none is left waiting.
 import contextlib
 import os
 import pickle
+import re
 import socket
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -16,7 +17,7 @@ import threadpoolctl
 from mpi4py import MPI
 
 from pykalman900._arrays import Array
-from pykalman900._native import SHARED_MARK, core
+from pykalman900._native import SHARED_MARK, Call, core
 from pykalman900.errors import InputError
 from pykalman900.parallel.team import ALONE, Team, usable_cores
 
@@ -28,14 +29,34 @@ def team_on(comm: Any) -> Team:
         raise InputError(f"comm must be an mpi4py communicator with this rank in it, not {comm!r}.")
     if MPI.Is_finalized() or not MPI.Is_initialized():
         raise InputError("comm is given, but MPI is not running.")
-    return ALONE if comm.size == 1 else MpiTeam(comm)
+    if comm.size == 1:
+        return ALONE
+    _require_one_library()
+    return MpiTeam(comm)
+
+
+def _require_one_library() -> None:
+    """A communicator of one MPI library means nothing to another."""
+    call = Call()
+    core(np.float64, parallel=True).mpi_library(call.buffer)
+    ours, theirs = map(_library_name, (call.message, MPI.Get_library_version()))
+    if ours != theirs:
+        raise InputError(
+            f"mpi4py has loaded {theirs}, but pykalman900 is built with {ours}. They must use "
+            "the same MPI library: build one of them again, or choose mpi4py's with the "
+            "environment variable MPI4PY_MPIABI, and start them with that library's mpirun."
+        )
+
+
+def _library_name(version_text: str) -> str:
+    """The name and the version, with which every library's text starts."""
+    return " ".join(re.split(r"[,\n\0]", version_text)[0].split())
 
 
 class MpiTeam(Team):
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm, self.rank, self.size, self.handle = comm, comm.rank, comm.size, comm.py2f()
         with self.together():
-            core(np.float64, parallel=True)  # loads ScaLAPACK's BLAS, whose threads count too
             host, cores = socket.gethostname(), usable_cores()
             here = [other for name, other in self.everyones((host, cores)) if name == host]
         self.neighbours = len(here)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from pykalman900._arrays import Array
@@ -46,7 +47,16 @@ class Team:
         return own
 
     def call(self, count: int = 0) -> Call:
-        return Call(count, self.handle, self.rank)
+        return Call(count, self.handle, self.rank, self.size)
+
+    def run(self, routine: Callable[..., None], *arguments: Any, count: int = 0) -> Call:
+        """Call a Fortran routine that takes no hook, on all ranks, and raise what went wrong."""
+        call = self.call(count)
+        with self.together():
+            with self.in_fortran():
+                routine(call.buffer, *arguments)
+            call.check()
+        return call
 
     def require_same(self, settings: dict[str, Any]) -> None:
         first, *others = self.everyones(settings)

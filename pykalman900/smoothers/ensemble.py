@@ -72,10 +72,9 @@ class _EnsembleVariational(Windowed, ENKF):
         noise, more = self._noise_in_use, {}
         if self._length and any(self._team.everyones(noise.root.size or noise.variances.any())):
             draws = more[f"noise{step + 1}"] = np.zeros_like(before)
-            with self._team.in_fortran():
-                self._core.add_noise(
-                    self._team.call().buffer, noise.variances, noise.root, self._seed, step, draws
-                )
+            self._team.run(
+                self._core.add_noise, noise.variances, noise.root, self._seed, step, draws
+            )
             past = None if past is None else np.vstack([past, draws])
         self._carrying(**more, past=past)
 

@@ -111,11 +111,8 @@ class Var3D(Windowed):
             np.empty((count, rows.count), self._dtype),
             np.sqrt(prior.variances),
         )
-        with self._team.in_fortran():
-            zero = np.zeros(rows.count, self._dtype)
-            self._core.draw(
-                self._team.call().buffer, zero, prior.variances, prior.root, seed, modes
-            )
+        zero = np.zeros(rows.count, self._dtype)
+        self._team.run(self._core.draw, zero, prior.variances, prior.root, seed, modes)
         lengths = np.linalg.norm(modes, axis=0)
         return np.asarray(
             modes * (self._deviations / np.where(lengths > 0, lengths, 1)), self._dtype

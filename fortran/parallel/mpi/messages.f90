@@ -6,13 +6,14 @@ module pk_parallel_mpi_messages
                   mpi_comm_dup, mpi_comm_free, mpi_comm_null, mpi_comm_rank, &
                   mpi_comm_set_errhandler, mpi_comm_size, mpi_double_precision, &
                   mpi_errors_are_fatal, mpi_finalized, mpi_initialized, mpi_integer, mpi_max, &
-                  mpi_minloc, mpi_real, mpi_sum, mpi_2integer
+                  mpi_minloc, mpi_real, mpi_sum, mpi_2integer, mpi_get_library_version, &
+                  mpi_max_library_version_string
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: bad_input, fail, failed, message_length, status_type
    use pk_parallel_team, only: from_first, summed, team_type
    implicit none
    private
-   public :: count_ranks
+   public :: count_ranks, library_version
 
    integer, parameter, public :: state_datatype = merge(mpi_double_precision, mpi_real, wp == dp)
 
@@ -43,6 +44,16 @@ contains
          call mpi_comm_size(comm, ranks, ierror)
       end if
    end function count_ranks
+
+   function library_version() result(name)
+      character(len=:), allocatable :: name
+
+      character(len=mpi_max_library_version_string) :: text
+      integer :: length, ierror
+
+      call mpi_get_library_version(text, length, ierror)
+      name = text(:length)
+   end function library_version
 
    subroutine connect(self, comm, rows, status)
       class(message_team), intent(inout) :: self
