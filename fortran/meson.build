@@ -24,7 +24,18 @@ back_ends = {'serial': {'sources': kernel_sources, 'flags': [], 'dependencies': 
 if get_option('mpi')
   advice = 'On Debian: apt-get install openmpi-bin libopenmpi-dev libscalapack-openmpi-dev'
   mpi = dependency('mpi', language: 'fortran', not_found_message: advice)
-  scalapack = dependency('scalapack-openmpi', 'scalapack', not_found_message: advice)
+  is_open_mpi = fortran.compiles(
+    'use mpi; print *, ompi_major_version; end', dependencies: mpi, name: 'Open MPI',
+  )
+  if is_open_mpi
+    scalapack = dependency('scalapack-openmpi', 'scalapack', not_found_message: advice)
+  else
+    # Debian's pkg-config file of this library would bring in the default MPI, which is another.
+    scalapack = fortran.find_library('scalapack-mpich', required: false)
+    scalapack = scalapack.found() ? scalapack : dependency('scalapack')
+  endif
+  # Without declarations, one routine is called with buffers of several types.
+  any_buffer = is_open_mpi ? [] : fortran.get_supported_arguments('-fallow-argument-mismatch')
   back_ends += {
     'mpi': {
       'sources': kernel_sources + files(
@@ -32,6 +43,7 @@ if get_option('mpi')
         'parallel/mpi/scalapack.f90', 'parallel/mpi/pivoting.f90', 'parallel/mpi/algebra.f90',
       ),
       'flags': ['-DPK_MPI'],
+      'fortran_flags': any_buffer,
       'dependencies': [threads, mpi, scalapack],
     },
   }

@@ -12,7 +12,7 @@ foreach precision, settings : precisions
     parts['sources'], 'arguments.f90', 'schemes.f90', 'covariance.f90', 'state_filters.f90',
     'ensemble_filters.f90', 'statistics.f90', 'ranks.f90', 'pykalman900.f90', 'flat.f90',
     c_args: settings['flags'] + '-DPK_SYSTEM_BLAS',
-    fortran_args: settings['flags'] + parts['flags'],
+    fortran_args: settings['flags'] + parts['flags'] + parts.get('fortran_flags', []),
     dependencies: [parts['dependencies'], linear_algebra],
     link_args: fortran.get_supported_link_arguments('-Wl,-Bsymbolic'),
     link_language: 'fortran',

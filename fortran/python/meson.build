@@ -53,7 +53,7 @@ foreach suffix, parts : builds
         '-I' + numpy_folders[0], '-I' + numpy_folders[1], '-w',
         '-DF2PY_THREAD_LOCAL_DECL=_Thread_local', flags,
       ],
-      fortran_args: flags,
+      fortran_args: flags + parts.get('fortran_flags', []),
       dependencies: parts['dependencies'],
       link_args: '-Wl,' + flag + meson.current_build_dir() / name + '.exports',
       link_language: 'fortran',

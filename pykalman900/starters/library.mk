@@ -3,7 +3,8 @@
 PRECISION ?= double
 FFLAGS ?= -O2
 LAPACK ?= -llapack -lblas
-SCALAPACK ?= -lscalapack-openmpi
+SCALAPACK ?= -lscalapack-$(if $(findstring mpich,$(shell $(FC) -show 2>/dev/null)),mpich,openmpi)
+MPIRUN ?= mpirun
 ifeq ($(origin FC),default)
 FC = $(if $(PARALLEL),mpifort,gfortran)
 endif
@@ -32,7 +33,7 @@ KERNELS = $(addprefix library/, \
 
 .PHONY: run clean
 run: $(BUILD)/main
-	$(if $(PARALLEL),mpirun -n $(RANKS)) $(BUILD)/main
+	$(if $(PARALLEL),$(MPIRUN) -n $(RANKS)) $(BUILD)/main
 
 clean:
 	rm -rf build

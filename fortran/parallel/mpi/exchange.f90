@@ -7,9 +7,9 @@
 module pk_parallel_mpi_exchange
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_funloc, c_funptr, c_int, c_intptr_t, &
                                           c_loc, c_null_ptr, c_ptr
-   use mpi, only: mpi_any_source, mpi_cancel, mpi_ibarrier, mpi_integer, mpi_irecv, mpi_isend, &
-                  mpi_issend, mpi_recv, mpi_request_null, mpi_send, mpi_source, mpi_status_size, &
-                  mpi_test, mpi_type_commit, mpi_type_free, mpi_type_vector, mpi_wait, mpi_waitany
+   ! MPICH's module declares no routine that takes a buffer, so those cannot be listed.
+   ! allow(use-all)
+   use mpi
    use pk_linalg_kinds, only: wp
    use pk_parallel_mpi_messages, only: message_team, state_datatype
    implicit none

@@ -2,12 +2,9 @@
 !> MPI_IN_PLACE and MPI_STATUS_IGNORE are avoided: Open MPI knows them by their addresses, which an
 !> extension that hides its symbols does not share.
 module pk_parallel_mpi_messages
-   use mpi, only: mpi_allgather, mpi_allgatherv, mpi_allreduce, mpi_bcast, mpi_character, &
-                  mpi_comm_dup, mpi_comm_free, mpi_comm_null, mpi_comm_rank, &
-                  mpi_comm_set_errhandler, mpi_comm_size, mpi_double_precision, &
-                  mpi_errors_are_fatal, mpi_finalized, mpi_initialized, mpi_integer, mpi_max, &
-                  mpi_minloc, mpi_real, mpi_sum, mpi_2integer, mpi_get_library_version, &
-                  mpi_max_library_version_string
+   ! MPICH's module declares no routine that takes a buffer, so those cannot be listed.
+   ! allow(use-all)
+   use mpi
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: bad_input, fail, failed, message_length, status_type
    use pk_parallel_team, only: from_first, summed, team_type
