@@ -82,15 +82,39 @@ static void bind_numpy_blas(void) {
     Py_XDECREF(module);
 }
 
+static int refuse_wide_integers(void) {
+    PyErr_SetString(PyExc_ImportError,
+                    "this SciPy uses a BLAS with 64-bit integers (ILP64), and pykalman900 needs "
+                    "32-bit ones. Install SciPy's usual build: pip install --force-reinstall scipy");
+    return -1;
+}
+
 static void *find(const char *module_name, const char *name) {
     PyObject *module = PyImport_ImportModule(module_name);
     PyObject *table = module ? PyObject_GetAttrString(module, "__pyx_capi__") : NULL;
     PyObject *capsule = table ? PyMapping_GetItemString(table, name) : NULL;
-    void *routine = capsule ? PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule)) : NULL;
+    const char *signature = capsule ? PyCapsule_GetName(capsule) : NULL;
+    void *routine = signature ? PyCapsule_GetPointer(capsule, signature) : NULL;
+    if (routine && (strstr(signature, "int64") || strstr(signature, "long"))) {
+        refuse_wide_integers();
+        routine = NULL;
+    }
     Py_XDECREF(capsule);
     Py_XDECREF(table);
     Py_XDECREF(module);
     return routine;
+}
+
+/* Our Fortran passes 32-bit integers, and a BLAS that takes 64 would overrun them. The signature
+ * may hide the width behind a type's name, so LAPACK is also asked to write its version.
+ */
+static int check_integer_width(void) {
+    void (*ilaver)(void *, void *, void *) = find("scipy.linalg.cython_lapack", "ilaver");
+    if (!ilaver) return -1;
+    int32_t version[3][2] = {{-1, -1}, {-1, -1}, {-1, -1}};
+    ilaver(version[0], version[1], version[2]);
+    if (version[0][1] == -1) return 0;
+    return refuse_wide_integers();
 }
 
 /* A forked child would wait for ever for its parent's OpenMP threads, so they are ended first.
@@ -100,6 +124,7 @@ int omp_pause_resource_all(int kind);
 static void end_openmp_threads(void) { omp_pause_resource_all(1 /* omp_pause_soft */); }
 
 int pk_bind_scipy_blas(void) {
+    if (check_integer_width() < 0) return -1;
     pthread_atfork(end_openmp_threads, NULL, NULL);
 #define BIND(library, name, count)                                                     \
     if (!(scipy_##name = find("scipy.linalg.cython_" #library, #name))) return -1;
