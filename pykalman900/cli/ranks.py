@@ -6,7 +6,7 @@ from importlib import util
 from pathlib import Path
 
 from pykalman900._native import HAS_MPI
-from pykalman900.parallel.launcher import launched_rank
+from pykalman900.parallel.launcher import can_reach_other_ranks, launched_rank
 from pykalman900.parallel.team import HOW_TO_GET_MPI
 
 
@@ -17,6 +17,11 @@ def takes_part(options: argparse.Namespace) -> bool:
         return True
     if options.command != "run":
         reason = f"{options.command} runs on one process, so rank 0 does it alone."
+    elif not can_reach_other_ranks():
+        reason = (
+            "srun started several tasks with no PMI, so rank 0 runs alone. Use mpirun or "
+            "srun --mpi=pmix. If each task is a job of its own, set PYKALMAN900_MPI=0."
+        )
     elif not (HAS_MPI and util.find_spec("mpi4py")):
         reason = f"this build has no MPI, so rank 0 runs alone. {HOW_TO_GET_MPI}"
     else:
