@@ -95,7 +95,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # for names that the terminal cannot spell
     if not takes_part(options):
         return 0
-    earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    endings = [signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # which is what nohup asks for
+        endings.append(signal.SIGHUP)
+    earlier_handlers = {
+        ending: signal.signal(ending, signal.default_int_handler) for ending in endings
+    }
     try:
         # Imported late, so that --help does not wait for pandas and matplotlib.
         getattr(import_module(f"pykalman900.cli.{options.command}"), options.command)(options)
@@ -110,7 +115,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail(options, "interrupted.", 130)
     finally:
-        signal.signal(signal.SIGTERM, earlier_handler)
+        for ending, handler in earlier_handlers.items():
+            signal.signal(ending, handler)
     return 0
 
 

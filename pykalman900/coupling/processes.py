@@ -3,14 +3,70 @@
 import contextlib
 import errno
 import os
+import secrets
 import signal
 import subprocess
+import sys
+import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO
 
+from pykalman900.coupling import watchdog
+from pykalman900.parallel.launcher import environment_for_children
+
 _running: dict[subprocess.Popen[bytes], str] = {}
+
+
+class _WatchdogPipe:
+    """This process's end of the pipe to watchdog.py, which starts with the first child."""
+
+    def __init__(self) -> None:
+        self._mark = secrets.token_hex(8)
+        self._lock = threading.Lock()
+        self._pipe: int | None = None
+
+    def child_environment(self) -> dict[str, str]:
+        """The environment for a child that the watchdog is to end."""
+        with self._lock:
+            if self._pipe is None:
+                self._pipe = self._start()
+        return environment_for_children() | {watchdog.MARK: self._mark}
+
+    def _start(self) -> int:
+        reading, writing = os.pipe()
+        # The shell puts it in the background and leaves, so it is no child that we must wait for.
+        detached = ["/bin/sh", "-c", 'exec 3<&0; "$@" <&3 &', "sh"]
+        try:
+            subprocess.run(
+                [*detached, sys.executable, "-I", "-S", watchdog.__file__, self._mark],
+                stdin=reading,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                cwd="/",
+                start_new_session=True,
+                check=True,
+            )
+        finally:
+            os.close(reading)
+        return writing
+
+    def tell(self, message: str) -> None:
+        """Send one line. If somebody has ended the watchdog, the run goes on without it."""
+        if self._pipe is not None:
+            with contextlib.suppress(BrokenPipeError):
+                os.write(self._pipe, f"{message}\n".encode())
+
+    def leave_to_parent(self) -> None:
+        """In a forked process, whose copy of the pipe would hide the parent's death."""
+        if self._pipe is not None:
+            os.close(self._pipe)
+        self._mark, self._lock, self._pipe = secrets.token_hex(8), threading.Lock(), None
+
+
+_watchdog = _WatchdogPipe()
+os.register_at_fork(after_in_child=_watchdog.leave_to_parent)
 
 
 def run_logged(
@@ -20,14 +76,19 @@ def run_logged(
     with log.open("wb") as output:
         process = _start(command, folder, output)
     try:
+        _watchdog.tell(f"+{process.pid}")
         _running[process] = batch
         return process.wait(timeout)
     except subprocess.TimeoutExpired:
         return None
     finally:
-        _kill(process)
+        if process.returncode == 0:
+            watchdog.kill_group(process.pid)
+        else:
+            watchdog.kill_sessions([process.pid])
         process.wait()
         _running.pop(process, None)
+        _watchdog.tell(f"-{process.pid}")
 
 
 def _start(command: Sequence[str], folder: Path, output: IO[bytes]) -> subprocess.Popen[bytes]:
@@ -39,6 +100,7 @@ def _start(command: Sequence[str], folder: Path, output: IO[bytes]) -> subproces
             return subprocess.Popen(
                 command,
                 cwd=folder,
+                env=_watchdog.child_environment(),
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=subprocess.STDOUT,
@@ -53,12 +115,7 @@ def _start(command: Sequence[str], folder: Path, output: IO[bytes]) -> subproces
 def stop_batch(batch: str) -> None:
     for process, owner in list(_running.items()):
         if owner == batch:
-            _kill(process)
-
-
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGKILL)
+            watchdog.kill_group(process.pid)
 
 
 def ending(code: int) -> str:
