@@ -139,7 +139,7 @@ class Observations:
     @OBSERVATION
     def _batch(self, step: int, rows: Rows) -> Batch:
         """An error that is relative to the forecast is left for ``_screened`` to set."""
-        y = self._at(step)
+        y = rows.watched(self._at)(step)
         if y is None or not (present := np.flatnonzero(~np.isnan(y))).size:
             return NO_OBSERVATIONS
         callback = self._own_callback(step, len(y), present, rows)
@@ -147,7 +147,7 @@ class Observations:
         if isinstance(error, RelativeError):
             error = error._variances(y, y, step) if error.of == "value" else np.ones(len(y))
         elif callable(error):
-            error = observation_covariance(error(step), f"error({step})")
+            error = observation_covariance(rows.watched(error)(step), f"error({step})")
         error = error_of_present(error, len(y), present, f"step {step}")
         return Batch(y[present], error, present, callback, len(y))
 

@@ -121,7 +121,7 @@ class Filter(ABC):
     ) -> None:
         """A call into Fortran that changes nothing of the filter."""
         call.describe_hook(hook.batched, hook.by_rows or self._rows.split)
-        head = call.buffer, call.guard(hook.apply), hook.has_tangent, step
+        head = call.buffer, call.guard(self._rows.watched(hook.apply)), hook.has_tangent, step
         with self._team.together():
             with self._team.in_fortran(), hook.attached(call):
                 getattr(self._core, routine)(*head, *arguments)
@@ -420,7 +420,8 @@ class Filter(ABC):
     def _noise_now(self) -> StateCovariance:
         if not callable(self._noise):
             return self._noise
-        return self._rows.covariance(self._noise(self.step), f"the model's error({self.step})")
+        given = self._rows.watched(self._noise)(self.step)
+        return self._rows.covariance(given, f"the model's error({self.step})")
 
     def _predict(self) -> None:
         now, noise = self._now, self._noise_now()
@@ -471,7 +472,12 @@ class Filter(ABC):
     def _call(self, batch: Batch | None, move: Transition, hook: Callback, *inputs: Array) -> None:
         routine = "predict" if batch is None else "correct"
         call, settings = move.call, self._settings(batch)
-        head = call.buffer, call.guard(hook.apply), hook.has_tangent, move.before.step
+        head = (
+            call.buffer,
+            call.guard(self._rows.watched(hook.apply)),
+            hook.has_tangent,
+            move.before.step,
+        )
         call.describe_hook(hook.batched, hook.by_rows or self._rows.split)
         call.members = len(move.after.arrays[-1])
         with self._team.in_fortran(), hook.attached(call):

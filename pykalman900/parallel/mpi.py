@@ -9,7 +9,11 @@ import os
 import pickle
 import re
 import socket
-from collections.abc import Iterator
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +26,7 @@ from pykalman900.errors import InputError
 from pykalman900.parallel.team import ALONE, Team, usable_cores
 
 T = TypeVar("T")
+_QUIET_SECONDS, _LEAST_WAIT = 0.5, 10.0  # before a hook's exception is printed, and ends the job
 
 
 def team_on(comm: Any) -> Team:
@@ -56,6 +61,8 @@ def _library_name(version_text: str) -> str:
 class MpiTeam(Team):
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm, self.rank, self.size, self.handle = comm, comm.rank, comm.size, comm.py2f()
+        self._all_have_met: threading.Event | None = None  # after a hook's exception
+        self._longest_hook = 0.0  # seconds
         with self.together():
             host, cores = socket.gethostname(), usable_cores()
             here = [other for name, other in self.everyones((host, cores)) if name == host]
@@ -81,6 +88,37 @@ class MpiTeam(Team):
         limit: contextlib.AbstractContextManager[Any]
         limit = self._pools.select(filepath=pools).limit(limits=self._threads)
         return limit
+
+    def watched(self, hook: Callable[..., T]) -> Callable[..., T]:
+        def watched_hook(*arguments: Any) -> T:
+            started = time.monotonic()
+            try:
+                return hook(*arguments)
+            except BaseException:
+                self._all_have_met = threading.Event()
+                details = traceback.format_exc(), self._all_have_met
+                threading.Thread(target=self._end_if_stuck, args=details, daemon=True).start()
+                raise
+            finally:
+                self._longest_hook = max(self._longest_hook, time.monotonic() - started)
+
+        return watched_hook
+
+    def _end_if_stuck(self, exception: str, all_have_met: threading.Event) -> None:
+        """The others may be waiting inside their hooks, for a message that will never come."""
+        if all_have_met.wait(_QUIET_SECONDS):
+            return
+        given = os.environ.get("PYKALMAN900_MPI_WAIT", "")
+        patience = int(given) if given.isdecimal() else max(_LEAST_WAIT, 3 * self._longest_hook)
+        print(
+            f"pykalman900: a hook failed on rank {self.rank}, and the other ranks are still inside "
+            f"theirs. The job ends unless they return within {patience:.0f} s. To wait longer, "
+            f"set PYKALMAN900_MPI_WAIT to the seconds.\n{exception}",
+            file=sys.stderr,
+            flush=True,
+        )
+        if not all_have_met.wait(patience):
+            self._comm.Abort(1)
 
     def _has_too_many(self, pool: Any) -> bool:
         return self._threads is not None and pool.num_threads > self._threads
@@ -110,6 +148,8 @@ class MpiTeam(Team):
         """Raises the exception of the lowest rank that has one."""
         own, lowest = np.array([self.size if error is None else self.rank]), np.empty(1, int)
         self._comm.Allreduce(own, lowest, MPI.MIN)
+        if self._all_have_met is not None:
+            self._all_have_met.set()
         if (culprit := int(lowest[0])) == self.size:
             return
         forms = self._comm.bcast(None if error is None else _packed(error), culprit)

@@ -2,8 +2,8 @@
 
 import math
 import zlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pykalman900.covariances import StateCovariance, state_covariance
 from pykalman900.errors import InputError
 from pykalman900.parallel.team import Team
 
+T = TypeVar("T")
 _PIECE_BYTES = 2**23
 
 
@@ -46,6 +47,10 @@ class Rows:
         if self.split or self.team.size == 1 or flat.shape[-1] == 0:
             return flat
         return flat[..., self.mine].copy()
+
+    def watched(self, hook: Callable[..., T]) -> Callable[..., T]:
+        """A user's hook. That of a split model may wait for the same hook on other ranks."""
+        return self.team.watched(hook) if self.split else hook
 
     def whole(self, own: Array) -> Array:
         return self.team.joined(own, self.counts)

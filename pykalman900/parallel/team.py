@@ -31,6 +31,10 @@ class Team:
         """Surrounds a call into Fortran that all ranks make."""
         return contextlib.nullcontext()
 
+    def watched(self, hook: Callable[..., T]) -> Callable[..., T]:
+        """A hook that may exchange messages, so that its exception cannot hang the others."""
+        return hook
+
     def everyones(self, value: T) -> list[T]:
         return [value]
 

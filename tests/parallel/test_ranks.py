@@ -86,3 +86,31 @@ def test_other_commands_are_left_to_the_first_rank(tmp_path):
     alone = os.environ | {"PMI_RANK": "2", "PYKALMAN900_MPI": "0"}
     subprocess.run([COMMAND, "init", "python", tmp_path / "b"], env=alone, check=True)
     assert (tmp_path / "b/assimilate.py").exists()
+
+
+FAILING_SPLIT_MODEL = """
+import numpy as np, pykalman900 as pk
+from mpi4py import MPI
+comm = MPI.COMM_WORLD
+
+def exchange(result):
+    if comm.rank == 1:
+        raise KeyError("no boundary file")
+    comm.sendrecv(0, 1, source=1)
+    return result
+
+model = pk.Model({hooks})
+kf = pk.ENKF(model, pk.Observations({{}}, error=1), np.zeros(3), 1, members=3, comm=comm, split=True)
+kf.predict()
+"""
+
+
+@pytest.mark.parametrize(
+    "hooks", ["lambda l, x: exchange(x)", "lambda l, x: x, error=lambda l: exchange(1.0)"]
+)
+def test_a_split_hook_that_fails_before_its_exchange_ends_the_job(hooks):
+    program = FAILING_SPLIT_MODEL.format(hooks=hooks)
+    waiting = {"PYKALMAN900_MPI_WAIT": "1"}
+    errors = mpirun(2, sys.executable, "-c", program, code=1, env=waiting, seconds=60).stderr
+    assert "a hook failed on rank 1" in errors
+    assert "KeyError: 'no boundary file'" in errors
