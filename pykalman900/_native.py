@@ -30,6 +30,7 @@ SHARED_MARK = "_raised_on_all_ranks"  # an attribute of an exception
 _REPORT = np.dtype(
     [
         ("kept", "f8"),
+        ("rounding", "f8"),
         ("count", "i4"),
         ("code", "i4"),
         ("column", "i4"),
@@ -70,7 +71,9 @@ class Call:
         self, count: int = 0, comm: int | None = None, rank: int = 0, size: int = 1
     ) -> None:
         ranks = (0, 0) if comm is None else (size, comm)
-        self._report = np.array([(1.0, count, _NOT_RUN, 0, 0, 0, 0, 0, ranks, -1, b"")], _REPORT)
+        self._report = np.array(
+            [(1.0, 0.0, count, _NOT_RUN, 0, 0, 0, 0, 0, ranks, -1, b"")], _REPORT
+        )
         self._rank = rank
         self._caught: list[BaseException] = []
         self.members = 0  # in the whole ensemble, of which a callback may see a few
@@ -102,6 +105,10 @@ class Call:
         """See hook_type in fortran/parallel/hook.f90."""
         self._report["batched_and_split"] = batched, split
 
+    def describe_rounding(self, rounding: float) -> None:
+        """For a hook whose numbers have fewer digits than the state's."""
+        self._report["rounding"] = rounding
+
     def reject(self) -> None:
         self._report["code"] = _HOOK_FAILURE
 
@@ -119,7 +126,7 @@ class Call:
 
         Of several ranks only the one at fault raises, and its team passes that on.
         """
-        _, _, code, column, observation, *_, rank, _ = self._report[0].item()
+        _, _, _, code, column, observation, *_, rank, _ = self._report[0].item()
         if rank not in (-1, self._rank):
             return
         if self._caught:

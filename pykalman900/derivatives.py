@@ -25,10 +25,7 @@ def check_tangent(
     for _ in range(_TRIALS):
         direction = test.direction()
         derivative = test.derivative("tangent", direction)
-        differences = [
-            (test.value(test.x + h * direction) - test.value(test.x - h * direction)) / (2 * h)
-            for h in 10.0 ** -np.arange(2, 9)
-        ]
+        differences = test.differences(direction)
         errors.append(min(_relative(derivative, difference) for difference in differences))
     return max(errors)
 
@@ -42,20 +39,18 @@ def check_adjoint(
     """
     test, errors = _Test(hooks, state, step, seed, "adjoint"), []
     for _ in range(_TRIALS):
-        dx, h = test.direction(), float(np.finfo(test.x.dtype).eps) ** (1 / 3)
-        if hooks._tangent is None:
-            moved = (test.value(test.x + h * dx) - test.value(test.x - h * dx)) / (2 * h)
-        else:
-            moved = test.derivative("tangent", dx)
-        shape = test.x.shape if isinstance(hooks, Model) else moved.shape
+        dx = test.direction()
+        tangents = [test.derivative("tangent", dx)] if hooks._tangent else test.differences(dx)
+        shape = test.x.shape if isinstance(hooks, Model) else tangents[0].shape
         dy = test.rng.standard_normal(shape).astype(test.x.dtype)
         pulled = test.derivative("adjoint", dy)
         if pulled.size != dx.size:
             raise InputError(
                 f"the adjoint returned {pulled.size:,} values, but the state has {dx.size:,}."
             )
-        size = max(np.linalg.norm(moved * dy.ravel()), np.linalg.norm(dx.ravel() * pulled))
-        errors.append(float(abs(moved @ dy.ravel() - dx.ravel() @ pulled) / (size or 1)))
+        errors.append(
+            min(_imbalance(moved * dy.ravel(), dx.ravel() * pulled) for moved in tangents)
+        )
     return max(errors)
 
 
@@ -81,6 +76,14 @@ class _Test:
         result = function(self._step, self._stacked(x, hooks._vectorized))
         return finite_array(result, "the hook's result").astype(float).ravel()
 
+    def differences(self, direction: Array) -> list[Array]:
+        """Central ones, at steps down to the rounding: far from its origin, a hook curves early."""
+        digits = np.finfo(self.x.dtype).precision
+        return [
+            (self.value(self.x + h * direction) - self.value(self.x - h * direction)) / (2 * h)
+            for h in 10.0 ** -np.arange(2, max(9, digits - 2))
+        ]
+
     def derivative(self, name: str, change: Array) -> Array:
         hooks = self._hooks
         paired = name == "adjoint" and getattr(hooks, "_paired", False)
@@ -90,6 +93,12 @@ class _Test:
         )
         result = getattr(hooks, f"_{name}")(self._step, *arguments)
         return finite_array(result, f"the {name}'s result").astype(float).ravel()
+
+
+def _imbalance(left: Array, right: Array) -> float:
+    """How far two sums differ, beside the size of their terms."""
+    size = max(np.linalg.norm(left), np.linalg.norm(right))
+    return float(abs(left.sum() - right.sum()) / (size or 1))
 
 
 def _relative(found: Array, expected: Array) -> float:

@@ -89,23 +89,29 @@ contains
       real(wp), intent(in), optional :: forecast(:)  !< M(x): its rounding bounds the step too
 
       integer, parameter :: batch_values = 2**24
-      real(dp), allocatable :: sizes(:)
+      real(dp), allocatable :: sizes(:), spreads(:)
+      real(dp) :: rounding, noise
       integer :: batch, first, last
 
       if (hook%has_tangent) then
          call evaluate(team, hook, step, modes, status, output, about=state)
          return
       end if
-      sizes = max(real(abs(state), dp), sqrt(mode_variance(modes)), tiny(1.0_dp))
+      spreads = sqrt(mode_variance(modes))
+      sizes = max(real(abs(state), dp), spreads, tiny(1.0_dp))
       if (present(forecast)) sizes = max(sizes, real(abs(forecast), dp))
+      rounding = max(hook%rounding, state_epsilon)
+      ! A spread that is itself only rounding has no digits to protect.
+      where (spreads <= 32*rounding*sizes) spreads = sizes
+      noise = rounding*team%over(largest, max(1.0_dp, maxval(sizes/spreads)))
       batch = team%size*max(1, batch_values/team%total)
       do first = 1, size(modes, 2), batch
          last = min(first + batch - 1, size(modes, 2))
          if (present(output)) then
-            call difference(team, hook, step, state, sizes, modes(:, first:last), status, &
+            call difference(team, hook, step, state, sizes, noise, modes(:, first:last), status, &
                             output(:, first:last))
          else
-            call difference(team, hook, step, state, sizes, modes(:, first:last), status)
+            call difference(team, hook, step, state, sizes, noise, modes(:, first:last), status)
          end if
          if (status%column > 0) status%column = status%column + first - 1
          if (failed(status)) return
@@ -113,12 +119,12 @@ contains
    end subroutine linearize
 
    !> Central differences, (f(x + h d) - f(x - h d)) / 2h, with a step h for each mode d.
-   subroutine difference(team, hook, step, state, sizes, modes, status, output)
+   subroutine difference(team, hook, step, state, sizes, noise, modes, status, output)
       class(team_type), intent(in) :: team
       class(hook_type), intent(in) :: hook
       integer, intent(in) :: step
       real(wp), intent(in) :: state(:)
-      real(dp), intent(in) :: sizes(:)
+      real(dp), intent(in) :: sizes(:), noise
       real(wp), contiguous, intent(inout) :: modes(:, :)
       type(status_type), intent(inout) :: status
       real(wp), contiguous, intent(out), optional :: output(:, :)
@@ -135,7 +141,7 @@ contains
       h = [(maxval(abs(modes(:, j))/sizes), j=1, size(h))]
       call team%combine(largest, size(h), h)
       do j = 1, size(modes, 2)
-         h(j) = difference_step(h(j))
+         h(j) = difference_step(h(j), noise, max(hook%rounding, state_epsilon))
          ahead(:, j) = real(state + h(j)*modes(:, j), wp)
          behind(:, j) = real(state - h(j)*modes(:, j), wp)
       end do
@@ -155,15 +161,21 @@ contains
       end do
    end subroutine difference
 
-   !> The step moves no variable by more than `usual` times its size, whatever its unit, and by no
-   !> more than the mode itself unless that would leave under half the digits.
-   pure real(dp) function difference_step(reach) result(h)
-      real(dp), intent(in) :: reach  !< the mode's largest entry, relative to its variable's size
+   !> The share of a mode to step by. A mode is one standard deviation, and a hook may well curve
+   !> within that, so the step is a small part of it wherever the state's origin lies. It is
+   !> shorter still near zero, and longer only as rounding demands: a central difference errs by
+   !> about h^2 + noise / h.
+   pure real(dp) function difference_step(reach, noise, rounding) result(h)
+      real(dp), intent(in) :: reach     !< the mode's largest entry, relative to its variable's size
+      real(dp), intent(in) :: noise     !< the largest rounding error, in standard deviations
+      real(dp), intent(in) :: rounding  !< relative, of the hook's numbers
 
-      real(dp), parameter :: usual = max(1.0e-4_dp, state_epsilon**(1.0_dp/3))
+      real(dp), parameter :: of_spread = 0.01_dp
+      real(dp), parameter :: of_size = max(1.0e-4_dp, state_epsilon**(1.0_dp/3))
 
       h = 1
-      if (reach > 1.0e-200_dp) h = min(usual/reach, max(1.0_dp, sqrt(state_epsilon)/reach))
+      if (reach < 1.0e-200_dp) return
+      h = max(min(of_spread, of_size/reach), noise**(1.0_dp/3), rounding**(2.0_dp/3)/reach)
    end function difference_step
 
    !> The innovation y - H(x) and Y = H S.

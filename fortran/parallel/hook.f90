@@ -1,7 +1,7 @@
 !> The user's model or observation operator, as work to hand out. A model changes its columns in
 !> place, and an observation operator fills `output`.
 module pk_parallel_hook
-   use pk_linalg_kinds, only: wp
+   use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: status_type
    implicit none
    private
@@ -11,6 +11,7 @@ module pk_parallel_hook
       logical :: batched = .false.      !< it gains from taking many columns in one call
       !> It takes each rank's own rows, and not whole states. An operator's outputs then add up.
       logical :: split = .false.
+      real(dp) :: rounding = 0          !< relative, if it keeps fewer digits than the state
    contains
       procedure(apply_interface), deferred :: apply
    end type hook_type

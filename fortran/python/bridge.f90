@@ -17,6 +17,7 @@ module pk_python_bridge
    !> Mirrored by `_REPORT` in pykalman900/_native.py.
    type, bind(c), public :: report_type
       real(dp) :: kept         !< share of variance that a reduction kept
+      real(dp) :: rounding     !< in: as in the hooks
       integer(c_int) :: count  !< columns in use, or a rank; in and out
       integer(c_int) :: code, column, observation
       type(c_funptr) :: step, tangent  !< in: a compiled model, which replaces the callback
@@ -87,6 +88,7 @@ contains
       hook%has_tangent = has_tangent /= 0
       hook%batched = report%batched /= 0
       hook%split = report%split /= 0
+      hook%rounding = report%rounding
    end subroutine make_hook
 
    !> `numbers` come from Scheme in pykalman900/schemes.py. A global analysis has no axes.

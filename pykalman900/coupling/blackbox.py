@@ -109,6 +109,13 @@ class BlackBoxModel(Model):
         """The state in the template. It is float32 if all the fields are."""
         return self.fields.pack({name: found[0] for name, found in self._template.items()}).copy()
 
+    def _rounding(self) -> float:
+        """The relative rounding of a value in the restart files."""
+        binary = [np.finfo(values.dtype).eps for values, *_ in self._template.values()]
+        forms = [restart.number_format for restart in self._job.restarts if restart.number_format]
+        written = [3 * abs(3 * float(format(1 / 3, form)) - 1) for form in forms]
+        return float(max(binary + written))
+
     def _callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
         if np.prod(shape) != self.fields.size:
             raise InputError(
@@ -124,12 +131,13 @@ class Runs(Callback):
     """The members' runs of one filter, with their retries."""
 
     def __init__(self, model: BlackBoxModel, drop: bool) -> None:
-        self._model, self._drop = model, drop
+        self._model, self._drop, self._rounding = model, drop, model._rounding()
         self._call = Call()
 
     @contextlib.contextmanager
     def attached(self, call: Call) -> Iterator[None]:
         self._call = call
+        call.describe_rounding(self._rounding)
         yield
 
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
