@@ -24,7 +24,9 @@ from pykalman900.diagnostics import (
 from pykalman900.dual.filter import DualENKF
 from pykalman900.dual.parameters import Forcing, Parameter
 from pykalman900.errors import (
+    ApproximationWarning,
     ConvergenceWarning,
+    IgnoredInputWarning,
     InputError,
     ModelError,
     NumericalError,
@@ -71,6 +73,7 @@ __all__ = [
     "RTPS",
     "RTS",
     "AdaptiveInflation",
+    "ApproximationWarning",
     "BlackBoxModel",
     "CompiledModel",
     "ConvergenceWarning",
@@ -84,6 +87,7 @@ __all__ = [
     "Forcing",
     "HEnF",
     "HEnS",
+    "IgnoredInputWarning",
     "Innovations",
     "InputError",
     "Localization",

@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable
+from dataclasses import dataclass, fields
 from functools import cache
 from importlib import import_module, util
 from pathlib import Path
@@ -26,11 +27,28 @@ call_hook = _guard.call_hook
 HAS_MPI = util.find_spec("pykalman900._core_double_mpi") is not None
 SHARED_MARK = "_raised_on_all_ranks"  # an attribute of an exception
 
+
+@dataclass(frozen=True)
+class Tally:
+    """What a call has lost or left out. See tally_type in fortran/linalg/status.f90."""
+
+    dropped: float = 0.0
+    worst_loss: float = 0.0
+    analyses: float = 0.0
+    observations: float = 0.0
+    misfit: float = 0.0
+    misfit_squares: float = 0.0
+    signal: float = 0.0
+    unreached: float = 0.0
+    first_unreached: float = 0.0
+
+
 # Mirrors report_type in fortran/python/bridge.f90 and the codes in fortran/linalg/status.f90.
 _REPORT = np.dtype(
     [
         ("kept", "f8"),
         ("rounding", "f8"),
+        ("tally", "f8", len(fields(Tally))),
         ("count", "i4"),
         ("code", "i4"),
         ("column", "i4"),
@@ -72,7 +90,7 @@ class Call:
     ) -> None:
         ranks = (0, 0) if comm is None else (size, comm)
         self._report = np.array(
-            [(1.0, 0.0, count, _NOT_RUN, 0, 0, 0, 0, 0, ranks, -1, b"")], _REPORT
+            [(1.0, 0.0, 0.0, count, _NOT_RUN, 0, 0, 0, 0, 0, ranks, -1, b"")], _REPORT
         )
         self._rank = rank
         self._caught: list[BaseException] = []
@@ -91,6 +109,10 @@ class Call:
     @property
     def kept(self) -> float:
         return float(self._report["kept"][0])
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(*self._report["tally"][0].tolist())
 
     @property
     def message(self) -> str:
@@ -126,7 +148,7 @@ class Call:
 
         Of several ranks only the one at fault raises, and its team passes that on.
         """
-        _, _, _, code, column, observation, *_, rank, _ = self._report[0].item()
+        _, _, _, _, code, column, observation, *_, rank, _ = self._report[0].item()
         if rank not in (-1, self._rank):
             return
         if self._caught:

@@ -73,6 +73,14 @@ class Scheme:
         return self.numbers[1:5] == [0, 1, 0, 0]
 
     @property
+    def relaxation(self) -> float:
+        return float(self.numbers[3])
+
+    @property
+    def inflates(self) -> bool:
+        return self.factor > 1 or self.relaxation > 0
+
+    @property
     def is_local(self) -> bool:
         return self._localization is not None
 

@@ -6,8 +6,10 @@ from numpy.typing import ArrayLike
 from pykalman900._arrays import Array, ensemble_array, real_array, seed_value
 from pykalman900._native import Call, core
 from pykalman900._scheme import Scheme
+from pykalman900._warnings import warn
 from pykalman900.covariances import CovarianceLike, error_of_present, observation_covariance
-from pykalman900.errors import InputError
+from pykalman900.errors import IgnoredInputWarning, InputError
+from pykalman900.filters.watch import unreached_message
 from pykalman900.inflation import RTPS
 from pykalman900.localization import Localization
 from pykalman900.observations import observed_values
@@ -67,6 +69,8 @@ def analyse(
     call, flat = Call(), members.reshape(len(members), -1)
     rows.core.analyse(call.buffer, *inputs, flat, *settings, np.empty((0, *flat.shape), flat.dtype))
     call.check(present=present)
+    if call.tally.unreached:
+        warn(unreached_message(call.tally, present), IgnoredInputWarning)
     if target is None:
         return members
     if not np.may_share_memory(target, members):

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from pykalman900._arrays import Array, finite_array, real_number, state_array, whole_number
 from pykalman900._memory import require_memory
+from pykalman900._warnings import warn
 from pykalman900.covariances import CovarianceLike, SquareRoot, state_covariance
-from pykalman900.errors import InputError
+from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
 
@@ -21,6 +22,7 @@ _KERNELS: dict[str, Callable[[Array], Array]] = {
     "matern": lambda r: (1 + math.sqrt(3) * r) * np.exp(-math.sqrt(3) * r),
 }
 _MOST_MODES, _CANDIDATES = 5000, 20_000
+_LEAST_KEPT = 0.75  # of the variance, below which the correlations are no longer those asked for
 
 
 def correlated_root(
@@ -88,6 +90,13 @@ def correlated_root(
         root[:, part], kept = block * (size[part] / np.sqrt(held)), kept + held.sum()
     result = SquareRoot(root)
     result.variance_kept = min(kept / n, 1.0)
+    if result.variance_kept < _LEAST_KEPT:
+        warn(
+            f"{count} modes hold only {result.variance_kept:.0%} of this covariance. Each variable "
+            "still has its full variance, but distant ones are tied more closely than length "
+            "says. Raise modes or length.",
+            ApproximationWarning,
+        )
     return result
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,6 +47,18 @@ class StateCovariance:
 
     variances: NDArray[np.float64]
     root: Array
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Each variable's variance."""
+        if self.variances.size:
+            return self.variances
+        return np.asarray(core(self.root.dtype).mode_variance(self.root), np.float64)
+
+    @cached_property
+    def independent(self) -> int:
+        """How many variables have an error of their own."""
+        return int(np.count_nonzero(self.variances))
 
 
 def state_covariance(

@@ -1,4 +1,4 @@
-"""The exceptions that the package raises."""
+"""The exceptions and the warnings that the package raises."""
 
 
 class InputError(ValueError):
@@ -22,6 +22,18 @@ class ModelError(_LocatedError, RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """A variational method stopped at its limit of iterations, and kept its best iterate."""
+
+
+class ApproximationWarning(UserWarning):
+    """A method has lost information, or its spread does not fit its errors.
+
+    The estimate may be poor and its intervals dishonest. The message says how much was lost, and
+    what to do. A filter gives each such warning once.
+    """
+
+
+class IgnoredInputWarning(UserWarning):
+    """An option has no effect, or an observation was not used. The message says why."""
 
 
 class UnusableFilterError(RuntimeError):

@@ -2,9 +2,9 @@
 module pk_analysis_ensemble
    use pk_analysis_crowded, only: crowded_weights
    use pk_analysis_gain, only: gain_type, solve_gain
-   use pk_analysis_reduction, only: leading_directions, small_factor
+   use pk_analysis_reduction, only: leading_directions, sampled_rows, small_factor, tally_worst_loss
    use pk_analysis_whitening, only: observation_set
-   use pk_linalg_dense, only: add_product, centred_rows, scaled_columns, times
+   use pk_linalg_dense, only: add_product, centred_rows, row_squares, scaled_columns, times
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_random, only: standard_normals, stream_type
    use pk_linalg_status, only: failed, status_type
@@ -114,6 +114,7 @@ contains
       type(status_type), intent(inout) :: status
 
       real(dp), allocatable :: factor(:, :), centred(:, :), leading(:, :), outer(:, :), inner(:, :)
+      real(dp), allocatable :: forecast(:, :), analysed(:, :)
       integer :: m
 
       m = size(members, 2)
@@ -127,6 +128,10 @@ contains
       call add_product(factor, 1.0_dp, times(factor, left, "NN"), centred, "NN")
       call leading_directions(team, factor, modes, leading, kept, status)
       if (failed(status)) return
+      forecast = sampled_rows(team, members, .true.)
+      analysed = forecast + matmul(matmul(forecast, left), centred)
+      call tally_worst_loss(team, row_squares(forecast), row_squares(analysed), &
+                            row_squares(matmul(analysed, leading)), status)
 
       allocate (outer(m, size(leading, 2) + 1), inner(size(leading, 2) + 1, m))
       outer(:, 1) = matmul(left, sum(right, dim=2)/m)

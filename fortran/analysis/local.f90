@@ -18,7 +18,7 @@ module pk_analysis_local
    use pk_linalg_kinds, only: dp, rounding_noise, wp
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_update, only: always
-   use pk_parallel_team, only: team_type
+   use pk_parallel_team, only: largest, team_type
    implicit none
    private
    public :: analyse_locally
@@ -57,7 +57,9 @@ contains
 
       type(shared_type) :: shared
       integer, allocatable :: first(:), next(:)
+      real(dp), allocatable :: reached(:)  !< 1 for each observation that some variable is near
 
+      allocate (reached(size(set%values)), source=0.0_dp)
       call share_observations(method, predicted, set, noise, shared)
       call index_sites(setup, shared%index)
       call group_rows(setup%places, first, next)
@@ -70,6 +72,9 @@ contains
       call set%team%agree(status)
       if (.not. failed(status)) call sweep(writing=.true.)
       call release_blas(always)
+      call set%team%combine(largest, size(reached), reached)
+      if (any(reached == 0)) status%tally%first_unreached = findloc(reached, 0.0_dp, dim=1)
+      status%tally%unreached = status%tally%unreached + count(reached == 0)
 
    contains
 
@@ -100,6 +105,11 @@ contains
                   !$omp end critical (pk_local_failure)
                end if
                if (failed(outcome) .or. .not. writing) cycle
+               do k = 1, local%q
+                  if (reached(local%which(k)) > 0) cycle
+                  !$omp atomic write
+                  reached(local%which(k)) = 1
+               end do
                if (.not. local%general) call factor_plain(shared, local)
                do while (row > 0)
                   call update_row(shared, local, local%factor, members(row, :))

@@ -7,7 +7,7 @@ module pk_analysis_localization
    use pk_linalg_kinds, only: dp, i8
    implicit none
    private
-   public :: index_sites, nearby, group_rows
+   public :: index_sites, nearby, group_rows, nearest_variables
 
    real(dp), parameter :: earth_radius = 6371.0088_dp  !< km
    integer, parameter :: indexed_axes = 3
@@ -171,6 +171,31 @@ contains
          weights(count) = weight
       end do
    end subroutine nearby
+
+   !> For each observation, the variable that gives it the most weight, and that weight or 0.
+   subroutine nearest_variables(setup, rows, weights)
+      type(localization_type), intent(in) :: setup
+      integer, intent(out) :: rows(:)
+      real(dp), intent(out) :: weights(:)
+
+      type(index_type) :: index
+      integer, allocatable :: which(:)
+      real(dp), allocatable :: near(:)
+      integer :: row, found, k
+
+      allocate (which(size(rows)), near(size(rows)))
+      call index_sites(setup, index)
+      rows = 0
+      weights = 0
+      do row = 1, size(setup%places, 2)
+         call nearby(index, setup%places(:, row), found, which, near)
+         do k = 1, found
+            if (near(k) <= weights(which(k))) cycle
+            rows(which(k)) = row
+            weights(which(k)) = near(k)
+         end do
+      end do
+   end subroutine nearest_variables
 
    pure real(dp) function weight_between(self, a, b) result(weight)
       type(index_type), intent(in) :: self

@@ -5,15 +5,15 @@
 !> array is read once for the Gram matrix and rewritten once, with T and the reduction together.
 module pk_analysis_reduction
    use pk_linalg_cholesky, only: covariance_root
-   use pk_linalg_dense, only: scaled_columns, times
+   use pk_linalg_dense, only: centred_rows, row_squares, scaled_columns, times
    use pk_linalg_kinds, only: dp, state_epsilon, wp
    use pk_linalg_status, only: fail, failed, numerical_failure, status_type
    use pk_linalg_tall_sums, only: gram_matrix, weighted_rows
    use pk_linalg_tall_update, only: update_modes
-   use pk_parallel_team, only: summed, team_type
+   use pk_parallel_team, only: largest, summed, team_type
    implicit none
    private
-   public :: small_factor, leading_directions, absorb_variances
+   public :: small_factor, leading_directions, absorb_variances, sampled_rows, tally_worst_loss
 
 contains
 
@@ -61,8 +61,50 @@ contains
       if (failed(status)) return
       k = min(modes, size(s))
       directions = v(:, :k)
+      status%tally%dropped = status%tally%dropped + sum(s(k + 1:)**2)
       if (any(s > 0)) kept = kept*sum((s(:k)/s(1))**2)/sum((s/s(1))**2)
    end subroutine leading_directions
+
+   !> This rank's part of a few hundred variables that stand for all. The last ones are always
+   !> among them, since parameters in other units are usually appended there.
+   function sample(team, rows) result(chosen)
+      class(team_type), intent(in) :: team
+      integer, intent(in) :: rows
+      integer, allocatable :: chosen(:)
+
+      integer, parameter :: evenly = 256, last = 64
+      integer :: stride, tail, i
+
+      stride = team%total/evenly + 1
+      tail = max(team%total - last, 0)
+      chosen = [(i, i=1, tail, stride), (i, i=tail + 1, team%total)] - team%before
+      chosen = pack(chosen, chosen >= 1 .and. chosen <= rows)
+   end function sample
+
+   !> Those variables' rows of X, or with `centre` of its anomalies.
+   function sampled_rows(team, x, centre) result(rows)
+      class(team_type), intent(in) :: team
+      real(wp), intent(in) :: x(:, :)
+      logical, intent(in) :: centre
+      real(dp), allocatable :: rows(:, :)
+
+      rows = real(x(sample(team, size(x, 1)), :), dp)
+      if (centre) rows = centred_rows(rows)
+   end function sampled_rows
+
+   !> The share that is kept of the sum of variances hides a variable in a small unit, which can
+   !> lose all of its own. The arguments are the variances of the sampled variables.
+   subroutine tally_worst_loss(team, forecast, before, after, status)
+      class(team_type), intent(in) :: team
+      real(dp), intent(in) :: forecast(:), before(:), after(:)  !< the last two: of the reduction
+      type(status_type), intent(inout) :: status
+
+      real(dp) :: loss
+
+      ! What an exact observation leaves of a variance is rounding, and no loss.
+      loss = maxval(1 - after/max(before, tiny(loss)), mask=before > 100*state_epsilon*forecast)
+      status%tally%worst_loss = max(status%tally%worst_loss, team%over(largest, loss))
+   end subroutine tally_worst_loss
 
    !> S S^T <- S S^T + Pi D Pi^T, where Pi projects on the span of the modes.
    !> A diagonal D would need a column for each variable. For D = q I this is what adding them all
@@ -77,7 +119,7 @@ contains
       type(status_type), intent(inout) :: status
 
       real(dp), allocatable :: factor(:, :), u(:, :), s(:), v(:, :), basis(:, :), inside(:, :)
-      real(dp), allocatable :: root(:, :), metric(:), noise(:, :)
+      real(dp), allocatable :: root(:, :), metric(:), noise(:, :), rows(:, :), wanted(:)
       real(dp) :: added
       integer :: r, j
 
@@ -106,7 +148,12 @@ contains
       call team%share(root)
       added = team%over(summed, sum(metric*variances))
       kept = kept*sum(root**2)/max(sum(s**2) + added, tiny(kept))
-      call update_modes(size(modes, 1), columns, modes, times(basis, root, "NN"))
+      status%tally%dropped = status%tally%dropped + max(sum(s**2) + added - sum(root**2), 0.0_dp)
+      root = times(basis, root, "NN")
+      rows = sampled_rows(team, modes(:, :columns), .false.)
+      wanted = row_squares(rows) + variances(sample(team, size(variances)))
+      call tally_worst_loss(team, wanted, wanted, row_squares(matmul(rows, root)), status)
+      call update_modes(size(modes, 1), columns, modes, root)
       columns = size(root, 2)
    end subroutine absorb_variances
 

@@ -13,7 +13,7 @@ module pk_analysis_scheme
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_sums, only: member_moments
    use pk_linalg_tall_update, only: update_members
-   use pk_parallel_team, only: largest
+   use pk_parallel_team, only: largest, summed
    implicit none
    private
    public :: analyse_members, finish_analysis
@@ -80,6 +80,8 @@ contains
       end if
       if (failed(status)) return
 
+      if (allocated(scheme%localization)) factor = typical_factor(scheme%inflation, set, history)
+      call tally_innovations(predicted, set, factor, status)
       call finish_analysis(scheme, step, members, past, history, prior)
       if (reducing) then
          left = reshape([real(dp) ::], [m, 0])
@@ -111,6 +113,44 @@ contains
          call update_members(n, m, past(:, :, k), 1.0_dp, change)
       end do
    end subroutine finish_analysis
+
+   !> One factor to stand for those of all positions.
+   real(dp) function typical_factor(inflation, set, history) result(factor)
+      type(inflation_type), intent(in) :: inflation
+      type(observation_set), intent(in) :: set
+      real(dp), intent(in) :: history(:, :)
+
+      factor = inflation%factor
+      if (inflation%adaptation == 0) return
+      factor = set%team%over(summed, sum(history(:, factor_column)))/set%team%total
+   end function typical_factor
+
+   !> How far the observations lay from their forecast, beside what the ensemble expected. A
+   !> thousand of them tell that, and each counts as 4 deviations at most, since some are blunders.
+   subroutine tally_innovations(predicted, set, factor, status)
+      real(dp), intent(in) :: predicted(:, :), factor
+      type(observation_set), intent(in) :: set
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: anomalies(:, :), variance(:), expected(:), innovation(:)
+      real(dp) :: misfit
+      integer :: stride
+
+      if (size(predicted, 1) == 0) return
+      stride = size(predicted, 1)/1000 + 1
+      anomalies = centred_rows(predicted(::stride, :))
+      variance = factor**2*row_squares(anomalies)/(size(predicted, 2) - 1)
+      expected = max(variance + set%deviation(::stride)**2, tiny(misfit))
+      innovation = set%values(::stride) - (predicted(::stride, 1) - anomalies(:, 1))
+      misfit = sum(min(innovation**2, 16*expected)/expected)/size(expected)
+      associate (tally => status%tally)
+         tally%analyses = tally%analyses + 1
+         tally%observations = tally%observations + size(expected)
+         tally%misfit = tally%misfit + misfit
+         tally%misfit_squares = tally%misfit_squares + misfit**2
+         tally%signal = tally%signal + stride*sum(variance/expected)
+      end associate
+   end subroutine tally_innovations
 
    real(dp) function global_factor(inflation, predicted, set, factors) result(factor)
       type(inflation_type), intent(in) :: inflation

@@ -5,11 +5,13 @@
 !> share of weighted variance that survives.
 module pk_filters_rrsqrtkf
    use pk_analysis_gain, only: few_digits, gain_type, solve_gain
-   use pk_analysis_reduction, only: absorb_variances, leading_directions, small_factor
+   use pk_analysis_reduction, only: absorb_variances, leading_directions, sampled_rows, &
+                                    small_factor, tally_worst_loss
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_filters_exact, only: clear_known_modes, measure_magnitude
    use pk_filters_hooks, only: evaluate_state, linearize, observe_modes
-   use pk_linalg_dense, only: add_product, complete_basis, scaled_columns, times, triangular_root
+   use pk_linalg_dense, only: add_product, complete_basis, row_squares, scaled_columns, times, &
+                              triangular_root
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: bad_input, fail, failed, status_type
    use pk_linalg_tall_sums, only: mode_variance
@@ -119,7 +121,7 @@ contains
       real(dp), intent(inout) :: kept
       type(status_type), intent(inout) :: status
 
-      real(dp), allocatable :: transform(:, :), factor(:, :), leading(:, :)
+      real(dp), allocatable :: transform(:, :), factor(:, :), leading(:, :), rows(:, :)
       real(dp) :: shift(columns)
       integer :: r, k
 
@@ -148,6 +150,9 @@ contains
          if (failed(status)) return
          call leading_directions(team, times(factor, transform, "NN"), modes, leading, kept, status)
          if (failed(status)) return
+         rows = sampled_rows(team, root(:, :columns), .false.)
+         call tally_worst_loss(team, row_squares(rows), row_squares(matmul(rows, transform)), &
+                               row_squares(matmul(matmul(rows, transform), leading)), status)
          transform = times(transform, leading, "NN")
       end if
       call update_modes(size(state), columns, root, transform, state=state, shift=shift)
@@ -164,13 +169,16 @@ contains
       real(dp), intent(inout) :: kept
       type(status_type), intent(inout) :: status
 
-      real(dp), allocatable :: factor(:, :), leading(:, :)
+      real(dp), allocatable :: factor(:, :), leading(:, :), rows(:, :)
 
       call drop_dependent_columns(team, root, columns)
       if (columns <= modes) return
       call small_factor(team, root(:, :columns), weights, .false., factor, status)
       if (.not. failed(status)) call leading_directions(team, factor, modes, leading, kept, status)
       if (failed(status)) return
+      rows = sampled_rows(team, root(:, :columns), .false.)
+      call tally_worst_loss(team, row_squares(rows), row_squares(rows), &
+                            row_squares(matmul(rows, leading)), status)
       call update_modes(size(root, 1), columns, root, leading)
       columns = size(leading, 2)
    end subroutine rrsqrtkf_reduce

@@ -1,5 +1,6 @@
 !> How a routine reports failure: nothing in the library stops the program or prints.
 module pk_linalg_status
+   use pk_linalg_kinds, only: dp
    implicit none
    private
    public :: fail, failed, check_allocation
@@ -11,6 +12,20 @@ module pk_linalg_status
    integer, parameter, public :: out_of_memory = 4
    integer, parameter, public :: message_length = 320
 
+   !> What a call that succeeded has lost or left out, the same on all ranks. The caller judges it.
+   !> Mirrored by `Tally` in pykalman900/_native.py.
+   type, bind(c), public :: tally_type
+      real(dp) :: dropped = 0          !< weighted sum of squares that rank reduction removed
+      real(dp) :: worst_loss = 0       !< the largest share of its variance that a variable lost
+      real(dp) :: analyses = 0         !< that the next four are sums over
+      real(dp) :: observations = 0
+      real(dp) :: misfit = 0           !< an analysis's mean squared normalized innovation
+      real(dp) :: misfit_squares = 0
+      real(dp) :: signal = 0           !< its degrees of freedom for signal, at most
+      real(dp) :: unreached = 0        !< observations that no variable is near
+      real(dp) :: first_unreached = 0  !< from 1
+   end type tally_type
+
    type, public :: status_type
       integer :: code = success
       integer :: column = 0       !< the member or mode at fault, from 1; 0 if there is none
@@ -18,6 +33,7 @@ module pk_linalg_status
       integer :: rank = -1        !< the rank at fault, once several have agreed on the failure
       integer :: offset = 0       !< for a hook: the columns that come before those it is given
       character(len=message_length) :: message = ""
+      type(tally_type) :: tally = tally_type()
    end type status_type
 
 contains

@@ -6,7 +6,8 @@ module pk_python_bridge
    use pk_analysis_scheme, only: scheme_type
    use pk_api_procedures, only: pk_step, pk_step_tangent, procedure_hook
    use pk_linalg_kinds, only: dp, i8, wp
-   use pk_linalg_status, only: bad_input, fail, failed, hook_failure, message_length, status_type
+   use pk_linalg_status, only: bad_input, fail, failed, hook_failure, message_length, &
+                               status_type, tally_type
    use pk_parallel_forming, only: form_team
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: team_type
@@ -18,6 +19,7 @@ module pk_python_bridge
    type, bind(c), public :: report_type
       real(dp) :: kept         !< share of variance that a reduction kept
       real(dp) :: rounding     !< in: as in the hooks
+      type(tally_type) :: tally
       integer(c_int) :: count  !< columns in use, or a rank; in and out
       integer(c_int) :: code, column, observation
       type(c_funptr) :: step, tangent  !< in: a compiled model, which replaces the callback
@@ -168,6 +170,7 @@ contains
       class(team_type), intent(inout), optional :: team  !< released here
 
       if (present(team)) call team%release()
+      report%tally = status%tally
       report%rank = status%rank
       report%code = status%code
       report%column = status%column

@@ -4,6 +4,7 @@ module pk_python_kernels
    use pk_analysis_ensemble, only: apply_weights, ensemble_weights, perturbations, &
                                    perturbed_observations
    use pk_analysis_inflation, only: bound_members
+   use pk_analysis_localization, only: nearest_variables
    use pk_analysis_sampling, only: add_noise, draw_members
    use pk_analysis_scheme, only: analyse_members, finish_analysis, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
@@ -20,7 +21,7 @@ module pk_python_kernels
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
    public :: py_analyse, py_bound, py_blocks, py_mode_variance
-   public :: py_add_noise, py_perturbations, py_settle, py_mpi_library
+   public :: py_add_noise, py_perturbations, py_settle, py_mpi_library, py_nearest
 
 contains
 
@@ -84,6 +85,19 @@ contains
       end if
       call publish(status, report, team)
    end subroutine py_analyse
+
+   !> Each observation's nearest variable, counted from 1, and its weight there.
+   subroutine py_nearest(scheme, places, sites, period, nearest, closeness, d, np, ns) bind(c)
+      integer(c_int), intent(in) :: d, np, ns
+      real(dp), intent(in) :: scheme(8), places(d, np), sites(d, ns), period(d)
+      integer(c_int), intent(out) :: nearest(ns)
+      real(dp), intent(out) :: closeness(ns)
+
+      type(scheme_type) :: chosen
+
+      call make_scheme(scheme, 0_i8, places, sites, period, chosen)
+      call nearest_variables(chosen%localization, nearest, closeness)
+   end subroutine py_nearest
 
    !> Inflation and rotation, after an analysis that was made elsewhere.
    subroutine py_settle(members, prior, scheme, seed, step, history, n, m, nh) bind(c)

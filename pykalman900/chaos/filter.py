@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._arrays import Array, state_array, whole_number
 from pykalman900._memory import require_memory
+from pykalman900._native import Call
 from pykalman900._scheme import Scheme
 from pykalman900.chaos.expansion import Expansion, basis, quadrature
 from pykalman900.chaos.families import Hermite
@@ -73,8 +74,9 @@ class ChaosFilter(Filter):
             )
             terms = basis(self._families, degree, nodes)
             self._to_nodes, self._to_terms = terms, terms.T * weights
-            coefficients, kept = self._linear(self._rows.own(mean.ravel()), root)
-            self._begin(Snapshot((coefficients,), kept=kept))
+            coefficients, reduction = self._linear(self._rows.own(mean.ravel()), root)
+            self._begin(Snapshot((coefficients,), kept=reduction.kept))
+            self._note_reduction(reduction, dropped=0.0)
 
     def _root_of(self, covariance: StateCovariance) -> Array:
         if not any(self._team.everyones(covariance.variances.size)):
@@ -88,15 +90,23 @@ class ChaosFilter(Filter):
         root[range(len(uncertain)), uncertain] = np.sqrt(variances[uncertain])
         return root[:, self._rows.mine]
 
-    def _linear(self, mean: Array, root: Array) -> tuple[Array, float]:
-        """The expansion of a Gaussian with the leading modes of this root, and the share kept."""
-        root = np.array(root, self._dtype, order="C")
-        count, kept = reduce_root(
-            self._rows, root, len(root), len(self._families), root[:0, :0].ravel()
-        )
+    def _linear(self, mean: Array, root: Array) -> tuple[Array, Call]:
+        """The expansion of a Gaussian with the leading modes of this root, and their reduction."""
+        root, no_weights = np.array(root, self._dtype, order="C"), np.empty(0, self._dtype)
+        call = reduce_root(self._rows, root, len(root), len(self._families), no_weights)
         coefficients = np.zeros((len(self._to_terms), len(mean)), self._dtype)
-        coefficients[0], coefficients[1 : count + 1] = mean, root[:count]
-        return coefficients, kept
+        coefficients[0], coefficients[1 : call.count + 1] = mean, root[: call.count]
+        return coefficients, call
+
+    def _note_reduction(self, call: Call, dropped: float) -> None:
+        self._watch.note_reduction(
+            self.step,
+            f"{len(self._families)} inputs",
+            call.kept,
+            dropped,
+            call.tally.worst_loss,
+            "Raise inputs, or use an ensemble filter.",
+        )
 
     @property
     def expansion(self) -> Expansion:
@@ -117,14 +127,18 @@ class ChaosFilter(Filter):
         return np.asarray(self._to_nodes @ self._now.arrays[0], self._dtype)
 
     def _predict(self) -> None:
-        now, kept = self._now, 1.0
-        root = self._root_of(self._noise_now())
-        terms = (self._to_terms @ advanced(self, self._model, now.step, self._nodes())).astype(
-            self._dtype
-        )
-        if len(root):
-            terms, kept = self._linear(terms[0], np.vstack([terms[1:], root]))
-        self._snapshot = Snapshot((terms,), step=now.step + 1, kept=kept, carried=now.carried)
+        now, noise = self._now, self._noise_now()
+        root = self._root_of(noise)
+        nodes = advanced(self, self._model, now.step, self._nodes())
+        terms = (self._to_terms @ nodes).astype(self._dtype)
+        after = Snapshot((terms,), step=now.step + 1, carried=now.carried)
+        if not len(root):
+            self._snapshot = after
+            return
+        terms, reduction = self._linear(terms[0], np.vstack([terms[1:], root]))
+        self._snapshot = replace(after, arrays=(terms,), kept=reduction.kept)
+        self._watch.model_error += self._rows.total_variance(noise, np.empty(0))
+        self._note_reduction(reduction, reduction.tally.dropped)
 
     def _observed(self, batch: Batch) -> tuple[Array, Array]:
         terms = self._to_terms @ observed(self, batch, self.step, self._nodes())

@@ -8,7 +8,7 @@ import threading
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -28,6 +28,7 @@ from pykalman900.errors import InputError, ModelError, UnusableFilterError
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result
 from pykalman900.filters.snapshot import Snapshot, Transition
 from pykalman900.filters.stretches import run_stretch, steps_alike
+from pykalman900.filters.watch import Watch
 from pykalman900.hooks import Model
 from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
 from pykalman900.parallel.rows import Rows
@@ -72,7 +73,7 @@ class Filter(ABC):
             if callable(model._error)
             else rows.covariance(model._error, "the model's error")
         )
-        self._busy = threading.Lock()
+        self._busy, self._watch = threading.Lock(), Watch()
         self._snapshot: Snapshot | Transition
         self._shared: tuple[Snapshot, Array, Array] | None = None
 
@@ -134,6 +135,12 @@ class Filter(ABC):
 
     def _after_change(self) -> None:  # noqa: B027
         """Follows each prediction and each analysis."""
+
+    def _review_prediction(self, call: Call, noise: StateCovariance) -> None:  # noqa: B027
+        """Tells the watch what a prediction that succeeded has added and lost."""
+
+    def _review_analysis(self, call: Call, batch: Batch) -> None:  # noqa: B027
+        """Tells it what an analysis has lost, or several analyses of the same observations."""
 
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
         """The arrays for the predictor to advance: copies, where that is needed and affordable."""
@@ -351,7 +358,7 @@ class Filter(ABC):
             arrays[f"carried_{name}"] = (
                 self._rows.stream(array) if name.startswith(self._tall_carried) else array
             )
-        return self._identity() | progress, arrays
+        return self._identity() | progress | {"watch": asdict(self._watch)}, arrays
 
     def _restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
         require_same(path, header, self._identity())
@@ -373,6 +380,8 @@ class Filter(ABC):
             carried[name] = np.require(part, None, ["C", "W", "E"])
         progress = {name: header[name] for name in _PROGRESS}
         self._snapshot = Snapshot(own, **progress, carried=carried)
+        if "watch" in header:
+            self._watch = Watch(**header["watch"])
         self._share_moments()
 
     def _steps_to_run(self, steps: int | None) -> int | None:
@@ -435,6 +444,7 @@ class Filter(ABC):
         self._call(None, move, self._model, noise.variances, noise.root)
         move.call.check(now.step, self._column_name)
         self._after_change()
+        self._review_prediction(move.call, noise)
 
     def _overwrites(self, arrays: tuple[Array, ...]) -> bool:
         """Whether a prediction that fails on these arrays spoils the filter's own."""
@@ -468,6 +478,7 @@ class Filter(ABC):
         self._call(batch, move, batch.callback, batch.y, batch.error)
         move.call.check(after.step, self._column_name, batch.present)
         self._after_change()
+        self._review_analysis(move.call, batch)
 
     def _call(self, batch: Batch | None, move: Transition, hook: Callback, *inputs: Array) -> None:
         routine = "predict" if batch is None else "correct"

@@ -18,12 +18,13 @@ from pykalman900._arrays import (
     whole_number,
 )
 from pykalman900._memory import require_memory
+from pykalman900._native import Call
 from pykalman900._scheme import Scheme
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import InputError
 from pykalman900.filters import base
 from pykalman900.filters.base import Filter
-from pykalman900.filters.rrsqrtkf import padded_modes, reduce_root, square
+from pykalman900.filters.rrsqrtkf import note_cut_to_modes, padded_modes, reduce_root, square
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
@@ -79,6 +80,8 @@ class ENKF(Filter):
             team.require_same({"seed": seed, "whether ensemble is given": ensemble is not None})
             self._seed = team.first(self._seed)
             self._scheme = Scheme(self._method, inflation, rotate)
+            self._is_inflated = self._scheme.inflates
+            self._independent = 0  # variables with an error of their own, on this rank
             if ensemble is None:
                 if state is None or covariance is None or members is None:
                     raise InputError(
@@ -149,6 +152,7 @@ class ENKF(Filter):
         )
         prior, state = self._prior(covariance), rows.own(mean.ravel())
         members = np.empty((size, rows.count), self._dtype)
+        self._independent = prior.independent
         self._team.run(self._core.draw, state, prior.variances, prior.root, self._seed, members)
         return members
 
@@ -193,6 +197,21 @@ class ENKF(Filter):
         scheme = self._scheme.arguments(self._scheme.sites(now.step, batch.count, batch.present))
         history = now.carried["inflation"] if self._scheme.factor > 1 else np.empty((2, 0))
         return self._seed, self._modes, self._weights, *scheme, self._past(), history
+
+    def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
+        self._independent = max(self._independent, noise.independent)
+
+    def _review_analysis(self, call: Call, batch: Batch) -> None:
+        tally, size = call.tally, len(self._members())
+        if tally.unreached:
+            self._watch.note_unreached(tally, batch.present)
+        if not (self._scheme.is_local or self._is_inflated):
+            independent = sum(self._team.everyones(self._independent))
+            if independent >= size:
+                self._watch.note_chance_correlations(tally, size, independent)
+        too_sure = "Raise the errors, the inflation or members, or set a localization."
+        too_unsure = "Lower the inflation." if self._is_inflated else None
+        self._watch.note_innovations(tally, too_sure, too_unsure)
 
     def _can_stretch(self) -> bool:
         plain = self._minimum is None and not self._scheme.has_moving_sites
@@ -294,12 +313,31 @@ class RRSQRTENKF(ENKF):
             raise InputError(f"modes is {self._modes}, but {size} members hold at most {size}.")
         self._weights, self._checksum = self._rows.weights(weights)
 
+    def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
+        super()._review_prediction(call, noise)
+        if self._can_lose_modes():
+            self._watch.model_error += self._rows.total_variance(noise, self._weights)
+            self._note_reduction(call)
+
+    def _review_analysis(self, call: Call, batch: Batch) -> None:
+        self._note_reduction(call)
+        super()._review_analysis(call, batch)
+
+    def _can_lose_modes(self) -> bool:
+        return self._modes < min(self._n, self._first_size - 1)
+
+    def _note_reduction(self, call: Call) -> None:
+        dropped = call.tally.dropped / (len(self._members()) - 1)
+        note_cut_to_modes(self, call.kept, dropped, call.tally.worst_loss, "Raise modes.")
+
     @property
     def sqrt_covariance(self) -> Array:
         """The ensemble's modes, ``(modes, *shape)``. Before a reduction, one for each member."""
         root = self._scaled_anomalies()
         if self._now.corrected and self._modes < len(root):
-            root = root[: reduce_root(self._rows, root, len(root), self._modes, self._weights)[0]]
+            root = root[
+                : reduce_root(self._rows, root, len(root), self._modes, self._weights).count
+            ]
         return padded_modes(self._rows, root, self._modes)
 
     def _identity(self) -> dict[str, Any]:

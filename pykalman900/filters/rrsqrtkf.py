@@ -1,6 +1,5 @@
 """The reduced rank square root Kalman filter."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._arrays import Array, state_array, whole_number
 from pykalman900._memory import require_memory
+from pykalman900._native import Call
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters import base
 from pykalman900.filters.base import Filter
@@ -58,14 +58,14 @@ class RRSQRTKF(Filter):
             rows = self._rows_for(None if callable(self._noise) else self._noise)
             root = self._new_root(max(rows, len(prior.root)))
             if any(team.everyones(prior.variances.size)):
-                columns, kept = self._fill_with_variances(root, prior.variances)
+                columns, kept, worst_loss = self._fill_with_variances(root, prior.variances)
             else:
                 root[: len(prior.root)] = prior.root
-                columns, kept = reduce_root(
-                    self._rows, root, len(prior.root), self._modes, self._weights
-                )
+                call = reduce_root(self._rows, root, len(prior.root), self._modes, self._weights)
+                columns, kept, worst_loss = call.count, call.kept, call.tally.worst_loss
             root = root if len(root) == rows else root[:rows].copy()
             self._begin(Snapshot((self._rows.own(mean.ravel()), root), columns, kept=kept))
+            self._note_reduction(kept, 0.0, worst_loss)
 
     @property
     def sqrt_covariance(self) -> Array:
@@ -93,8 +93,11 @@ class RRSQRTKF(Filter):
         require_memory(size, subject, f"its {rows:,} modes", "Use fewer modes.")
         return np.zeros((rows, self._rows.count), self._dtype)
 
-    def _fill_with_variances(self, root: Array, variances: Array) -> tuple[int, float]:
-        """The leading modes of a diagonal covariance are its largest entries."""
+    def _fill_with_variances(self, root: Array, variances: Array) -> tuple[int, float, float]:
+        """The leading modes of a diagonal covariance are its largest entries.
+
+        Returns their number, the share that they keep, and the most that a variable has lost.
+        """
         weighted = variances * self._weights.astype(float) ** 2 if self._weights.size else variances
         own = np.argsort(-weighted, kind="stable")[: self._modes]
         offers = self._team.everyones((weighted[own], weighted.sum()))
@@ -104,14 +107,23 @@ class RRSQRTKF(Filter):
         lines = np.flatnonzero((places >= 0) & (places < len(own)))
         root[lines, own[places[lines]]] = np.sqrt(variances[own[places[lines]]])
         kept = float(offered[chosen].sum() / total) if total else 1.0
-        if kept < 0.5:
-            warnings.warn(
-                f"{self._modes} modes hold only {kept:.2g} of this diagonal covariance: all but "
-                f"{self._modes} variables start with no uncertainty. Give a SquareRoot of "
-                "correlated modes, or use ENKF.",
-                stacklevel=3,
-            )
-        return len(chosen), min(kept, 1.0)
+        uncertain = sum(self._team.everyones(int(np.count_nonzero(variances))))
+        return len(chosen), min(kept, 1.0), float(uncertain > len(chosen))
+
+    def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
+        if self._modes < self._n:
+            self._watch.model_error += self._rows.total_variance(noise, self._weights)
+            self._note_reduction(call.kept, call.tally.dropped, call.tally.worst_loss)
+
+    def _review_analysis(self, call: Call, batch: Batch) -> None:
+        self._note_reduction(call.kept, call.tally.dropped, call.tally.worst_loss)
+
+    def _note_reduction(self, kept: float, dropped: float, worst_loss: float) -> None:
+        advice = (
+            "Raise modes, give errors that are correlated in space and so need few modes, or use "
+            "an ensemble filter with localization."
+        )
+        note_cut_to_modes(self, kept, dropped, worst_loss, advice)
 
     def _settings(self, batch: Batch | None) -> tuple[Any, ...]:
         return min(self._modes, self._n), self._weights
@@ -132,12 +144,18 @@ class RRSQRTKF(Filter):
         return square(self._rows, self._root(), indices)
 
 
-def reduce_root(
-    rows: Rows, root: Array, columns: int, modes: int, weights: Array
-) -> tuple[int, float]:
-    """Reduce the first ``columns`` modes in place. Returns the modes left and the share kept."""
-    call = rows.team.run(rows.core.reduce, root, modes, weights, count=columns)
-    return call.count, call.kept
+def note_cut_to_modes(kf: Any, kept: float, dropped: float, worst_loss: float, advice: str) -> None:
+    """Tells a reduced-rank filter's watch. With weights, the user has said which variables count."""
+    if kf._weights.size:
+        worst_loss = 0.0
+    else:
+        advice += " If the variables differ in unit, give weights."
+    kf._watch.note_reduction(kf.step, f"{kf._modes} modes", kept, dropped, worst_loss, advice)
+
+
+def reduce_root(rows: Rows, root: Array, columns: int, modes: int, weights: Array) -> Call:
+    """Reduce the first ``columns`` modes in place. The call counts the modes that are left."""
+    return rows.team.run(rows.core.reduce, root, modes, weights, count=columns)
 
 
 def padded_modes(rows: Rows, root: Array, modes: int) -> Array:

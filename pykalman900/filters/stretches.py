@@ -60,3 +60,4 @@ def run_stretch(kf: "Filter", result: Result, rows: slice) -> None:
         entry(call.buffer, *head, *inputs, *outputs, *now.arrays, *settings)
     kf._snapshot = now = kf._now
     call.check(now.step, kf._column_name, batch.present)
+    kf._review_analysis(call, batch)

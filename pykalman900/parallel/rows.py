@@ -80,6 +80,12 @@ class Rows:
         self.team.require_same({f"the form of {name}": form})
         return StateCovariance(self.own(given.variances), self.own(given.root))
 
+    def total_variance(self, covariance: StateCovariance, weights: Array) -> float:
+        """The sum of its variances over all ranks, with the reduction's weights if there are any."""
+        variances = covariance.diagonal
+        own = np.einsum("i,i,i", variances, weights, weights) if weights.size else variances.sum()
+        return sum(self.team.everyones(float(own)))
+
     def weights(self, value: Any) -> tuple[Array, int]:
         """This rank's weights for the reduction, or none, and the checksum of all of them."""
         self.team.require_same({"whether there are weights": value is not None})

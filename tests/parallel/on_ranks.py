@@ -393,6 +393,8 @@ def check_compiled_and_black_box_models():
 
 
 warnings.simplefilter("error")
+for expected in (pk.ApproximationWarning, pk.IgnoredInputWarning):  # as in pyproject.toml
+    warnings.simplefilter("ignore", expected)
 for name in sys.argv[2:] or [name for name in list(globals()) if name.startswith("check_")]:
     started = time.monotonic()
     globals()[name]()

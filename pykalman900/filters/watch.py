@@ -1,0 +1,129 @@
+"""Keeps account of what a filter loses as it runs, and warns once of each kind of loss.
+
+A 90% interval covers 85% when its variance is about a quarter too small. The limits here follow
+from that. docs/errors.md lists them.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from pykalman900._arrays import Array
+from pykalman900._native import Tally
+from pykalman900._warnings import are_collected, warn
+from pykalman900.errors import ApproximationWarning, IgnoredInputWarning
+
+_MOST_LOST_AT_ONCE = 0.1  # of the sum of all variances
+_MOST_LOST_BY_ONE = 0.5  # of one variable's variance
+_MOST_LOST_OF_MODEL_ERROR, _LEAST_LOST_IN_ALL = 0.2, 0.05
+_MOST_LOST_BY_CHANCE, _CHANCE_MEMORY = 0.25, 20  # a share of the variance, over so many analyses
+_LEAST_ANALYSES, _LEAST_OBSERVATIONS = 10, 100  # to judge the innovations by
+_STANDARD_ERRORS, _LEAST_MISFIT = 4.0, 0.15  # by which their mean square must differ from 1
+
+
+@dataclass
+class Watch:
+    """Its fields are plain numbers and text, since a checkpoint's header holds them."""
+
+    findings: dict[str, str] = field(default_factory=dict)  # each warning so far, by topic
+    model_error: float = 0.0  # weighted variance that predictions have added
+    dropped: float = 0.0  # and that reductions have removed
+    shares_dropped: float = 0.0  # the sum of each reduction's share
+    lost_by_chance: float = 0.0  # share of an unobserved variable's variance, of late
+    analyses: float = 0.0
+    observations: float = 0.0
+    misfit: float = 0.0
+    misfit_squares: float = 0.0
+
+    def once(
+        self, topic: str, message: str, category: type[Warning] = ApproximationWarning
+    ) -> None:
+        """Warn, unless there has been a warning on this topic. A command reads ``findings``."""
+        if topic not in self.findings:
+            self.findings[topic] = message
+            if not are_collected():
+                warn(message, category)
+
+    def note_reduction(
+        self, step: int, size: str, kept: float, dropped: float, worst_loss: float, advice: str
+    ) -> None:
+        """A rank reduction to ``size``, such as "40 modes", kept this share of the variance.
+
+        ``dropped`` is the rest, in the unit of ``model_error``. ``worst_loss`` is the largest
+        share that one variable lost of its own.
+        """
+        self.dropped += dropped
+        self.shares_dropped += 1 - kept
+        share_of_model_error = min(self.dropped / self.model_error, 1) if self.model_error else 0
+        if (
+            share_of_model_error > _MOST_LOST_OF_MODEL_ERROR
+            and self.shares_dropped > _LEAST_LOST_IN_ALL
+        ):
+            loss = (
+                f"Up to step {step}, the cut to {size} has dropped {share_of_model_error:.0%} as "
+                "much variance as the model's error has added"
+            )
+        elif 1 - kept > _MOST_LOST_AT_ONCE:
+            when = f"At step {step}," if step else "Of the initial covariance,"
+            loss = f"{when} {size} hold only {kept:.2g} of the variance"
+        elif worst_loss > _MOST_LOST_BY_ONE:
+            loss = (
+                f"At step {step}, the cut to {size} has dropped {worst_loss:.0%} of some "
+                "variable's own variance, as happens to one in a smaller unit than the rest"
+            )
+        else:
+            return
+        self.once("reduction", f"{loss}. The spread is too small by that. {advice}")
+
+    def note_chance_correlations(self, tally: Tally, members: int, independent: int) -> None:
+        """For a global analysis of more ``independent`` errors than its members span.
+
+        By chance, the members tie each variable to the observations. One that has nothing to do
+        with them loses the share ``signal / (members - 1)`` of its variance.
+        """
+        if not tally.analyses:
+            return
+        share = min(tally.signal / tally.analyses / (members - 1), 1)
+        memory = (1 - 1 / _CHANCE_MEMORY) ** tally.analyses
+        self.lost_by_chance = memory * self.lost_by_chance + (1 - memory) * _CHANCE_MEMORY * share
+        if self.lost_by_chance > _MOST_LOST_BY_CHANCE:
+            self.once(
+                "sampling",
+                f"{members} members cannot span the independent errors of {independent:,} "
+                f"variables. By chance correlations, each analysis takes up to {share:.0%} of the "
+                "variance from variables that it knows nothing of, so the spread becomes too "
+                "small. Set a localization or an inflation, or raise members.",
+            )
+
+    def note_innovations(self, tally: Tally, too_sure: str, too_unsure: str | None) -> None:
+        """Compare the innovations with their expected size. The texts are advice for each case."""
+        self.analyses += tally.analyses
+        self.observations += tally.observations
+        self.misfit += tally.misfit
+        self.misfit_squares += tally.misfit_squares
+        if self.analyses < _LEAST_ANALYSES or self.observations < _LEAST_OBSERVATIONS:
+            return
+        mean = self.misfit / self.analyses
+        # The observations of one step err together, which only the steps' own scatter shows.
+        scatter = (self.misfit_squares / self.analyses - mean**2) / self.analyses
+        standard_error = math.sqrt(max(scatter, 2 / self.observations))
+        advice = too_sure if mean > 1 else too_unsure
+        if advice and abs(mean - 1) > max(_STANDARD_ERRORS * standard_error, _LEAST_MISFIT):
+            self.once(
+                "innovations",
+                f"In {self.analyses:,.0f} analyses, the observations have missed their forecast "
+                f"by {math.sqrt(mean):.2f} times the expected size, so the spread is too "
+                f"{'small' if mean > 1 else 'large'}. {advice}",
+            )
+
+    def note_unreached(self, tally: Tally, present: Array) -> None:
+        """``present`` maps the analysis's observations to the user's."""
+        self.once("reach", unreached_message(tally, present), IgnoredInputWarning)
+
+
+def unreached_message(tally: Tally, present: Array) -> str:
+    """What to say of observations that localization has kept from every variable."""
+    return (
+        f"Observation {present[int(tally.first_unreached) - 1]} has no variable within the "
+        f"localization's radius, so it changes nothing ({tally.unreached:,.0f} such so far). "
+        "Check its position and its unit, or raise the radius."
+    )
