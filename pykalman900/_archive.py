@@ -17,6 +17,7 @@ from pykalman900._native import VERSION
 from pykalman900.errors import InputError
 
 FORMAT_VERSION = 1
+RTS_FORMAT_VERSION = 2  # its history is in square roots, and in version 1 in covariances
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,8 @@ def read_archive(
             if rank == 0 and (damaged := archive.testzip()):
                 raise ValueError(f"{damaged} fails its checksum")
             header = json.loads(archive.read("header.json"))
-            newer = header["format_version"] > FORMAT_VERSION
+            newest = RTS_FORMAT_VERSION if header.get("filter") == "rts" else FORMAT_VERSION
+            newer = header["format_version"] > newest
             arrays = {
                 name.removesuffix(".npy"): _read_array(file, archive, name, mapped=ranks > 1)
                 for name in archive.namelist()

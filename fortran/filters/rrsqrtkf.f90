@@ -20,7 +20,7 @@ module pk_filters_rrsqrtkf
    use pk_parallel_team, only: summed, team_type
    implicit none
    private
-   public :: rrsqrtkf_predict, rrsqrtkf_correct, rrsqrtkf_reduce
+   public :: rrsqrtkf_predict, rrsqrtkf_correct, rrsqrtkf_reduce, mode_gain, analysis_transform
 
 contains
 
@@ -91,25 +91,59 @@ contains
       type(status_type), intent(inout) :: status
 
       type(gain_type) :: gain
-      real(dp), allocatable :: innovation(:), observed(:, :), prior(:)
+      real(dp), allocatable :: prior(:)
       real(wp), allocatable :: forecast(:)
 
-      call observe_modes(operator, step, state, root(:, :columns), set, innovation, observed, &
-                         status)
-      if (failed(status)) return
+      call mode_gain(operator, step, state, root(:, :columns), set, gain, status)
+      if (failed(status) .or. columns == 0) return
       if (has_exact(set)) then
          forecast = state
          prior = mode_variance(root(:, :columns))
-         call measure_magnitude(operator, step, state, prior, set, status)
       end if
-      if (.not. failed(status)) call solve_gain(set, observed, innovation, gain, status)
-      if (failed(status) .or. columns == 0) return
 
       call apply_gain(set%team, gain, state, root, columns, modes, weights, kept, status)
       if (allocated(prior) .and. .not. failed(status)) then
          call clear_known_modes(forecast, prior, state, root(:, :columns))
       end if
    end subroutine rrsqrtkf_correct
+
+   !> Eq. 42, as weights of the forecast's modes.
+   subroutine mode_gain(operator, step, state, root, set, gain, status)
+      class(hook_type), intent(in) :: operator
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: state(:), root(:, :)
+      type(observation_set), intent(inout) :: set
+      type(gain_type), intent(out) :: gain
+      type(status_type), intent(inout) :: status
+
+      real(dp), allocatable :: innovation(:), observed(:, :)
+
+      call observe_modes(operator, step, state, root, set, innovation, observed, status)
+      if (failed(status)) return
+      if (has_exact(set)) then
+         call measure_magnitude(operator, step, state, mode_variance(root), set, status)
+      end if
+      if (.not. failed(status)) call solve_gain(set, observed, innovation, gain, status)
+   end subroutine mode_gain
+
+   !> T such that Sa = Sf T. Directions that shrink much get columns of their own. The rest shrink
+   !> symmetrically, so that the modes, and finite differences along them, do not depend on vectors
+   !> that rounding chose.
+   function analysis_transform(gain) result(transform)
+      type(gain_type), intent(in) :: gain
+      real(dp), allocatable :: transform(:, :)
+
+      integer :: k
+
+      k = count(gain%remaining <= few_digits)
+      transform = complete_basis(gain%directions(:, :k))
+      transform(:, :k) = scaled_columns(gain%directions(:, :k), gain%remaining(:k))
+      associate (mild => gain%directions(:, k + 1:))
+         call add_product(transform(:, k + 1:), 1.0_dp, &
+                          scaled_columns(mild, gain%remaining(k + 1:) - 1), &
+                          times(mild, transform(:, k + 1:), "TN"), "NN")
+      end associate
+   end function analysis_transform
 
    subroutine apply_gain(team, gain, state, root, columns, modes, weights, kept, status)
       class(team_type), intent(in) :: team
@@ -123,7 +157,7 @@ contains
 
       real(dp), allocatable :: transform(:, :), factor(:, :), leading(:, :), rows(:, :)
       real(dp) :: shift(columns)
-      integer :: r, k
+      integer :: r
 
       r = size(gain%shift)
       shift = matmul(gain%directions, gain%shift)
@@ -135,16 +169,7 @@ contains
          return
       end if
 
-      ! Directions that shrink much get columns of their own. The rest shrink symmetrically, so that
-      ! the modes, and finite differences along them, do not depend on vectors that rounding chose.
-      k = count(gain%remaining <= few_digits)
-      transform = complete_basis(gain%directions(:, :k))
-      transform(:, :k) = scaled_columns(gain%directions(:, :k), gain%remaining(:k))
-      associate (mild => gain%directions(:, k + 1:))
-         call add_product(transform(:, k + 1:), 1.0_dp, &
-                          scaled_columns(mild, gain%remaining(k + 1:) - 1), &
-                          times(mild, transform(:, k + 1:), "TN"), "NN")
-      end associate
+      transform = analysis_transform(gain)
       if (columns > modes) then
          call small_factor(team, root(:, :columns), weights, .false., factor, status)
          if (failed(status)) return

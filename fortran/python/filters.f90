@@ -2,13 +2,15 @@
 !> A corrector with p = 0 only reduces. `error` is R if it has p columns, else R's diagonal.
 module pk_python_filters
    use, intrinsic :: iso_c_binding, only: c_int
+   use pk_analysis_gain, only: gain_type
    use pk_analysis_scheme, only: scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_ekf, only: ekf_correct, ekf_predict
    use pk_filters_enkf, only: enkf_correct
-   use pk_filters_hooks, only: evaluate, observe_modes
+   use pk_filters_hooks, only: evaluate, evaluate_state, linearize, observe_modes
    use pk_filters_rrsqrtenkf, only: rrsqrtenkf_predict, rrsqrtenkf_reduce
-   use pk_filters_rrsqrtkf, only: rrsqrtkf_correct, rrsqrtkf_predict, rrsqrtkf_reduce
+   use pk_filters_rrsqrtkf, only: analysis_transform, mode_gain, rrsqrtkf_correct, &
+                                  rrsqrtkf_predict, rrsqrtkf_reduce
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_hook, only: hook_type
@@ -19,6 +21,7 @@ module pk_python_filters
    public :: py_ekf_predict, py_ekf_correct, py_rrsqrtkf_predict, py_rrsqrtkf_correct
    public :: py_ensemble_predict, py_ensemble_correct
    public :: py_ekf_observe, py_rrsqrtkf_observe, py_ensemble_observe
+   public :: py_advance_modes, py_mode_weights
 
 contains
 
@@ -114,6 +117,57 @@ contains
       end if
       call publish(status, report, team)
    end subroutine py_rrsqrtkf_correct
+
+   !> M(x) and M S, with no noise and no reduction.
+   subroutine py_advance_modes(report, hook, tangent, step, state, root, n, m) bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, n, m
+      real(wp), intent(inout) :: state(n), root(n, m)
+
+      type(status_type) :: status
+      class(hook_type), allocatable :: user
+      class(team_type), allocatable :: team
+      real(wp), allocatable :: forecast(:)
+
+      call make_hook(hook, tangent, report, user)
+      call join(report, n, team, status)
+      if (failed(status)) return
+      call evaluate_state(team, user, step, state, forecast, status)
+      if (.not. failed(status)) then
+         call linearize(team, user, step, state, root, status, forecast=forecast)
+         state = forecast
+      end if
+      call publish(status, report, team)
+   end subroutine py_advance_modes
+
+   !> The analysis in the modes' own terms: the mean moves by S shift, and Sa = S transform.
+   subroutine py_mode_weights(report, hook, tangent, step, y, error, state, root, shift, &
+                              transform, n, m, p, r) bind(c)
+      type(report_type), intent(inout) :: report
+      procedure(python_callback) :: hook
+      integer(c_int), intent(in) :: tangent, step, n, m, p, r
+      real(dp), intent(in) :: y(p), error(p, r)
+      real(wp), intent(inout) :: state(n), root(n, m)
+      real(dp), intent(inout) :: shift(m), transform(m, m)
+
+      type(status_type) :: status
+      type(observation_set) :: set
+      type(gain_type) :: gain
+      class(hook_type), allocatable :: user
+      class(team_type), allocatable :: team
+
+      call make_hook(hook, tangent, report, user)
+      call join(report, n, team, status)
+      if (failed(status)) return
+      call prepare_observations(team, y, error, set, status)
+      if (.not. failed(status)) call mode_gain(user, step, state, root, set, gain, status)
+      if (.not. failed(status)) then
+         shift = matmul(gain%directions, gain%shift)
+         transform = analysis_transform(gain)
+      end if
+      call publish(status, report, team)
+   end subroutine py_mode_weights
 
    subroutine py_ensemble_predict(report, hook, tangent, step, variances, noise, members, seed, &
                                   modes, weights, n, m, nv, q, nw) bind(c)

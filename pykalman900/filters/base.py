@@ -7,7 +7,7 @@ import os
 import threading
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -118,15 +118,21 @@ class Filter(ABC):
         self._run_hook(routine, call, batch.callback, now.step, *now.arrays, output)
 
     def _run_hook(
-        self, routine: str, call: Call, hook: Callback, step: int, *arguments: Any
+        self,
+        routine: str,
+        call: Call,
+        hook: Callback,
+        step: int,
+        *arguments: Any,
+        present: Array | None = None,
     ) -> None:
-        """A call into Fortran that changes nothing of the filter."""
+        """A call into Fortran that changes nothing of the filter. ``present`` is a batch's."""
         call.describe_hook(hook.batched, hook.by_rows or self._rows.split)
         head = call.buffer, call.guard(self._rows.watched(hook.apply)), hook.has_tangent, step
         with self._team.together():
             with self._team.in_fortran(), hook.attached(call):
                 getattr(self._core, routine)(*head, *arguments)
-            call.check(step, self._column_name)
+            call.check(step, self._column_name, present)
 
     def _share_above(self, threshold: Array) -> Array:
         """The probability that each variable is above the threshold."""
@@ -433,11 +439,15 @@ class Filter(ABC):
         return self._rows.covariance(given, f"the model's error({self.step})")
 
     def _predict(self) -> None:
-        now, noise = self._now, self._noise_now()
+        self._predict_with(self._noise_now(), self._now.carried)
+
+    def _predict_with(self, noise: StateCovariance, carried: Mapping[str, Array]) -> None:
+        """``carried`` is what the forecast is to carry."""
+        now = self._now
         arrays = self._prediction_arrays(noise)
         move = Transition(
             now,
-            Snapshot(arrays, step=now.step + 1, carried=now.carried),
+            Snapshot(arrays, step=now.step + 1, carried=carried),
             self._team.call(now.columns),
             self._overwrites(arrays),
         )

@@ -33,6 +33,9 @@ class Smoother(Filter):
     def _close(self) -> None:
         """Use all observations so far, since the run ends here."""
 
+    def _require_room(self, steps: int) -> None:
+        """Refuse at once a run of so many further steps whose history cannot fit in memory."""
+
     def _window(self) -> Window | None:
         """The window that ended at this step, if one did."""
         return None
@@ -77,6 +80,7 @@ class Smoother(Filter):
         count = self._steps_to_run(steps)
         if count is None:
             raise InputError("run needs steps, since the observations come from a function.")
+        self._require_room(count)
         result, filtered, start = (
             self._empty_result(count),
             self._empty_result(count),

@@ -105,6 +105,21 @@ def observed(owner: Filter, batch: Batch, step: int, states: Array) -> Array:
 
 
 @MODEL
+def advanced_modes(owner: Filter, step: int, mean: Array, modes: Array) -> tuple[Array, Array]:
+    """A state after one step with no noise, and what the tangent makes of modes about it."""
+    mean, modes = (np.array(array, owner._dtype, order="C") for array in (mean, modes))
+    owner._run_hook("advance_modes", owner._team.call(), owner._model, step, mean, modes)
+    return mean, modes
+
+
+def observed_modes(owner: Filter, batch: Batch, step: int, mean: Array, modes: Array) -> Array:
+    """What the operator makes of a state, and below that what its tangent makes of the modes."""
+    images, call = np.zeros((1 + len(modes), len(batch.y))), owner._team.call(len(modes))
+    owner._run_hook("rrsqrtkf_observe", call, batch.callback, step, mean, modes, images)
+    return images
+
+
+@MODEL
 def pulled_back(model: Model, step: int, states: Array, changes: Array, rows: Rows) -> Array:
     """The model's adjoint about each state, applied to its own row of ``changes``."""
     assert model._adjoint is not None
