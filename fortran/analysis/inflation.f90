@@ -41,11 +41,12 @@ contains
    !> `growth` is the product of what the analyses have done to a variable's spread, and is held to
    !> 2. It falls where observations inform the variable, but no lower than `least_growth`: that is
    !> room to recover from a collapse, and not enough to grow for ever once they stop.
-   subroutine settle_spread(inflation, prior, members, growth)
+   subroutine settle_spread(inflation, prior, members, growth, factors)
       type(inflation_type), intent(in) :: inflation
       real(wp), intent(in) :: prior(:)  !< the forecast variance, before inflation
       real(wp), contiguous, intent(inout) :: members(:, :)
       real(dp), intent(inout) :: growth(:)  !< empty for an analysis with no history
+      real(dp), intent(inout) :: factors(:) !< what each spread is multiplied by; empty if unwanted
 
       real(dp), parameter :: least_growth = 0.02_dp
       real(wp), allocatable :: mean(:), change(:)
@@ -68,6 +69,7 @@ contains
          end if
          change(i) = real(wanted/ratio - 1, wp)
       end do
+      if (size(factors) > 0) factors = 1 + change
       !$omp parallel do private(last, j) if (worth_threads(n, size(members, 2)))
       do first = 1, n, block_rows
          last = first + min(block_rows - 1, n - first)

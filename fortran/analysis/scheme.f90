@@ -99,12 +99,15 @@ contains
       real(wp), intent(in), optional :: prior(:)
 
       real(dp), allocatable :: change(:, :)
-      integer :: n, m, k
+      integer :: n, m, k, reported
 
       n = size(members, 1)
       m = size(members, 2)
       if (present(prior)) then
-         call settle_spread(scheme%inflation, prior, members, history(:, growth_column))
+         ! A smoother needs to know what relaxation has done, since it tells nothing of the past.
+         reported = merge(size(history, 1), 0, size(past) > 0 .and. scheme%inflation%relaxation > 0)
+         call settle_spread(scheme%inflation, prior, members, history(:, growth_column), &
+                            history(:reported, factor_column))
       end if
       if (.not. scheme%rotate) return
       change = random_rotation(stream_type(scheme%seed, step, rotation_draw), m)

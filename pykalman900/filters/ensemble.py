@@ -195,8 +195,15 @@ class ENKF(Filter):
             settled = now.corrected or now.step == 0
             return self._seed, size if settled else self._modes, self._weights
         scheme = self._scheme.arguments(self._scheme.sites(now.step, batch.count, batch.present))
-        history = now.carried["inflation"] if self._scheme.factor > 1 else np.empty((2, 0))
-        return self._seed, self._modes, self._weights, *scheme, self._past(), history
+        return self._seed, self._modes, self._weights, *scheme, self._past(), self._history()
+
+    def _history(self) -> Array:
+        """The array in which an analysis keeps account of inflation, or an empty one."""
+        return self._now.carried["inflation"] if self._scheme.factor > 1 else np.empty((2, 0))
+
+    def _own_factors(self) -> Array | float:
+        """The factors that the last analysis put on this rank's forecast anomalies."""
+        return self._now.carried["inflation"][1] if self._scheme.adaptation else self._scheme.factor
 
     def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
         self._independent = max(self._independent, noise.independent)
