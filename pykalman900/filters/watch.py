@@ -7,6 +7,8 @@ from that. docs/errors.md lists them.
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from pykalman900._arrays import Array
 from pykalman900._native import Tally
 from pykalman900._warnings import are_collected, warn
@@ -118,6 +120,13 @@ class Watch:
     def note_unreached(self, tally: Tally, present: Array) -> None:
         """``present`` maps the analysis's observations to the user's."""
         self.once("reach", unreached_message(tally, present), IgnoredInputWarning)
+
+
+def tally_of(innovations: Array, expected_variances: Array) -> Tally:
+    """That of an analysis which is made in Python. Fortran's is in analysis/scheme.f90."""
+    expected = np.maximum(expected_variances, np.finfo(float).tiny)
+    misfit = float(np.mean(np.minimum(innovations**2, 16 * expected) / expected))
+    return Tally(analyses=1, observations=len(expected), misfit=misfit, misfit_squares=misfit**2)
 
 
 def unreached_message(tally: Tally, present: Array) -> str:

@@ -55,6 +55,10 @@ class Rows:
     def whole(self, own: Array) -> Array:
         return self.team.joined(own, self.counts)
 
+    def summed(self, own: Array) -> Array:
+        """The sum of a small array over the ranks."""
+        return np.asarray(np.sum(self.team.everyones(own), axis=0))
+
     def shown(self, own: Array) -> Array:
         """The inverse of ``own``, with the state's shape. It may share the memory of ``own``."""
         if not self.split:

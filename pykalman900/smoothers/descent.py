@@ -46,6 +46,12 @@ class Controls:
         sweep = self.sweeper.forward(parts)
         return sweep, self.sweeper.whitened(sweep.predicted)
 
+    def linearized(self, z: Array) -> tuple[Sweep, Array]:
+        """The same for one state, with the modes below it. The controls are the start's alone."""
+        (centre,), (modes,) = self.centres, self.modes
+        sweep = self.sweeper.linearized(centre + z.astype(modes.dtype) @ modes, modes)
+        return sweep, self.sweeper.whitened(sweep.predicted)
+
     def tried(self, z: Array) -> tuple[Sweep, Array] | None:
         """None if the model blows up there, which only says that the step was too long."""
         try:
@@ -69,8 +75,11 @@ class Hessian:
         self._values = 1 + sizes**2
 
     def power(self, exponent: float, rows: Array) -> Array:
-        along = rows @ self._vectors * (self._values**exponent - 1)
-        return np.asarray(rows + along @ self._vectors.T)
+        along = rows @ self._vectors
+        across = rows - along @ self._vectors.T
+        # Rounding leaves some of the observed part in that, which a vague prior makes huge.
+        across -= across @ self._vectors @ self._vectors.T
+        return np.asarray(across + along * self._values**exponent @ self._vectors.T)
 
 
 def _regressed(z: Array, predicted: Array) -> Hessian:
@@ -177,15 +186,12 @@ def transformed(controls: Controls, prior: Array, z: Array, limits: Limits) -> M
     return best
 
 
-def one_state(
-    controls: Controls, z: Array, share: float, limits: Limits
-) -> tuple[Minimum, Hessian]:
-    """Gauss-Newton for one state. Its sweep has it, then a neighbour ``share`` along each mode."""
-    offsets, values = share * np.eye(len(z) + 1, len(z), -1), controls.sweeper.values
-    sweep, predicted = controls.run(z + offsets)
+def one_state(controls: Controls, z: Array, limits: Limits) -> tuple[Minimum, Hessian]:
+    """Gauss-Newton for one state. Its sweep has that state, and then its modes."""
+    values, (sweep, predicted) = controls.sweeper.values, controls.linearized(z)
     length, iteration = 1.0, 0
     while True:
-        hessian, misfit = Hessian((predicted[1:] - predicted[0]) / share), values - predicted[0]
+        hessian, misfit = Hessian(predicted[1:]), values - predicted[0]
         cost, gradient = float(_costs(z, misfit)), z - hessian.sensitivity @ misfit
         step = -length * hessian.power(-1, gradient)
         small = bool(length * abs(step @ gradient) < limits.tolerance**2)
@@ -193,8 +199,9 @@ def one_state(
         if (small and iteration) or iteration == limits.iterations:
             return Minimum(sweep, iteration, small, cost), hessian
         iteration += 1
-        outcome = controls.tried(z + step + offsets)
+        outcome = controls.tried((z + step)[np.newaxis])
         if outcome and _costs(z + step, values - outcome[1][0]) <= cost * (1 + 1e-12):
-            z, (sweep, predicted), length = z + step, outcome, min(2 * length, 1)
+            z, length = z + step, min(2 * length, 1)
+            sweep, predicted = controls.linearized(z)
         else:
             length /= 4

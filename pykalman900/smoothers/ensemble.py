@@ -23,7 +23,12 @@ _LOCAL_PASSES = 4
 
 
 class _EnsembleVariational(Windowed, ENKF):
-    """The model's noise is part of the control: each member's draws mix as its start does."""
+    """The model's noise is part of the control: each member's draws mix as its start does.
+
+    Within a window the members are an ensemble filter's, so that ``mean`` and ``forecast`` have
+    seen its observations so far. The minimization starts from the window's own start, and a hybrid
+    takes its first guess from that filter.
+    """
 
     _hybrid = False
 
@@ -59,6 +64,14 @@ class _EnsembleVariational(Windowed, ENKF):
     def _uses_adjoint(self, sweeper: Sweeper) -> bool:
         return sweeper.has_adjoint and self._method == "enkf" and not self._scheme.is_local
 
+    def _keep_in_bounds(self, states: Array) -> None:
+        if self._minimum is not None:
+            self._core.bound(states, self._minimum)
+
+    def _new_sweeper(self, start: int, end: int, batches: dict[int, Batch]) -> Sweeper:
+        bound = None if self._minimum is None else self._keep_in_bounds
+        return Sweeper(self, self._hooks, start, end, batches, bound)
+
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
         self._noise_in_use = noise
         return super()._prediction_arrays(noise)
@@ -84,7 +97,7 @@ class _EnsembleVariational(Windowed, ENKF):
         return super()._past() if past is None else past.reshape(len(past) // size, size, -1)
 
     def _wait(self, batch: Batch, after: Any) -> None:
-        if not self._hybrid or not len(batch.y):
+        if not len(batch.y):
             return super()._wait(batch, after)
         carried = dict(after.carried)
         carried.setdefault("start", self._members())
@@ -116,7 +129,10 @@ class _EnsembleVariational(Windowed, ENKF):
 
         last = found.sweep.trajectory[-1]
         if sweeper.batches and not self._afterwards.is_plain:
-            prior = self._core.moments(now if sweeper.start < sweeper.end else parts[0])[1]
+            background = parts[0]
+            if sweeper.start < sweeper.end:
+                background = sweeper.forward(parts).trajectory[-1]
+            prior = self._core.moments(background)[1]
             history = carried.get("inflation", np.empty((2, 0)))
             self._core.settle(
                 last,
@@ -126,8 +142,7 @@ class _EnsembleVariational(Windowed, ENKF):
                 self.step,
                 history,
             )
-        if self._minimum is not None:
-            self._core.bound(last, self._minimum)
+        self._keep_in_bounds(last)
         moments = np.concatenate([self._core.moments(states) for states in found.sweep.trajectory])
         return (last,), moments, found
 
@@ -145,16 +160,18 @@ class _EnsembleVariational(Windowed, ENKF):
                 np.hstack([self._rows.whole(a) for a in scaled]), full_matrices=False
             )
         else:
-            squares, basis = np.linalg.eigh(self._summed(np.sum([a @ a.T for a in scaled], axis=0)))
+            squares, basis = np.linalg.eigh(
+                self._rows.summed(np.sum([a @ a.T for a in scaled], axis=0))
+            )
             lengths = np.sqrt(squares.clip(0))
         spanned = lengths > max(1e-6, 30 * np.finfo(self._dtype).eps) * lengths.max()
         basis, lengths = self._team.first((basis[:, spanned], lengths[spanned]))
         modes = [(basis.T / root).astype(self._dtype) @ part for part in anomalies]
-        controls = descent.Controls(sweeper, list(centres), modes, self._summed)
+        controls = descent.Controls(sweeper, list(centres), modes, self._rows.summed)
         z = prior = root * basis
         if guess:  # eq. 2.26: the nearest controls to what the Kalman pass found
             terms = zip(guess, centres, scales, modes, strict=True)
-            z = self._summed(np.sum([(g - c) * s**2 @ u.T for g, c, s, u in terms], axis=0))
+            z = self._rows.summed(np.sum([(g - c) * s**2 @ u.T for g, c, s, u in terms], axis=0))
             z *= (root / lengths) ** 2
         if self._method == "etkf":
             return descent.transformed(controls, prior, z, self._limits)

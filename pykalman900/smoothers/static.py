@@ -1,6 +1,5 @@
 """3D-Var and 4D-Var: one state, and a background covariance that never changes."""
 
-import contextlib
 import math
 from dataclasses import replace
 from typing import Any
@@ -17,19 +16,22 @@ from pykalman900._arrays import (
     whole_number,
 )
 from pykalman900._memory import require_memory
+from pykalman900._warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike, SquareRoot, StateCovariance
-from pykalman900.errors import InputError, NumericalError
+from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.rrsqrtkf import square
 from pykalman900.filters.snapshot import Snapshot
+from pykalman900.filters.watch import tally_of
 from pykalman900.hooks import Model
 from pykalman900.observations import Batch, Observations
 from pykalman900.parallel.rows import Rows
 from pykalman900.parallel.team import team_of
 from pykalman900.smoothers import descent
-from pykalman900.smoothers.sweeps import Sweeper, advanced, observed
+from pykalman900.smoothers.background import MOST_MODES, Background
+from pykalman900.smoothers.sweeps import Sweeper, advanced, advanced_modes, observed_modes
 from pykalman900.smoothers.windows import Windowed
 
-_MOST_VARIANCE_MODES, _SAMPLED_MODES = 1000, 50
+_SAMPLED_MODES = 50
 
 
 class Var3D(Windowed):
@@ -42,8 +44,8 @@ class Var3D(Windowed):
     Parameters
     ----------
     members, seed
-        Over 1,000 variances are too many for a mode each. A sample of ``members`` then stands in:
-        for the analysis variance, and with no adjoint for the analysis too.
+        Over 1,000 variances are too many for a mode each. A sample of ``members`` then stands in
+        for the directions that no observation sees or, with no adjoint, for all.
     ensemble
         In place of ``state`` and ``covariance``: its mean and its covariance.
     inflation
@@ -90,107 +92,114 @@ class Var3D(Windowed):
             self._set_window(model, self._length, iterations, tolerance)
             super().__init__(model, observations, Rows(team, mean.shape, mean.dtype, split))
             factor, prior = real_number(inflation, "inflation", 0, 1e6), self._prior(covariance)
-            self._deviations: Array | None = None  # of a covariance that was sampled
-            self._modes = factor * self._modes_of(prior, members, team.first(seed_value(seed or 0)))
-            if self._deviations is not None:
-                self._deviations *= factor
-            self._share = float(np.finfo(self._dtype).eps) ** (1 / 3)
-            self._begin(Snapshot((self._rows.own(mean.ravel())[np.newaxis], self._modes)))
+            self._background = self._background_of(prior, factor, members, seed)
+            first = self._rows.own(mean.ravel())[np.newaxis]
+            self._begin(Snapshot((first, self._background.modes)))
+            self._warn_of_unused(members, seed, rotate)
 
-    def _modes_of(self, prior: StateCovariance, members: int | None, seed: int) -> Array:
+    def _background_of(
+        self, prior: StateCovariance, factor: float, members: int | None, seed: int | None
+    ) -> Background:
         rows = self._rows
         if not any(self._team.everyones(prior.variances.size)):
-            return prior.root
-        if self._n <= _MOST_VARIANCE_MODES:
-            return np.array(
-                np.diag(np.sqrt(rows.whole(prior.variances)))[:, rows.mine], self._dtype, order="C"
-            )
+            return Background(rows, factor * prior.root)
+        deviations = factor * np.sqrt(prior.variances)
+        uncertain = np.flatnonzero(rows.whole(deviations))
+        if len(uncertain) <= MOST_MODES and len(uncertain) * self._n <= 10 * MOST_MODES**2:
+            modes = np.zeros((len(uncertain), self._n), self._dtype)
+            modes[np.arange(len(uncertain)), uncertain] = rows.whole(deviations)[uncertain]
+            return Background(rows, np.ascontiguousarray(modes[:, rows.mine]))
         count = _SAMPLED_MODES if members is None else whole_number(members, "members", 2)
         require_memory(rows.bytes_here(count), "the covariance", "its sample", "Use fewer members.")
-        modes, self._deviations = (
-            np.empty((count, rows.count), self._dtype),
-            np.sqrt(prior.variances),
-        )
-        zero = np.zeros(rows.count, self._dtype)
-        self._team.run(self._core.draw, zero, prior.variances, prior.root, seed, modes)
-        lengths = np.linalg.norm(modes, axis=0)
-        return np.asarray(
-            modes * (self._deviations / np.where(lengths > 0, lengths, 1)), self._dtype
-        )
+        sample, zero = np.empty((count, rows.count), self._dtype), np.zeros(rows.count, self._dtype)
+        chosen_seed = self._team.first(seed_value(seed or 0))
+        self._team.run(self._core.draw, zero, prior.variances, prior.root, chosen_seed, sample)
+        return Background(rows, sample).with_deviations(deviations)
+
+    def _warn_of_unused(self, members: Any, seed: Any, rotate: Any) -> None:
+        name = type(self).__name__
+        if rotate:
+            warn_no_effect("rotate", f"{name} has no members to mix")
+        if self._background.deviations is None:
+            for option, value in (("members", members), ("seed", seed)):
+                if value is not None:
+                    warn_no_effect(option, f"{name} uses this covariance whole, and draws nothing")
+        noise = self._noise
+        if callable(noise) or any(self._team.everyones(bool(noise.diagonal.any()))):
+            self._watch.once(
+                "model error",
+                f"{name} does not use the model's error: covariance stands for the forecast's "
+                "whole error. If that is not about right, nor is the spread. Leave the error out, "
+                "or use an ensemble method.",
+                IgnoredInputWarning,
+            )
 
     def _own_moments(self) -> tuple[Array, Array]:
         mean, root = self._now.arrays
         return mean[0].copy(), self._core.mode_variance(root)
 
     def _covariance_of(self, indices: Array | None) -> Array:
+        if indices is None and self._background.deviations is not None:
+            self._note_sample("The covariances between variables")
         return square(self._rows, self._now.arrays[1], indices)
+
+    def _note_sample(self, subject: str) -> None:
+        count = len(self._background.modes)
+        self._watch.once(
+            "sample",
+            f"{subject} come from a sample of {count} modes, and may be off by about "
+            f"{math.sqrt(2 / count):.0%} of a variance. Raise members, or give a SquareRoot.",
+        )
 
     def _observed(self, batch: Batch) -> tuple[Array, Array]:
         mean, root = self._now.arrays
-        seen = observed(self, batch, self.step, np.vstack([mean, mean + self._share * root]))
-        return seen[0], (seen[1:] - seen[0]) / self._share
+        images = observed_modes(self, batch, self.step, mean[0], root)
+        return images[0], images[1:]
 
     def _step_ahead(self) -> None:
         now = self._now
-        mean = advanced(self, self._model, now.step, now.arrays[0].copy())
-        self._snapshot = Snapshot((mean, self._modes), step=now.step + 1, carried=now.carried)
+        mean, root = now.arrays
+        if not self._length:
+            mean, root = advanced(self, self._model, now.step, mean.copy()), self._background.modes
+        else:
+            root = root if "opened" in now.carried else self._background.modes
+            state, root = advanced_modes(self, now.step, mean[0], root)
+            mean = state[np.newaxis]
+            if self._background.deviations is not None:
+                self._note_sample("The variances within a window")
+        self._snapshot = Snapshot((mean, root), step=now.step + 1, carried=now.carried)
+
+    def _wait(self, batch: Batch, after: Snapshot) -> None:
+        """Within a window, a 3D-Var analysis of the modes as the model has carried them."""
+        if len(batch.y):
+            self._review_innovations(batch)
+        if len(batch.y) and not self._window_is_full():
+            mean, root = after.arrays
+            forecast = Background(self._rows, root)
+            if self._background.deviations is not None:
+                forecast = self._background.with_deviations(np.sqrt(self._own_moments()[1]))
+            sweeper = self._new_sweeper(after.step, after.step, {after.step: batch})
+            found = forecast.analysis(sweeper, mean[0], self._limits)
+            after = replace(after, arrays=(found.means[0][np.newaxis].copy(), found.roots[0]))
+        self._snapshot = after
+
+    def _review_innovations(self, batch: Batch) -> None:
+        forecast, images = self._observed(batch)
+        errors = batch.error[0] if len(batch.error) == 1 else batch.error.diagonal()
+        tally = tally_of(batch.y - forecast, np.square(images).sum(axis=0) + errors)
+        advice = "{} covariance, which stands for the error of every forecast."
+        self._watch.note_innovations(tally, advice.format("Raise"), advice.format("Lower"))
 
     def _solve(self, sweeper: Sweeper) -> tuple[tuple[Array, ...], Array, descent.Minimum]:
         centre = self._now.carried.get("start", self._now.arrays[0])[0]
-        z, limits, earlier = np.zeros(len(self._modes)), self._limits, None
-        if sweeper.has_adjoint and sweeper.batches:
-            z, centre, earlier = self._descended(sweeper, centre)
-            # A complete set of modes gives a last, exact Newton step. A sample gives the variance.
-            limits = replace(limits, iterations=int(self._deviations is None))
-        controls = descent.Controls(sweeper, [centre], [self._modes], self._summed)
-        found, hessian = descent.one_state(controls, z, self._share, limits)
-        if earlier:
-            converged = earlier.success or (found.converged and self._deviations is None)
-            cost = found.cost if self._deviations is None else earlier.fun
-            found = replace(
-                found, iterations=earlier.nit + found.iterations, converged=converged, cost=cost
-            )
+        found = self._background.analysis(sweeper, centre, self._limits)
+        if found.approximation:
+            self._watch.once("background", found.approximation)
         moments = []
-        for states in found.sweep.trajectory:
-            root = hessian.power(-0.5, ((states[1:] - states[0]) / self._share).T).T
-            root = np.ascontiguousarray(root, self._dtype)
-            moments += [states[0], self._core.mode_variance(root)]
-        return (states[:1].copy(), root), np.array(moments), found
-
-    def _descended(self, sweeper: Sweeper, centre: Array) -> tuple[Array, Array, Any]:
-        """L-BFGS with the adjoint's gradient. Returns the controls, their centre and its report."""
-        from scipy.optimize import minimize
-
-        rows, deviations = self._rows, self._deviations
-
-        def state(v: Array) -> Array:
-            return np.asarray(
-                centre + (v @ self._modes if deviations is None else v[rows.mine] * deviations)
-            )
-
-        def cost_and_gradient(v: Array) -> tuple[float, Array]:
-            with contextlib.suppress(*[NumericalError] * bool(v.any())):
-                sweep = sweeper.forward([state(v)[np.newaxis]])
-                misfit = sweeper.values - sweeper.whitened(sweep.predicted)
-                pull = sweeper.backward(sweep, misfit)[0][0]
-                pull = (
-                    self._summed(self._modes @ pull)
-                    if deviations is None
-                    else rows.whole(pull * deviations)
-                )
-                return float(v @ v + np.square(misfit).sum()) / 2, v - pull
-            return 1e30, v  # the model blew up, so the step was too long
-
-        start = np.zeros(len(self._modes) if deviations is None else self._n)
-        options = {
-            "maxiter": self._limits.iterations,
-            "gtol": self._limits.tolerance,
-            "ftol": 1e-13,
-        }
-        found = minimize(cost_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
-        if deviations is None:
-            return found.x, centre, found
-        return np.zeros(len(self._modes)), state(found.x).astype(self._dtype), found
+        for mean, root in zip(found.means, found.roots, strict=True):
+            moments += [mean, self._core.mode_variance(root)]
+        last = found.means[-1][np.newaxis].copy(), found.roots[-1].copy()
+        return last, np.array(moments), found.minimum
 
 
 class Var4D(Var3D):

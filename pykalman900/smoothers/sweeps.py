@@ -1,5 +1,6 @@
 """Runs many states forward through a window, and their misfits back through its adjoint."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,11 +22,21 @@ class Sweep:
 
 
 class Sweeper:
-    """The steps ``start`` to ``end``, with their observations. It works in whitened ones."""
+    """The steps ``start`` to ``end``, with their observations. It works in whitened ones.
+
+    ``bound`` brings an ensemble within its bounds, in place. No hook sees a state before that.
+    """
 
     def __init__(
-        self, owner: Filter, model: Model, start: int, end: int, batches: dict[int, Batch]
+        self,
+        owner: Filter,
+        model: Model,
+        start: int,
+        end: int,
+        batches: dict[int, Batch],
+        bound: Callable[[Array], None] | None = None,
     ) -> None:
+        self._bound = bound
         self._owner, self._model, self._rows = owner, model, owner._rows
         self.start, self.end, self.batches = start, end, batches
         edges = np.cumsum([0, *(len(batch.y) for batch in batches.values())])
@@ -33,8 +44,10 @@ class Sweeper:
         self._whiteners = {step: _whitener(step, batch) for step, batch in batches.items()}
         self.values = self.whitened(np.concatenate([np.empty(0), *(b.y for b in batches.values())]))
         linear = all(isinstance(batch.callback, LinearCallback) for batch in batches.values())
-        self.has_adjoint = (start == end or model._adjoint is not None) and (
-            linear or owner._observations._adjoint is not None
+        self.has_adjoint = (
+            (start == end or model._adjoint is not None)
+            and (linear or owner._observations._adjoint is not None)
+            and bound is None  # it ties the members to each other
         )
 
     def whitened(self, values: Array, transposed: bool = False) -> Array:
@@ -55,9 +68,24 @@ class Sweeper:
                 states = advanced(owner, owner._model, step - 1, states.copy())
                 if len(parts) > 1:
                     states += parts[k]
+            if self._bound:
+                self._bound(states)
             if batch := self.batches.get(step):
                 predicted[:, self._parts[step]] = observed(owner, batch, step, states)
             trajectory.append(states)
+        return Sweep(trajectory, predicted)
+
+    def linearized(self, state: Array, modes: Array) -> Sweep:
+        """One state's sweep in the first row, and below it the tangent's, of these modes."""
+        state, modes = (np.array(array, self._rows.dtype, order="C") for array in (state, modes))
+        trajectory, predicted = [], np.empty((1 + len(modes), len(self.values)))
+        for step in range(self.start, self.end + 1):
+            if step > self.start:
+                state, modes = advanced_modes(self._owner, step - 1, state, modes)
+            if batch := self.batches.get(step):
+                images = observed_modes(self._owner, batch, step, state, modes)
+                predicted[:, self._parts[step]] = images
+            trajectory.append(np.vstack([state, modes]))
         return Sweep(trajectory, predicted)
 
     def backward(self, sweep: Sweep, weights: Array) -> list[Array]:
@@ -171,6 +199,11 @@ class _OperatorAdjoint(Callback):
             columns[k] = _checked(
                 result, "the operator's adjoint", step, np.empty_like(columns[:1])
             )
+
+
+def require_noisy(step: int, batch: Batch) -> None:
+    """Refuse exact observations at their own step, and not only at the end of the window."""
+    _whitener(step, batch)
 
 
 def _whitener(step: int, batch: Batch) -> Array:

@@ -12,7 +12,7 @@ from pykalman900.hooks import Model
 from pykalman900.observations import NO_OBSERVATIONS, Batch
 from pykalman900.smoothers.base import Smoother
 from pykalman900.smoothers.descent import Limits, Minimum
-from pykalman900.smoothers.sweeps import Sweeper
+from pykalman900.smoothers.sweeps import Sweeper, require_noisy
 
 
 class Windowed(Smoother):
@@ -67,18 +67,24 @@ class Windowed(Smoother):
     def _assimilate(self, batch: Batch, after: Any) -> None:
         """Keeps the observations, as they are after their checks, and closes a full window."""
         before = self._now
+        if batch is not NO_OBSERVATIONS:
+            require_noisy(self.step, batch)
         try:
             self._wait(batch, after)
             if batch is not NO_OBSERVATIONS:
                 layout = np.full(len(batch.y), batch.count), batch.present, batch.y
                 self._carrying(**{f"batch{self.step}": np.vstack([*layout, batch.error])})
-            if "opened" not in before.carried or self.step - self._final_step >= self._length:
+            if self._window_is_full():
                 self._finish_window()
         except BaseException:
             self._snapshot = before
             raise
 
+    def _window_is_full(self) -> bool:
+        return "opened" not in self._now.carried or self.step - self._final_step >= self._length
+
     def _wait(self, batch: Batch, after: Any) -> None:
+        """Go on to ``after``, whose estimate a subclass first corrects as a filter would."""
         self._snapshot = after
 
     def _close(self) -> None:
@@ -92,7 +98,7 @@ class Windowed(Smoother):
                 count, present = int(stored[0, 0]), stored[1].astype(np.intp)
                 hook = self._observations._own_callback(step, count, present, self._rows)
                 batches[step] = Batch(stored[2], stored[3:], present, hook, count)
-        sweeper = Sweeper(self, self._hooks, start, now.step, batches)
+        sweeper = self._new_sweeper(start, now.step, batches)
         arrays, moments, found = self._solve(sweeper)
         report = (
             start,
@@ -108,8 +114,8 @@ class Windowed(Smoother):
         self._snapshot = replace(now, arrays=arrays, carried=carried)
         self._after_change()
 
+    def _new_sweeper(self, start: int, end: int, batches: dict[int, Batch]) -> Sweeper:
+        return Sweeper(self, self._hooks, start, end, batches)
+
     def _uses_adjoint(self, sweeper: Sweeper) -> bool:
         return sweeper.has_adjoint
-
-    def _summed(self, own: Array) -> Array:
-        return np.asarray(np.sum(self._team.everyones(own), axis=0))
