@@ -61,9 +61,9 @@ class QualityControl:
 
     One beyond ``threshold`` standard deviations is suspect. It is confirmed, and used in full, if
     most observations are far off too, or if one that the forecast ties to it is off the same way.
-    It is rejected if it repeats its last suspect value exactly, or if it is beyond ``reject``,
-    others contradict it, and it was not off the same way the time before. Any other suspect is
-    used with its error raised until it is at the threshold.
+    Otherwise it is rejected if it repeats its last suspect value exactly while related ones
+    disagree, or if it is beyond ``reject``, others contradict it, and it was not off the same way
+    the time before. Any other suspect is used with its error raised until it is at the threshold.
     """
 
     threshold: float = 4.0
@@ -91,12 +91,16 @@ class QualityControl:
         for place in suspects:
             index, size = present[place], sizes[place]
             sign, value = memory[:, index]
-            if sign and value == seen.observed[index]:
-                flag, reason = "rejected", "it is stuck at the same value"
-            elif abs(size) <= self.threshold * typical and typical > self.threshold / 2:
+            agreement = _agreement_of_related(unit, sizes, int(place))
+            # A buddy must be off by a third as much at least, or any episode would excuse a spike.
+            has_buddy = (agreement > max(self.threshold / 2, abs(size) / 3)).any()
+            if abs(size) <= self.threshold * typical and typical > self.threshold / 2:
                 flag, reason = "confirmed", "most observations are far off too"
-            elif self._has_buddy(unit, sizes, int(place)):
+            elif has_buddy:
                 flag, reason = "confirmed", "a related observation is off the same way"
+            elif sign and value == seen.observed[index] and len(agreement):
+                # A sensor that rounds repeats itself too, so a repeat alone proves nothing.
+                flag, reason = "rejected", "it is stuck at the same value"
             elif sign == np.sign(size):
                 flag, reason = "downweighted", "it was off the same way the time before"
             elif len(sizes) < 3:
@@ -115,14 +119,14 @@ class QualityControl:
         memory[:, present[suspects]] = np.sign(sizes[suspects]), seen.observed[present[suspects]]
         return added, memory
 
-    def _has_buddy(self, unit: Array, sizes: Array, place: int) -> bool:
-        """A buddy must be off by a third as much at least, or any episode would excuse a spike."""
-        correlation = unit[:, place] @ unit
-        correlation[place] = 0
-        closest = np.argsort(-np.abs(correlation), kind="stable")[:_BUDDIES]
-        closest = closest[np.abs(correlation[closest]) > _LEAST_CORRELATION]
-        agreement = sizes[closest] * np.sign(correlation[closest] * sizes[place])
-        return bool((agreement > max(self.threshold / 2, abs(sizes[place]) / 3)).any())
+
+def _agreement_of_related(unit: Array, sizes: Array, place: int) -> Array:
+    """How far the observations that the forecast ties most closely to one are off in its way."""
+    correlation = unit[:, place] @ unit
+    correlation[place] = 0
+    closest = np.argsort(-np.abs(correlation), kind="stable")[:_BUDDIES]
+    closest = closest[np.abs(correlation[closest]) > _LEAST_CORRELATION]
+    return np.asarray(sizes[closest] * np.sign(correlation[closest] * sizes[place]))
 
 
 @dataclass(frozen=True, eq=False)
