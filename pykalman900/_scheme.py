@@ -47,6 +47,7 @@ class Scheme:
         self._localization: Localization | None = None
         self._places: Array = np.empty((0, 0))
         self._period: Array = np.empty(0)
+        self._nearest: tuple[int | None, Array] | None = None  # and its step, if the sites move
 
     def localize(self, localization: Any, rows: Rows) -> None:
         if localization is not None and not isinstance(localization, Localization):
@@ -93,6 +94,17 @@ class Scheme:
         if self._localization is None or not len(present):
             return np.empty((0, len(self._period)))
         return self._localization._observations(step, p, len(self._period))[present]
+
+    def nearest(self, step: int, p: int, rows: Rows) -> Array:
+        """For each of a step's ``p`` observations, the variable that weights it most, or -1."""
+        key = step if self.has_moving_sites else None
+        if self._nearest is None or self._nearest[0] != key:
+            own, weights = rows.core.nearest(*self.arguments(self.sites(step, p, np.arange(p))))
+            offers = rows.team.everyones((own + (rows.mine.start - 1), weights))
+            variables, weights = map(np.array, zip(*offers, strict=True))
+            best = variables[weights.argmax(axis=0), np.arange(p)]
+            self._nearest = key, np.where(weights.max(axis=0) > 0, best, -1)
+        return self._nearest[1]
 
     def arguments(self, sites: Array) -> tuple[Array, ...]:
         return np.array(self.numbers, float), self._places, sites, self._period

@@ -87,6 +87,7 @@ def desroziers(innovations: Any) -> dict[str, Array]:
     with the right errors. For another they lie nearer the truth: run again with them.
     """
     seen, used = _record(innovations)
+    used &= seen.flag != "unused"
     departure, increment = seen.observed - seen.forecast, seen.analysis - seen.forecast
     return {
         "observation": _mean((departure - increment) * departure, used),

@@ -16,7 +16,8 @@ _MEDIAN_SIZE = 0.6745  # of a standard normal number
 class Innovations:
     """What a step's ``p`` observations met. For a run, each array is ``(steps, p)``.
 
-    ``flag`` is ``"used"``, ``"missing"``, ``"confirmed"``, ``"downweighted"`` or ``"rejected"``.
+    ``flag`` is ``"used"``, ``"missing"``, ``"confirmed"``, ``"downweighted"``, ``"rejected"``,
+    or ``"unused"`` for one that could change nothing. ``forecast_variance`` includes inflation.
     """
 
     observed: Array
@@ -43,6 +44,12 @@ def no_innovations(*shape: int) -> Innovations:
         flag=np.full(shape, "missing", object),
         reason=np.full(shape, "", object),
     )
+
+
+def mark_unused(seen: Innovations, indices: Array, reason: str) -> None:
+    """Flag observations that went into an analysis but could change nothing."""
+    taken = indices[seen.flag[indices] != "rejected"]
+    seen.flag[taken], seen.reason[taken] = "unused", reason
 
 
 def stacked(steps: Sequence[Innovations | None]) -> Innovations:

@@ -24,7 +24,7 @@ def innovation_figures(series: StationSeries) -> dict[str, Any]:
     )
     figures = innovation_statistics(seen)
     figures |= {flag: int((seen.flag == flag).sum()) for flag in ("downweighted", "confirmed")}
-    taken = ~np.isnan(seen.observed) & (seen.flag != "rejected")
+    taken = ~np.isnan(seen.observed) & ~np.isin(seen.flag, ["rejected", "unused"])
     found = np.nansum(desroziers(seen)["observation"] * taken.sum(axis=0))
     assumed = np.sum(seen.error[taken])
     figures["desroziers_ratio"] = float(np.sqrt(max(found, 0) / assumed)) if assumed > 0 else None

@@ -32,7 +32,7 @@ from pykalman900.filters.watch import Watch
 from pykalman900.hooks import Model
 from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
 from pykalman900.parallel.rows import Rows
-from pykalman900.quality import Innovations, stacked
+from pykalman900.quality import Innovations, mark_unused, stacked
 
 T = TypeVar("T")
 
@@ -474,14 +474,28 @@ class Filter(ABC):
         after, given, seen = replace(now, corrected=True), batch, None
         if batch is not NO_OBSERVATIONS and (innovations or self._observations._needs_forecast):
             memory = now.carried.get("suspects", _NO_SUSPECTS)
+            forecast, modes = self._observed(batch)
+            factors = self._inflation_at(batch)
             batch, seen, memory = self._observations._screened(
-                now.step, self._rows, batch, *self._observed(batch), memory
+                now.step, self._rows, batch, forecast, modes * factors, memory
             )
             carried = {**now.carried, "suspects": memory} if memory.size else now.carried
             after = replace(after, carried=carried, innovations=seen)
         self._assimilate(batch, after)
         if seen is not None:
             seen.analysis[given.present] = self._observed(given)[0]
+            # An adaptive factor is final only now.
+            seen.forecast_variance[given.present] *= (self._inflation_at(given) / factors) ** 2
+            self._mark_unused(seen, given)
+
+    def _inflation_at(self, batch: Batch) -> Array | float:
+        """The factor on the forecast's anomalies at each observation."""
+        return 1.0
+
+    def _mark_unused(self, seen: Innovations, batch: Batch) -> None:
+        if len(batch.error) == 1:  # one with a correlated error still tells of the others' errors
+            certain = batch.present[seen.forecast_variance[batch.present] == 0]
+            mark_unused(seen, certain, "the forecast has no spread here")
 
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
         move = Transition(self._now, after, self._team.call(after.columns))

@@ -32,6 +32,7 @@ from pykalman900.localization import Localization
 from pykalman900.observations import Batch, Observations
 from pykalman900.parallel.rows import Rows
 from pykalman900.parallel.team import team_of
+from pykalman900.quality import Innovations, mark_unused
 
 
 class ENKF(Filter):
@@ -237,6 +238,23 @@ class ENKF(Filter):
         self._observe(batch, seen)
         mean = seen.mean(axis=0, dtype=float)
         return mean, (seen - mean) / math.sqrt(len(seen) - 1)
+
+    def _inflation_at(self, batch: Batch) -> Array | float:
+        if not self._scheme.adaptation:
+            return self._scheme.factor
+        factors = self._now.carried["inflation"][1]
+        if not self._scheme.is_local:
+            return max(self._team.everyones(float(factors.max(initial=1))))
+        nearest = self._scheme.nearest(self.step, batch.count, self._rows)[batch.present]
+        variables, places = np.unique(nearest.clip(0), return_inverse=True)
+        return np.where(nearest < 0, 1.0, self._rows.picked(factors, variables)[places])
+
+    def _mark_unused(self, seen: Innovations, batch: Batch) -> None:
+        super()._mark_unused(seen, batch)
+        if self._scheme.is_local:
+            nearest = self._scheme.nearest(self.step, batch.count, self._rows)[batch.present]
+            reason = "no variable lies within the localization's radius"
+            mark_unused(seen, batch.present[nearest < 0], reason)
 
     def _share_above(self, threshold: Array) -> Array:
         own = self._rows.own(np.broadcast_to(threshold, self._shape).ravel())
