@@ -6,13 +6,13 @@ from numpy.typing import ArrayLike
 from pykalman900._arrays import Array, ensemble_array, real_array, seed_value
 from pykalman900._native import Call, core
 from pykalman900._scheme import Scheme
+from pykalman900._values import observed_values
 from pykalman900._warnings import warn
 from pykalman900.covariances import CovarianceLike, error_of_present, observation_covariance
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.watch import unreached_message
 from pykalman900.inflation import RTPS
 from pykalman900.localization import Localization
-from pykalman900.observations import observed_values
 from pykalman900.parallel.rows import Rows
 from pykalman900.parallel.team import ALONE
 

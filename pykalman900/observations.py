@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pykalman900._arrays import Array, finite_array, real_array, whole_number
+from pykalman900._arrays import Array, finite_array
 from pykalman900._callbacks import Callback, FunctionCallback, LinearCallback
 from pykalman900._timing import OBSERVATION
+from pykalman900._values import Values, values_of
 from pykalman900.covariances import ErrorLike, error_of_present, observation_covariance
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative
@@ -43,7 +44,8 @@ class Observations:
     values
         A ``(steps, p)`` array whose row ``k`` belongs to step ``k + 1``, a mapping from step to
         vector, or a function of the step that may return None. NaN and masked entries are
-        missing. A one-dimensional array is a single series.
+        missing. A one-dimensional array is a single series. An array is copied. A mapping may be
+        filled as values arrive, up to the ``correct`` of their step.
     error
         Covariance of their errors, a function of the step that returns it, or a ``RelativeError``.
     operator
@@ -76,7 +78,7 @@ class Observations:
             raise InputError(
                 f"{'tangent' if tangent else 'adjoint'} is only for an operator that is a function."
             )
-        self._values = values if callable(values) else _stored_values(values)
+        self._values = values_of(values)
         if check is not None and not isinstance(check, QualityControl):
             raise InputError(f"check must be a QualityControl, not {type(check).__name__}.")
         self._check = check
@@ -87,20 +89,11 @@ class Observations:
         self._tangent, self._adjoint = tangent, adjoint
         self._vectorized = bool(vectorized)
 
-    @property
-    def _last_step(self) -> int | None:
-        """None if the values come from a function, which has no end."""
-        if callable(self._values):
-            return None
-        return max(self._values, default=0) if isinstance(self._values, dict) else len(self._values)
-
-    def _at(self, step: int) -> Array | None:
-        if callable(self._values):
-            value = self._values(step)
-            return None if value is None else observed_values(value, f"values({step})").ravel()
-        if isinstance(self._values, dict):
-            return self._values.get(step)
-        return self._values[step - 1].ravel() if 1 <= step <= len(self._values) else None
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 0.2 holds the values bare."""
+        vars(self).update(state)
+        if not isinstance(self._values, Values):
+            self._values = values_of(self._values)
 
     def _of_longer_state(
         self, n: int, more: int, inner: Callable[[Array], Array]
@@ -139,7 +132,7 @@ class Observations:
     @OBSERVATION
     def _batch(self, step: int, rows: Rows) -> Batch:
         """An error that is relative to the forecast is left for ``_screened`` to set."""
-        y = rows.watched(self._at)(step)
+        y = rows.watched(self._values.at)(step)
         if y is None or not (present := np.flatnonzero(~np.isnan(y))).size:
             return NO_OBSERVATIONS
         callback = self._own_callback(step, len(y), present, rows)
@@ -209,30 +202,6 @@ class Observations:
         # SciPy copies the dense factor of a sparse product, so it gets only the variables in use.
         used = np.unique(matrix.indices).astype(np.intp)
         return LinearCallback(used, matrix[:, used])
-
-
-def observed_values(value: Any, name: str) -> NDArray[np.float64]:
-    values = np.array(real_array(value, name), np.float64)
-    if np.isinf(values).any():
-        where = np.argwhere(np.isinf(np.atleast_1d(values)))[0].tolist()
-        raise InputError(f"{name} is infinite at {where}. Mark a missing observation with NaN.")
-    return values
-
-
-def _stored_values(values: Any) -> Array | dict[int, Array]:
-    if isinstance(values, Mapping):
-        return {
-            whole_number(step, "a step in values", 0): observed_values(
-                [] if vector is None else vector, f"values[{step}]"
-            ).ravel()
-            for step, vector in values.items()
-        }
-    array = observed_values(values, "values")
-    if array.ndim == 0:
-        raise InputError(
-            "values must be a (steps, p) array, a mapping or a function, not a number."
-        )
-    return array
 
 
 def _linear_operator(operator: Any) -> Any:

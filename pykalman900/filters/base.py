@@ -22,9 +22,10 @@ from pykalman900._callbacks import Callback
 from pykalman900._memory import require_memory
 from pykalman900._native import Call
 from pykalman900._timing import MODEL
+from pykalman900._values import FunctionValues, MappingValues
 from pykalman900.covariances import StateCovariance
 from pykalman900.diagnostics import probability_above
-from pykalman900.errors import InputError, ModelError, UnusableFilterError
+from pykalman900.errors import IgnoredInputWarning, InputError, ModelError, UnusableFilterError
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result
 from pykalman900.filters.snapshot import Snapshot, Transition
 from pykalman900.filters.stretches import run_stretch, steps_alike
@@ -73,6 +74,7 @@ class Filter(ABC):
             if callable(model._error)
             else rows.covariance(model._error, "the model's error")
         )
+        self._arrivals_seen = 0
         self._busy, self._watch = threading.Lock(), Watch()
         self._snapshot: Snapshot | Transition
         self._shared: tuple[Snapshot, Array, Array] | None = None
@@ -388,10 +390,11 @@ class Filter(ABC):
         self._snapshot = Snapshot(own, **progress, carried=carried)
         if "watch" in header:
             self._watch = Watch(**header["watch"])
+        self._take_arrivals()
         self._share_moments()
 
     def _steps_to_run(self, steps: int | None) -> int | None:
-        last = self._observations._last_step
+        last = self._observations._values.last_step()
         now = self._now
         self._team.require_same({"steps": steps, "the last step with observations": last})
         if steps is not None:
@@ -407,7 +410,8 @@ class Filter(ABC):
     def _cycle(self, innovations: bool) -> Estimate:
         # Observations that wait at the current step come first. A function is not asked for
         # step 0, where `data[l - 1]` would silently give the last row.
-        if not self._now.corrected and (self.step or self._observations._last_step is not None):
+        is_function = isinstance(self._observations._values, FunctionValues)
+        if not self._now.corrected and (self.step or not is_function):
             self.correct()
         self.predict()
         self.correct(innovations=innovations)
@@ -463,6 +467,7 @@ class Filter(ABC):
     def _correct(self, innovations: bool) -> None:
         """Correctors write only after all that can fail, so they always work in place."""
         now = self._now
+        self._warn_of_late_arrivals()
         if now.corrected:
             return
         batch: Batch = self._observations._batch(now.step, self._rows)
@@ -487,6 +492,28 @@ class Filter(ABC):
             # An adaptive factor is final only now.
             seen.forecast_variance[given.present] *= (self._inflation_at(given) / factors) ** 2
             self._mark_unused(seen, given)
+
+    def _take_arrivals(self) -> list[int]:
+        """The steps that a mapping has gained since this filter last asked."""
+        values = self._observations._values
+        if not isinstance(values, MappingValues):
+            return []
+        values.look_for_arrivals()
+        arrived, self._arrivals_seen = values.arrivals[self._arrivals_seen :], len(values.arrivals)
+        return arrived
+
+    def _warn_of_late_arrivals(self) -> None:
+        """A mapping may gain values for a step whose analysis is past."""
+        now = self._now
+        first_open = now.step + 1 if now.corrected else now.step
+        if late := [step for step in self._take_arrivals() if step < first_open]:
+            self._watch.once(
+                "late",
+                f"values[{late[0]}] was added after the filter had passed that step, and is not "
+                "assimilated. Add a step's values before its correct(), or load a checkpoint "
+                "from before it.",
+                IgnoredInputWarning,
+            )
 
     def _inflation_at(self, batch: Batch) -> Array | float:
         """The factor on the forecast's anomalies at each observation."""

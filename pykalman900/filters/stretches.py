@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pykalman900._values import TableValues
 from pykalman900.filters.result import Result
 from pykalman900.filters.snapshot import Snapshot, Transition
 
@@ -33,10 +34,10 @@ def steps_alike(kf: "Filter", count: int) -> list[int]:
         and kf._now.arrays[-1].size <= _LARGEST
         and kf._model.stateless
         and not callable(kf._noise)
-        and isinstance(given._values, np.ndarray)
+        and isinstance(given._values, TableValues)
         and isinstance(given._error, np.ndarray)
         and not given._needs_forecast
-        and len(missing := np.isnan(given._values[kf.step :][:count])) > 1
+        and len(missing := np.isnan(given._values.table[kf.step :][:count])) > 1
     ):
         changes = (missing[1:] != missing[:-1]).reshape(len(missing) - 1, -1).any(axis=1)
         lasts, steps = np.append(np.flatnonzero(changes), len(changes)), np.arange(len(missing))
@@ -48,7 +49,10 @@ def run_stretch(kf: "Filter", result: Result, rows: slice) -> None:
     """Fills these rows. The step before them was like them, and has passed all checks."""
     now, noise, call = kf._now, kf._noise_now(), kf._team.call()
     batch, count = kf._observations._batch(now.step, kf._rows), rows.stop - rows.start
-    values = np.asarray(kf._observations._values)[now.step :][:count].reshape(count, -1)
+    given, steps = kf._observations._values, slice(now.step, now.step + count)
+    assert isinstance(given, TableValues)
+    given.check_unchanged(steps)
+    values = given.table[steps].reshape(count, -1)
     outputs = (array[rows].reshape(count, -1) for array in (result.mean, result.variance))
     hooks = kf._model, batch.callback
     head = [part for hook in hooks for part in (call.guard(hook.apply), hook.has_tangent)]
