@@ -15,11 +15,12 @@ from pykalman900._arrays import Array, Shape, whole_number
 from pykalman900._callbacks import Callback
 from pykalman900._native import Call
 from pykalman900._timing import MODEL
+from pykalman900._warnings import warn
 from pykalman900.coupling.member import Job, Outcome, run_member
 from pykalman900.coupling.processes import stop_batch
 from pykalman900.coupling.restart import Restart, check_inside, read_fields
 from pykalman900.covariances import ErrorLike
-from pykalman900.errors import InputError, ModelError
+from pykalman900.errors import IgnoredInputWarning, InputError, ModelError
 from pykalman900.fields import Fields
 from pykalman900.hooks import Model
 from pykalman900.parallel.team import usable_cores
@@ -98,6 +99,15 @@ class BlackBoxModel(Model):
             self._template |= found
         fields = Fields({name: field for name, (field, *_) in self._template.items()})
         self._job = Job(tuple(map(str, command)), folder, restarts, fields, fill, timeout, work)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "BlackBoxModel":
+        return self  # it never changes, and an executor cannot be copied
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._executor is not None:
+            message = "an executor cannot be pickled, so the copy will run its members locally."
+            warn(f"{message} To choose one, use save and load.", IgnoredInputWarning)
+        return vars(self) | {"_executor": None}
 
     @property
     def fields(self) -> Fields:

@@ -8,8 +8,9 @@ import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +101,14 @@ class CompiledModel(Model):
             with lock:
                 library[first]()
         addresses = [_address(library, name) if name else 0 for name in (step, derivative)]
-        self._hook = _Direct(addresses, None if thread_safe else lock, bool(tangent))
+        options: dict[str, Any] = {
+            "tangent": tangent,
+            "setup": setup,
+            "dtype": dtype,
+            "flags": flags,
+        }
+        recipe = partial(CompiledModel, files, routine, thread_safe=thread_safe, **options)
+        self._hook = _Direct(addresses, None if thread_safe else lock, recipe, bool(tangent))
 
     def _callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
         if dtype != self._dtype:
@@ -162,17 +170,32 @@ def _check_prototype(prototypes: str, symbol: str, dtype: np.dtype[Any], argumen
 class _Direct(Callback):
     addresses: list[int]
     lock: Any  # None for a thread-safe routine
+    recipe: Callable[[], CompiledModel]
     has_tangent: bool = False
     stateless = True
 
     def __post_init__(self) -> None:
         self.batched = self.lock is None
 
+    def __copy__(self) -> "_Direct":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Direct":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The addresses mean nothing in another process, so the library is loaded again."""
+        return _hook_from, (self.recipe,)
+
     @contextlib.contextmanager
     def attached(self, call: Call) -> Iterator[None]:
         call.use_compiled(self.addresses[0], self.addresses[1], thread_safe=self.lock is None)
         with self.lock or contextlib.nullcontext():
             yield
+
+
+def _hook_from(recipe: Callable[[], CompiledModel]) -> Callback:
+    return recipe()._hook
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """What all filters share: the clock, the run loop, and calls that succeed whole or not at all."""
 
 import contextlib
+import copy
 import itertools
 import math
 import os
@@ -36,6 +37,7 @@ from pykalman900.parallel.rows import Rows
 from pykalman900.quality import Innovations, mark_unused, stacked
 
 T = TypeVar("T")
+FilterType = TypeVar("FilterType", bound="Filter")
 
 # A prediction works on a copy of arrays up to this many bytes, so a failure loses nothing.
 # Larger ones are advanced in place.
@@ -54,6 +56,7 @@ class Filter(ABC):
     _tall_carried: tuple[str, ...] = ()  # prefixes of what in ``carried`` is split by rows
     _array_names: tuple[str, ...]  # in a checkpoint
     _column_name = "mode"
+    _changing: tuple[str, ...] = ("_snapshot", "_shared", "_watch")  # what a copy cannot share
     _may_drop = False  # whether it can go on with fewer members
 
     def __init__(self, model: Model, observations: Observations, rows: Rows) -> None:
@@ -63,7 +66,7 @@ class Filter(ABC):
             raise InputError(
                 f"observations must be Observations, not {type(observations).__name__}."
             )
-        self._rows, self._team, self._core = rows, rows.team, rows.core
+        self._rows, self._team = rows, rows.team
         self._shape, self._dtype, self._n = rows.shape, rows.dtype, rows.total
         observations._check_state(self._n)
         self._observations = observations
@@ -78,6 +81,26 @@ class Filter(ABC):
         self._busy, self._watch = threading.Lock(), Watch()
         self._snapshot: Snapshot | Transition
         self._shared: tuple[Snapshot, Array, Array] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For ``pickle`` and ``copy.deepcopy``, which take the hooks along."""
+        self._require_idle()
+        return vars(self) | {"_snapshot": self._now, "_busy": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _busy=threading.Lock())
+
+    def __copy__(self: FilterType) -> FilterType:
+        """A filter that goes on from here by itself, with the same model and observations."""
+        state = self.__getstate__()
+        own = copy.deepcopy({name: state[name] for name in self._changing})
+        other = object.__new__(type(self))
+        other.__setstate__(state | own | {"_model": copy.copy(self._model)})
+        return other
+
+    @property
+    def _core(self) -> Any:
+        return self._rows.core
 
     def _prior(self, covariance: Any, dtype: Any = None) -> StateCovariance:
         if covariance is None or callable(covariance):
@@ -427,11 +450,14 @@ class Filter(ABC):
             innovations=now.innovations,
         )
 
-    def _exclusively(self, work: Any) -> None:
+    def _require_idle(self) -> None:
         if self._busy.locked():
             raise UnusableFilterError(
                 "this filter is in the middle of another call, from a hook or another thread."
             )
+
+    def _exclusively(self, work: Any) -> None:
+        self._require_idle()
         with self._busy, self._team.together():
             work()
             self._share_moments()

@@ -14,7 +14,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import threadpoolctl
@@ -71,6 +71,12 @@ class MpiTeam(Team):
         share = max(1, len(cores) // sum(bool(cores & other) for other in here))
         self._threads = None if "OMP_NUM_THREADS" in os.environ else share
         self._pools = threadpoolctl.ThreadpoolController()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "MpiTeam":
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError("a filter on several ranks cannot be pickled. Use save and load.")
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

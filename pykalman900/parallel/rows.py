@@ -40,7 +40,11 @@ class Rows:
         first = sum(self.counts[: team.rank])
         self.mine = slice(first, first + self.count)
         self.whole_shape = (self.total,) if split and team.size > 1 else shape
-        self.core = core(dtype, parallel=team.size > 1)
+
+    @property
+    def core(self) -> Any:
+        """The extension for this precision and team."""
+        return core(self.dtype, parallel=self.team.size > 1)
 
     def own(self, flat: Array) -> Array:
         """This rank's part of a user's array, whose last axis is the flat state or empty."""

@@ -29,6 +29,7 @@ class RTS(Smoother, EKF):
     """
 
     _name = "rts"
+    _changing = (*EKF._changing, "_links")
 
     def __init__(self, *problem: Any, lag: int | None = None, **options: Any) -> None:
         self._lag = None if lag is None else whole_number(lag, "lag", 0)
