@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pykalman900._arrays import Array, finite_array
+from pykalman900._warnings import as_flag
 from pykalman900.errors import InputError
 from pykalman900.inflation import RTPS, AdaptiveInflation
 from pykalman900.localization import Localization
@@ -36,7 +37,7 @@ class Scheme:
             self.factor = float(factor)
         self.numbers = [
             self.method,
-            bool(rotate),
+            as_flag(rotate, "rotate"),
             self.factor,
             relaxation,
             self.adaptation,

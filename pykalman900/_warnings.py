@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-import numpy as np
-
 from pykalman900.errors import IgnoredInputWarning
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
@@ -32,7 +30,7 @@ def warn_no_effect(option: str, reason: str) -> None:
 
 def as_flag(value: Any, name: str) -> bool:
     """A yes-or-no option. Python takes any text for yes, even "false"."""
-    if not (value is None or isinstance(value, bool | np.bool_) or value in (0, 1)):
+    if value not in (None, False, True):
         message = f"{name} should be True or False, and {value!r} counts as {bool(value)}."
         warn(message, IgnoredInputWarning)
     return bool(value)

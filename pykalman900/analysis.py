@@ -7,7 +7,7 @@ from pykalman900._arrays import Array, ensemble_array, real_array, seed_value
 from pykalman900._native import Call, core
 from pykalman900._scheme import Scheme
 from pykalman900._values import observed_values
-from pykalman900._warnings import warn
+from pykalman900._warnings import as_flag, warn
 from pykalman900.covariances import CovarianceLike, error_of_present, observation_covariance
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.watch import unreached_message
@@ -57,7 +57,7 @@ def analyse(
     overwrite
         Write the result into ``ensemble``. After an error it is untouched.
     """
-    target = _writable(ensemble) if overwrite else None
+    target = _writable(ensemble) if as_flag(overwrite, "overwrite") else None
     members = ensemble_array(ensemble, copy=not overwrite)
     rows = Rows(ALONE, members.shape[1:], members.dtype, split=False)
     scheme = Scheme(method, inflation, rotate)

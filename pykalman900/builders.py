@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from pykalman900._arrays import Array, finite_array, real_number, state_array, whole_number
 from pykalman900._memory import require_memory
-from pykalman900._warnings import warn
+from pykalman900._warnings import as_flag, warn, warn_no_effect
 from pykalman900.covariances import CovarianceLike, SquareRoot, state_covariance
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.hooks import Model
@@ -61,7 +61,7 @@ def correlated_root(
 
     if kernel not in _KERNELS:
         raise InputError(f"kernel must be one of {', '.join(_KERNELS)}, not {kernel!r}.")
-    points = _embedded(positions, length, period, great_circle)
+    points = _embedded(positions, length, period, as_flag(great_circle, "great_circle"))
     n, count = len(points), whole_number(modes, "modes", 1, _MOST_MODES)
     size = finite_array(deviation, "deviation").ravel()
     if len(size) not in (1, n) or (size < 0).any():
@@ -130,6 +130,11 @@ def _embedded(positions: Any, length: Any, period: Any, great_circle: bool) -> A
     if great_circle:
         if len(axes) < 2 or np.abs(axes[0]).max() > 90:
             raise InputError("great_circle needs latitude and longitude, in that order.")
+        if np.isfinite(periods[:2]).any() or lengths[0] != lengths[1]:
+            reason = (
+                "on a sphere the first length serves for both, and longitudes wrap by themselves"
+            )
+            warn_no_effect("A period or a length of longitude's own", reason)
         north, east = np.radians(axes[:2])
         sphere = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
         columns = [_EARTH_RADIUS / lengths[0] * part for part in sphere]

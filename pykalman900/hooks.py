@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._arrays import Array, Shape
 from pykalman900._callbacks import Callback, FunctionCallback
+from pykalman900._warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 
@@ -56,8 +57,10 @@ class Model:
         self._error = error
         self._tangent = tangent
         self._adjoint = adjoint
-        self._vectorized = bool(vectorized)
-        self._paired = bool(paired)
+        self._vectorized = as_flag(vectorized, "vectorized")
+        self._paired = as_flag(paired, "paired")
+        if paired and adjoint is None:
+            warn_no_effect("paired", "it says how to call the adjoint, and there is none")
 
     def _callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
         """The hook for one filter. ``may_drop`` says whether it can go on with fewer members."""

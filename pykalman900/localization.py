@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._arrays import Array, real_array, real_number
+from pykalman900._warnings import as_flag
 from pykalman900.errors import InputError
 
 
@@ -53,7 +54,7 @@ class Localization:
         self._vertical_radius = (
             real_number(vertical_radius, "vertical_radius", 0, math.inf) if self._vertical else -1.0
         )
-        self._great_circle = bool(great_circle)
+        self._great_circle = as_flag(great_circle, "great_circle")
         if great_circle and period is not None:
             raise InputError("give period or great_circle, but not both: a sphere wraps by itself.")
         self._period = np.array(real_array(np.nan if period is None else period, "period"), float)

@@ -12,6 +12,7 @@ from pykalman900._arrays import Array, finite_array
 from pykalman900._callbacks import Callback, FunctionCallback, LinearCallback
 from pykalman900._timing import OBSERVATION
 from pykalman900._values import Values, values_of
+from pykalman900._warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike, error_of_present, observation_covariance
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative
@@ -87,7 +88,9 @@ class Observations:
         self._needs_forecast = check is not None or getattr(error, "of", None) == "forecast"
         self._operator = operator if callable(operator) else _linear_operator(operator)
         self._tangent, self._adjoint = tangent, adjoint
-        self._vectorized = bool(vectorized)
+        self._vectorized = as_flag(vectorized, "vectorized")
+        if vectorized and not callable(operator):
+            warn_no_effect("vectorized", "only an operator that is a function is called")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of version 0.2 holds the values bare."""

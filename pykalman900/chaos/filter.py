@@ -51,7 +51,7 @@ class ChaosFilter(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm)).together():
+        with (team := team_of(comm, split)).together():
             mean = state_array(state)
             super().__init__(model, observations, Rows(team, mean.shape, mean.dtype, split))
             root, self._degree = (

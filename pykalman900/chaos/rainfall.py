@@ -10,12 +10,14 @@ from scipy.spatial.distance import cdist
 
 from pykalman900._arrays import Array, finite_array, real_array, real_number, whole_number
 from pykalman900._native import Call, core
-from pykalman900.errors import InputError
+from pykalman900._warnings import as_flag, warn, warn_no_effect
+from pykalman900.errors import IgnoredInputWarning, InputError
 
 _YEAR, _SEASON = 365.25, 20.0  # days; a day's climate comes from within about a season of its date
 _OWN_DAYS = 60.0  # of readings at that time of year, at which a gauge counts as much as its network
 _LEAST_RATE, _USUAL_RATE, _USUAL_FALL = 0.02, 3.0, 15.0  # mm
 _MOST_JOINT = 200
+_LENGTH = 60.0  # km
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ def penkf(
     wetness: float = 0.5,
     memory: float = 5.0,
     joint: bool = False,
-    length: float = 60.0,
+    length: float = _LENGTH,
 ) -> Rainfall:
     """Filters daily totals of shape (days, gauges), with NaN in the gaps.
 
@@ -87,14 +89,19 @@ def penkf(
             raise InputError(f"positions must be ({gauges}, axes), not {points.shape}.")
         distances = cdist(points, points)
     mixing = np.ones((2, 1, 1))
-    if joint:
+    if not joint and length != _LENGTH:
+        warn_no_effect("length", "each gauge goes by itself unless the analysis is joint")
+    if as_flag(joint, "joint"):
         if positions is None or gauges > _MOST_JOINT:
             raise InputError(f"a joint analysis needs positions, and at most {_MOST_JOINT} gauges.")
         reach = real_number(length, "length", 1e-9, 1e9)
         shared = [0.95 * np.exp(-distances / (5 * reach)), 0.5 * np.exp(-distances / reach)]
         mixing = np.linalg.cholesky([np.where(np.eye(gauges), 1, part) for part in shared])
     # The germs are orthogonal over the members, which takes three for each gauge of a group.
-    members = max(whole_number(members, "members", 2, 10**6), 3 * mixing.shape[1] + 2)
+    least = 3 * mixing.shape[1] + 2
+    if whole_number(members, "members", 2, 10**6) < least:
+        warn(f"members is raised from {members} to {least}, the least here.", IgnoredInputWarning)
+        members = least
 
     climate, fall = _climate(values, distances if positions is not None else None)
     keep = math.exp(-1 / real_number(memory, "memory", 1e-3, 1e6))

@@ -20,6 +20,7 @@ from numpy.typing import DTypeLike
 from pykalman900._arrays import Array, Shape
 from pykalman900._callbacks import Callback
 from pykalman900._native import Call
+from pykalman900._warnings import as_flag, warn_no_effect
 from pykalman900.coupling.building import build
 from pykalman900.coupling.processes import ending, log_tail, run_logged
 from pykalman900.covariances import ErrorLike
@@ -74,6 +75,7 @@ class CompiledModel(Model):
             raise InputError(f"dtype must be float32 or float64, not {self._dtype}.")
         if isinstance(flags, str):
             raise InputError(f"flags must be a list, such as {flags.split()}.")
+        thread_safe = as_flag(thread_safe, "thread_safe")
         given = [source] if isinstance(source, str | os.PathLike) else source
         files = [Path(file).resolve() for file in given]
         if not files or (absent := [file for file in files if not file.is_file()]):
@@ -81,6 +83,8 @@ class CompiledModel(Model):
 
         if len(files) == 1 and {".so", ".dylib"} & set(files[0].suffixes):
             path, prototypes, library = files[0], "", _load(files[0])
+            if flags:
+                warn_no_effect("flags", "a shared library is compiled already")
         else:
             path, prototypes = build(files, [*flags, *["-frecursive"] * bool(thread_safe)])
             with tempfile.TemporaryDirectory(dir=path.parent) as folder:
@@ -93,7 +97,7 @@ class CompiledModel(Model):
         _check_prototype(prototypes, derivative, self._dtype, "l, n, x, dx")
 
         self._hook: Callback
-        if isolate:
+        if as_flag(isolate, "isolate"):
             self._hook = _Isolated(path, step, derivative, first, bool(tangent))
             return
         lock = _locks.setdefault(library._handle, threading.RLock())

@@ -10,12 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pykalman900._arrays import Array, whole_number
+from pykalman900._warnings import warn_no_effect
 from pykalman900.errors import InputError
 
 if TYPE_CHECKING:
     from pykalman900.io.variables import Layout
 
 _FORMATS = ("netcdf", "unformatted", "binary", "text")
+_OPTIONS_OF_FORMATS = {
+    **dict.fromkeys(["name", "shape", "offset", "fill_value"], _FORMATS[1:]),
+    "dtype": ("unformatted", "binary"),
+    "record": ("unformatted",),
+    "number_format": ("text",),
+}
 # Fortran writes 1.0D+00, drops the letter from 1.0-100, and runs fixed-width numbers together.
 _NUMBER = re.compile(
     rb"([ \t]*)([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3})(?![\d.]))?|[^\s,;]+"
@@ -83,6 +90,12 @@ class Restart:
             real = False
         if not real:
             raise InputError(f"{self.path}: dtype or number_format does not describe real numbers.")
+        for option, formats in _OPTIONS_OF_FORMATS.items():
+            if self.format not in formats and not np.array_equal(
+                getattr(self, option), getattr(Restart, option)
+            ):
+                reason = f"the format is {self.format}, and it belongs to {' and '.join(formats)}"
+                warn_no_effect(f"{option} of the restart {self.path}", reason)
 
 
 def check_inside(file: str) -> None:

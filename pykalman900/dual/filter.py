@@ -13,6 +13,7 @@ from pykalman900._arrays import Array, real_number, whole_number
 from pykalman900._callbacks import Callback, FunctionCallback
 from pykalman900._native import Call, core
 from pykalman900._scheme import Scheme
+from pykalman900._warnings import as_flag, warn_no_effect
 from pykalman900.dual import evolution
 from pykalman900.dual.parameters import Forcing, Parameter, named
 from pykalman900.errors import InputError
@@ -26,6 +27,7 @@ from pykalman900.parallel.team import ALONE
 
 _PRIOR, _EVOLUTION, _FORCING = range(3)  # what random numbers are for
 _SHARE = Parameter(0, 1)
+_WINDOW = 10
 
 
 class DualENKF(ENKF):
@@ -63,7 +65,7 @@ class DualENKF(ENKF):
         joint: bool = False,
         shrinkage: float = 0.98,
         evolution: str = "plain",
-        window: int = 10,
+        window: int = _WINDOW,
         least_spread: float = 0.05,
         **options: Any,
     ) -> None:
@@ -77,10 +79,17 @@ class DualENKF(ENKF):
         if not self._priors:
             raise InputError("parameters is empty. With none to estimate, use ENKF.")
         self._forcing: dict[str, Forcing] = named(forcing or {}, Forcing, "forcing")
-        self._joint, self._shrinkage = bool(joint), real_number(shrinkage, "shrinkage", 0, 1)
+        self._joint, self._shrinkage = (
+            as_flag(joint, "joint"),
+            real_number(shrinkage, "shrinkage", 0, 1),
+        )
         self._span = whole_number(window, "window", 1) if evolution == "window" else 1
         rasters = [name for name, prior in self._priors.items() if prior._shape]
         self._pooled = rasters if evolution == "hierarchical" else []
+        if evolution != "window" and window != _WINDOW:
+            warn_no_effect("window", 'it belongs to evolution="window"')
+        if evolution == "hierarchical" and not rasters:
+            warn_no_effect('evolution="hierarchical"', "no parameter is a raster")
         self._all = [*self._priors.values(), *[_SHARE] * len(self._pooled)]
         sizes = [int(np.prod(prior._shape)) for prior in self._all]
         self._parts = [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *sizes]))]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._arrays import Array, finite_array, real_array, real_number
+from pykalman900._warnings import as_flag, warn_no_effect
 from pykalman900.builders import correlated_root
 from pykalman900.errors import InputError
 
@@ -39,7 +40,7 @@ class Parameter:
         length: float | None = None,
     ) -> None:
         self.low, self.high = (real_number(v, "a bound", -math.inf, math.inf) for v in (low, high))
-        self.log = bool(log)
+        self.log = as_flag(log, "log")
         if not self.low < self.high or (log and self.low <= 0):
             raise InputError(
                 f"a parameter needs low < high, and low > 0 with log, not {low}, {high}."
@@ -61,6 +62,8 @@ class Parameter:
             self._positions = self._positions.reshape(-1, 1)
         self._shape = () if self._positions is None else self._positions.shape[:-1]
         self._length = length
+        if length is not None and positions is None:
+            warn_no_effect("A parameter's length", "it has no positions")
 
     def _unbounded(self, value: float) -> float:
         from scipy.special import ndtri
@@ -105,7 +108,10 @@ class Forcing:
         self._values = np.array(real_array(values, "the forcing"), float)
         if not self._values.ndim or not np.isfinite(self._values).all():
             raise InputError("the forcing must have a row of finite values for each step.")
-        self._error, self._relative = real_number(error, "the forcing's error", 0, 1e300), relative
+        self._error, self._relative = (
+            real_number(error, "the forcing's error", 0, 1e300),
+            as_flag(relative, "relative"),
+        )
 
     def _perturbed(self, step: int, draws: Array) -> Array:
         if step >= len(self._values):

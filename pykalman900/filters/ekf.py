@@ -37,7 +37,7 @@ class EKF(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm)).together():
+        with (team := team_of(comm, split)).together():
             mean = state_array(state)
             rows = Rows(team, mean.shape, mean.dtype, split)
             require_memory(

@@ -20,6 +20,7 @@ from pykalman900._arrays import (
 from pykalman900._memory import require_memory
 from pykalman900._native import Call
 from pykalman900._scheme import Scheme
+from pykalman900._warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import InputError
 from pykalman900.filters import base
@@ -76,7 +77,7 @@ class ENKF(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm)).together():
+        with (team := team_of(comm, split)).together():
             self._seed, self._seed_given = seed_value(seed), seed is not None
             team.require_same({"seed": seed, "whether ensemble is given": ensemble is not None})
             self._seed = team.first(self._seed)
@@ -337,6 +338,8 @@ class RRSQRTENKF(ENKF):
         if self._modes > size:
             raise InputError(f"modes is {self._modes}, but {size} members hold at most {size}.")
         self._weights, self._checksum = self._rows.weights(weights)
+        if weights is not None and not self._can_lose_modes():
+            warn_no_effect("weights", f"{self._modes} modes hold all, so none is ranked")
 
     def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
         super()._review_prediction(call, noise)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pykalman900._arrays import Array, state_array, whole_number
 from pykalman900._memory import require_memory
 from pykalman900._native import Call
+from pykalman900._warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters import base
 from pykalman900.filters.base import Filter
@@ -48,12 +49,14 @@ class RRSQRTKF(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm)).together():
+        with (team := team_of(comm, split)).together():
             mean = state_array(state)
             super().__init__(model, observations, Rows(team, mean.shape, mean.dtype, split))
             self._modes = whole_number(modes, "modes", 1)
             self._weights, self._checksum = self._rows.weights(weights)
             team.require_same({"modes": self._modes})
+            if weights is not None and self._modes >= self._n:
+                warn_no_effect("weights", f"{self._modes} modes hold all, so none is ranked")
             prior = self._prior(covariance)
             rows = self._rows_for(None if callable(self._noise) else self._noise)
             root = self._new_root(max(rows, len(prior.root)))

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from pykalman900._arrays import Array
 from pykalman900._native import HAS_MPI, Call
+from pykalman900._warnings import as_flag, warn_no_effect
 from pykalman900.errors import InputError
 
 T = TypeVar("T")
@@ -75,7 +76,10 @@ class Team:
 ALONE = Team()
 
 
-def team_of(comm: Any) -> Team:
+def team_of(comm: Any, split: Any = False) -> Team:
+    """The team of a communicator, or of this process alone. ``split`` is only checked."""
+    if as_flag(split, "split") and comm is None:
+        warn_no_effect("split", "there is no comm to split the state over")
     if comm is None:
         return ALONE
     if not HAS_MPI:

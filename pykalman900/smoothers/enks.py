@@ -6,6 +6,7 @@ import numpy as np
 
 from pykalman900._arrays import Array, real_number, whole_number
 from pykalman900._memory import require_memory
+from pykalman900._warnings import warn_no_effect
 from pykalman900.filters.ensemble import ENKF
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.observations import Batch
@@ -45,6 +46,8 @@ class EnKS(Smoother, ENKF):
     ) -> None:
         self._lag, self._method = whole_number(lag, "lag", 0), method_of(update)
         self._damping = real_number(damping, "damping", 0, 1)
+        if self._damping < 1 and not self._lag:
+            warn_no_effect("damping", "with a lag of 0 no earlier step is updated")
         super().__init__(*problem, **options)
 
     def _identity(self) -> dict[str, Any]:

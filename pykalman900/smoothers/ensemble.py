@@ -8,6 +8,7 @@ import numpy as np
 
 from pykalman900._arrays import Array, whole_number
 from pykalman900._scheme import Scheme
+from pykalman900._warnings import warn_no_effect
 from pykalman900.covariances import StateCovariance
 from pykalman900.errors import InputError
 from pykalman900.filters.base import Filter
@@ -19,7 +20,7 @@ from pykalman900.smoothers.base import method_of
 from pykalman900.smoothers.sweeps import Sweeper
 from pykalman900.smoothers.windows import Windowed
 
-_LOCAL_PASSES = 4
+_LOCAL_PASSES, _ITERATIONS, _TOLERANCE = 4, 30, 0.03
 
 
 class _EnsembleVariational(Windowed, ENKF):
@@ -37,8 +38,8 @@ class _EnsembleVariational(Windowed, ENKF):
         model: Model,
         *problem: Any,
         update: str = "perturbed",
-        iterations: int = 30,
-        tolerance: float = 0.03,
+        iterations: int = _ITERATIONS,
+        tolerance: float = _TOLERANCE,
         **options: Any,
     ) -> None:
         self._method = method_of(update)
@@ -48,6 +49,12 @@ class _EnsembleVariational(Windowed, ENKF):
     def _configure(self) -> None:
         if self._scheme.adaptation:
             raise InputError("a variational method takes a factor or an RTPS as its inflation.")
+        if self._scheme.is_local:
+            reason = f"with localization, a window takes {_LOCAL_PASSES} passes at most"
+            if self._limits.tolerance != _TOLERANCE:
+                warn_no_effect("tolerance", reason)
+            if _LOCAL_PASSES < self._limits.iterations != _ITERATIONS:
+                warn_no_effect("iterations", reason)
         # Inflation and rotation follow the window, and are no part of the analyses within it.
         self._afterwards, self._scheme = self._scheme, self._scheme.plain()
 

@@ -76,7 +76,7 @@ class Var3D(Windowed):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm)).together():
+        with (team := team_of(comm, split)).together():
             if localization is not None or minimum is not None:
                 raise InputError(
                     f"{type(self).__name__} has no ensemble to localize or to bound. Build the "
