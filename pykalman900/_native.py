@@ -38,7 +38,7 @@ class Tally:
     observations: float = 0.0
     misfit: float = 0.0
     misfit_squares: float = 0.0
-    signal: float = 0.0
+    by_chance: float = 0.0
     unreached: float = 0.0
     first_unreached: float = 0.0
 

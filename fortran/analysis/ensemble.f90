@@ -13,6 +13,7 @@ module pk_analysis_ensemble
    implicit none
    private
    public :: ensemble_weights, perturbations, apply_weights, apply_and_reduce
+   public :: share_lost_by_chance
 
    integer, parameter, public :: perturbed_observations = 1, symmetric_transform = 2, half_gain = 3
 
@@ -61,6 +62,25 @@ contains
          call add_product(right, 1.0_dp, gain%response, noise(:set%noisy, :), "TN")
       end if
    end subroutine ensemble_weights
+
+   !> What these weights take from the variance of a variable that has nothing to do with the
+   !> observations, on average: the degrees of freedom for signal, over m - 1. Its anomalies are
+   !> multiplied by I + W, with W = L R' / inflation, where R' is R less its row means.
+   real(dp) function share_lost_by_chance(inflation, left, right) result(share)
+      real(dp), intent(in) :: inflation
+      real(dp), contiguous, intent(in) :: left(:, :), right(:, :)
+
+      real(dp), allocatable :: inner(:, :)
+      real(dp) :: squares
+
+      allocate (inner, source=centred_rows(right)/inflation)
+      if (2*size(left, 2) < size(left, 1)) then
+         squares = sum(times(left, left, "TN")*times(inner, inner, "NT"))
+      else
+         squares = sum(times(left, inner, "NN")**2)
+      end if
+      share = -(2*sum(left*transpose(inner)) + squares)/(size(left, 1) - 1)
+   end function share_lost_by_chance
 
    !> Whitened observation noise, for the method that needs it. It is centred, so the mean gets the
    !> exact Kalman update, and its sample covariance stays unbiased.

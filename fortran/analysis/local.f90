@@ -71,6 +71,10 @@ contains
       end if
       call set%team%agree(status)
       if (.not. failed(status)) call sweep(writing=.true.)
+      if (.not. failed(status) .and. size(reached) > 0) then
+         status%tally%by_chance = status%tally%by_chance &
+                                  + local_share_by_chance(setup, shared, predicted, set)
+      end if
       call release_blas(always)
       call set%team%combine(largest, size(reached), reached)
       if (any(reached == 0)) status%tally%first_unreached = findloc(reached, 0.0_dp, dim=1)
@@ -126,6 +130,37 @@ contains
       end subroutine sweep
 
    end subroutine analyse_locally
+
+   !> As `share_lost_by_chance`, for an analysis at the site of one observation: the mean loss of
+   !> m variables that each depart in one member.
+   real(dp) function local_share_by_chance(setup, shared, predicted, set) result(share)
+      type(localization_type), intent(in) :: setup
+      type(shared_type), intent(in) :: shared
+      real(dp), intent(in) :: predicted(:, :)
+      type(observation_set), intent(in) :: set
+
+      type(local_type) :: local
+      type(status_type) :: outcome
+      real(wp) :: probe(size(predicted, 2))
+      integer :: p, m, j
+
+      p = size(predicted, 1)
+      m = size(predicted, 2)
+      allocate (local%which(p), local%weights(p))
+      call nearby(shared%index, setup%sites(:, p/2 + 1), local%q, local%which, local%weights)
+      call choose_route(shared, inflation_type(), [real(dp) ::], local)
+      if (local%general) call solve_general(shared, predicted, set, local, outcome)
+      if (.not. local%general) call factor_plain(shared, local)
+      share = 0  ! this analysis is only a gauge, so its failure is none of the real one
+      if (failed(outcome)) return
+      share = 1
+      do j = 1, m
+         probe = 0
+         probe(j) = 1
+         call update_row(shared, local, 1.0_dp, probe)
+         share = share - sum((probe - sum(probe)/m)**2)/(m - 1)
+      end do
+   end function local_share_by_chance
 
    subroutine share_observations(method, predicted, set, noise, shared)
       integer, intent(in) :: method

@@ -21,7 +21,7 @@ module pk_linalg_status
       real(dp) :: observations = 0
       real(dp) :: misfit = 0           !< an analysis's mean squared normalized innovation
       real(dp) :: misfit_squares = 0
-      real(dp) :: signal = 0           !< its degrees of freedom for signal, at most
+      real(dp) :: by_chance = 0        !< the share of variance it takes from an unrelated variable
       real(dp) :: unreached = 0        !< observations that no variable is near
       real(dp) :: first_unreached = 0  !< from 1
    end type tally_type

@@ -35,6 +35,10 @@ from pykalman900.parallel.rows import Rows
 from pykalman900.parallel.team import team_of
 from pykalman900.quality import Innovations, mark_unused
 
+# How many analyses' sampling error a filter's estimate holds, as linear twins show. It is more
+# where the members cannot span the errors, since what is lost there is hardly ever restored.
+_OWN_MEMORY, _UNSPANNED_MEMORY = 1.4, 6
+
 
 class ENKF(Filter):
     """The ensemble Kalman filter with perturbed observations, Torres (2010) eq. 46-53.
@@ -83,7 +87,8 @@ class ENKF(Filter):
             self._seed = team.first(self._seed)
             self._scheme = Scheme(self._method, inflation, rotate)
             self._is_inflated = self._scheme.inflates
-            self._independent = 0  # variables with an error of their own, on this rank
+            self._independent = 0  # variables with an error of their own
+            self._has_noise = False
             if ensemble is None:
                 if state is None or covariance is None or members is None:
                     raise InputError(
@@ -130,8 +135,10 @@ class ENKF(Filter):
     def _after_change(self) -> None:
         if self._minimum is not None:
             now, own = self._now, self._core.bound(self._members(), self._minimum)
-            raised = now.carried.get("raised", 0) + np.sum(self._team.everyones(own), 0, np.int64)
-            self._snapshot = replace(now, carried={**now.carried, "raised": np.asarray(raised)})
+            lifted = self._rows.summed(own.astype(np.int64))
+            raised = now.carried.get("raised", 0) + lifted
+            self._snapshot = replace(now, carried={**now.carried, "raised": raised})
+            self._watch.note_bound(lifted[0] / (self._n * len(self._members())))
 
     @property
     def raised(self) -> tuple[int, int]:
@@ -154,7 +161,7 @@ class ENKF(Filter):
         )
         prior, state = self._prior(covariance), rows.own(mean.ravel())
         members = np.empty((size, rows.count), self._dtype)
-        self._independent = prior.independent
+        self._independent = sum(self._team.everyones(prior.independent))
         self._team.run(self._core.draw, state, prior.variances, prior.root, self._seed, members)
         return members
 
@@ -208,19 +215,31 @@ class ENKF(Filter):
         return self._now.carried["inflation"][1] if self._scheme.adaptation else self._scheme.factor
 
     def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
-        self._independent = max(self._independent, noise.independent)
+        independent = sum(self._team.everyones(noise.independent))
+        self._independent = max(self._independent, independent)
+        self._has_noise |= bool(independent or len(noise.root))
+
+    def _chance_losses_in_estimate(self) -> float:
+        """How many analyses' sampling error adds up in one estimate."""
+        spans_all = self._scheme.is_local or 2 * self._independent < len(self._members())
+        if spans_all and not self._has_noise and self._method != "enkf":
+            return 0  # after the first draw nothing is random
+        own = 0 if self._is_inflated else _OWN_MEMORY if spans_all else _UNSPANNED_MEMORY
+        return own + self._steps_smoothed() * self._watch.analyses / max(self.step, 1)
+
+    def _steps_smoothed(self) -> float:
+        """The later steps whose analyses also reach an estimate."""
+        return 0
 
     def _review_analysis(self, call: Call, batch: Batch) -> None:
-        tally, size = call.tally, len(self._members())
+        tally = call.tally
         if tally.unreached:
             self._watch.note_unreached(tally, batch.present)
-        if not (self._scheme.is_local or self._is_inflated):
-            independent = sum(self._team.everyones(self._independent))
-            if independent >= size:
-                self._watch.note_chance_correlations(tally, size, independent)
         too_sure = "Raise the errors, the inflation or members, or set a localization."
         too_unsure = "Lower the inflation." if self._is_inflated else None
         self._watch.note_innovations(tally, too_sure, too_unsure)
+        times = self._chance_losses_in_estimate()
+        self._watch.note_chance_correlations(tally, len(self._members()), times)
 
     def _can_stretch(self) -> bool:
         plain = self._minimum is None and not self._scheme.has_moving_sites

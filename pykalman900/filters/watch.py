@@ -17,9 +17,13 @@ from pykalman900.errors import ApproximationWarning, IgnoredInputWarning
 _MOST_LOST_AT_ONCE = 0.1  # of the sum of all variances
 _MOST_LOST_BY_ONE = 0.5  # of one variable's variance
 _MOST_LOST_OF_MODEL_ERROR, _LEAST_LOST_IN_ALL = 0.2, 0.05
-_MOST_LOST_BY_CHANCE, _CHANCE_MEMORY = 0.25, 20  # a share of the variance, over so many analyses
+_MOST_LOST_BY_CHANCE = 0.07  # it counts twice, as variance lost and as error added
+_MOST_LIFTED = 0.05  # of the members' values
+_MEMORY = 10  # analyses, over which those two are averaged
 _LEAST_ANALYSES, _LEAST_OBSERVATIONS = 10, 100  # to judge the innovations by
-_STANDARD_ERRORS, _LEAST_MISFIT = 4.0, 0.15  # by which their mean square must differ from 1
+# Their mean square must differ from 1 by so many standard errors, and by so much. A spread that is
+# too large shows only faintly in them, so less evidence will do.
+_TOO_SURE, _TOO_UNSURE = (4.0, 0.15), (2.5, 0.05)
 
 
 @dataclass
@@ -31,6 +35,7 @@ class Watch:
     dropped: float = 0.0  # and that reductions have removed
     shares_dropped: float = 0.0  # the sum of each reduction's share
     lost_by_chance: float = 0.0  # share of an unobserved variable's variance, of late
+    lifted: float = 0.0  # share of the members' values, of late
     analyses: float = 0.0
     observations: float = 0.0
     misfit: float = 0.0
@@ -76,24 +81,34 @@ class Watch:
             return
         self.once("reduction", f"{loss}. The spread is too small by that. {advice}")
 
-    def note_chance_correlations(self, tally: Tally, members: int, independent: int) -> None:
-        """For a global analysis of more ``independent`` errors than its members span.
+    def note_chance_correlations(self, tally: Tally, members: int, times: float) -> None:
+        """By chance, the members tie every variable to the observations, which takes variance.
 
-        By chance, the members tie each variable to the observations. One that has nothing to do
-        with them loses the share ``signal / (members - 1)`` of its variance.
+        ``times`` is how many analyses' loss adds up in one estimate.
         """
         if not tally.analyses:
             return
-        share = min(tally.signal / tally.analyses / (members - 1), 1)
-        memory = (1 - 1 / _CHANCE_MEMORY) ** tally.analyses
-        self.lost_by_chance = memory * self.lost_by_chance + (1 - memory) * _CHANCE_MEMORY * share
-        if self.lost_by_chance > _MOST_LOST_BY_CHANCE:
+        share = min(tally.by_chance / tally.analyses, 1)
+        self.lost_by_chance = _recent_mean(self.lost_by_chance, share, tally.analyses)
+        if times * self.lost_by_chance > _MOST_LOST_BY_CHANCE:
             self.once(
                 "sampling",
-                f"{members} members cannot span the independent errors of {independent:,} "
-                f"variables. By chance correlations, each analysis takes up to {share:.0%} of the "
-                "variance from variables that it knows nothing of, so the spread becomes too "
-                "small. Set a localization or an inflation, or raise members.",
+                f"{members} members are too few for these observations. By chance correlations an "
+                f"analysis takes {max(share, self.lost_by_chance):.0%} of every variable's "
+                "variance, and adds as much error, so the spread becomes too small. Raise "
+                "members, or set or narrow a localization. For a filter an inflation helps too, "
+                "and for a smoother a shorter lag or window, or damping.",
+            )
+
+    def note_bound(self, share: float) -> None:
+        """The minimum has lifted this share of the members' values."""
+        self.lifted = _recent_mean(self.lifted, share, 1)
+        if self.lifted > _MOST_LIFTED:
+            self.once(
+                "minimum",
+                f"Of late, minimum has lifted {self.lifted:.0%} of the members' values at a time. "
+                "That narrows the spread near the bound, and the errors there are not Gaussian. "
+                "Take intervals from the members, or estimate the variable's logarithm.",
             )
 
     def note_innovations(self, tally: Tally, too_sure: str, too_unsure: str | None) -> None:
@@ -109,7 +124,8 @@ class Watch:
         scatter = (self.misfit_squares / self.analyses - mean**2) / self.analyses
         standard_error = math.sqrt(max(scatter, 2 / self.observations))
         advice = too_sure if mean > 1 else too_unsure
-        if advice and abs(mean - 1) > max(_STANDARD_ERRORS * standard_error, _LEAST_MISFIT):
+        standard_errors, least = _TOO_SURE if mean > 1 else _TOO_UNSURE
+        if advice and abs(mean - 1) > max(standard_errors * standard_error, least):
             self.once(
                 "innovations",
                 f"In {self.analyses:,.0f} analyses, the observations have missed their forecast "
@@ -120,6 +136,11 @@ class Watch:
     def note_unreached(self, tally: Tally, present: Array) -> None:
         """``present`` maps the analysis's observations to the user's."""
         self.once("reach", unreached_message(tally, present), IgnoredInputWarning)
+
+
+def _recent_mean(earlier: float, value: float, repeats: float) -> float:
+    memory = (1 - 1 / _MEMORY) ** repeats
+    return float(memory * earlier + (1 - memory) * value)
 
 
 def tally_of(innovations: Array, expected_variances: Array) -> Tally:

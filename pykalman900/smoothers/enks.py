@@ -111,6 +111,10 @@ class EnKS(Smoother, ENKF):
             super()._assimilate(batch, after)
             self._fade(1 / self._own_factors(), moments_before)
 
+    def _steps_smoothed(self) -> float:
+        steps, fading = min(self._lag, self.step), self._damping**2
+        return steps if fading == 1 else fading * (1 - fading**steps) / (1 - fading)
+
     def _past_moments(self) -> Array:
         """The means and the variances of the stored ensembles, (2, steps, variables)."""
         return np.array([self._core.moments(members) for members in self._past()], float).swapaxes(

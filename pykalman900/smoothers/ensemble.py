@@ -71,6 +71,9 @@ class _EnsembleVariational(Windowed, ENKF):
     def _uses_adjoint(self, sweeper: Sweeper) -> bool:
         return sweeper.has_adjoint and self._method == "enkf" and not self._scheme.is_local
 
+    def _steps_smoothed(self) -> float:
+        return min(max(self._length - 1, 0), self.step)
+
     def _keep_in_bounds(self, states: Array) -> None:
         if self._minimum is not None:
             self._core.bound(states, self._minimum)

@@ -169,7 +169,8 @@ def test_failing_hooks_leak_no_memory():
 
 def test_real_interrupts_at_any_moment_leave_the_result_as_it_would_be():
     output = run_python("""
-        import signal, numpy as np, pykalman900 as pk
+        import signal, warnings, numpy as np, pykalman900 as pk
+        warnings.simplefilter("ignore", pk.ApproximationWarning)
         def build():
             root = pk.SquareRoot(np.random.default_rng(0).random((8, 3000)))
             observations = pk.Observations(np.ones((400, 2)), error=1, operator=lambda l, x: x[:2])
