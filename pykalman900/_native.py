@@ -38,7 +38,8 @@ class Tally:
     observations: float = 0.0
     misfit: float = 0.0
     misfit_squares: float = 0.0
-    by_chance: float = 0.0
+    shrinkage: float = 0.0
+    shrinkage_squares: float = 0.0
     unreached: float = 0.0
     first_unreached: float = 0.0
 

@@ -7,13 +7,13 @@ module pk_analysis_ensemble
    use pk_linalg_dense, only: add_product, centred_rows, row_squares, scaled_columns, times
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_random, only: standard_normals, stream_type
-   use pk_linalg_status, only: failed, status_type
+   use pk_linalg_status, only: failed, status_type, tally_type
    use pk_linalg_tall_update, only: block_rows, update_members, worth_threads
    use pk_parallel_team, only: team_type
    implicit none
    private
    public :: ensemble_weights, perturbations, apply_weights, apply_and_reduce
-   public :: share_lost_by_chance
+   public :: tally_shrinkage
 
    integer, parameter, public :: perturbed_observations = 1, symmetric_transform = 2, half_gain = 3
 
@@ -63,24 +63,27 @@ contains
       end if
    end subroutine ensemble_weights
 
-   !> What these weights take from the variance of a variable that has nothing to do with the
-   !> observations, on average: the degrees of freedom for signal, over m - 1. Its anomalies are
-   !> multiplied by I + W, with W = L R' / inflation, where R' is R less its row means.
-   real(dp) function share_lost_by_chance(inflation, left, right) result(share)
+   !> The weights multiply inflated anomalies by I + W, with W = L R' / inflation, where R' is R less
+   !> its row means. The size of W tells what they take from a variable by chance alone.
+   subroutine tally_shrinkage(inflation, left, right, tally)
       real(dp), intent(in) :: inflation
       real(dp), contiguous, intent(in) :: left(:, :), right(:, :)
+      type(tally_type), intent(inout) :: tally
 
       real(dp), allocatable :: inner(:, :)
       real(dp) :: squares
+      integer :: m
 
+      m = size(left, 1)
       allocate (inner, source=centred_rows(right)/inflation)
-      if (2*size(left, 2) < size(left, 1)) then
+      if (2*size(left, 2) < m) then
          squares = sum(times(left, left, "TN")*times(inner, inner, "NT"))
       else
          squares = sum(times(left, inner, "NN")**2)
       end if
-      share = -(2*sum(left*transpose(inner)) + squares)/(size(left, 1) - 1)
-   end function share_lost_by_chance
+      tally%shrinkage = tally%shrinkage - sum(left*transpose(inner))/(m - 1)
+      tally%shrinkage_squares = tally%shrinkage_squares + squares/(m - 1)
+   end subroutine tally_shrinkage
 
    !> Whitened observation noise, for the method that needs it. It is centred, so the mean gets the
    !> exact Kalman update, and its sample covariance stays unbiased.

@@ -16,7 +16,7 @@ module pk_analysis_local
    use pk_linalg_dense, only: centred_rows
    use pk_linalg_inverse_root, only: apply_functions, factor_shifts, largest_trace, shifted_type
    use pk_linalg_kinds, only: dp, rounding_noise, wp
-   use pk_linalg_status, only: failed, status_type
+   use pk_linalg_status, only: failed, status_type, tally_type
    use pk_linalg_tall_update, only: always
    use pk_parallel_team, only: largest, team_type
    implicit none
@@ -72,8 +72,7 @@ contains
       call set%team%agree(status)
       if (.not. failed(status)) call sweep(writing=.true.)
       if (.not. failed(status) .and. size(reached) > 0) then
-         status%tally%by_chance = status%tally%by_chance &
-                                  + local_share_by_chance(setup, shared, predicted, set)
+         call tally_local_shrinkage(setup, shared, predicted, set, status%tally)
       end if
       call release_blas(always)
       call set%team%combine(largest, size(reached), reached)
@@ -131,13 +130,14 @@ contains
 
    end subroutine analyse_locally
 
-   !> As `share_lost_by_chance`, for an analysis at the site of one observation: the mean loss of
-   !> m variables that each depart in one member.
-   real(dp) function local_share_by_chance(setup, shared, predicted, set) result(share)
+   !> As `tally_shrinkage`, for an analysis at the site of one observation. A variable that departs
+   !> in one member alone shows a row of W.
+   subroutine tally_local_shrinkage(setup, shared, predicted, set, tally)
       type(localization_type), intent(in) :: setup
       type(shared_type), intent(in) :: shared
       real(dp), intent(in) :: predicted(:, :)
       type(observation_set), intent(in) :: set
+      type(tally_type), intent(inout) :: tally
 
       type(local_type) :: local
       type(status_type) :: outcome
@@ -151,16 +151,17 @@ contains
       call choose_route(shared, inflation_type(), [real(dp) ::], local)
       if (local%general) call solve_general(shared, predicted, set, local, outcome)
       if (.not. local%general) call factor_plain(shared, local)
-      share = 0  ! this analysis is only a gauge, so its failure is none of the real one
-      if (failed(outcome)) return
-      share = 1
+      if (failed(outcome)) return  ! this analysis is only a gauge, and the real ones have passed
       do j = 1, m
          probe = 0
          probe(j) = 1
          call update_row(shared, local, 1.0_dp, probe)
-         share = share - sum((probe - sum(probe)/m)**2)/(m - 1)
+         probe(j) = probe(j) - 1
+         probe = probe - sum(probe)/m
+         tally%shrinkage = tally%shrinkage - probe(j)/(m - 1)
+         tally%shrinkage_squares = tally%shrinkage_squares + sum(probe**2)/(m - 1)
       end do
-   end function local_share_by_chance
+   end subroutine tally_local_shrinkage
 
    subroutine share_observations(method, predicted, set, noise, shared)
       integer, intent(in) :: method

@@ -17,11 +17,12 @@ module pk_linalg_status
    type, bind(c), public :: tally_type
       real(dp) :: dropped = 0          !< weighted sum of squares that rank reduction removed
       real(dp) :: worst_loss = 0       !< the largest share of its variance that a variable lost
-      real(dp) :: analyses = 0         !< that the next four are sums over
+      real(dp) :: analyses = 0         !< that the next five are sums over
       real(dp) :: observations = 0
       real(dp) :: misfit = 0           !< an analysis's mean squared normalized innovation
       real(dp) :: misfit_squares = 0
-      real(dp) :: by_chance = 0        !< the share of variance it takes from an unrelated variable
+      real(dp) :: shrinkage = 0        !< -trace(W) / (m - 1), where it takes anomalies A to A + A W
+      real(dp) :: shrinkage_squares = 0  !< |W|^2 / (m - 1)
       real(dp) :: unreached = 0        !< observations that no variable is near
       real(dp) :: first_unreached = 0  !< from 1
    end type tally_type

@@ -315,6 +315,10 @@ class DEnKF(ENKF):
 
     _name = _method = "denkf"
 
+    def _review_analysis(self, call: Call, batch: Batch) -> None:
+        super()._review_analysis(call, batch)
+        self._watch.note_half_gain(call.tally)
+
 
 class RRSQRTENKF(ENKF):
     """The reduced rank square root ensemble Kalman filter, Torres (2010) eq. 54-61.

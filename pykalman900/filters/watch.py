@@ -18,8 +18,9 @@ _MOST_LOST_AT_ONCE = 0.1  # of the sum of all variances
 _MOST_LOST_BY_ONE = 0.5  # of one variable's variance
 _MOST_LOST_OF_MODEL_ERROR, _LEAST_LOST_IN_ALL = 0.2, 0.05
 _MOST_LOST_BY_CHANCE = 0.07  # it counts twice, as variance lost and as error added
+_MOST_HALVED_GAIN = 0.65  # where the DEnKF leaves 1.3 times the right variance
 _MOST_LIFTED = 0.05  # of the members' values
-_MEMORY = 10  # analyses, over which those two are averaged
+_MEMORY = 10  # analyses, over which those three are averaged
 _LEAST_ANALYSES, _LEAST_OBSERVATIONS = 10, 100  # to judge the innovations by
 # Their mean square must differ from 1 by so many standard errors, and by so much. A spread that is
 # too large shows only faintly in them, so less evidence will do.
@@ -35,6 +36,7 @@ class Watch:
     dropped: float = 0.0  # and that reductions have removed
     shares_dropped: float = 0.0  # the sum of each reduction's share
     lost_by_chance: float = 0.0  # share of an unobserved variable's variance, of late
+    gain: float = 0.0  # of the DEnKF, of late
     lifted: float = 0.0  # share of the members' values, of late
     analyses: float = 0.0
     observations: float = 0.0
@@ -88,7 +90,7 @@ class Watch:
         """
         if not tally.analyses:
             return
-        share = min(tally.by_chance / tally.analyses, 1)
+        share = min((2 * tally.shrinkage - tally.shrinkage_squares) / tally.analyses, 1)
         self.lost_by_chance = _recent_mean(self.lost_by_chance, share, tally.analyses)
         if times * self.lost_by_chance > _MOST_LOST_BY_CHANCE:
             self.once(
@@ -98,6 +100,20 @@ class Watch:
                 "variance, and adds as much error, so the spread becomes too small. Raise "
                 "members, or set or narrow a localization. For a filter an inflation helps too, "
                 "and for a smoother a shorter lag or window, or damping.",
+            )
+
+    def note_half_gain(self, tally: Tally) -> None:
+        """For a gain ``a``, the DEnKF leaves ``(1 - a / 2)^2`` of a variance in place of ``1 - a``."""
+        if tally.shrinkage <= 0:
+            return
+        gain = min(2 * tally.shrinkage_squares / tally.shrinkage, 1)
+        self.gain = _recent_mean(self.gain, gain, tally.analyses)
+        if self.gain > _MOST_HALVED_GAIN:
+            self.once(
+                "half gain",
+                f"The observations should remove {max(gain, self.gain):.0%} of the variance that "
+                "they see. The DEnKF removes at most 75%, and is close only for small gains, so "
+                "its spread is too large. Use the ETKF.",
             )
 
     def note_bound(self, share: float) -> None:
