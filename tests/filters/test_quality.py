@@ -117,3 +117,16 @@ def test_a_forecast_is_prediction_alone_and_leaves_the_filter(method):
     else:
         expected = (twin.ensemble > 0.2).mean(axis=0)
     assert_allclose(ahead.to_xarray()["probability"][-1], expected)
+
+
+@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize(
+    ("operator", "jumping"),
+    [([0], 1), ([0, 0], 2), ([0] * 5, 5), ([0, 1, 2, 3], 1), ([0, 0, 1], 2)],
+)
+def test_a_jump_of_sensors_that_round_is_followed(method, operator, jumping):
+    values = np.zeros((120, len(operator)))
+    values[10:, :jumping] = 3.0
+    observations = pk.Observations(values, operator=operator, error=0.1, check=pk.QualityControl())
+    result = make(method, still(error=0.003), observations, np.zeros(4), 1.0, members=300).run()
+    assert result.mean[-1, 0] == pytest.approx(3, abs=0.1)
