@@ -2,19 +2,21 @@
 
 import argparse
 
+from pykalman900._warnings import collecting
 from pykalman900.coupling.offline import analyse_files
 
 
 def analyse(options: argparse.Namespace) -> None:
-    summary = analyse_files(
-        options.members,
-        options.observations,
-        [name.strip() for name in options.variables.split(",")],
-        options.output,
-        options.method,
-        options.inflation,
-        options.seed,
-    )
+    with collecting() as warnings:
+        summary = analyse_files(
+            options.members,
+            options.observations,
+            [name.strip() for name in options.variables.split(",")],
+            options.output,
+            options.method,
+            options.inflation,
+            options.seed,
+        )
     seed = f", seed {summary.seed}" if options.method == "enkf" else ""
     print(
         f"Analysed {len(options.members)} members with {summary.observations:,} observations "
@@ -23,3 +25,5 @@ def analyse(options: argparse.Namespace) -> None:
     )
     for note in summary.notes:
         print(f"Note: {note}")
+    for warning in dict.fromkeys(warnings):
+        print(f"Warning: {warning}")

@@ -28,6 +28,7 @@ class Sheet:
     name: str  # of the sheet, or else of the file
     rows: Callable[[], Rows]
     ragged: bool = False  # a row may end with its last value
+    may_group_by_points: bool = False  # 1.073 may be 1073, as where the comma is the decimal mark
 
     def head(self) -> list[tuple[int, list[str]]]:
         """The rows among which the header is, as far as they can be read."""
@@ -47,7 +48,12 @@ def read_sheets(path: Path, encoding: str | None, doubts: list[str] | None) -> l
     text = read_text(path, encoding, _ENCODING_ADVICE, doubts)
     name = Path(path.name.removesuffix(".gz")).stem
     marks = ",;\t|" + " " * (not set(text[:2000]) & set(",;\t|"))
-    return [[Sheet(str(path), name, _delimited(path, text, mark)) for mark in marks]]
+    return [
+        [
+            Sheet(str(path), name, _delimited(path, text, mark), may_group_by_points=mark != ",")
+            for mark in marks
+        ]
+    ]
 
 
 def _delimited(path: Path, text: str, separator: str) -> Callable[[], Rows]:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._arrays import Array
-from pykalman900.errors import InputError
+from pykalman900._warnings import warn
+from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.io.sheets import Sheet, read_sheets
 from pykalman900.io.text import clean_name, name_key
 
@@ -38,6 +39,7 @@ class Table:
     path: Path | str
     cells: pd.DataFrame
     decimal: str | None = None  # if it is known
+    may_group_by_points: bool = False  # see Sheet
 
     def refuse(self, bad: "pd.Series[bool]", column: str, problem: str) -> NoReturn:
         """Name the first row that is ``bad``."""
@@ -66,15 +68,21 @@ class Table:
         """Numbers, with NaN for the missing.
 
         ``words`` gives the values of lower-case words. ``small`` says that none reaches 1,000.
+        ``advice`` names the settings that decide an unclear number, if this route has any.
         """
         codes, texts = pd.factorize(self.cells[column])
         known = dict.fromkeys(_MISSING, np.nan) | dict(words or {})
         worded = np.array([text.lower() in known for text in texts], bool)
         plain = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
         mark = self.decimal or decimal_mark(plain)
-        if mark is None and not small and (dotted := _dotted_thousands(plain)):
-            problem = f"could be a thousand times as large, beside the whole numbers.{advice}"
-            self.refuse(self.cells[column].isin(dotted), column, problem)
+        unclear = self.may_group_by_points and mark is None and not small
+        if unclear and (dotted := _dotted_thousands(plain)):
+            problem = "could be a thousand times as large, beside the whole numbers."
+            doubt = self.describe(self.cells[column].isin(dotted), column, problem)
+            if advice:
+                raise InputError(doubt + advice)
+            remedy = "Its point is read as a decimal one. If it groups thousands, remove it."
+            warn(f"{doubt} {remedy}", IgnoredInputWarning)
         if mark is None and any("." in text for text in plain) != small:
             mark = "," if small else "."
         if mark:
@@ -159,4 +167,4 @@ def take_cells(sheet: Sheet, start: int, header: list[str], picks: list[tuple[st
             cell = row[index].strip()
             column.append(shared.setdefault(cell, cell))
     cells = pd.DataFrame(dict(zip(names, columns, strict=True)), index=lines, dtype=object)
-    return Table(sheet.place, cells[(cells != "").any(axis=1)])
+    return Table(sheet.place, cells[(cells != "").any(axis=1)], None, sheet.may_group_by_points)
