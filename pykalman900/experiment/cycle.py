@@ -25,6 +25,10 @@ from pykalman900.experiment.weather import Weather
 from pykalman900.io.workspace import Record
 from pykalman900.quality import no_innovations
 
+# A run cannot go on from the state of another model. Checkpoints of versions 0.1 and 0.2 name none:
+# the first had other parts, and the second the weather of the hour before.
+_MODEL_VERSION = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Setting:
@@ -228,6 +232,7 @@ class Cycle(FilterAndFreeRun):
         return header, {
             **arrays,
             "corrections": np.array([c.sums for c in self._tracer.corrections]),
+            "model_version": np.array(_MODEL_VERSION),
         }
 
     def gridded_inputs(self) -> list[Array]:
@@ -238,8 +243,7 @@ class Cycle(FilterAndFreeRun):
         ]
 
     def can_restore(self, arrays: dict[str, Array]) -> bool:
-        """The state of version 0.1 had other parts, on another grid."""
-        return "corrections" in arrays
+        return bool(arrays.get("model_version") == _MODEL_VERSION)
 
     def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
         super().restore(path, header, arrays)

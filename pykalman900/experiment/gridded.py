@@ -160,11 +160,11 @@ class GriddedWind:
             )
 
     def at(self, row: int) -> list[Array]:
-        """The mean over the hour up to this row: at each layer, or at 10 m alone."""
+        """The mean over this row's hour: at each layer, or at 10 m alone."""
         grid, components = self._grid, []
         shapes = (-1, grid.ny, grid.nx + 1), (-1, grid.ny + 1, grid.nx)
         for field, weights, shape in zip(self.fields, self._weights, shapes, strict=True):
-            values = (weights @ field.at(row - 0.5).T).T
+            values = (weights @ field.at(row + 0.5).T).T
             if field.heights is not None:
                 lifts = [np.interp(grid.z, field.heights, unit) for unit in np.eye(len(values))]
                 values = np.einsum("lz,lc->zc", lifts, values)
@@ -211,7 +211,7 @@ class GriddedEmission:
         self.mean: Array = sums.mean(axis=0).reshape(self._shape)
 
     def at(self, row: int) -> Array:
-        return self._field.at(row - 0.5).reshape(self._shape)
+        return self._field.at(row + 0.5).reshape(self._shape)
 
 
 def gridded_emission(

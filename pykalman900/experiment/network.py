@@ -26,6 +26,7 @@ from pykalman900.io.measurements import (
 )
 from pykalman900.io.stations import ALIASES, read_stations
 from pykalman900.io.text import name_key
+from pykalman900.io.times import sampling_interval
 from pykalman900.io.units import WIND_DIRECTION, WIND_SPEED
 
 HOUR = pd.Timedelta(hours=1)
@@ -120,8 +121,9 @@ def load_network(settings: Settings, folder: Path) -> Network:
     stations["withheld"] = _withheld(source.withhold, stations, "withhold")
     folds = _withheld([name for fold in source.folds or [] for name in fold], stations, "folds")
 
+    readings = readings.assign(hour=_hours_of(readings))
     wanted = readings[readings["variable"].isin(source.variables)]
-    record = pd.concat([wanted["time"].dt.round("h"), _rows_time(wanted).dt.round("h")])
+    record = pd.concat([wanted["hour"], _rows_time(wanted)])
     start, hours = _period(settings.period, record.min(), record.max(), found.utc_offset)
     first, ahead = lead_hours(settings.period), settings.forecast.hours if settings.forecast else 0
     size = 8 * (first + hours + ahead) * len(stations)
@@ -130,13 +132,15 @@ def load_network(settings: Settings, folder: Path) -> Network:
     if start + (hours - 1) * HOUR > record.max():
         notes.append(f"The record ends at {record.max().isoformat()}; the rest is a forecast.")
 
-    readings = readings[readings["time"].between(times[0] - HOUR / 2, times[-1] + HOUR / 2, "left")]
+    readings = readings[readings["hour"].between(times[0], times[-1])]
     readings = _plausible(in_one_unit(without_repeats(readings, source.duplicates)), notes)
     if not (reporting := stations.index.isin(readings["station"].unique())).all():
         notes.append(f"Stations with no readings: {', '.join(stations.index[~reporting])}.")
     stations = stations[reporting | stations["withheld"] | folds | ~reporting.any()]
-    if off_the_hour := int((readings["time"] != readings["time"].dt.floor("h")).sum()):
-        notes.append(f"{off_the_hour:,} readings were averaged into the nearest whole hour.")
+    if off_the_hour := int((readings["time"] != readings["hour"]).sum()):
+        notes.append(
+            f"{off_the_hour:,} readings were averaged into the hour that holds their middle."
+        )
     hourly, values, units, daily = _Hourly(times, stations.index), {}, {}, {}
     for name in source.variables:
         own = readings[readings["variable"] == name]
@@ -147,8 +151,8 @@ def load_network(settings: Settings, folder: Path) -> Network:
                 "another length."
             )
         daily[name] = stations.index.isin(own.loc[own["hours"] == 24, "station"])
-        own = own.assign(time=_rows_time(own))
-        values[name] = hourly.mean(own[own["time"] < times[-1] + HOUR / 2])
+        own = own.assign(hour=_rows_time(own))
+        values[name] = hourly.mean(own[own["hour"] <= times[-1]])
         units[name] = max(own["unit"].unique(), default="")
         if daily[name].any():
             notes.append(
@@ -171,9 +175,15 @@ def _commonest(values: pd.Series) -> int:
     return int(values.mode().iat[0])
 
 
+def _hours_of(readings: pd.DataFrame) -> pd.Series:
+    """The start of the hour that holds the middle of each reading."""
+    middles = readings["time"] + sampling_interval(readings["time"], readings["station"]) / 2
+    return middles.dt.floor("h")
+
+
 def _rows_time(readings: pd.DataFrame) -> pd.Series:
     """A daily mean is known in its last hour."""
-    return readings["time"].where(
+    return readings["hour"].where(
         readings["hours"] == 1, readings["time"].dt.normalize() + 23 * HOUR
     )
 
@@ -260,8 +270,8 @@ class _Hourly:
     stations: pd.Index
 
     def mean(self, readings: pd.DataFrame) -> Array:
-        """The mean ``value`` of each station in the hour around each time."""
-        rows = np.asarray((readings["time"] - self.times[0] + HOUR / 2) // HOUR, int)
+        """The mean ``value`` of each station in each hour."""
+        rows = np.asarray((readings["hour"] - self.times[0]) // HOUR, int)
         cells = rows, self.stations.get_indexer(readings["station"])
         values = readings["value"].to_numpy()
         shape = len(self.times), len(self.stations)
@@ -272,10 +282,12 @@ class _Hourly:
 
     def wind(self, readings: pd.DataFrame) -> Array:
         speed, direction = (
-            readings.loc[readings["variable"] == name, ["time", "station", "value"]]
+            readings.loc[readings["variable"] == name, ["time", "hour", "station", "value"]]
             for name in (WIND_SPEED, WIND_DIRECTION)
         )
-        both = speed.merge(direction, "left", on=["time", "station"], suffixes=("", "_from"))
+        both = speed.merge(
+            direction, "left", on=["time", "hour", "station"], suffixes=("", "_from")
+        )
         both.loc[both["value"] == 0, "value_from"] = 0.0  # a calm has no direction
         both = both.dropna()
         vectors = wind_vector(both["value"].to_numpy(), both["value_from"].to_numpy())

@@ -20,14 +20,14 @@ _UNKNOWN_SPEED = 1.5  # m/s
 
 
 class Weather:
-    """Row ``r`` is the hour that ends at ``network.times[r]``."""
+    """Row ``r`` is the hour that starts at ``network.times[r]``, and has that hour's middle."""
 
     def __init__(
         self, network: Network, domain: Domain, model: ModelSettings, folder: Path = Path()
     ) -> None:
         self._grid, self._model = domain.grid, model
         self.notes: list[str] = []
-        self.solar_hours = np.asarray(network.times.hour) - 0.5
+        self.solar_hours = np.asarray(network.times.hour) + 0.5
         if network.utc_offset is not None:
             offset = network.utc_offset / datetime.timedelta(hours=1)
             self.solar_hours = self.solar_hours - offset + domain.centre_longitude / 15

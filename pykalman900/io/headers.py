@@ -50,6 +50,7 @@ _SIGNS = {
     "Beijing": "wspm",
     "CAMELS": "obsrun",
 }
+_OPENAQ_CLOCKS = [{"utc", "local"}, {"datetimeutc", "datetimelocal"}]
 _BEIJING = ("PM2.5", "PM10", "SO2", "NO2", "CO", "O3")
 
 
@@ -143,6 +144,8 @@ def _as_header(
             if r not in ("date", "year", "month", "day", "hour", "end")
         }
     layout = next((name for name, sign in _SIGNS.items() if sign in keys), "")
+    if not layout and "parameter" in keys and any(pair <= set(keys) for pair in _OPENAQ_CLOCKS):
+        layout = "OpenAQ"
     if "value" in roles:
         if exact.count(twice := exact[roles["value"]]) > 1:
             raise InputError(f"{sheet.place}, line {line}: the column {twice!r} is there twice.")

@@ -14,7 +14,7 @@ from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import positions_in
 from pykalman900.io.tables import Table, decimal_mark, take_cells
 from pykalman900.io.text import clean_name, name_key
-from pykalman900.io.times import calendar, stamps
+from pykalman900.io.times import calendar, sampling_interval, stamps
 from pykalman900.io.units import MEASURED, POLLUTANTS, WIND_DIRECTION, plain_unit, plain_variable
 
 UNNAMED = "unnamed"
@@ -234,11 +234,14 @@ class TableReader:
         times["hours"] = times["hours"].astype(np.int8)
 
         says = re.sub("[-_]", " ", f"{header.title} {heading}".lower())
-        ending = british or clock == "end" or "hour ending" in says
+        ending = (
+            british or header.layout.startswith("OpenAQ") or clock == "end" or "hour ending" in says
+        )
         if options.stamps == "end" or (
             ending and options.stamps is None and not (british and daily)
         ):
-            times["time"] -= pd.to_timedelta(times["hours"], "h")
+            within_hour = sampling_interval(times["time"], cells.get("station", ""))
+            times["time"] -= within_hour.where(times["hours"] == 1, pd.Timedelta(days=1))
         if british or re.search(r"utc|gmt", heading):
             times["offset"] = times["offset"].fillna(0)
         if options.utc_offset_hours is not None:

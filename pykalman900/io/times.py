@@ -1,5 +1,7 @@
 """Dates and times in their usual spellings. One that could mean two things is refused."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -76,6 +78,19 @@ def stamps(table: Table, day_first: bool | None = None, usual: bool | None = Non
     zoned = fields["zone"].notna() | fields["sign"].notna()
     offsets = minutes.where(fields["sign"] != "-", -minutes).where(zoned)
     return pd.DataFrame({"time": times, "offset": offsets}).take(codes).set_axis(table.cells.index)
+
+
+def sampling_interval(times: pd.Series, stations: Any) -> pd.Series:
+    """For each time, the usual step between its station's times, or an hour if that is longer."""
+    hour = pd.Timedelta(hours=1)
+    if (times == times.dt.floor("h")).all():
+        return pd.Series(hour, times.index)
+    table = pd.DataFrame({"time": times, "station": stations})
+    distinct = table.drop_duplicates().sort_values("time")
+    steps = distinct.groupby("station")["time"].diff().groupby(distinct["station"]).median()
+    # A logger that is a minute early or late still reports hourly means.
+    steps = steps.where(steps <= 0.75 * hour, hour)
+    return pd.Series(steps.reindex(table["station"]).to_numpy(), times.index)
 
 
 def calendar(parts: pd.DataFrame) -> pd.Series:
