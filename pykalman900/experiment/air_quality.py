@@ -98,7 +98,7 @@ def run_air_quality(case: Case, context: Context, cross_validate: bool) -> Findi
         write_table(context.stage / "forecast.csv", tables)
         run.notes.append(wind_statement(setting.forecast_rows, ahead, setting.weather))
     synthetic = case.settings.observations.synthetic
-    return Findings(case.title, run.description(), variables, run.notes, synthetic)
+    return Findings(case.title, run.description(), variables, run.notes, synthetic, run.warnings)
 
 
 class _Run:
@@ -115,6 +115,7 @@ class _Run:
         self._settings: dict[str, Settings] = {}  # by variable, with what was found for it
         self._stems: dict[str, str] = {}
         self._count = 0
+        self.warnings: list[str] = []
         self._rows = case.network.analysis_rows(case.settings.filter.interval_hours)
 
     def _started(
@@ -178,6 +179,8 @@ class _Run:
                         file.write(name, part)
                         if "ahead_field" in part:
                             ahead.write(name, part)
+                self.warnings += [f"{mixture.name}: {loss}" for loss in cycle.losses()]
+                self.notes += cycle.notes_on_bound()
         return outcomes
 
     def description(self) -> str:

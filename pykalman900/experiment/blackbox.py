@@ -76,7 +76,14 @@ def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Fi
         f"{settings.filter.method.upper()} with {model.fields.size:,} variables, over {steps:,} "
         f"steps of {' '.join(settings.model.command)}."
     )
-    return Findings(title, description, variables, notes, settings.observations.synthetic)
+    return Findings(
+        title,
+        description,
+        variables,
+        notes,
+        settings.observations.synthetic,
+        cycle.losses(),
+    )
 
 
 @contextlib.contextmanager

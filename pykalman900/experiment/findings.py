@@ -1,7 +1,7 @@
 """What every kind of experiment gets from the run command, and what it gives back."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -73,3 +73,4 @@ class Findings:
     variables: list[VariableFindings]
     notes: list[str]
     twin: bool = False
+    warnings: Sequence[str] = ()

@@ -31,8 +31,9 @@ def innovation_figures(series: StationSeries) -> dict[str, Any]:
     return {key: None if value != value else value for key, value in figures.items()}
 
 
-def warnings_for(variable: str, figures: dict[str, Any], chosen: Any) -> list[str]:
-    found = []
+def warnings_for(series: StationSeries, figures: dict[str, Any], chosen: Any) -> list[str]:
+    """What is wrong with one variable's run. ``figures`` are those of its innovations."""
+    variable, found = series.variable, []
     if figures["diverged"]:
         advice = "Raise the sizes under [errors]."
         if isinstance(chosen, FilterSettings):

@@ -49,6 +49,20 @@ class FilterAndFreeRun:
                     np.array(array) if array.ndim else array.item()
                 )
 
+    def losses(self) -> list[str]:
+        """What the filter has warned of. A checkpoint holds it, so it covers the whole run."""
+        findings = self._filter._watch.findings
+        return [message for topic, message in findings.items() if topic != "minimum"]
+
+    def notes_on_bound(self) -> list[str]:
+        """Clean air and empty stores lie at zero by nature, so that bound gets only a note."""
+        if "minimum" not in self._filter._watch.findings:
+            return []
+        return [
+            f"{self._filter.raised[0]:,} values of members were lifted to zero, with their mean "
+            "kept where that was possible. Near zero the spread is narrower for that."
+        ]
+
     def _correct(self, last_step: int, innovations: bool = False) -> None:
         self._filter.correct(innovations=innovations)
         if isinstance(self._filter, Smoother) and self._filter.step == last_step:

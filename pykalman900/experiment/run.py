@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pykalman900 import InputError, __version__
+from pykalman900._warnings import collecting
 from pykalman900.experiment.air_quality import measured_case, run_air_quality, twin_case
 from pykalman900.experiment.blackbox import run_blackbox
 from pykalman900.experiment.findings import Context, Findings, Progress
@@ -40,6 +41,7 @@ def run_experiment(
     """
     team = team_of(comm)
     with team.together(), contextlib.ExitStack() as stack:
+        warnings = stack.enter_context(collecting())
         settings: Experiment = TWIN_SETTINGS if path is None else read_settings(path)
         given = settings.model_dump(mode="json", exclude_unset=True)
         if cross_validate and not isinstance(settings, Settings):
@@ -82,7 +84,10 @@ def run_experiment(
         if findings is None:
             return None
 
-        summary = _summary(findings, settings) | {"experiment": given, "outputs": sorted(names)}
+        summary = _summary(findings, settings, warnings) | {
+            "experiment": given,
+            "outputs": sorted(names),
+        }
         write_table(
             stage / "series.csv", [variable.series.table() for variable in findings.variables]
         )
@@ -108,7 +113,7 @@ def _finished(
     return summary | {"notes": [*summary["notes"], note]} if same else None
 
 
-def _summary(findings: Findings, settings: Experiment) -> dict[str, Any]:
+def _summary(findings: Findings, settings: Experiment, warnings: list[str]) -> dict[str, Any]:
     variables: dict[str, dict[str, Any]] = {
         found.series.variable: {
             "unit": found.series.unit,
@@ -119,16 +124,17 @@ def _summary(findings: Findings, settings: Experiment) -> dict[str, Any]:
         }
         for found in findings.variables
     }
+    of_scores = [
+        warning
+        for found, scores in zip(findings.variables, variables.values(), strict=True)
+        for warning in warnings_for(found.series, scores["innovations"], settings.filter)
+    ]
     return {
         "format_version": SCORES_FORMAT_VERSION,
         "version": __version__,
         "twin": findings.twin,
         "method": settings.filter.method,
         "variables": variables,
-        "notes": findings.notes,
-        "warnings": [
-            warning
-            for name, scores in variables.items()
-            for warning in warnings_for(name, scores["innovations"], settings.filter)
-        ],
+        "notes": list(dict.fromkeys(findings.notes)),
+        "warnings": list(dict.fromkeys([*of_scores, *warnings, *findings.warnings])),
     }

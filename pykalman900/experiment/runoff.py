@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -157,9 +158,9 @@ def run_runoff(path: Path, settings: RunoffSettings, context: Context) -> Findin
             context.progress(
                 "Assimilating", done := done + len(record["forecast"]), len(basin.days)
             )
-    return _findings(
-        title, settings, basin, {name: np.concatenate(parts) for name, parts in kept.items()}
-    )
+    whole = {name: np.concatenate(parts) for name, parts in kept.items()}
+    found = _findings(title, settings, basin, whole)
+    return replace(found, notes=found.notes + cycle.notes_on_bound(), warnings=cycle.losses())
 
 
 def _findings(

@@ -219,9 +219,12 @@ class ENKF(Filter):
         self._independent = max(self._independent, independent)
         self._has_noise |= bool(independent or len(noise.root))
 
+    def _spans_all(self) -> bool:
+        return self._scheme.is_local or 2 * self._independent < len(self._members())
+
     def _chance_losses_in_estimate(self) -> float:
         """How many analyses' sampling error adds up in one estimate."""
-        spans_all = self._scheme.is_local or 2 * self._independent < len(self._members())
+        spans_all = self._spans_all()
         if spans_all and not self._has_noise and self._method != "enkf":
             return 0  # after the first draw nothing is random
         own = 0 if self._is_inflated else _OWN_MEMORY if spans_all else _UNSPANNED_MEMORY
@@ -239,7 +242,9 @@ class ENKF(Filter):
         too_unsure = "Lower the inflation." if self._is_inflated else None
         self._watch.note_innovations(tally, too_sure, too_unsure)
         times = self._chance_losses_in_estimate()
-        self._watch.note_chance_correlations(tally, len(self._members()), times)
+        self._watch.note_chance_correlations(
+            tally, len(self._members()), times, not self._spans_all()
+        )
 
     def _can_stretch(self) -> bool:
         plain = self._minimum is None and not self._scheme.has_moving_sites

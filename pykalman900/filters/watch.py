@@ -20,7 +20,7 @@ _MOST_LOST_OF_MODEL_ERROR, _LEAST_LOST_IN_ALL = 0.2, 0.05
 _MOST_LOST_BY_CHANCE = 0.07  # it counts twice, as variance lost and as error added
 _MOST_HALVED_GAIN = 0.65  # where the DEnKF leaves 1.3 times the right variance
 _MOST_LIFTED = 0.05  # of the members' values
-_MEMORY = 10  # analyses, over which those three are averaged
+_MEMORY, _LONG_MEMORY = 10, 40  # analyses, over which those three are averaged
 _LEAST_ANALYSES, _LEAST_OBSERVATIONS = 10, 100  # to judge the innovations by
 # Their mean square must differ from 1 by so many standard errors, and by so much. A spread that is
 # too large shows only faintly in them, so less evidence will do.
@@ -83,15 +83,19 @@ class Watch:
             return
         self.once("reduction", f"{loss}. The spread is too small by that. {advice}")
 
-    def note_chance_correlations(self, tally: Tally, members: int, times: float) -> None:
+    def note_chance_correlations(
+        self, tally: Tally, members: int, times: float, unspanned: bool
+    ) -> None:
         """By chance, the members tie every variable to the observations, which takes variance.
 
-        ``times`` is how many analyses' loss adds up in one estimate.
+        ``times`` is how many analyses' loss adds up in one estimate. The first, large gains of a
+        run are soon forgotten, unless the members leave some errors ``unspanned``.
         """
         if not tally.analyses:
             return
         share = min((2 * tally.shrinkage - tally.shrinkage_squares) / tally.analyses, 1)
-        self.lost_by_chance = _recent_mean(self.lost_by_chance, share, tally.analyses)
+        memory = _MEMORY if unspanned else _LONG_MEMORY
+        self.lost_by_chance = _recent_mean(self.lost_by_chance, share, tally.analyses, memory)
         if times * self.lost_by_chance > _MOST_LOST_BY_CHANCE:
             self.once(
                 "sampling",
@@ -154,9 +158,9 @@ class Watch:
         self.once("reach", unreached_message(tally, present), IgnoredInputWarning)
 
 
-def _recent_mean(earlier: float, value: float, repeats: float) -> float:
-    memory = (1 - 1 / _MEMORY) ** repeats
-    return float(memory * earlier + (1 - memory) * value)
+def _recent_mean(earlier: float, value: float, repeats: float, memory: int = _MEMORY) -> float:
+    weight = (1 - 1 / memory) ** repeats
+    return float(weight * earlier + (1 - weight) * value)
 
 
 def tally_of(innovations: Array, expected_variances: Array) -> Tally:
