@@ -76,7 +76,7 @@ def run_member(job: Job, values: dict[str, str], state: Array, batch: str, keep:
 
 def _prepare(job: Job, folder: Path, values: dict[str, str], state: Array) -> int:
     restarts = {Path(name) for r in job.restarts for name in (r.path, r.output or r.path)}
-    _copy(job.template, folder, Path(), restarts | {Path(name) for name in job.fill})
+    _copy(job.template, folder, Path(), restarts | {Path(name) for name in (*job.fill, LOG)})
     for name in job.fill:
         text = os.fsdecode((folder / name).read_bytes())
         (folder / name).write_bytes(os.fsencode(filled(text, values, str(job.template / name))))

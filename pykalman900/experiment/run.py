@@ -11,6 +11,7 @@ from pykalman900.experiment.air_quality import measured_case, run_air_quality, t
 from pykalman900.experiment.blackbox import run_blackbox
 from pykalman900.experiment.findings import Context, Findings, Progress
 from pykalman900.experiment.health import innovation_figures, warnings_for
+from pykalman900.experiment.inputs import require_inputs_safe
 from pykalman900.experiment.reading import read_settings
 from pykalman900.experiment.report import write_report
 from pykalman900.experiment.runoff import run_runoff
@@ -18,7 +19,7 @@ from pykalman900.experiment.scores import verdict
 from pykalman900.experiment.series import write_table
 from pykalman900.experiment.settings import Experiment, RainfallSettings, RunoffSettings, Settings
 from pykalman900.experiment.twin import SETTINGS as TWIN_SETTINGS
-from pykalman900.io.workspace import is_unfinished, workspace
+from pykalman900.io.workspace import STAGE, is_unfinished, workspace
 from pykalman900.parallel.team import team_of
 
 OUTPUTS = ("analysis.nc", "series.csv", "report.html", "scores.json")
@@ -65,6 +66,10 @@ def run_experiment(
             [n for n in _FORECAST + _VALIDATION if n in earlier.get("outputs", ())],
         )
         if team.rank == 0:
+            if path is not None:
+                outputs = [folder / name for name in (*names, *stale)]
+                ours = [folder / name for name in earlier.get("outputs", ())]
+                require_inputs_safe(path, settings, outputs, folder / STAGE, ours)
             stage = stack.enter_context(workspace(folder, names, overwrite, resume, stale))
         context = Context(team.first(stage), progress, comm, team)
 

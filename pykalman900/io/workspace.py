@@ -19,7 +19,7 @@ from pykalman900._timing import ANALYSIS
 from pykalman900.errors import InputError
 from pykalman900.parallel.team import Team
 
-_STAGE = ".unfinished"
+STAGE = ".unfinished"
 Record = dict[str, Any]  # arrays and numbers by name
 
 
@@ -43,7 +43,7 @@ def workspace(
 
     ``stale`` are further outputs of the run that is replaced, which go with it.
     """
-    stage, created = folder / _STAGE, not folder.exists()
+    stage, created = folder / STAGE, not folder.exists()
     resuming = resume and is_unfinished(folder)  # that run was already allowed to write here
     if has_checkpoint(folder) and not (resume or overwrite):
         raise InputError(
@@ -83,11 +83,11 @@ def workspace(
 
 
 def is_unfinished(folder: Path) -> bool:
-    return (folder / _STAGE).exists()
+    return (folder / STAGE).exists()
 
 
 def has_checkpoint(folder: Path) -> bool:
-    return any((folder / _STAGE).glob("*.checkpoint"))
+    return any((folder / STAGE).glob("*.checkpoint"))
 
 
 def _forget(stage: Path) -> None:
