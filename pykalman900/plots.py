@@ -164,7 +164,7 @@ def diagnostics(source: Any, variable: str | None = None) -> Figure:
     withheld readings in the analysis, or with none those of the others in the forecast.
     """
     table = _table(_as_table(source) if isinstance(source, Result) else source, variable)
-    table = table.dropna(subset="observed")
+    table = table[table["flag"] != "rejected"].dropna(subset="observed")
     used, withheld = table[~table["withheld"]], table[table["withheld"]]
     expected = np.hypot(used["forecast_spread"], used["error"])
     sizes = (used["observed"] - used["forecast"]) / expected.where(expected > 0)

@@ -9,6 +9,7 @@ from pykalman900._arrays import Array, real_number
 from pykalman900.errors import InputError
 
 _BUDDIES, _LEAST_CORRELATION = 5, 0.3
+FAR_OFF = 30  # standard deviations, beyond which an observation that counts gets a warning
 _MEDIAN_SIZE = 0.6745  # of a standard normal number
 
 

@@ -20,10 +20,12 @@ import numpy as np
 
 from pykalman900._arrays import Array, Shape, seed_value
 from pykalman900._native import core
+from pykalman900._warnings import warn, warn_no_effect
 from pykalman900.analysis import Weights
-from pykalman900.errors import InputError
+from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.io.gridded import Located, read_located, without_masked
 from pykalman900.io.variables import Layout, Variable, naming, opened
+from pykalman900.quality import FAR_OFF
 
 SLAB_VALUES = 2**22  # of all members together
 
@@ -48,6 +50,8 @@ def analyse_files(
     names = _output_names(members)
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise InputError(f"{output} exists already. Choose a new folder with --output.")
+    if seed is not None and method != "enkf":
+        warn_no_effect("--seed", f"{method} draws no random numbers")
     variables, seed = list(dict.fromkeys(variables)), seed_value(seed)
     _allow_open_files(2 * len(members) + 64)
 
@@ -64,6 +68,14 @@ def analyse_files(
     summary = Summary(
         int(usable.sum()), seed, float(np.hypot.reduce(scaled) / len(scaled) ** 0.5), []
     )
+    expected = np.hypot(predicted.std(axis=0, ddof=1), located.error)
+    if (far := np.abs(y - predicted.mean(axis=0)) > FAR_OFF * expected).any():
+        warn(
+            f"{far.sum():,} of the observations lie over {FAR_OFF} standard deviations from the "
+            f"forecast, and were used. The first is {y[far][0]:g}, on line "
+            f"{located.table.cells.index[far.argmax()]}. If they are errors, remove them.",
+            ApproximationWarning,
+        )
     if not usable.all():
         line = located.table.cells.index[usable.argmin()]
         summary.notes.append(

@@ -8,7 +8,8 @@ import pandas as pd
 
 from pykalman900._arrays import Array
 from pykalman900._timing import OBSERVATION
-from pykalman900.errors import InputError
+from pykalman900._warnings import warn
+from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.experiment.daily import period_of, read_days, withheld_among
 from pykalman900.experiment.settings import RunoffSettings
 from pykalman900.io.measurements import matching_files
@@ -18,6 +19,7 @@ from pykalman900.io.text import name_key
 
 _LAPSE_RATE = 0.0065  # degrees a metre
 _MOST_CELLS = 100_000
+_MOST_MELT = 200.0  # mm a day
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +59,12 @@ def load_basin(settings: RunoffSettings, folder: Path) -> Basin:
         if values.isna().any():
             raise InputError(
                 f"{path} has no {name} for {values.isna().idxmax():%Y-%m-%d}. The forcing can "
-                "have no gap."
+                f"have no gap. {' '.join(notes)}".rstrip()
             )
         weather[name] = values.to_numpy()
     cells = _cells(settings, folder)
     if "temperature" in weather:
-        if weather["temperature"].mean() > 100:
+        if weather["temperature"].max() > 65:
             raise InputError(f"{path}: temperature must be in degrees Celsius, not kelvin.")
         if len(cells) > 1:
             weather["temperature"] = (
@@ -78,6 +80,8 @@ def load_basin(settings: RunoffSettings, folder: Path) -> Basin:
     if "flow" in gauges.tables and source.zeros != "values":
         gauges.tables["flow"] = _without_false_zeros(gauges.tables["flow"], source.zeros, notes)
     tables = {name: table.reindex(days).to_numpy() for name, table in gauges.tables.items()}
+    if "flow" in tables:
+        tables["flow"] = _without_flow_from_nowhere(tables["flow"], weather, days)
     published, withheld = (
         tables.pop("published_flow", None),
         withheld_among(source.withhold, stations),
@@ -101,6 +105,23 @@ def _without_false_zeros(flow: pd.DataFrame, rule: str, notes: list[str]) -> pd.
             'If the river was dry, set zeros = "values" under [observations].'
         )
     return flow.mask(gaps)
+
+
+def _without_flow_from_nowhere(
+    flow: Array, weather: dict[str, Array], days: pd.DatetimeIndex
+) -> Array:
+    """A day's flow cannot exceed the rain of the month before, and the fastest melt."""
+    supply = pd.Series(weather["precipitation"]).rolling(30, 1).sum().to_numpy() + _MOST_MELT
+    if not (impossible := flow > supply[:, np.newaxis]).any():
+        return flow
+    day, gauge = np.argwhere(impossible)[0]
+    warn(
+        f"{impossible.sum():,} flows were set aside, since the rain and snow cannot supply them. "
+        f"The first is {flow[day, gauge]:g} mm on {days[day]:%Y-%m-%d}. Check that flows are in "
+        "mm/day over the basin.",
+        IgnoredInputWarning,
+    )
+    return np.where(impossible, np.nan, flow)
 
 
 def _cells(settings: RunoffSettings, folder: Path) -> pd.DataFrame:

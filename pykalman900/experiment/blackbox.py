@@ -23,9 +23,9 @@ from pykalman900.experiment.health import convergence_notes, reanalysis_notes
 from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter, variance_at
 from pykalman900.experiment.netcdf import FieldFile
 from pykalman900.experiment.scores import persistence, station_scores
-from pykalman900.experiment.series import COLUMNS, StationSeries
+from pykalman900.experiment.series import COLUMNS, GROSS_ERROR, StationSeries
 from pykalman900.experiment.settings import BlackBoxSettings
-from pykalman900.experiment.sites import Sites, load_sites
+from pykalman900.experiment.sites import Sites, gross_errors, load_sites
 from pykalman900.io.workspace import Record
 
 _SMOOTH_MODES = 100
@@ -67,7 +67,8 @@ def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Fi
     notes += reanalysis_notes(settings.filter) + convergence_notes("the model", unconverged)
     values = {"observed": sites.values} | {name: np.array(rows) for name, rows in kept.items()}
     values |= {"error": sites.errors, "flag": np.where(np.isnan(sites.values), "missing", "used")}
-    values["reason"] = np.full(sites.values.shape, "")
+    values["flag"] = np.where(cycle.set_aside, "rejected", values["flag"])
+    values["reason"] = np.where(cycle.set_aside, GROSS_ERROR, "")
     variables = [
         _findings(name, model._template[name][2], sites, values, last, settings)
         for name in sites.table["variable"].unique()
@@ -146,11 +147,14 @@ class _Cycle(FilterAndFreeRun):
         self.sites = sites = load_sites(folder, settings, model)
         self._free = model.state.astype({"single": "f4", "double": "f8"}[settings.filter.precision])
         initial, noise = (_deviations(errors, key, model.fields) for key in ("initial", "model"))
+        self.set_aside = np.zeros(sites.values.shape, bool)
+        if settings.observations.quality_control is not False:
+            self.set_aside = gross_errors(sites, model, np.maximum(initial, noise))
         model._error = _covariance(
             noise, errors.length_cells, model.fields, settings.filter.seed + 1
         )
         observations = pk.Observations(
-            np.where(sites.table["withheld"], np.nan, sites.values),
+            np.where(sites.table["withheld"].to_numpy() | self.set_aside, np.nan, sites.values),
             error=lambda step: sites.errors[step - 1] ** 2,
             operator=sites.sampler,
         )
@@ -246,7 +250,7 @@ def _findings(
     withheld = table["withheld"].to_numpy()
     written = np.repeat(np.array(stamps, object)[:, np.newaxis], len(table), axis=1)
     series = StationSeries(name, unit, list(table["station"]), withheld, written, columns)
-    scores = station_scores(series, {"persistence": persistence(columns["observed"], steps - 1, 1)})
+    scores = station_scores(series, {"persistence": persistence(series.screened, steps - 1, 1)})
     panels = {"Analysis": "mean", "Free run": "free", "Spread of the analysis": "deviation"}
     fields = {title: last[key][name] for title, key in panels.items()}
     picture = Picture(

@@ -23,6 +23,9 @@ from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import name_key
 
 _DEPTHS = ("", "mm", "mm/day")
+# Beyond the records of the Earth, in mm and degrees Celsius. Kelvin passes, to be named later.
+_WETTEST_DAY, _COLDEST = 2000.0, -95.0
+_HIGHEST = {"evaporation": 100.0, "snow": 50_000.0, "temperature": 340.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,9 @@ def read_days(
             f"{place(first)}: {first['variable']} is in {first['unit']!r}. Convert it to "
             "mm/day over the basin."
         )
-    readings = without_impossible(readings, depths & (readings["value"] < 0), notes)
+    highest = readings["variable"].map(_HIGHEST).astype(float).fillna(_WETTEST_DAY)
+    impossible = (readings["value"] < np.where(depths, 0, _COLDEST)) | (readings["value"] > highest)
+    readings = without_impossible(readings, impossible, notes)
     readings = readings.assign(time=readings["time"].dt.normalize())
     if (twice := readings.duplicated(KEY)).any():
         raise InputError(

@@ -22,6 +22,7 @@ from pykalman900.models.transport import advance
 
 _LEAST_HOURS = 8  # with readings, to calibrate on
 _FALLBACK_HOURS = 72
+_PEAK = 3  # times the 95th percentile
 _O3, _NO2, _NO, _VOC = range(4)
 _MEAN_OF_PEAKS = 2 * np.i0(3) * np.exp(-3)
 _AS_NO2 = 0.15  # of the NOx that is emitted
@@ -88,7 +89,10 @@ def first_guess(
     pairs = zip(mixture.variables, mixture.scales, strict=True)
     usable = np.stack([_hour_by_hour(network, name) / scale for name, scale in pairs], axis=1)
     rows = _calibration_rows(usable, network, mixture, notes)
-    readings = dict(zip(mixture.species, usable[rows].swapaxes(0, 1), strict=True))
+    readings = {
+        species: _without_peaks(usable[rows, number], mixture.variables[number], notes)
+        for number, species in enumerate(mixture.species)
+    }
     names = ("NOx", "VOC") if mixture.reacting else mixture.variables
     unit = "ppb" if mixture.reacting else network.units[mixture.variables[0]]
     inventories: tuple[GriddedEmission | None, ...] = (None,) * len(names)
@@ -130,6 +134,17 @@ def _hour_by_hour(network: Network, variable: str) -> Array:
         known[:, np.newaxis], readings[np.minimum(day_ends, len(readings) - 1)], np.nan
     )
     return np.where(network.is_daily(variable), spread, readings)
+
+
+def _without_peaks(readings: Array, variable: str, notes: list[str]) -> Array:
+    """The readings cut to a limit, so that one stray value cannot move what is found from them."""
+    limit = _PEAK * np.quantile(readings[readings > 0], 0.95, method="lower")
+    if count := np.count_nonzero(readings > limit):
+        notes.append(
+            f"For the first guess, {count:,} peaks of {variable} were cut to {_PEAK} times the "
+            "level that 95% of its readings lie below."
+        )
+    return np.asarray(np.minimum(readings, limit))
 
 
 def _rounded(value: float) -> float:

@@ -15,9 +15,10 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
-from pykalman900.errors import InputError
+from pykalman900._warnings import warn
+from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.experiment.domain import Domain
-from pykalman900.experiment.network import HOUR, Network
+from pykalman900.experiment.network import HOUR, STORM, STRONGEST_WIND, Network
 from pykalman900.io.units import convert_units, is_known, plain_unit
 
 _MOST_POINTS = 5 * 10**7
@@ -148,6 +149,7 @@ class GriddedWind:
                 weights, outside = _linear_weights(field, targets, domain.stations)
                 if not np.isfinite(field.values[..., np.unique(weights.indices)]).all():
                     raise InputError(f"{field.where} has missing values over the grid.")
+                _require_possible_wind(field, np.unique(weights.indices))
                 self._weights.append(weights)
         if outside:
             notes.append(f"The grid reaches past {path.name}, whose nearest wind is used there.")
@@ -170,6 +172,24 @@ class GriddedWind:
                 values = np.einsum("lz,lc->zc", lifts, values)
             components.append(values.reshape(shape))
         return components
+
+
+def _require_possible_wind(field: _Field, used: Array) -> None:
+    """A field has no gaps to set a value aside in, so an impossible one is refused."""
+    heights = np.array([10.0]) if field.heights is None else field.heights
+    strongest = np.abs(field.values[..., used]).max(axis=(0, 2))
+    limits = np.where(heights > 1000, 2, 1) * STRONGEST_WIND  # for the jet stream
+    if (strongest > limits).any():
+        raise InputError(
+            f"{field.where} reaches {strongest[strongest > limits].max():.3g} m/s over the grid, "
+            "which no wind does. Check its units and its fill value."
+        )
+    if (near_ground := strongest[heights <= 50].max(initial=0)) > STORM:
+        warn(
+            f"{field.where} reaches {near_ground:.3g} m/s near the ground, and was used. If there "
+            "was no storm, check its units.",
+            ApproximationWarning,
+        )
 
 
 def _linear_weights(field: _Field, targets: Array, stations: Array) -> tuple[Any, bool]:

@@ -7,7 +7,7 @@ import numpy as np
 from pykalman900.diagnostics import desroziers, innovation_statistics
 from pykalman900.experiment.series import StationSeries
 from pykalman900.experiment.settings import FilterSettings
-from pykalman900.quality import Innovations
+from pykalman900.quality import FAR_OFF, Innovations
 
 
 def innovation_figures(series: StationSeries) -> dict[str, Any]:
@@ -45,12 +45,29 @@ def warnings_for(series: StationSeries, figures: dict[str, Any], chosen: Any) ->
             "over three times what it expected, so neither the analysis nor its spread can be "
             f"trusted there. {advice} Check the units too."
         )
+    found += _far_off(series)
     if figures["rejected"] > max(10, 0.05 * (figures["count"] + figures["rejected"])):
         found.append(
             f"{figures['rejected']:,} readings of {variable} were rejected. If their stations are "
             "sound, raise observation under [errors], or set quality_control = false."
         )
     return found
+
+
+def _far_off(series: StationSeries) -> list[str]:
+    """Of readings that no check has taken out, though they can ruin an analysis or a score."""
+    values = series.values
+    expected = np.hypot(values["forecast_spread"], values["error"])
+    far = np.abs(series.screened - values["forecast"]) > FAR_OFF * expected
+    if not far.any():
+        return []
+    row, column = np.argwhere(far)[0]
+    return [
+        f"{far.sum():,} of the readings of {series.variable} lie over {FAR_OFF} standard "
+        f"deviations from their forecast, and still count. The first is "
+        f"{values['observed'][row, column]:g}, at {series.stations[column]} for "
+        f"{series.stamps[row, column]}. If they are errors, remove them and run again."
+    ]
 
 
 def reanalysis_notes(chosen: FilterSettings) -> list[str]:

@@ -12,7 +12,9 @@ import pandas as pd
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
 from pykalman900._timing import OBSERVATION
-from pykalman900.errors import InputError
+from pykalman900._warnings import warn
+from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
+from pykalman900.experiment.screening import describe, gross_concentrations, gross_winds
 from pykalman900.experiment.settings import PeriodSettings, Settings
 from pykalman900.io.measurements import (
     Measurements,
@@ -31,7 +33,7 @@ from pykalman900.io.units import WIND_DIRECTION, WIND_SPEED
 
 HOUR = pd.Timedelta(hours=1)
 CALIBRATION_HOURS = 14 * 24
-_STRONGEST_WIND = 75.0  # m/s; above it, a value is a code for "missing"
+STORM, STRONGEST_WIND = 25.0, 75.0  # m/s; above the second, a value is a code for "missing"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,7 @@ class Network:
     utc_offset: datetime.timedelta | None = None
     notes: list[str] = field(default_factory=list)
     daily: dict[str, Array] = field(default_factory=dict)  # the stations that report daily means
+    unscreened: dict[str, Array] | None = None  # the readings, if gross errors are set aside
 
     @property
     def withheld(self) -> Array:
@@ -79,7 +82,25 @@ class Network:
 
     def withholding(self, names: list[str], key: str = "withhold") -> "Network":
         stations = self.stations.assign(withheld=_withheld(names, self.stations, key))
-        return replace(self, stations=stations)
+        return replace(self, stations=stations).screened()
+
+    def screened(self) -> "Network":
+        """With ``values`` as the unscreened readings less their gross errors."""
+        if self.unscreened is None:
+            return self
+        values = {
+            name: np.where(gross_concentrations(given, ~self.withheld, self.first), np.nan, given)
+            for name, given in self.unscreened.items()
+        }
+        return replace(self, values=values)
+
+    def as_read(self, variable: str) -> Array:
+        """The readings, with the gross errors too."""
+        return (self.unscreened or self.values)[variable]
+
+    def set_aside(self, variable: str) -> Array:
+        """Where the gross errors are."""
+        return np.asarray(np.isnan(self.values[variable]) & ~np.isnan(self.as_read(variable)))
 
     def require_readings(self, interval: int, advice: str) -> None:
         for name in self.values:
@@ -163,12 +184,49 @@ def load_network(settings: Settings, folder: Path) -> Network:
     network = Network(
         stations, times, first, first + hours, values, units, wind, found.utc_offset, notes, daily
     )
+    if source.quality_control:
+        network = _without_gross_errors(network)
+    _warn_of_unlikely(network, settings)
     network.require_readings(
         settings.filter.interval_hours,
         f"The record runs from {record.min().isoformat()} to {record.max().isoformat()}. Check "
         "[period], withhold and interval_hours.",
     )
     return network
+
+
+def _without_gross_errors(network: Network) -> Network:
+    speeds = np.abs(network.wind)
+    gusts = gross_winds(speeds, network.first)
+    wind = np.where(gusts, np.nan, network.wind)
+    network = replace(network, wind=wind, unscreened=network.values).screened()
+    found = {name: (network.set_aside(name), network.as_read(name)) for name in network.values}
+    for subject, (gross, values) in (found | {WIND_SPEED: (gusts, speeds)}).items():
+        if gross.any():
+            times = [network.stamp(row) for row in range(len(network.times))]
+            stations = list(network.stations.index)
+            warn(describe(subject, gross, values, stations, times), IgnoredInputWarning)
+    return network
+
+
+def _warn_of_unlikely(network: Network, settings: Settings) -> None:
+    """What is used as it is, though it is hard to believe."""
+    uses_stations = settings.model.wind_file is None and settings.model.wind_speed is None
+    if uses_stations and (storms := np.abs(network.wind) > STORM).any():
+        row, column = np.argwhere(storms)[0]
+        warn(
+            f"{storms.sum():,} hourly winds are above {STORM:g} m/s, and were used. The first is "
+            f"at {network.stations.index[column]} for {network.stamp(row)}. If there was no "
+            "storm, check their unit, or remove them.",
+            ApproximationWarning,
+        )
+    for name, values in network.values.items():
+        if len(known := values[~np.isnan(values)]) > 1 and np.ptp(known) == 0:
+            warn(
+                f"Every reading of {name} is {known[0]:g}, so there is nothing to estimate, and "
+                "the scores say nothing of skill. Check that the files hold the right column.",
+                ApproximationWarning,
+            )
 
 
 def _commonest(values: pd.Series) -> int:
@@ -259,7 +317,7 @@ def _period(
 
 def _plausible(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Impossible values are codes for a gap, such as -999."""
-    highest = readings["variable"].map({WIND_SPEED: _STRONGEST_WIND, WIND_DIRECTION: 360.0})
+    highest = readings["variable"].map({WIND_SPEED: STRONGEST_WIND, WIND_DIRECTION: 360.0})
     impossible = (readings["value"] < 0) | (readings["value"] > highest.astype(float))
     return without_impossible(readings, impossible, notes)
 

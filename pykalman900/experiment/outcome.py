@@ -15,7 +15,7 @@ from pykalman900.experiment.scores import (
     score_all,
     station_scores,
 )
-from pykalman900.experiment.series import COLUMNS, FURTHER, StationSeries
+from pykalman900.experiment.series import COLUMNS, FURTHER, GROSS_ERROR, StationSeries
 from pykalman900.io.workspace import Record
 
 _SHARED = ("row", "variance_kept", "emission", "converged")
@@ -58,10 +58,20 @@ class Outcome:
     def _at_analyses(self, readings: Array) -> Array:
         return np.where(self._due, readings, np.nan)[self.rows]
 
+    def _screened(self) -> Array:
+        """The network's readings less those that the filter rejected, which no baseline gets."""
+        readings = self.network.values[self.variable].copy()
+        rejected = np.array(self._kept["flag"]) == "rejected"
+        readings[self.rows] = np.where(rejected, np.nan, readings[self.rows])
+        return readings
+
     def series(self) -> StationSeries:
         network, daily = self.network, self.network.is_daily(self.variable)
         values = {name: np.array(self._kept[name]) for name in (*COLUMNS[1:], *FURTHER)}
-        values["observed"] = self._at_analyses(network.values[self.variable])
+        values["observed"] = self._at_analyses(network.as_read(self.variable))
+        set_aside = (network.set_aside(self.variable) & self._due)[self.rows]
+        values["flag"] = np.where(set_aside, "rejected", values["flag"])
+        values["reason"] = np.where(set_aside, GROSS_ERROR, values["reason"])
         stamps = np.array(
             [[network.stamp(row), network.stamp(row - 23)] for row in self.rows], object
         )
@@ -72,14 +82,14 @@ class Outcome:
     def baselines(self) -> dict[str, Array]:
         """(times, stations). A station is interpolated from others with its kind of mean."""
         network, stations = self.network, self.domain.stations
-        readings, daily = network.values[self.variable], network.is_daily(self.variable)
+        readings, daily = self._screened(), network.is_daily(self.variable)
         distances = cdist(stations, stations)
         distances[np.eye(len(daily), dtype=bool) | (daily != daily[:, np.newaxis])] = np.inf
         earlier = np.full(readings.shape, np.nan)
         for chosen, interval in ((~daily, self._interval), (daily, 24)):
             if len(rows := np.flatnonzero(self._due[:, chosen].any(axis=1))):
                 earlier[np.ix_(rows, chosen)] = persistence(readings[:, chosen], rows, interval)
-        usable = self._at_analyses(network.usable(self.variable))
+        usable = self._at_analyses(np.where(network.withheld, np.nan, readings))
         return {
             "persistence": earlier[self.rows],
             "inverse_distance": inverse_distance(usable, distances),
@@ -92,7 +102,7 @@ class Outcome:
             return groups
         fields = {name: np.array(self._kept[f"true_{name}"]) for name in ("analysis", "free_run")}
         to_cells = cdist(self.domain.stations, self.domain.grid.points())
-        usable = self._at_analyses(self.network.usable(self.variable))
+        usable = self._at_analyses(np.where(self.network.withheld, np.nan, self._screened()))
         fields["inverse_distance"] = inverse_distance(usable, to_cells)
         truth = self._truth[self.rows].reshape(len(self.rows), -1)
         return {"truth": score_all(fields, truth), **groups}

@@ -48,7 +48,7 @@ def station_scores(
 ) -> dict[str, Scores | None]:
     estimates = {name: series.values[name] for name in ("analysis", "forecast", "free_run")}
     estimates |= baselines
-    observed = series.values["observed"].copy()
+    observed = series.screened
     observed[:first] = np.nan  # these times are a spin-up
     groups = {
         group: score_all({k: v[:, chosen] for k, v in estimates.items()}, observed[:, chosen])

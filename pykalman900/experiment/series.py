@@ -11,6 +11,7 @@ from pykalman900._arrays import Array
 
 COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
 FURTHER = ("forecast_spread", "error", "flag", "reason")
+GROSS_ERROR = "a gross error: it lies far beyond all other readings"  # a reason
 _NINETY = 1.6448536  # standard deviations each way
 
 
@@ -24,10 +25,15 @@ class StationSeries:
     values: dict[str, Array]  # likewise, for each of COLUMNS and FURTHER
     least: float = -np.inf  # that the variable can be
 
+    @property
+    def screened(self) -> Array:
+        """The readings that count: all but the rejected."""
+        return np.where(self.values["flag"] == "rejected", np.nan, self.values["observed"])
+
     def table(self) -> pd.DataFrame:
         values, times = self.values, len(self.stamps)
         reach = _NINETY * np.hypot(values["spread"], values["error"])
-        withheld = self.withheld & ~np.isnan(values["observed"])
+        withheld = self.withheld & ~np.isnan(self.screened)
         arrays = {
             "time": self.stamps,
             "station": np.tile(np.array(self.stations, object), (times, 1)),

@@ -217,9 +217,13 @@ class FieldErrorSettings(Section):
     length_cells: Annotated[float, Field(ge=0, le=10_000)] = 0
 
 
+class SiteSettings(SourceSettings):
+    quality_control: bool | None = None  # None is true, and is what older checkpoints hold
+
+
 class BlackBoxSettings(_File):
     model: ExecutableSettings
-    observations: SourceSettings
+    observations: SiteSettings
     period: StepSettings = StepSettings()
     filter: EnsembleFilterSettings = EnsembleFilterSettings()
     errors: FieldErrorSettings

@@ -11,6 +11,8 @@ import pykalman900 as pk
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
 from pykalman900._timing import OBSERVATION
+from pykalman900._warnings import warn
+from pykalman900.experiment.screening import describe, gross_values
 from pykalman900.experiment.settings import BlackBoxSettings
 from pykalman900.io.gridded import Located, read_located, without_masked
 from pykalman900.io.measurements import matching_files, place
@@ -73,6 +75,24 @@ def load_sites(folder: Path, settings: BlackBoxSettings, model: pk.BlackBoxModel
         raise pk.InputError(f"no station in use has a value in steps 1 to {steps}.")
     sampler = scipy.sparse.vstack(samplers, format="csr")[sites.index.to_numpy()]
     return Sites(sites[["variable", "station"]].assign(withheld=withheld), sampler, values, errors)
+
+
+def gross_errors(sites: Sites, model: pk.BlackBoxModel, deviations: Array) -> Array:
+    """Which values to set aside, with a warning. ``deviations`` are those of the model's state."""
+    gross = np.zeros(sites.values.shape, bool)
+    for name in sites.table["variable"].unique():
+        own, places = (sites.table["variable"] == name).to_numpy(), model.fields.indices(name)
+        places = places[places < model.fields.size]
+        values, table = sites.values[:, own], sites.table[own]
+        error = np.nanmax(sites.errors[:, own], initial=0)
+        least_range = error + deviations[places].max() + np.ptp(model.state[places])
+        gross[:, own] = found = gross_values(values, ~table["withheld"].to_numpy(), least_range)
+        if found.any():
+            steps = [f"step {step}" for step in range(1, len(values) + 1)]
+            warn(
+                describe(name, found, values, list(table["station"]), steps), pk.IgnoredInputWarning
+            )
+    return gross
 
 
 def _sampler(found: Located, fields: pk.Fields) -> scipy.sparse.csr_array:

@@ -54,7 +54,7 @@ def frames(
     places = zip(
         series.stations[:stations], east.values, north.values, series.withheld, strict=False
     )
-    readings = series.values["observed"][shown, :stations]
+    readings = series.screened[shown, :stations]
     return {
         "nx": nx,
         "ny": ny,
