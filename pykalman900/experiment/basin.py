@@ -46,6 +46,7 @@ def load_basin(settings: RunoffSettings, folder: Path) -> Basin:
         ["precipitation", "evaporation"],
         ["temperature"],
         plain,
+        settings.period,
     )
     days, notes, weather = (
         period_of(settings.period, forcing.tables["precipitation"].index),

@@ -12,6 +12,7 @@ from pykalman900._memory import require_memory
 from pykalman900.errors import InputError
 from pykalman900.experiment.series import StationSeries
 from pykalman900.experiment.settings import DaySettings
+from pykalman900.experiment.strays import check_dates
 from pykalman900.io.measurements import (
     KEY,
     place,
@@ -37,8 +38,13 @@ class Days:
 
 
 def read_days(
-    paths: list[Path], needed: list[str], optional: list[str], options: ReadingOptions
+    paths: list[Path],
+    needed: list[str],
+    optional: list[str],
+    options: ReadingOptions,
+    period: DaySettings | None = None,
 ) -> Days:
+    """``period`` is given for the record that sets the ends of the run, where it leaves them open."""
     found = read_measurements(paths, needed, options, optional)
     notes, readings = (
         [*found.doubts, *found.notes],
@@ -63,6 +69,8 @@ def read_days(
         )
     if absent := set(needed) - set(readings["variable"]):
         raise InputError(f"{paths[0]}: every value of {min(absent)} is missing.")
+    if period is not None:
+        check_dates(readings, notes, from_first=period.start is None, to_last=period.days is None)
     every, stations = (
         pd.date_range(readings["time"].min(), readings["time"].max()),
         readings["station"].unique(),

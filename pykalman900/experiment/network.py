@@ -16,6 +16,7 @@ from pykalman900._warnings import warn
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
 from pykalman900.experiment.screening import describe, gross_concentrations, gross_winds
 from pykalman900.experiment.settings import PeriodSettings, Settings
+from pykalman900.experiment.strays import check_dates
 from pykalman900.io.measurements import (
     Measurements,
     in_one_unit,
@@ -144,6 +145,8 @@ def load_network(settings: Settings, folder: Path) -> Network:
 
     readings = readings.assign(hour=_hours_of(readings))
     wanted = readings[readings["variable"].isin(source.variables)]
+    period = settings.period
+    check_dates(wanted, notes, from_first=period.start is None, to_last=period.days is None)
     record = pd.concat([wanted["hour"], _rows_time(wanted)])
     start, hours = _period(settings.period, record.min(), record.max(), found.utc_offset)
     first, ahead = lead_hours(settings.period), settings.forecast.hours if settings.forecast else 0

@@ -31,7 +31,7 @@ def _gauges(
     """The record, and the positions of its gauges."""
     source = settings.observations
     paths = matching_files(source.files, folder, folder / source.stations)
-    found = read_days(paths, source.variables, [], source)
+    found = read_days(paths, source.variables, [], source, settings.period)
     record, notes[:] = found.tables[source.variables[0]], found.notes
     stations = read_stations(
         folder / source.stations, source.encoding, source.swap_coordinates, notes
@@ -82,8 +82,7 @@ def run_rainfall(path: Path, settings: RainfallSettings, context: Context) -> Fi
         "error": errors.observation,
         "wetness": errors.wetness,
         "memory": errors.memory_days,
-        "length": errors.length_km,
-    }
+    } | ({"length": errors.length_km} if chosen.joint else {})
     with ANALYSIS:
         found = penkf(
             usable, points, members=chosen.members, seed=chosen.seed, joint=chosen.joint, **sizes

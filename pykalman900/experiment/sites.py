@@ -14,10 +14,13 @@ from pykalman900._timing import OBSERVATION
 from pykalman900._warnings import warn
 from pykalman900.experiment.screening import describe, gross_values
 from pykalman900.experiment.settings import BlackBoxSettings
+from pykalman900.experiment.strays import find_stray
 from pykalman900.io.gridded import Located, read_located, without_masked
 from pykalman900.io.measurements import matching_files, place
 from pykalman900.io.text import name_key
 from pykalman900.io.times import stamps
+
+_LONG_GAP = 500  # steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,8 @@ def load_sites(folder: Path, settings: BlackBoxSettings, model: pk.BlackBoxModel
     if unknown := [name for name in source.withhold if name_key(name) not in set(keys)]:
         raise pk.InputError(f"withhold: there is no station {unknown[0]!r}.")
     withheld = keys.isin([name_key(name) for name in source.withhold])
+    if settings.period.steps is None:
+        _refuse_stray_step(rows)
     steps = settings.period.steps or int(rows["step"].max())
     require_memory(
         8 * steps * len(sites), f"a run of {steps:,} steps", "its series", "Set steps.", 20
@@ -75,6 +80,19 @@ def load_sites(folder: Path, settings: BlackBoxSettings, model: pk.BlackBoxModel
         raise pk.InputError(f"no station in use has a value in steps 1 to {steps}.")
     sampler = scipy.sparse.vstack(samplers, format="csr")[sites.index.to_numpy()]
     return Sites(sites[["variable", "station"]].assign(withheld=withheld), sampler, values, errors)
+
+
+def _refuse_stray_step(rows: pd.DataFrame) -> None:
+    ordered = rows.sort_values("step", kind="stable")
+    steps = np.r_[0, ordered["step"]]
+    usual_gap = np.quantile(np.diff(np.unique(steps)), 0.5, method="lower")
+    stray = find_stray(steps, max(_LONG_GAP, 10 * usual_gap), np.inf, at_start=False, at_end=True)
+    if stray is not None:
+        row = ordered.iloc[stray - 1]
+        raise pk.InputError(
+            f"{place(row)}: this is step {row['step']:,}, far beyond the other observations, and "
+            "the model would run all the way there. Mend or remove it, or set steps under [period]."
+        )
 
 
 def gross_errors(sites: Sites, model: pk.BlackBoxModel, deviations: Array) -> Array:
