@@ -49,8 +49,11 @@ def maps(source: Any, variable: str | None = None, time: Any = None) -> Figure:
 
 def forecast(source: Any, variable: str | None = None, start: int = -1) -> Figure:
     """Of one forecast in forecast.nc: its peak, the spread then, and the highest probability."""
-    fields = _dataset(source, "forecast.nc").isel(start=start)
+    fields = _dataset(source, "forecast.nc")
     stem = _stem(fields, variable, "forecast")
+    if not -fields.sizes["start"] <= start < fields.sizes["start"]:
+        raise InputError(f"start is {start}, but the file has {fields.sizes['start']} forecasts.")
+    fields = fields.isel(start=start)
     peak = {"lead": fields[f"{stem}_forecast"].argmax("lead")}
     panels: list[tuple[str, Any, dict[str, Any]]] = [
         ("Highest hour of the forecast", fields[f"{stem}_forecast"].isel(peak), {"cmap": "YlOrRd"}),
@@ -222,6 +225,18 @@ def _as_table(result: Result) -> pd.DataFrame:
     )
 
 
+def _require_path(source: Any, alternative: str) -> None:
+    if isinstance(source, str | os.PathLike):
+        return
+    hint = ""
+    if isinstance(source, Result):
+        hint = " For a Result, use plots.diagnostics, or plot result.to_xarray()."
+    raise InputError(
+        f"this plot needs the output folder of `pykalman900 run`, or {alternative}, not a "
+        f"{type(source).__name__}.{hint}"
+    )
+
+
 def _file(source: Any, name: str) -> Path:
     path = Path(source) / name if Path(source).is_dir() else Path(source)
     if not path.is_file():
@@ -230,8 +245,9 @@ def _file(source: Any, name: str) -> Path:
 
 
 def _dataset(source: Any, name: str) -> xr.Dataset:
-    if not isinstance(source, str | os.PathLike):
-        return source  # type: ignore[no-any-return]
+    if isinstance(source, xr.Dataset):
+        return source
+    _require_path(source, f"an xarray Dataset of its {name}")
     with xr.open_dataset(_file(source, name)) as file:
         return file.isel(z=[0], missing_dims="ignore").load()
 
@@ -252,9 +268,12 @@ def _stem(fields: xr.Dataset, variable: str | None, kind: str) -> str:
 
 def _table(source: Any, variable: str | None) -> pd.DataFrame:
     table = source
-    if isinstance(source, str | os.PathLike):
+    if not isinstance(source, pd.DataFrame):
+        _require_path(source, "a DataFrame of its series.csv")
         texts = dict.fromkeys(["station", "variable"], str)
         table = pd.read_csv(_file(source, "series.csv"), converters=texts)
+    if lacking := {"time", "variable", "observed", "forecast", "withheld"} - set(table):
+        raise InputError(f"this table has no column {min(lacking)}: it is not a run's series.csv.")
     table = table[table["variable"] == _choice(list(table["variable"].unique()), variable)]
     absent = [
         name for name in ("forecast_spread", "error", "lower", "upper", "flag") if name not in table

@@ -305,6 +305,10 @@ def _period(
     utc_offset: datetime.timedelta | None,
 ) -> tuple[pd.Timestamp, int]:
     """The first hour, and the number of hours."""
+    if period.days is not None and round(24 * period.days, 6) == 0:
+        raise InputError(
+            f"days under [period] is {period.days:g}, but a run takes an hour or more."
+        )
     start = earliest
     if period.start is not None:
         start = _on_clock(pd.Timestamp(period.start), utc_offset, "start under [period]")

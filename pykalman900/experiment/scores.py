@@ -117,7 +117,8 @@ def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
         )
     if not scores:
         return f"No reading of {variable} falls in the period."
-    rmse = scores[ours]["rmse"]
+    if (rmse := scores[ours]["rmse"]) is None:
+        return f"No reading of {variable} can be compared with an estimate."
     rivals = {"free_run": "the free run"}
     if ours == "analysis":
         rivals["inverse_distance"] = "interpolation"
@@ -129,11 +130,25 @@ def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
         }
     comparisons = []
     for key, name in rivals.items():
-        if theirs := scores.get(key, {}).get("rmse"):
-            change = round(100 * (rmse / theirs - 1))
-            relation = f"{abs(change)}% {'below' if change < 0 else 'above'}"
-            comparisons.append(f"{relation if change else 'level with'} {name} ({figure(theirs)})")
+        if (theirs := scores.get(key, {}).get("rmse")) is not None:
+            comparisons.append(_compared(rmse, theirs, name))
     sentence = f"{subject} has an RMSE of {figure(rmse)} {unit}".rstrip()
     if len(comparisons) > 2:
         comparisons = [", ".join(comparisons[:-1]), comparisons[-1]]
     return f"{sentence}: {' and '.join(comparisons)}." if comparisons else f"{sentence}."
+
+
+def _compared(ours: float, theirs: float, rival: str) -> str:
+    """Two RMSEs in words. A rival's may be zero, or the rounding of zero."""
+    if theirs <= 1e-9 * ours:
+        return f"{'above' if ours else 'level with'} {rival} (which is exact)"
+    change = round(100 * (ours / theirs - 1))
+    if change >= 900:
+        relation = f"{ours / theirs:,.0f} times that of"
+    elif change <= -100:
+        relation = "over 99% below"
+    else:
+        relation = (
+            f"{abs(change)}% {'below' if change < 0 else 'above'}" if change else "level with"
+        )
+    return f"{relation} {rival} ({figure(theirs)})"
