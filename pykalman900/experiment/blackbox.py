@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -15,6 +16,7 @@ import scipy.ndimage
 import pykalman900 as pk
 from pykalman900._arrays import Array
 from pykalman900._timing import MODEL
+from pykalman900._warnings import warn
 from pykalman900.coupling.blackbox import Runs
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment import figures
@@ -150,9 +152,9 @@ class _Cycle(FilterAndFreeRun):
         self.set_aside = np.zeros(sites.values.shape, bool)
         if settings.observations.quality_control is not False:
             self.set_aside = gross_errors(sites, model, np.maximum(initial, noise))
-        model._error = _covariance(
-            noise, errors.length_cells, model.fields, settings.filter.seed + 1
-        )
+        if not settings.filter.is_static:
+            seed = settings.filter.seed + 1
+            model._error = _covariance(noise, errors.length_cells, model.fields, seed)
         observations = pk.Observations(
             np.where(sites.table["withheld"].to_numpy() | self.set_aside, np.nan, sites.values),
             error=lambda step: sites.errors[step - 1] ** 2,
@@ -231,6 +233,16 @@ def _covariance(deviations: Array, length: float, fields: pk.Fields, seed: int) 
         shape = fields.indices(name).shape
         white = rng.standard_normal((_SMOOTH_MODES, *shape))
         smooth[name] = scipy.ndimage.gaussian_filter(white, [0] + [length / 2**0.5] * len(shape))
+        # A patch of this many cells along each axis has about one independent error.
+        patches = math.prod(max(extent / (math.sqrt(math.pi) * length), 1) for extent in shape)
+        if patches > _SMOOTH_MODES:
+            warn(
+                f"With length_cells = {length:g}, {name} has about {patches:,.0f} independent "
+                f"errors, and a sample of {_SMOOTH_MODES} smooth fields stands in for them. Each "
+                "cell has its variance, but distant cells are tied by about 0.1. Set "
+                "localization_cells with an ensemble method, or raise length_cells.",
+                pk.ApproximationWarning,
+            )
     modes = fields.pack(smooth)
     return pk.SquareRoot(modes * (deviations / np.linalg.norm(modes, axis=0)))
 

@@ -90,7 +90,7 @@ class Cycle(FilterAndFreeRun):
             tangent=tracer.tangent,
             # For an ensemble, a run of the adjoint for each member would cost more than it gains.
             adjoint=None if self._mixture.reacting or chosen.has_members else tracer.adjoint,
-            error=lambda l: tracer.model_error(l, self._filter.mean),
+            error=None if chosen.is_static else lambda l: tracer.model_error(l, self._filter.mean),
             vectorized=True,
         )
         observations = pk.Observations(

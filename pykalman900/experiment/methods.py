@@ -9,6 +9,7 @@ import numpy as np
 import pykalman900 as pk
 from pykalman900._archive import Contents
 from pykalman900._arrays import Array
+from pykalman900._warnings import collecting, warn
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment.settings import FilterSettings
 from pykalman900.inflation import InflationLike
@@ -109,7 +110,12 @@ def new_filter(
         key: value for key in chosen.own_keys if (value := getattr(chosen, key)) is not None
     }
     name = next(name for name in pk.__all__ if name.lower() == chosen.method)
-    return getattr(pk, name)(*problem, **options)
+    with collecting() as said:
+        kf = getattr(pk, name)(*problem, **options)
+    for message in said:
+        if not message.startswith("weights"):  # those are ours, and no key of the user's
+            warn(message, pk.IgnoredInputWarning)
+    return kf
 
 
 def _inflation(chosen: FilterSettings) -> InflationLike:

@@ -19,6 +19,7 @@ from pykalman900.experiment.scores import verdict
 from pykalman900.experiment.series import write_table
 from pykalman900.experiment.settings import Experiment, RainfallSettings, RunoffSettings, Settings
 from pykalman900.experiment.twin import SETTINGS as TWIN_SETTINGS
+from pykalman900.experiment.unused import warn_of_unused_keys
 from pykalman900.io.workspace import STAGE, is_unfinished, workspace
 from pykalman900.parallel.team import team_of
 
@@ -44,6 +45,7 @@ def run_experiment(
     with team.together(), contextlib.ExitStack() as stack:
         warnings = stack.enter_context(collecting())
         settings: Experiment = TWIN_SETTINGS if path is None else read_settings(path)
+        warn_of_unused_keys(settings)
         given = settings.model_dump(mode="json", exclude_unset=True)
         if cross_validate and not isinstance(settings, Settings):
             raise InputError("--cross-validate is for the transport model. Use withhold here.")

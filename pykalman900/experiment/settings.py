@@ -35,8 +35,9 @@ Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) el
 _Filter = Literal["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf", "etkf", "denkf"]
 _Smoother = Literal["rts", "enks", "var3d", "var4d", "en3dvar", "en4dvar", "henf", "hens"]
 Method = Annotated[Literal[_Filter, _Smoother], Lower]
-_OWN_KEYS = {
+METHODS_OWN_KEYS = {
     "lag": ("rts", "enks"),
+    "damping": ("enks",),
     "window": ("var4d", "en4dvar", "hens"),
     "update": ("enks", "en3dvar", "en4dvar", "henf", "hens"),
     "iterations": ("var3d", "var4d", "en3dvar", "en4dvar", "henf", "hens"),
@@ -57,6 +58,7 @@ class ObservationSettings(ReadingOptions, SourceSettings):
     stations: str | None = None
     variables: Annotated[Names, Field(min_length=1)]
     quality_control: bool = True
+    reference_temperature: Annotated[float, Field(ge=250, le=320)] | None = None  # K
     folds: Annotated[list[Annotated[Names, Field(min_length=1)]], Field(min_length=2)] | None = None
 
 
@@ -77,6 +79,7 @@ class FilterSettings(Section):
     relaxation: Annotated[float, Field(ge=0, le=1)] | None = None
     rotate: bool | None = None
     lag: Annotated[int, Field(ge=0, le=10_000)] | None = None
+    damping: Annotated[float, Field(ge=0, le=1)] | None = None
     window: Annotated[int, Field(ge=1, le=10_000)] | None = None
     update: Annotated[Literal["perturbed", "transform"], Lower] | None = None
     iterations: Annotated[int, Field(ge=1, le=10_000)] | None = None
@@ -90,9 +93,14 @@ class FilterSettings(Section):
         return self.method in ("ekf", "rts")
 
     @property
+    def is_static(self) -> bool:
+        """Whether one covariance stands for the error of every forecast."""
+        return self.method in ("var3d", "var4d")
+
+    @property
     def own_keys(self) -> list[str]:
         """The keys that this method has and others lack. They have no effect on those."""
-        return [key for key, methods in _OWN_KEYS.items() if self.method in methods]
+        return [key for key, methods in METHODS_OWN_KEYS.items() if self.method in methods]
 
 
 class TransportFilterSettings(FilterSettings):
