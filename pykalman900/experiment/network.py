@@ -30,7 +30,7 @@ from pykalman900.io.measurements import (
 from pykalman900.io.stations import ALIASES, read_stations
 from pykalman900.io.text import name_key
 from pykalman900.io.times import sampling_interval
-from pykalman900.io.units import WIND_DIRECTION, WIND_SPEED
+from pykalman900.io.units import WIND_DIRECTION, WIND_SPEED, plain_variable
 
 HOUR = pd.Timedelta(hours=1)
 CALIBRATION_HOURS = 14 * 24
@@ -138,6 +138,7 @@ def load_network(settings: Settings, folder: Path) -> Network:
         listed = read_stations(listing, source.encoding, source.swap_coordinates, notes)
     found = read_measurements(paths, source.variables, source)
     notes += [*found.doubts, *found.notes, *unknown_units(found.readings)]
+    notes += _unlisted_precursors(source.variables, found.offered)
     stations = _stated_positions(found) if listed is None else listed
     readings = _with_known_stations(found.readings, stations, listing)
     stations["withheld"] = _withheld(source.withhold, stations, "withhold")
@@ -196,6 +197,18 @@ def load_network(settings: Settings, folder: Path) -> Network:
         "[period], withhold and interval_hours.",
     )
     return network
+
+
+def _unlisted_precursors(variables: list[str], offered: list[str]) -> list[str]:
+    listed = {plain_variable(name) for name in variables}
+    unlisted = [name for name in ("NO2", "NO") if name in offered and name not in listed]
+    if "O3" not in listed or not unlisted:
+        return []
+    return [
+        f"The files also have {' and '.join(unlisted)}, which the run does not use. Add "
+        f"{'them' if len(unlisted) > 1 else 'it'} to variables under [observations] to be "
+        "assimilated with O3."
+    ]
 
 
 def _without_gross_errors(network: Network) -> Network:

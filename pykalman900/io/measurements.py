@@ -47,6 +47,7 @@ class Measurements:
     layouts: list[str]
     notes: list[str]  # what was left out
     doubts: list[str]
+    offered: list[str]  # all variables of the files, also those that were not read
 
 
 def read_observations(
@@ -163,6 +164,7 @@ def read_measurements(
         list(dict.fromkeys(layouts)),
         notes,
         list(dict.fromkeys(doubts)),
+        offered,
     )
 
 
