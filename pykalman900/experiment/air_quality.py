@@ -111,7 +111,7 @@ class _Run:
                 "that it covers. If that was measured, a real forecast would not know it."
             )
         self.notes += reanalysis_notes(self.setting.settings.filter)
-        self._mixtures = mixtures(case.network, case.settings.model, self.notes)
+        self._mixtures = mixtures(case.network, case.settings, self.notes)
         self._settings: dict[str, Settings] = {}  # by variable, with what was found for it
         self._stems: dict[str, str] = {}
         self._count = 0

@@ -4,10 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pykalman900._warnings import warn_no_effect
 from pykalman900.errors import InputError
 from pykalman900.experiment.network import Network
-from pykalman900.experiment.settings import ModelSettings
-from pykalman900.io.units import convert_units, likelier_units, plain_variable
+from pykalman900.experiment.settings import ModelSettings, Settings
+from pykalman900.io.units import (
+    USUAL_REFERENCE,
+    convert_units,
+    likelier_units,
+    needs_temperature,
+    plain_variable,
+)
 from pykalman900.models.transport import SPECIES
 
 
@@ -49,7 +56,31 @@ class Mixture:
         return " and ".join(self.variables)
 
 
-def mixtures(network: Network, model: ModelSettings, notes: list[str]) -> list[Mixture]:
+def mixtures(network: Network, settings: Settings, notes: list[str]) -> list[Mixture]:
+    """The network's variables in the groups that run together. What is assumed goes to ``notes``."""
+    given = settings.observations.reference_temperature
+    found = _grouped(network, settings.model, given or USUAL_REFERENCE, notes)
+    converted = {*network.in_mixed_units} | {
+        name
+        for mixture in found
+        for name in mixture.variables
+        if mixture.reacting and needs_temperature([network.units[name], "ppb"])
+    }
+    if converted and given is None:
+        notes.append(
+            f"Masses of {' and '.join(sorted(converted))} were converted to mixing ratios at "
+            f"{USUAL_REFERENCE} K, as in the European Union. Set reference_temperature under "
+            "[observations] to 298.15 for the US, or to 273.15 for China before September 2018."
+        )
+    elif given is not None and not converted:
+        reason = "no mass is converted to a mixing ratio"
+        warn_no_effect("reference_temperature under [observations]", reason)
+    return found
+
+
+def _grouped(
+    network: Network, model: ModelSettings, temperature: float, notes: list[str]
+) -> list[Mixture]:
     reactive = [name for name in network.values if plain_variable(name) in SPECIES]
     obstacle = _obstacle(reactive, network, model)
     if obstacle and model.chemistry:
@@ -63,7 +94,10 @@ def mixtures(network: Network, model: ModelSettings, notes: list[str]) -> list[M
         return [Mixture([name], [0], [1.0], False) for name in network.values]
     reactive.sort(key=lambda name: SPECIES.index(plain_variable(name)))
     species = [SPECIES.index(plain_variable(name)) for name in reactive]
-    scales = [float(convert_units(1.0, name, "ppb", network.units[name])) for name in reactive]
+    scales = [
+        float(convert_units(1.0, name, "ppb", network.units[name], temperature=temperature))
+        for name in reactive
+    ]
     inert = [Mixture([name], [0], [1.0], False) for name in network.values if name not in reactive]
     return [*inert, Mixture(reactive, species, scales, True)]
 

@@ -30,7 +30,13 @@ from pykalman900.io.measurements import (
 from pykalman900.io.stations import ALIASES, read_stations
 from pykalman900.io.text import name_key
 from pykalman900.io.times import sampling_interval
-from pykalman900.io.units import WIND_DIRECTION, WIND_SPEED, plain_variable
+from pykalman900.io.units import (
+    USUAL_REFERENCE,
+    WIND_DIRECTION,
+    WIND_SPEED,
+    needs_temperature,
+    plain_variable,
+)
 
 HOUR = pd.Timedelta(hours=1)
 CALIBRATION_HOURS = 14 * 24
@@ -56,6 +62,7 @@ class Network:
     notes: list[str] = field(default_factory=list)
     daily: dict[str, Array] = field(default_factory=dict)  # the stations that report daily means
     unscreened: dict[str, Array] | None = None  # the readings, if gross errors are set aside
+    in_mixed_units: list[str] = field(default_factory=list)  # read both by mass and by volume
 
     @property
     def withheld(self) -> Array:
@@ -158,7 +165,14 @@ def load_network(settings: Settings, folder: Path) -> Network:
         notes.append(f"The record ends at {record.max().isoformat()}; the rest is a forecast.")
 
     readings = readings[readings["hour"].between(times[0], times[-1])]
-    readings = _plausible(in_one_unit(without_repeats(readings, source.duplicates)), notes)
+    temperature = source.reference_temperature or USUAL_REFERENCE
+    mixed = [
+        name
+        for name, own in readings.groupby("variable")["unit"]
+        if needs_temperature(own.unique())
+    ]
+    readings = without_repeats(readings, source.duplicates, temperature)
+    readings = _plausible(in_one_unit(readings, temperature), notes)
     if not (reporting := stations.index.isin(readings["station"].unique())).all():
         notes.append(f"Stations with no readings: {', '.join(stations.index[~reporting])}.")
     stations = stations[reporting | stations["withheld"] | folds | ~reporting.any()]
@@ -188,6 +202,7 @@ def load_network(settings: Settings, folder: Path) -> Network:
     network = Network(
         stations, times, first, first + hours, values, units, wind, found.utc_offset, notes, daily
     )
+    network = replace(network, in_mixed_units=mixed)
     if source.quality_control:
         network = _without_gross_errors(network)
     _warn_of_unlikely(network, settings)

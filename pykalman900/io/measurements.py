@@ -20,6 +20,7 @@ from pykalman900.io.sheets import read_sheets
 from pykalman900.io.text import check_size, name_key
 from pykalman900.io.units import (
     POLLUTANTS,
+    USUAL_REFERENCE,
     WIND_DIRECTION,
     WIND_SPEED,
     convert_units,
@@ -189,14 +190,16 @@ def without_impossible(readings: pd.DataFrame, impossible: Any, notes: list[str]
     return readings[~impossible] if impossible.any() else readings
 
 
-def without_repeats(readings: pd.DataFrame, rule: str | None) -> pd.DataFrame:
+def without_repeats(
+    readings: pd.DataFrame, rule: str | None, temperature: float = USUAL_REFERENCE
+) -> pd.DataFrame:
     """Where a station has hourly and daily values for one day, the hourly ones stand."""
     if readings["hours"].nunique() > 1:
         days = readings.groupby([readings["time"].dt.normalize(), "station", "variable"])["hours"]
         readings = readings[readings["hours"] == days.transform("min")]
     if not (repeated := readings.duplicated(KEY, keep=False)).any():
         return readings
-    twice = in_one_unit(readings[repeated])
+    twice = in_one_unit(readings[repeated], temperature)
     if rule == "mean":
         twice = twice.assign(value=twice.groupby(KEY)["value"].transform("mean"))
     earliest = twice.groupby(KEY)["value"].transform("first")
@@ -212,7 +215,7 @@ def without_repeats(readings: pd.DataFrame, rule: str | None) -> pd.DataFrame:
     return pd.concat([readings[~repeated], kept])
 
 
-def in_one_unit(readings: pd.DataFrame) -> pd.DataFrame:
+def in_one_unit(readings: pd.DataFrame, temperature: float = USUAL_REFERENCE) -> pd.DataFrame:
     """Each variable in its commonest unit, and wind speed in m/s. No unit counts as that one."""
     counts = readings.groupby(["variable", "unit"], sort=False).size()
     for variable, units in counts[counts.index.get_level_values(1) != ""].groupby(level=0):
@@ -222,7 +225,7 @@ def in_one_unit(readings: pd.DataFrame) -> pd.DataFrame:
                 continue
             rows = (readings["variable"] == variable) & (readings["unit"] == unit)
             try:
-                factor = float(convert_units(1.0, variable, unit, target))
+                factor = float(convert_units(1.0, variable, unit, target, temperature=temperature))
             except InputError:
                 raise InputError(
                     f"{place(readings[rows].iloc[0])}: {variable} is in {unit!r}, which cannot be "

@@ -1,6 +1,7 @@
 """The names and the units of what networks measure."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +31,7 @@ _NAMES = {
 MEASURED = tuple(_NAMES)
 POLLUTANTS = MEASURED[: MEASURED.index(WIND_SPEED)]
 _GRAMS_A_MOLE = {"CO": 28.01, "O3": 48.0, "NO2": 46.006, "NO": 30.006, "NOx": 46.006, "SO2": 64.066}
+USUAL_REFERENCE = 293.15  # K, at which the European Union states masses in a cubic metre
 _BY_MASS = {"ng/m3": 1e-3, "ug/m3": 1.0, "mg/m3": 1e3}
 _BY_VOLUME = {"ppt": 1e-3, "ppb": 1.0, "ppm": 1e3}
 _SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 0.514444, "mph": 0.44704}
@@ -66,13 +68,19 @@ def is_known(unit: str) -> bool:
     return unit in _BY_MASS | _BY_VOLUME | _SPEEDS or unit in ("mm", "mm/day")
 
 
+def needs_temperature(units: Iterable[str]) -> bool:
+    """Whether these units mix masses and mixing ratios, which only the air's density relates."""
+    given = set(units)
+    return bool(given & _BY_MASS.keys() and given & _BY_VOLUME.keys())
+
+
 def convert_units(
     values: ArrayLike,
     variable: str,
     unit: str,
     to: str,
     *,
-    temperature: float = 293.15,
+    temperature: float = USUAL_REFERENCE,
     pressure: float = 101_325.0,
 ) -> Array:
     """Concentrations in another of ppm, ppb, ppt, mg/m3, ug/m3 and ng/m3.
