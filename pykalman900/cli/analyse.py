@@ -3,11 +3,12 @@
 import argparse
 
 from pykalman900._warnings import collecting
+from pykalman900.cli.progress import showing_progress
 from pykalman900.coupling.offline import analyse_files
 
 
 def analyse(options: argparse.Namespace) -> None:
-    with collecting() as warnings:
+    with collecting() as warnings, showing_progress() as progress:
         summary = analyse_files(
             options.members,
             options.observations,
@@ -16,6 +17,7 @@ def analyse(options: argparse.Namespace) -> None:
             options.method,
             options.inflation,
             options.seed,
+            progress,
         )
     seed = f", seed {summary.seed}" if options.method == "enkf" else ""
     print(

@@ -1,4 +1,4 @@
-"""``pykalman900 run``: the progress bar and the closing table."""
+"""``pykalman900 run``: the closing table."""
 
 import argparse
 import sys
@@ -6,10 +6,10 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from pykalman900._timing import stopwatch
+from pykalman900.cli.progress import showing_progress
 from pykalman900.errors import ModelError
 from pykalman900.experiment.run import run_experiment
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
@@ -33,24 +33,7 @@ def run(options: argparse.Namespace) -> None:
 
 def _run(options: argparse.Namespace) -> None:
     folder = options.output
-    terminal = Console(stderr=True)
-    label = TextColumn("{task.description}", markup=False)
-    columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(
-        *columns,
-        console=terminal,
-        transient=True,
-        disable=options.rank > 0 or not terminal.is_terminal,
-    ) as bar:
-        tasks = {}
-
-        def progress(doing: str, done: int, total: int | None) -> None:
-            if doing not in tasks:
-                for finished in bar.task_ids:
-                    bar.remove_task(finished)
-                tasks[doing] = bar.add_task(doing, total=total)
-            bar.update(tasks[doing], completed=done)
-
+    with showing_progress(options.rank == 0) as progress:
         summary = run_experiment(
             options.file,
             folder,

@@ -11,7 +11,7 @@ import os
 import resource
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -46,7 +46,9 @@ def analyse_files(
     method: str,
     inflation: float,
     seed: int | None,
+    progress: Callable[[str, int, int | None], None] = lambda *_: None,
 ) -> Summary:
+    progress("Reading the members", 0, None)
     names = _output_names(members)
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise InputError(f"{output} exists already. Choose a new folder with --output.")
@@ -88,11 +90,13 @@ def analyse_files(
         holder = Path(tempfile.mkdtemp(prefix=f".{output.name}.unfinished-", dir=output.parent))
     try:
         stage = holder / "members"
-        for member, name in zip(members, names, strict=True):
+        for done, (member, name) in enumerate(zip(members, names, strict=True)):
+            progress("Copying the members", done, len(members))
             with naming(output / name, writing=True):
                 (stage / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(member, stage / name)
-        for variable in variables:
+        for done, variable in enumerate(variables):
+            progress("Updating the variables", done, len(variables))
             _update(stage, output, names, variable, weights, summary.notes)
         for name in names:
             with naming(output / name, writing=True), (stage / name).open("rb") as file:
