@@ -30,7 +30,18 @@ _MEANINGS = {
     "forecast": "forecast",
     "probability": "probability of lying above the threshold",
 }
+_DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _UDUNITS = {"ug/m3": "ug m-3", "mg/m3": "mg m-3"}
+
+
+def _time_attributes(unit: str, start: datetime.datetime) -> dict[str, str]:
+    """A time with a UTC offset is written in UTC, since CDO ignores an offset in the units."""
+    comment = "On the clock of the input, whose time zone is not stated."
+    if (offset := start.utcoffset()) is not None:
+        comment = f"In UTC. The input's clock is {datetime.timezone(offset)}."
+        start = (start - offset).replace(tzinfo=None)
+    units = f"{unit} since {start.isoformat(' ')}"
+    return {"units": units, "calendar": "standard", "comment": comment}
 
 
 class _OutputFile:
@@ -59,10 +70,17 @@ class _OutputFile:
 
     def _add(self, name: str, dims: tuple[str, ...], values: Any, **attributes: Any) -> None:
         if dims == (name,):
-            self._file.createDimension(name, len(values))
+            # CF lets only an unlimited time come before axes such as stations or lead times.
+            is_record = attributes.get("axis") == "T"
+            self._file.createDimension(name, None if is_record else len(values))
         variable = self._file.createVariable(name, "f8", dims)
         variable.setncatts(attributes)
-        variable[...] = values
+        variable[: len(values)] = values
+
+    def _add_names(self, dim: str, names: Sequence[str]) -> None:
+        variable = self._file.createVariable(f"{dim}_name", str, (dim,))
+        variable.long_name = f"name of the {dim}"
+        variable[:] = np.array(names, object)
 
     def _add_field(
         self,
@@ -111,8 +129,9 @@ class FieldFile(_OutputFile):
                 "time" if all("time" not in field[1].dims for field in fields.values()) else "date"
             )
             if period.start and period.step_seconds:
-                units = f"seconds since {period.start.isoformat(' ')}"
-                self._add(clock, ("step",), steps * period.step_seconds, units=units)
+                attributes = _time_attributes("seconds", period.start)
+                seconds = steps * period.step_seconds
+                self._add(clock, ("step",), seconds, **attributes, standard_name="time")
             for name, (_, layout, unit) in fields.items():
                 dims = ["step"]
                 for dim, extent in zip(layout.dims, layout.shape, strict=True):
@@ -123,7 +142,8 @@ class FieldFile(_OutputFile):
                         dim += "_"
                     dims.append(dim)
                     if dim not in self._file.dimensions:
-                        self._add(dim, (dim,), layout.coordinates.get(dim, np.arange(extent)))
+                        values = layout.coordinates.get(dim, np.arange(extent))
+                        self._add(dim, (dim,), values, long_name=f"the model's axis {dim}")
                 for kind in ("analysis", "spread"):
                     field = self._add_field(name, kind, dims, unit, "f8")
                     if clock in self._file.variables:
@@ -147,24 +167,32 @@ class DailyFile(_OutputFile):
         days: Any,
         dim: str,
         axes: dict[str, Array],
+        names: Sequence[str] = (),
     ) -> None:
         super().__init__(path, title, settings)
-        self._dim = dim
+        self._dim, self._positions = dim, " ".join(axes)
         with self._writing():
             units = f"days since {days[0]:%Y-%m-%d}"
-            self._add("time", ("time",), np.arange(len(days)), units=units, standard_name="time")
+            clock = {"units": units, "calendar": "standard", "standard_name": "time", "axis": "T"}
+            self._add("time", ("time",), np.arange(len(days)), **clock)
             self._file.createDimension(dim, len(next(iter(axes.values()))))
             for name, values in axes.items():
-                units = {"latitude": "degrees_north", "longitude": "degrees_east"}.get(name, "km")
-                self._add(name, (dim,), values, units=units)
+                described = {"units": "km", "long_name": f"{name} of the {dim}"}
+                if name in _DEGREES:
+                    described = {"units": _DEGREES[name], "standard_name": name}
+                self._add(name, (dim,), values, **described)
+            if names:
+                self._add_names(dim, names)
+                self._positions += f" {dim}_name"
 
     def write(self, variable: str, unit: str, first: int, analysis: Array, spread: Array) -> None:
         with self._writing():
             if variable not in self._names:
                 for kind in ("analysis", "spread"):
-                    self._add_field(
-                        variable, kind, ("time", self._dim)[: analysis.ndim], unit, times=30
-                    )
+                    dims = ("time", self._dim)[: analysis.ndim]
+                    field = self._add_field(variable, kind, dims, unit, times=30)
+                    if self._dim in dims:
+                        field.coordinates = self._positions
             for kind, values in (("analysis", analysis), ("spread", spread)):
                 self._file[f"{self._names[variable]}_{kind}"][first : first + len(values)] = values
 
@@ -181,12 +209,10 @@ class _MapFile(_OutputFile):
 
     def _add_time(self, name: str, rows: Array) -> None:
         network = self._network
-        units = f"hours since {network.stamp(network.first).replace('T', ' ')}"
+        start = datetime.datetime.fromisoformat(network.stamp(network.first))
+        self._clock = _time_attributes("hours", start)
         kind = "time" if name == "time" else "forecast_reference_time"
-        attributes = {"units": units, "calendar": "standard", "standard_name": kind, "axis": "T"}
-        if network.utc_offset is None:
-            attributes["comment"] = "On the clock of the input, whose time zone is not stated."
-        self._add(name, (name,), rows - network.first, **attributes)
+        self._add(name, (name,), rows - network.first, **self._clock, standard_name=kind, axis="T")
 
     def _add_space(self, domain: Domain) -> None:
         grid, stations = domain.grid, self._network.stations
@@ -194,13 +220,12 @@ class _MapFile(_OutputFile):
         for axis, (name, values) in enumerate((("x", grid.x), ("y", grid.y))):
             standard = f"projection_{name}_coordinate"
             self._add(name, (name,), values, units="m", standard_name=standard, axis=name.upper())
-            self._add(f"station_{name}", ("station",), domain.stations[:, axis], units="m")
+            positions, meaning = domain.stations[:, axis], f"{name} of the station on the grid"
+            self._add(f"station_{name}", ("station",), positions, units="m", long_name=meaning)
         self._add(
             "station_withheld", ("station",), self._network.withheld, long_name="1 if withheld"
         )
-        self._file.createVariable("station_name", str, ("station",))[:] = stations.index.to_numpy(
-            object
-        )
+        self._add_names("station", list(stations.index))
         x, y = np.meshgrid(grid.x, grid.y)
         longitude, latitude = domain.projection(x, y, inverse=True)
         self._add("latitude", ("y", "x"), latitude, units="degrees_north", standard_name="latitude")
@@ -271,6 +296,8 @@ class ForecastFile(_MapFile):
         with self._writing():
             leads = np.arange(1, setting.settings.forecast.hours + 1)
             self._add("lead", ("lead",), leads, units="h", standard_name="forecast_period")
+            valid = np.add.outer(self._file["start"][:], leads)
+            self._add("valid_time", ("start", "lead"), valid, **self._clock, standard_name="time")
 
     def describe_wind(self, statement: str) -> None:
         self._file.wind = statement
@@ -278,11 +305,13 @@ class ForecastFile(_MapFile):
     def add_variable(self, variable: str, threshold: float | None) -> None:
         self._thresholds[variable], dims = threshold, ("start", "lead")
         with self._writing():
-            self._add_map(variable, "forecast", dims)
-            spread = self._add_map(variable, "spread", dims)
-            spread.long_name = f"{variable} forecast error, one standard deviation"
+            fields = [self._add_map(variable, kind, dims) for kind in ("forecast", "spread")]
+            fields[-1].long_name = f"{variable} forecast error, one standard deviation"
             if threshold is not None:
-                self._add_map(variable, "probability", dims, "1").threshold = threshold
+                fields.append(self._add_map(variable, "probability", dims, "1"))
+                fields[-1].threshold = threshold
+            for field in fields:
+                field.coordinates += " valid_time"
 
     def write(self, variable: str, record: Record) -> None:
         fields = {"forecast": record["ahead_field"], "spread": record["ahead_field_spread"]}

@@ -126,7 +126,7 @@ def run_rainfall(path: Path, settings: RainfallSettings, context: Context) -> Fi
     write_table(context.stage / "forecast.csv", [table])
     axes = {name: stations[name].to_numpy() for name in ("latitude", "longitude")}
     with contextlib.closing(
-        DailyFile(context.stage / "analysis.nc", title, settings, days, "station", axes)
+        DailyFile(context.stage / "analysis.nc", title, settings, days, "station", axes, names)
     ) as file:
         file.write(variable, "mm", 0, values["analysis"], values["spread"])
 
