@@ -1,27 +1,41 @@
 """Quick refusals of work that cannot fit in this machine's memory."""
 
+import contextlib
 import os
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 from pykalman900.errors import InputError
 
-_CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _ALWAYS_FITS = 2**26
 
 
 def memory_limit() -> int:
-    """Bytes: the least of the machine's memory, the container's share and the process's limit."""
+    """Bytes: the least of the machine's memory, its control groups' shares and the process's limits."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        limits.append(address_space)
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits.append(limit)
+    for file in _group_limit_files():
+        with contextlib.suppress(OSError, ValueError):  # it is absent, or says "max"
+            limits.append(int(file.read_text()))
     return min(limits)
+
+
+def _group_limit_files() -> Iterator[Path]:
+    """Of this process's own group and all above it, as Slurm and systemd nest them."""
+    version_1, version_2 = (_GROUPS / "memory", "memory.limit_in_bytes"), (_GROUPS, "memory.max")
+    groups = [(version_1, "/"), (version_2, "/")]
+    with contextlib.suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups.append((version_1 if controllers else version_2, group))
+    for (root, name), group in groups:
+        own = Path(group.lstrip("/"))
+        yield from (root / folder / name for folder in (own, *own.parents))
 
 
 def format_bytes(size: float) -> str:
@@ -39,5 +53,5 @@ def require_memory(size: int, subject: str, purpose: str, advice: str, copies: i
     work = f" (and {copies} times that in all)" if size <= limit else ""
     raise InputError(
         f"{subject} needs {format_bytes(size)} for {purpose}{work}. {advice} "
-        f"This machine has {format_bytes(limit)}."
+        f"This machine has {format_bytes(limit)} for this process."
     )

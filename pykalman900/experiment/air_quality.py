@@ -27,9 +27,11 @@ from pykalman900.experiment.network import Network, load_network
 from pykalman900.experiment.outcome import Outcome, part_of
 from pykalman900.experiment.series import write_table
 from pykalman900.experiment.settings import Settings
+from pykalman900.experiment.sizes import require_room
 from pykalman900.experiment.validation import folded, pooled
 from pykalman900.experiment.weather import Weather
 from pykalman900.io.workspace import Record
+from pykalman900.parallel.team import Team
 
 _ROOM_FOR_FRAMES = 2_500_000  # bytes in the report
 
@@ -56,12 +58,15 @@ def measured_case(path: Path, settings: Settings) -> Case:
     return Case(title, settings, load_network(settings, path.parent), path.parent)
 
 
-def setting_of(case: Case) -> Setting:
+def setting_of(case: Case, groups: list[Mixture], team: Team) -> Setting:
+    """What the runs of these mixtures share, if they fit in memory."""
     network = case.network
     period = {"start": network.times[network.first].to_pydatetime()}
     period["days"] = (network.end - network.first) / 24
     settings = with_filter_sizes(case.settings).completed(period=period)
     domain, settings = choose_domain(settings, network.stations)
+    for mixture in groups:
+        require_room(settings, mixture, int((~network.withheld).sum()), team)
     weather = Weather(network, domain, settings.model, case.folder)
     starts = forecast_rows(network, settings)
     return Setting(network, domain, weather, settings, case.folder, case.inventory, starts)
@@ -103,15 +108,16 @@ def run_air_quality(case: Case, context: Context, cross_validate: bool) -> Findi
 
 class _Run:
     def __init__(self, case: Case, context: Context) -> None:
-        self._case, self._context, self.setting = case, context, setting_of(case)
-        self.notes = [*case.network.notes, *self.setting.weather.notes]
+        self._case, self._context, self.notes = case, context, list(case.network.notes)
+        self._mixtures = mixtures(case.network, case.settings, self.notes)
+        self.setting = setting_of(case, self._mixtures, context.team)
+        self.notes += self.setting.weather.notes
         if self.setting.weather.last_measured >= 0 and case.truth is None:
             self.notes.append(
                 "The scores of the forecast rest on the wind that the input gives for the hours "
                 "that it covers. If that was measured, a real forecast would not know it."
             )
         self.notes += reanalysis_notes(self.setting.settings.filter)
-        self._mixtures = mixtures(case.network, case.settings, self.notes)
         self._settings: dict[str, Settings] = {}  # by variable, with what was found for it
         self._stems: dict[str, str] = {}
         self._count = 0

@@ -15,6 +15,7 @@ import scipy.ndimage
 
 import pykalman900 as pk
 from pykalman900._arrays import Array
+from pykalman900._memory import require_memory
 from pykalman900._timing import MODEL
 from pykalman900._warnings import warn
 from pykalman900.coupling.blackbox import Runs
@@ -152,6 +153,9 @@ class _Cycle(FilterAndFreeRun):
         self.set_aside = np.zeros(sites.values.shape, bool)
         if settings.observations.quality_control is not False:
             self.set_aside = gross_errors(sites, model, np.maximum(initial, noise))
+        if errors.length_cells:
+            size, purpose = 8 * _SMOOTH_MODES * model.fields.size, "each sample of smooth errors"
+            require_memory(size, "this model", purpose, "Set length_cells to 0.", copies=5)
         if not settings.filter.is_static:
             seed = settings.filter.seed + 1
             model._error = _covariance(noise, errors.length_cells, model.fields, seed)

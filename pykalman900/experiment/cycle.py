@@ -12,7 +12,6 @@ import numpy as np
 import pykalman900 as pk
 from pykalman900._archive import Contents
 from pykalman900._arrays import Array
-from pykalman900._memory import require_memory
 from pykalman900._timing import MODEL
 from pykalman900.experiment.domain import Domain
 from pykalman900.experiment.first_guess import first_guess
@@ -58,12 +57,6 @@ class Cycle(FilterAndFreeRun):
     def __init__(self, setting: Setting, mixture: Mixture, comm: Any = None) -> None:
         network, domain, settings = setting.network, setting.domain, setting.settings
         self._setting, self._mixture, self._grid = setting, mixture, domain.grid
-        if settings.filter.has_matrix and comm is None:
-            advice = "Raise cell_km or lower layers under [model], or choose another method."
-            size = 8 * (mixture.fields * self._grid.size) ** 2
-            require_memory(
-                size, f"an EKF on {self._grid.size:,} cells", "its covariance", advice, 6
-            )
         context = network, mixture, domain, setting.weather
         self.guess, self.settings = first_guess(
             *context, settings, setting.folder, setting.inventory

@@ -316,6 +316,14 @@ class Tracer:
         return places
 
 
+def error_modes(mixture: Mixture, stations: int) -> int:
+    """About how many modes an hour's error has, with so many stations in use."""
+    knots = min(stations, _MOST_STATION_KNOTS) + _FILLER_KNOTS
+    own_errors = stations if stations <= _MOST_LOCAL_ERRORS else 0
+    corners, emitters = 4, 2 if mixture.reacting else 1
+    return len(mixture.variables) * (knots + corners + own_errors) + emitters * _EMISSION_KNOTS
+
+
 def _factor(field: Array) -> Array:
     """Like exp near 0, but it grows only linearly, so a large update does not overshoot."""
     return np.asarray(np.exp(np.arcsinh(field)))
