@@ -1,7 +1,7 @@
 """The transport model's experiment, on a monitoring network or on the built-in twin."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -31,7 +31,7 @@ from pykalman900.experiment.sizes import require_room
 from pykalman900.experiment.validation import folded, pooled
 from pykalman900.experiment.weather import Weather
 from pykalman900.io.workspace import Record
-from pykalman900.parallel.team import Team
+from pykalman900.parallel.team import ALONE, Team
 
 _ROOM_FOR_FRAMES = 2_500_000  # bytes in the report
 
@@ -58,7 +58,7 @@ def measured_case(path: Path, settings: Settings) -> Case:
     return Case(title, settings, load_network(settings, path.parent), path.parent)
 
 
-def setting_of(case: Case, groups: list[Mixture], team: Team) -> Setting:
+def setting_of(case: Case, groups: Sequence[Mixture] = (), team: Team = ALONE) -> Setting:
     """What the runs of these mixtures share, if they fit in memory."""
     network = case.network
     period = {"start": network.times[network.first].to_pydatetime()}

@@ -18,7 +18,7 @@ def require_room(settings: Settings, mixture: Mixture, stations: int, team: Team
     remedy = f"lower {' or '.join(own)} under [filter]" if own else "choose another method"
     require_memory(
         int(states * n * bytes_each * team.neighbours / team.size),
-        f"{chosen.method.upper()} on {model.nx} x {model.ny} x {layers} cells",
+        f"{chosen.method.upper()} on {n // mixture.fields:,} cells",
         "its covariance" if chosen.has_matrix else "its states and their working copies",
         f"Raise cell_km or lower nx, ny or layers under [model], or {remedy}.",
     )

@@ -107,10 +107,11 @@ def unfinished(name, output):
     return ["--output", str(output), "--resume"]
 
 
-def test_a_transport_run_that_version_0_1_left_unfinished_ends_as_an_unbroken_one(town):
+@pytest.mark.parametrize("name", ["transport", "transport_0_2"])
+def test_a_transport_run_that_an_older_version_left_unfinished_ends_as_an_unbroken_one(town, name):
     town.run(filter={"checkpoint_seconds": 0, "modes": 3}, model={"nx": 3, "ny": 4, "layers": 2})
     old = town.folder / "old"
-    assert main(["run", str(town.folder / "experiment.toml"), *unfinished("transport", old)]) == 0
+    assert main(["run", str(town.folder / "experiment.toml"), *unfinished(name, old)]) == 0
     assert (old / "series.csv").read_text() == (town.output / "series.csv").read_text()
     assert "computed again" in (old / "scores.json").read_text()
 

@@ -189,7 +189,7 @@ def test_gridded_wind_is_linear_in_space_height_and_time(town):
     setting = setting_of(measured_case(path, read_settings(path)))
     grid, flow = setting.domain.grid, setting.weather.flow(setting.network.first + 8)
     north = setting.domain.projection(*grid.points(x_faces=True).T, inverse=True)[1]
-    expected = 10 * (north - 45) + grid.z[:, None] / 1000 + 7.5 / 24
+    expected = 10 * (north - 45) + grid.z[:, None] / 1000 + 8.5 / 24
     assert_allclose(flow.u.reshape(3, -1), expected, atol=1e-4)
     east = setting.domain.projection(*grid.points(y_faces=True).T, inverse=True)[0]
     assert_allclose(flow.v[1].ravel(), 5 * (east - 7), atol=1e-4)

@@ -167,11 +167,11 @@ AGENCIES = [
         "PM10",
         "ug/m3",
         22,
-        "2025-11-02T01:30+05:30",
+        "2025-11-02T00:30+05:30",
         500.2,
     ),
-    ("openaq_cardiff_2018", "Cardiff Centre", "SO2", "ug/m3", 60, "2017-12-29T13Z", 1),
-    ("openaq_wilmington_o3_2020", "Wilmington", "O3", "ppm", 299, "2020-09-19T04Z", 0.02),
+    ("openaq_cardiff_2018", "Cardiff Centre", "SO2", "ug/m3", 60, "2017-12-29T12Z", 1),
+    ("openaq_wilmington_o3_2020", "Wilmington", "O3", "ppm", 299, "2020-09-19T03Z", 0.02),
     ("sinca_daily_datos_970402_251112", "sinca", "unnamed", "", 295, "1997-04-02", 111.565),
     ("ukair_dundee_no2_2024", "Dundee Mains Loan", "NO2", "ug/m3", 288, "2024-01-01T00Z", 15.90871),
     (
@@ -236,3 +236,15 @@ def test_units_convert_by_the_european_factors():
     )
     with pytest.raises(pk.InputError, match="PM10 cannot be converted"):
         pk.convert_units(1, "PM10", "ppb", "ug/m3")
+
+
+def test_an_openaq_time_ends_its_hour(data):
+    table = pk.read_observations(data / "formats/openaq_v3_medan.csv")
+    assert table["time"][0] == pd.Timestamp("2025-10-10T15:00+07:00")
+
+
+@pytest.mark.parametrize(("stamps", "first"), [(None, "10:00"), ("start", "10:15")])
+def test_an_openaq_quarter_of_an_hour_starts_a_quarter_earlier(read, stamps, first):
+    rows = [f"A,2024-01-01T10:{m}Z,2024-01-01T10:{m}+00:00,o3,9,ppb" for m in (15, 30, 45)]
+    text = "\n".join(["location,utc,local,parameter,value,unit", *rows])
+    assert f"{read(text, stamps=stamps)['time'][0]:%H:%M}" == first
