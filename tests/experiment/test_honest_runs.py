@@ -1,0 +1,111 @@
+"""A run says what it has lost, ignored or assumed, and keeps its hours."""
+
+import json
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from compliance_checker.runner import CheckSuite, ComplianceChecker
+from numpy.testing import assert_allclose
+
+from pykalman900.cli import main
+from pykalman900.experiment import figures
+from pykalman900.experiment.air_quality import measured_case, setting_of
+from pykalman900.experiment.mixture import mixtures
+from pykalman900.experiment.reading import read_settings
+from pykalman900.models.transport import sun_height
+
+
+def test_the_defaults_give_no_warning(town):
+    town.run()
+    assert town.scores["warnings"] == []
+
+
+def test_what_few_modes_drop_is_in_the_scores_and_the_report(town):
+    town.run(filter={"modes": 2})
+    assert "CO: " in town.scores["warnings"][-1]
+    assert "2 modes" in town.scores["warnings"][-1]
+    assert "The spread is too small by that" in (town.output / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("method", "key", "value"),
+    [
+        *[("etkf", key, 3) for key in ("lag", "modes", "window", "iterations")],
+        ("etkf", "update", "transform"),
+        ("en4dvar", "damping", 0.5),
+        ("rrsqrtkf", "members", 30),
+        ("ekf", "seed", 1),
+    ],
+)
+def test_a_key_that_the_method_lacks_runs_and_is_named(town, method, key, value):
+    town.run(filter={"method": method, key: value}, period={"days": 0.1})
+    assert f"{key} under [filter] has no effect" in town.scores["warnings"][0]
+
+
+def case_of(town, **sections):
+    path = town.write(**sections)
+    return measured_case(path, read_settings(path))
+
+
+def test_a_reading_from_ten_to_eleven_has_the_sun_of_half_past_ten(town):
+    setting = setting_of(case_of(town))
+    row = setting.network.times.get_loc("2021-05-02T10:00")
+    assert setting.weather.flow(row).sun == pytest.approx(sun_height(45.0, 122, 10.5))
+
+
+def test_quarters_of_an_hour_are_averaged_into_the_hour_that_holds_them(town):
+    expected, hourly = case_of(town).network.values["CO"], town.readings
+    starts = pd.to_datetime(hourly["time"])
+    town.readings = pd.concat(
+        hourly.assign(time=(starts + pd.Timedelta(minutes=minutes)).astype(str))
+        for minutes in (0, 15, 30, 45)
+    )
+    assert_allclose(case_of(town).network.values["CO"], expected)
+
+
+@pytest.mark.parametrize(("kelvin", "per_ppb"), [(None, 1.9954), (273.15, 2.1415), (298.15, 1.962)])
+def test_ozone_is_converted_at_the_reference_temperature(town, kelvin, per_ppb):
+    town.readings = town.readings.replace({"CO": "O3"})
+    town.readings.loc[town.readings["variable"] == "O3", "value"] /= 10
+    case, notes = (
+        case_of(town, observations={"variables": "O3", "reference_temperature": kelvin}),
+        [],
+    )
+    assert mixtures(case.network, case.settings, notes)[0].scales == [pytest.approx(per_ppb, 1e-4)]
+    assert any("reference_temperature" in note for note in notes) == (kelvin is None)
+
+
+def test_an_ozone_run_notes_the_dioxide_that_it_leaves_out(town):
+    town.readings = town.readings.replace({"CO": "O3", "wind_direction": "NO2"})
+    notes = case_of(town, observations={"variables": "O3"}).network.notes
+    assert any("also have NO2, which the run does not use" in note for note in notes)
+
+
+def test_times_with_an_offset_are_written_in_utc(town):
+    town.run(observations={"utc_offset_hours": 5.5}, forecast={"hours": 2})
+    with netCDF4.Dataset(town.output / "analysis.nc") as file:
+        assert file["time"].units == "hours since 2021-05-01 18:30:00"
+    valid = xr.load_dataset(town.output / "forecast.nc")["CO_forecast"]["valid_time"]
+    stamps = pd.to_datetime(pd.read_csv(town.output / "forecast.csv")["time"].unique())
+    assert (valid[0].to_numpy() == stamps.tz_convert(None)).all()
+
+
+@pytest.mark.parametrize("kind", ["air-quality", "blackbox", "runoff", "rainfall"])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_starters_run_with_no_warning_and_follow_the_cf_conventions(
+    kind, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(figures, "embedded", lambda _: "data:,")
+    main(["init", kind, "."])
+    assert main(["run", "experiment.toml"]) == 0
+    assert json.loads((tmp_path / "output/scores.json").read_text())["warnings"] == []
+    CheckSuite.load_all_available_checkers()
+    for file in (tmp_path / "output").glob("*.nc"):
+        assert ComplianceChecker.run_checker(str(file), ["cf:1.8"], 0, "strict") == (True, False)
+    if kind == "rainfall":
+        found = xr.load_dataset("output/analysis.nc")["precipitation_analysis"]
+        assert np.isin(["latitude", "longitude", "station_name"], list(found.coords)).all()
