@@ -13,7 +13,7 @@ _ALWAYS_FITS = 2**26
 
 
 def memory_limit() -> int:
-    """Bytes: the least of the machine's memory, its control groups' shares and the process's limits."""
+    """Bytes: the least that the machine, the control groups and the process's limits allow."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:

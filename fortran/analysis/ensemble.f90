@@ -63,8 +63,8 @@ contains
       end if
    end subroutine ensemble_weights
 
-   !> The weights multiply inflated anomalies by I + W, with W = L R' / inflation, where R' is R less
-   !> its row means. The size of W tells what they take from a variable by chance alone.
+   !> The weights multiply inflated anomalies by I + W, with W = L R' / inflation, where R' is R
+   !> less its row means. The size of W tells what they take from a variable by chance alone.
    subroutine tally_shrinkage(inflation, left, right, tally)
       real(dp), intent(in) :: inflation
       real(dp), contiguous, intent(in) :: left(:, :), right(:, :)

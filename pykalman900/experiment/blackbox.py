@@ -154,8 +154,8 @@ class _Cycle(FilterAndFreeRun):
         if settings.observations.quality_control is not False:
             self.set_aside = gross_errors(sites, model, np.maximum(initial, noise))
         if errors.length_cells:
-            size, purpose = 8 * _SMOOTH_MODES * model.fields.size, "each sample of smooth errors"
-            require_memory(size, "this model", purpose, "Set length_cells to 0.", copies=5)
+            needed, purpose = 8 * _SMOOTH_MODES * model.fields.size, "each sample of smooth errors"
+            require_memory(needed, "this model", purpose, "Set length_cells to 0.", copies=5)
         if not settings.filter.is_static:
             seed = settings.filter.seed + 1
             model._error = _covariance(noise, errors.length_cells, model.fields, seed)

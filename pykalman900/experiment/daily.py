@@ -44,7 +44,7 @@ def read_days(
     options: ReadingOptions,
     period: DaySettings | None = None,
 ) -> Days:
-    """``period`` is given for the record that sets the ends of the run, where it leaves them open."""
+    """``period`` is given for the record that sets those ends of the run which it leaves open."""
     found = read_measurements(paths, needed, options, optional)
     notes, readings = (
         [*found.doubts, *found.notes],

@@ -57,7 +57,7 @@ class Mixture:
 
 
 def mixtures(network: Network, settings: Settings, notes: list[str]) -> list[Mixture]:
-    """The network's variables in the groups that run together. What is assumed goes to ``notes``."""
+    """The network's variables in groups that run together. What is assumed goes to ``notes``."""
     given = settings.observations.reference_temperature
     found = _grouped(network, settings.model, given or USUAL_REFERENCE, notes)
     converted = {*network.in_mixed_units} | {

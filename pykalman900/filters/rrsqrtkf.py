@@ -148,7 +148,7 @@ class RRSQRTKF(Filter):
 
 
 def note_cut_to_modes(kf: Any, kept: float, dropped: float, worst_loss: float, advice: str) -> None:
-    """Tells a reduced-rank filter's watch. With weights, the user has said which variables count."""
+    """Tells a reduced-rank filter's watch. With weights, the user has said what counts."""
     if kf._weights.size:
         worst_loss = 0.0
     else:

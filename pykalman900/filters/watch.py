@@ -107,7 +107,7 @@ class Watch:
             )
 
     def note_half_gain(self, tally: Tally) -> None:
-        """For a gain ``a``, the DEnKF leaves ``(1 - a / 2)^2`` of a variance in place of ``1 - a``."""
+        """For a gain ``a``, the DEnKF leaves ``(1 - a / 2)^2`` of a variance, not ``1 - a``."""
         if tally.shrinkage <= 0:
             return
         gain = min(2 * tally.shrinkage_squares / tally.shrinkage, 1)

@@ -89,7 +89,7 @@ class Rows:
         return StateCovariance(self.own(given.variances), self.own(given.root))
 
     def total_variance(self, covariance: StateCovariance, weights: Array) -> float:
-        """The sum of its variances over all ranks, with the reduction's weights if there are any."""
+        """The sum of its variances over all ranks, with any weights of the reduction."""
         variances = covariance.diagonal
         own = np.einsum("i,i,i", variances, weights, weights) if weights.size else variances.sum()
         return sum(self.team.everyones(float(own)))

@@ -51,7 +51,7 @@ def joined(last: Link, moved: Array, noise: Array) -> tuple[Link, Array]:
 
 
 def smoothed_backwards(links: Iterator[Link]) -> Iterator[tuple[Link, Array, Array]]:
-    """For each link, from a last one back in time: the mean of its ``d``, and a root of its error."""
+    """For each link, from a last one backwards: the mean of its ``d``, and its error's root."""
     coefficients, error_root = np.empty(0), np.empty((0, 0))
     for link in links:
         departure = coefficients @ link.onward
@@ -62,7 +62,9 @@ def smoothed_backwards(links: Iterator[Link]) -> Iterator[tuple[Link, Array, Arr
 
 def _fewest_rows(root: Array) -> Array:
     """A root of the same covariance with no more rows than columns."""
-    return np.linalg.qr(root, mode="r") if len(root) > root.shape[1] else root.copy()
+    if len(root) <= root.shape[1]:
+        return root.copy()
+    return np.asarray(np.linalg.qr(root, mode="r"))
 
 
 def from_format_1(stored: Mapping[int, Array], last: Link) -> dict[int, Link]:

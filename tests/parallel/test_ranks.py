@@ -100,7 +100,8 @@ def exchange(result):
     return result
 
 model = pk.Model({hooks})
-kf = pk.ENKF(model, pk.Observations({{}}, error=1), np.zeros(3), 1, members=3, comm=comm, split=True)
+observations = pk.Observations({{}}, error=1)
+kf = pk.ENKF(model, observations, np.zeros(3), 1, members=3, comm=comm, split=True)
 kf.predict()
 """
 
