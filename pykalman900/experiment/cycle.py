@@ -27,6 +27,9 @@ from pykalman900.quality import no_innovations
 # A run cannot go on from the state of another model. Checkpoints of versions 0.1 and 0.2 name none:
 # the first had other parts, and the second the weather of the hour before.
 _MODEL_VERSION = 3
+# Undamped, the sampling noise of 100 members costs the EnKS more than later readings give it. From
+# 0.3 to 0.7 the skill hardly changes.
+_DAMPING = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,11 @@ class Setting:
 
 
 def with_filter_sizes(settings: Settings) -> Settings:
-    return settings.completed(filter=filter_sizes(settings.filter, modes=80, members=100))
+    chosen = settings.filter
+    defaults: dict[str, float] = {**filter_sizes(chosen, modes=80, members=100)}
+    if "damping" in chosen.own_keys and chosen.lag != 0:
+        defaults["damping"] = _DAMPING
+    return settings.completed(filter=defaults)
 
 
 class Cycle(FilterAndFreeRun):

@@ -45,6 +45,18 @@ def test_a_key_that_the_method_lacks_runs_and_is_named(town, method, key, value)
     assert f"{key} under [filter] has no effect" in town.scores["warnings"][0]
 
 
+def test_the_smoother_is_damped_unless_the_file_says_otherwise(town):
+    def analysis(**keys):
+        town.run(filter={"method": "enks", "members": 20, **keys}, period={"days": 0.25})
+        return pd.read_csv(town.output / "series.csv")["analysis"]
+
+    by_default = analysis()
+    assert by_default.equals(analysis(damping=0.5))
+    assert not by_default.equals(analysis(damping=1))
+    analysis(lag=0)
+    assert not any("damping" in warning for warning in town.scores["warnings"])
+
+
 def case_of(town, **sections):
     path = town.write(**sections)
     return measured_case(path, read_settings(path))
