@@ -12,7 +12,7 @@ SPEED = {
     "analyses": ["global_analyses", "reduced_rank", "local_analysis"],
     "cycles": ["small_ekf", "large_ekf", "lorenz"],
     "models": ["noise", "transport", "rainfall", "mesh"],
-    "scaling": ["threads", "ten_million", "streaming", "plot"],
+    "scaling": ["threads", "ten_million", "streaming", "smoother", "plot"],
 }
 MODULES = {part: module for module, parts in SPEED.items() for part in parts}
 SCRIPTS = ["coupling", "parallel", "reading", "experiments", "water"]  # the last three need data

@@ -6,7 +6,7 @@ import numpy as np
 from analyses import MEMBERS, N, analysis, ensemble_of, letkf, observed, reduction
 from cycles import large_ekf_pair
 from models import noise_pair, transport_pair
-from timing import in_fresh_process, race, report, resident
+from timing import Work, in_fresh_process, race, report, resident
 
 import pykalman900 as pk
 
@@ -56,6 +56,19 @@ def streamed() -> float:
 
 def streaming() -> None:
     report("Memory after 100,000 streamed steps, over 1,000", in_fresh_process(streamed), most=1.01)
+
+
+def smoothing(steps: int) -> Work:
+    """A level and its slope, smoothed over the whole record."""
+    model = pk.Model(np.array([[1.0, 1.0], [0.0, 0.9]]), error=0.01)
+    readings = np.random.default_rng(0).normal(size=(steps, 1))
+    observations = pk.Observations(readings, error=1.0, operator=[0])
+    return Work(lambda: pk.RTS(model, observations, np.zeros(2), 1.0).run(steps))
+
+
+def smoother() -> None:
+    long, short = race(smoothing(16_000), smoothing(2_000), rounds=3)
+    report("RTS: time of 16,000 steps over that of 2,000", long / short, most=8.8)
 
 
 def plot() -> None:
