@@ -69,7 +69,7 @@ def test_the_outputs_agree_with_the_input_and_with_each_other(town, capsys):
     page, printed = (town.output / "report.html").read_text(), capsys.readouterr()
     assert page.index(scores["verdict"]) < page.index("<table")
     assert scores["verdict"] in printed.out
-    assert printed.err == ""
+    assert all(line.startswith("[0:") for line in printed.err.splitlines())  # progress alone
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="(.*?)"', page))
 
 
