@@ -88,7 +88,8 @@ def _regressed(z: Array, predicted: Array) -> Hessian:
 
 
 def _costs(shift: Array, misfit: Array) -> Array:
-    return np.asarray((np.square(shift).sum(axis=-1) + np.square(misfit).sum(axis=-1)) / 2)
+    with np.errstate(over="ignore"):  # an endless cost only says that a step was too long
+        return np.asarray((np.square(shift).sum(axis=-1) + np.square(misfit).sum(axis=-1)) / 2)
 
 
 def each_member(
@@ -121,7 +122,11 @@ def each_member(
         new_cost = _costs(z + step - prior, values - outcome[1])
         better = new_cost <= cost
         if exact:
-            new_gradient = slope(z + step, *outcome)
+            try:
+                new_gradient = slope(z + step, *outcome)
+            except NumericalError:  # the adjoint can overflow where the model nearly did
+                length /= 4
+                continue
             secants = [*secants[1 - _SECANTS :], (step, new_gradient - gradient)]
             gradient[better] = new_gradient[better]
         z, cost = z + step * better[:, np.newaxis], np.where(better, new_cost, cost)

@@ -8,7 +8,7 @@ import numpy as np
 from pykalman900._arrays import Array, real_array
 from pykalman900._callbacks import Callback, LinearCallback
 from pykalman900._timing import MODEL
-from pykalman900.errors import InputError
+from pykalman900.errors import InputError, NumericalError
 from pykalman900.filters.base import Filter
 from pykalman900.hooks import Model
 from pykalman900.observations import Batch
@@ -159,13 +159,19 @@ def pulled_back(model: Model, step: int, states: Array, changes: Array, rows: Ro
     return _checked(results, "the model's adjoint", step, changes)
 
 
+class _NotFiniteError(NumericalError, InputError):
+    """NaN or overflow from an adjoint. Programs catch it by either name."""
+
+
 def _checked(value: object, name: str, step: int, like: Array) -> Array:
     result = real_array(value, f"the result of {name}")
-    if result.size != like.size or not np.isfinite(result).all():
+    if result.size != like.size:
         raise InputError(
             f"{name} must return {like.shape[1]:,} finite values for each state, but did not "
             f"at step {step}."
         )
+    if not np.isfinite(result).all():
+        raise _NotFiniteError(f"{name} returned values that are not finite at step {step}.", step)
     return result.reshape(like.shape).astype(like.dtype, copy=False)
 
 

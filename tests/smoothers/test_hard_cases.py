@@ -181,3 +181,27 @@ def test_a_checkpoint_of_format_1_goes_on_with_its_history(kind, options):
         new._smoothed(4 - ("lag" in options), 6),
         atol=1e-8,
     )
+
+
+def test_a_trial_at_which_the_adjoint_overflows_is_only_too_long():
+    calls = []
+
+    def adjoint(l, x, dx):
+        calls.append(l)
+        return np.full_like(dx, np.inf) if len(calls) == failing else 0.9 * dx
+
+    def smoothed():
+        calls.clear()
+        hooks = {"tangent": lambda l, x, dx: 0.9 * dx, "adjoint": adjoint, "paired": True}
+        model = pk.Model(lambda l, x: 0.9 * x + 0.2 * np.sin(x), vectorized=True, **hooks)
+        observations = pk.Observations(np.array([[1.0], [2.0]]), error=0.1)
+        return pk.En4DVar(model, observations, np.zeros(1), 1.0, members=40, window=2, seed=0).run()
+
+    failing = None
+    expected = smoothed().mean
+    failing = 3  # the first call for the first trial
+    np.testing.assert_allclose(smoothed().mean, expected, atol=0.05)
+    assert len(calls) > failing
+    failing = 1
+    with pytest.raises(pk.NumericalError, match="adjoint returned values that are not finite"):
+        smoothed()
