@@ -9,7 +9,9 @@ import pandas as pd
 
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
-from pykalman900.errors import InputError
+from pykalman900._warnings import warn
+from pykalman900.errors import ApproximationWarning, InputError
+from pykalman900.experiment.screening import warn_if_constant
 from pykalman900.experiment.series import StationSeries
 from pykalman900.experiment.settings import DaySettings
 from pykalman900.experiment.strays import check_dates
@@ -27,6 +29,8 @@ _DEPTHS = ("", "mm", "mm/day")
 # Beyond the records of the Earth, in mm and degrees Celsius. Kelvin passes, to be named later.
 _WETTEST_DAY, _COLDEST = 2000.0, -95.0
 _HIGHEST = {"evaporation": 100.0, "snow": 50_000.0, "temperature": 340.0}
+_MISSING_CODES = (999.0, 999.9, 999.99)
+_UNLIKELY_DAY, _UNLIKELY = 500.0, {"evaporation": 30.0, "snow": 9000.0, "temperature": np.inf}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,9 @@ def read_days(
         )
     highest = readings["variable"].map(_HIGHEST).astype(float).fillna(_WETTEST_DAY)
     impossible = (readings["value"] < np.where(depths, 0, _COLDEST)) | (readings["value"] > highest)
+    impossible |= readings["value"].isin(_MISSING_CODES) & (readings["variable"] != "snow")
     readings = without_impossible(readings, impossible, notes)
+    _warn_of_unlikely(readings)
     readings = readings.assign(time=readings["time"].dt.normalize())
     if (twice := readings.duplicated(KEY)).any():
         raise InputError(
@@ -85,6 +91,19 @@ def read_days(
         for name, own in readings.groupby("variable")
     }
     return Days(tables, notes)
+
+
+def _warn_of_unlikely(readings: pd.DataFrame) -> None:
+    """What is used as it is, though it is hard to believe."""
+    for name, own in readings.groupby("variable"):
+        limit = _UNLIKELY.get(str(name), _UNLIKELY_DAY)
+        if len(above := own[own["value"] > limit]):
+            warn(
+                f"{len(above):,} readings of {name} are above {limit:,g} mm, and were used. The "
+                f"first is {above['value'].iat[0]:g}, in {place(above.iloc[0])}. If they are not "
+                "real, remove them.",
+                ApproximationWarning,
+            )
 
 
 def period_of(period: DaySettings, record: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -119,6 +138,7 @@ def daily_series(
     days: pd.DatetimeIndex,
     values: dict[str, Array],
 ) -> StationSeries:
+    warn_if_constant(variable, values["observed"])
     stamps = np.repeat(
         np.array(days.strftime("%Y-%m-%dT00:00:00"), object)[:, np.newaxis], len(stations), 1
     )

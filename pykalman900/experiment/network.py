@@ -14,7 +14,12 @@ from pykalman900._memory import require_memory
 from pykalman900._timing import OBSERVATION
 from pykalman900._warnings import warn
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
-from pykalman900.experiment.screening import describe, gross_concentrations, gross_winds
+from pykalman900.experiment.screening import (
+    describe,
+    gross_concentrations,
+    gross_winds,
+    warn_if_constant,
+)
 from pykalman900.experiment.settings import PeriodSettings, Settings
 from pykalman900.experiment.strays import check_dates
 from pykalman900.io.measurements import (
@@ -252,12 +257,7 @@ def _warn_of_unlikely(network: Network, settings: Settings) -> None:
             ApproximationWarning,
         )
     for name, values in network.values.items():
-        if len(known := values[~np.isnan(values)]) > 1 and np.ptp(known) == 0:
-            warn(
-                f"Every reading of {name} is {known[0]:g}, so there is nothing to estimate, and "
-                "the scores say nothing of skill. Check that the files hold the right column.",
-                ApproximationWarning,
-            )
+        warn_if_constant(name, values)
 
 
 def _commonest(values: pd.Series) -> int:

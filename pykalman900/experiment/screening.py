@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._arrays import Array
+from pykalman900._warnings import warn
+from pykalman900.errors import ApproximationWarning
 
 _HISTORY_HOURS, _LEAST_HOURS = 14 * 24, 8
 _GROSS, _GROSS_ALONE = 10, 100  # times the level, with other stations to compare and without
@@ -60,6 +62,16 @@ def describe(
         f"all others. The first is {values[row, column]:g}, at {stations[column]} for "
         f"{times[row]}. If they are real, set quality_control = false under [observations]."
     )
+
+
+def warn_if_constant(name: str, values: Array) -> None:
+    """Equal readings are more often a wrong column than a measurement."""
+    if len(known := values[~np.isnan(values)]) > 1 and np.ptp(known) == 0:
+        warn(
+            f"Every reading of {name} is {known[0]:g}, so there is nothing to estimate, and "
+            "the scores say nothing of skill. Check that the files hold the right column.",
+            ApproximationWarning,
+        )
 
 
 def _high_levels(values: Array, in_use: Array, first: int) -> tuple[Array, Array]:

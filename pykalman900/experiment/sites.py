@@ -12,7 +12,7 @@ from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
 from pykalman900._timing import OBSERVATION
 from pykalman900._warnings import warn
-from pykalman900.experiment.screening import describe, gross_values
+from pykalman900.experiment.screening import describe, gross_values, warn_if_constant
 from pykalman900.experiment.settings import BlackBoxSettings
 from pykalman900.experiment.strays import find_stray
 from pykalman900.io.gridded import Located, read_located, without_masked
@@ -78,6 +78,8 @@ def load_sites(folder: Path, settings: BlackBoxSettings, model: pk.BlackBoxModel
     errors[rows["step"] - 1, rows["site"]] = rows["error"]
     if np.isnan(values[:, ~withheld]).all():
         raise pk.InputError(f"no station in use has a value in steps 1 to {steps}.")
+    for name in sites["variable"].unique():
+        warn_if_constant(name, values[:, (sites["variable"] == name).to_numpy()])
     sampler = scipy.sparse.vstack(samplers, format="csr")[sites.index.to_numpy()]
     return Sites(sites[["variable", "station"]].assign(withheld=withheld), sampler, values, errors)
 

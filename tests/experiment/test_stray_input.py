@@ -219,7 +219,8 @@ def spoil(file, row, column, value):
         ("blackbox", "observations.csv", 5, 4, "1e9"),
         ("blackbox", "observations.csv", 6, 4, "-9999"),
         ("runoff", "flow.csv", 500, 2, "1e9"),
-        ("runoff", "flow.csv", 500, 2, "999"),
+        ("runoff", "flow.csv", 500, 2, "950"),
+        ("rainfall", "rain.csv", 100, 2, "999.9"),
         ("rainfall", "rain.csv", 900, 2, "1e9"),
     ],
 )
@@ -233,6 +234,29 @@ def test_other_kinds_set_a_gross_error_aside_too(starter, kind, file, row, colum
     ):
         assert (found["used"], found["withheld"]) == (expected["used"], expected["withheld"])
     assert f"he first is {float(value):g}" in " ".join(spoilt["warnings"] + spoilt["notes"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "file", "column"), [("runoff", "forcing.csv", 1), ("rainfall", "rain.csv", 2)]
+)
+def test_a_deluge_is_used_with_a_warning(starter, kind, file, column):
+    starter(kind)
+    spoil(file, 100, column, "800")
+    assert "above 500 mm, and were used. The first is 800" in " ".join(scores_of_run()["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "file", "column"),
+    [
+        ("blackbox", "observations.csv", 4),
+        ("runoff", "flow.csv", 2),
+        ("rainfall", "rain.csv", slice(1, None)),
+    ],
+)
+def test_other_kinds_name_equal_readings_too(starter, kind, file, column):
+    starter(kind)
+    spoil(file, slice(None), column, "2")
+    assert " is 2, so there is nothing to estimate" in " ".join(scores_of_run()["warnings"])
 
 
 @pytest.mark.parametrize(
