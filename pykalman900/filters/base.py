@@ -30,7 +30,7 @@ from pykalman900.errors import IgnoredInputWarning, InputError, ModelError, Unus
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result
 from pykalman900.filters.snapshot import Snapshot, Transition
 from pykalman900.filters.stretches import run_stretch, steps_alike
-from pykalman900.filters.watch import Watch
+from pykalman900.filters.watch import Watch, digits_of
 from pykalman900.hooks import Model
 from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
 from pykalman900.parallel.rows import Rows
@@ -198,11 +198,15 @@ class Filter(ABC):
         return lines * self._n * self._dtype.itemsize > COPY_LIMIT
 
     def _share_moments(self) -> None:
-        """Gather them after every change, so that one rank alone can ask for them."""
+        """Gather them after every change, so that one rank alone can ask. Check their digits."""
         if self._team.size > 1 and not (self._shared and self._shared[0] is self._now):
             self._shared = None
             mean, variance = map(self._rows.shown, self._own_moments())
             self._shared = self._now, mean, variance
+        # It costs a pass over the arrays, so the steps between checks double.
+        if self._dtype == np.float32 and self.step > 2 * self._watch.digits_step:
+            own = digits_of(*self._own_moments())
+            self._watch.note_digits(self.step, list(self._team.everyones(own)))
 
     def _moments(self) -> Iterator[Array]:
         """New arrays of the mean and the variance, as the user sees them."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +87,7 @@ class ENKF(Filter):
             team.require_same({"seed": seed, "whether ensemble is given": ensemble is not None})
             self._seed = team.first(self._seed)
             self._scheme = Scheme(self._method, inflation, rotate)
-            self._is_inflated = self._scheme.inflates
+            self._inflating = self._scheme  # a window method goes on with a plain one
             self._independent = 0  # variables with an error of their own
             self._has_noise = False
             if ensemble is None:
@@ -222,13 +223,25 @@ class ENKF(Filter):
     def _spans_all(self) -> bool:
         return self._scheme.is_local or 2 * self._independent < len(self._members())
 
-    def _chance_losses_in_estimate(self) -> float:
-        """How many analyses' sampling error adds up in one estimate."""
+    def _chance_loss_in_estimate(self, each: float, factor: float) -> float:
+        """What adds up in one estimate, if each analysis takes that share of a variance by chance.
+
+        An inflation ``factor`` must give back twice the share, which is also added as error.
+        """
         spans_all = self._spans_all()
         if spans_all and not self._has_noise and self._method != "enkf":
             return 0  # after the first draw nothing is random
-        own = 0 if self._is_inflated else _OWN_MEMORY if spans_all else _UNSPANNED_MEMORY
-        return own + self._steps_smoothed() * self._watch.analyses / max(self.step, 1)
+        left = max(each * (1 - self._inflating.relaxation) - (1 - factor**-2) / 2, 0)
+        own = _OWN_MEMORY if spans_all else _UNSPANNED_MEMORY
+        later = self._steps_smoothed() * self._watch.analyses / max(self.step, 1)
+        return own * left + later * each
+
+    def _usual_factor(self) -> float:
+        """The inflation factor, or the mean of the adaptive ones over all ranks."""
+        if not self._scheme.adaptation:
+            return self._inflating.factor
+        own = float(np.sum(self._own_factors()))
+        return float(sum(self._team.everyones(own))) / self._n
 
     def _steps_smoothed(self) -> float:
         """The later steps whose analyses also reach an estimate."""
@@ -239,11 +252,11 @@ class ENKF(Filter):
         if tally.unreached:
             self._watch.note_unreached(tally, batch.present)
         too_sure = "Raise the errors, the inflation or members, or set a localization."
-        too_unsure = "Lower the inflation." if self._is_inflated else None
+        too_unsure = "Lower the inflation." if self._inflating.inflates else None
         self._watch.note_innovations(tally, too_sure, too_unsure)
-        times = self._chance_losses_in_estimate()
+        in_estimate = partial(self._chance_loss_in_estimate, factor=max(self._usual_factor(), 1))
         self._watch.note_chance_correlations(
-            tally, len(self._members()), times, not self._spans_all()
+            tally, len(self._members()), in_estimate, not self._spans_all()
         )
 
     def _can_stretch(self) -> bool:

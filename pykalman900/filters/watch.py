@@ -5,6 +5,7 @@ from that. docs/errors.md lists them.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,6 +21,7 @@ _MOST_LOST_OF_MODEL_ERROR, _LEAST_LOST_IN_ALL = 0.2, 0.05
 _MOST_LOST_BY_CHANCE = 0.07  # it counts twice, as variance lost and as error added
 _MOST_HALVED_GAIN = 0.65  # where the DEnKF leaves 1.3 times the right variance
 _MOST_LIFTED = 0.05  # of the members' values
+_MOST_SPREADS = 40_000  # from zero, where single precision rounds by 0.5% of the spread
 _MEMORY, _LONG_MEMORY = 10, 40  # analyses, over which those three are averaged
 _LEAST_ANALYSES, _LEAST_OBSERVATIONS = 10, 100  # to judge the innovations by
 # Their mean square must differ from 1 by so many standard errors, and by so much. A spread that is
@@ -42,6 +44,7 @@ class Watch:
     observations: float = 0.0
     misfit: float = 0.0
     misfit_squares: float = 0.0
+    digits_step: int = -1  # the last at which the digits of single precision were checked
 
     def once(
         self, topic: str, message: str, category: type[Warning] = ApproximationWarning
@@ -81,28 +84,28 @@ class Watch:
             )
         else:
             return
-        self.once("reduction", f"{loss}. The spread is too small by that. {advice}")
+        self.once("reduction", f"{loss}. So the spread is too small. {advice}")
 
     def note_chance_correlations(
-        self, tally: Tally, members: int, times: float, unspanned: bool
+        self, tally: Tally, members: int, in_estimate: Callable[[float], float], unspanned: bool
     ) -> None:
         """By chance, the members tie every variable to the observations, which takes variance.
 
-        ``times`` is how many analyses' loss adds up in one estimate. The first, large gains of a
-        run are soon forgotten, unless the members leave some errors ``unspanned``.
+        ``in_estimate`` turns one analysis's loss into what adds up in an estimate. The first, large
+        gains of a run are soon forgotten, unless the members leave some errors ``unspanned``.
         """
         if not tally.analyses:
             return
         share = min((2 * tally.shrinkage - tally.shrinkage_squares) / tally.analyses, 1)
         memory = _MEMORY if unspanned else _LONG_MEMORY
         self.lost_by_chance = _recent_mean(self.lost_by_chance, share, tally.analyses, memory)
-        if times * self.lost_by_chance > _MOST_LOST_BY_CHANCE:
+        if in_estimate(self.lost_by_chance) > _MOST_LOST_BY_CHANCE:
             self.once(
                 "sampling",
                 f"{members} members are too few for these observations. By chance correlations an "
                 f"analysis takes {max(share, self.lost_by_chance):.0%} of every variable's "
                 "variance, and adds as much error, so the spread becomes too small. Raise "
-                "members, or set or narrow a localization. For a filter an inflation helps too, "
+                "members, or set or narrow a localization. For a filter more inflation helps too, "
                 "and for a smoother a shorter lag or window, or damping.",
             )
 
@@ -153,9 +156,40 @@ class Watch:
                 f"{'small' if mean > 1 else 'large'}. {advice}",
             )
 
+    def note_digits(self, step: int, of_ranks: list[tuple[int, int, float, float]]) -> None:
+        """Judge whether single precision will do, from each rank's ``digits_of``."""
+        self.digits_step = step
+        coarse, uncertain = (sum(int(rank[k]) for rank in of_ranks) for k in (0, 1))
+        size, variance = (max(rank[k] for rank in of_ranks) for k in (2, 3))
+        if 2 * coarse > uncertain:
+            self.once(
+                "digits",
+                f"At step {step}, {coarse:,} variables lie over {_MOST_SPREADS:,} standard "
+                "deviations from zero. Single precision rounds them by a noticeable part of their "
+                "spread, so the estimate loses accuracy. Use float64, or subtract a reference "
+                "value from the state.",
+            )
+        elif 0 < size < 1e-15 and variance < np.finfo(np.float32).tiny:
+            self.once(
+                "digits",
+                f"At step {step}, the variances are below 1e-38, which single precision cannot "
+                "hold, so the estimate is wrong. Use float64, or a smaller unit.",
+            )
+
     def note_unreached(self, tally: Tally, present: Array) -> None:
         """``present`` maps the analysis's observations to the user's."""
         self.once("reach", unreached_message(tally, present), IgnoredInputWarning)
+
+
+def digits_of(mean: Array, variance: Array) -> tuple[int, int, float, float]:
+    """How many variables are too coarse in single precision, of how many with a spread.
+
+    The largest size of a mean and the largest variance follow.
+    """
+    size, uncertain = np.abs(mean), variance > 0
+    coarse = uncertain & (size / _MOST_SPREADS > np.sqrt(np.abs(variance)))
+    largest = float(size.max(initial=0)), float(variance.max(initial=0))
+    return int(coarse.sum()), int(uncertain.sum()), *largest
 
 
 def _recent_mean(earlier: float, value: float, repeats: float, memory: int = _MEMORY) -> float:

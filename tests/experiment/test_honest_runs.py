@@ -27,7 +27,7 @@ def test_what_few_modes_drop_is_in_the_scores_and_the_report(town):
     town.run(filter={"modes": 2})
     assert "CO: " in town.scores["warnings"][-1]
     assert "2 modes" in town.scores["warnings"][-1]
-    assert "The spread is too small by that" in (town.output / "report.html").read_text()
+    assert "So the spread is too small" in (town.output / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

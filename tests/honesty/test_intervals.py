@@ -39,6 +39,13 @@ def test_a_small_ensemble_is_honest_or_warns(method, members):
     assert_honest(Twin(steps=200), method, members=members)
 
 
+@pytest.mark.parametrize("method", ["ENKF", "ETKF", "DEnKF", "EnKS", "En3DVar"])
+@pytest.mark.parametrize("inflation", [1.001, 1.05, pk.RTPS(0.2)], ids=str)
+def test_a_little_inflation_does_not_hide_that_members_are_too_few(method, inflation):
+    said = assert_honest(Twin(n=40, steps=9, every=1), method, members=15, inflation=inflation)
+    assert "15 members are too few" in " ".join(said)
+
+
 @pytest.mark.parametrize("method", LARGE_STATES)
 @pytest.mark.parametrize("errors", ["diagonal", "low rank"])
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from twins import METHODS, build
+from twins import METHODS, build, with_warnings
 
 import pykalman900 as pk
 
@@ -75,3 +75,17 @@ def test_differences_allow_for_a_restart_file_in_single_precision(tmp_path):
     model = pk.BlackBoxModel(["touch", "x.bin"], tmp_path, restart)
     kf = pk.EKF(model, pk.Observations({}, error=1), [290.0], 1e-4)
     assert kf.run(1).variance[0, 0] == pytest.approx(1e-4, rel=0.02)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("origin", "unit", "words"),
+    [(1e3, 1.0, None), (1e6, 1.0, "standard deviations from zero"), (0.0, 1e-24, "below 1e-38")],
+)
+def test_single_precision_says_when_it_cannot_hold_the_spread(method, origin, unit, words):
+    model = pk.Model(lambda l, x: x, error=0.1 * unit**2, vectorized=True)
+    observations = pk.Observations(np.full((6, 2), origin + unit), error=unit**2)
+    state = np.full(2, origin + unit, np.float32)
+    said = with_warnings(lambda: build(method, model, observations, state, unit**2).run())[1]
+    about_digits = [message for message in said if "Use float64" in message]
+    assert [words in message for message in about_digits] == ([True] if words else [])
