@@ -11,7 +11,7 @@ import pykalman900 as pk
 from pykalman900._arrays import Array
 from pykalman900._memory import require_memory
 from pykalman900._timing import OBSERVATION
-from pykalman900._warnings import warn
+from pykalman900._warnings import warn, warn_no_effect
 from pykalman900.experiment.screening import describe, gross_values, warn_if_constant
 from pykalman900.experiment.settings import BlackBoxSettings
 from pykalman900.experiment.strays import find_stray
@@ -38,8 +38,12 @@ def load_sites(folder: Path, settings: BlackBoxSettings, model: pk.BlackBoxModel
     source = settings.observations
     layouts = {name: layout for name, (_, layout, _) in model._template.items()}
     extra, tables, samplers = ("station", "step", "time"), [], []
+    lacks_errors = False
     for path in matching_files(source.files, folder):
         found = read_located(path, layouts, settings.errors.observation, extra, source.encoding)
+        lacks_errors |= "error" not in found.table.cells or bool(
+            np.isnan(found.table.numbers("error")).any()
+        )
         samplers.append(sampler := _sampler(found, model.fields))
         table = pd.DataFrame(
             {"variable": found.variable, "value": found.value, "error": found.error}
@@ -49,6 +53,8 @@ def load_sites(folder: Path, settings: BlackBoxSettings, model: pk.BlackBoxModel
         marks = sampler @ np.sqrt(np.arange(2.0, model.fields.size + 2))
         named = found.table.names("station").to_numpy() if "station" in found.table.cells else None
         tables.append(table.assign(mark=marks, station=named))
+    if settings.errors.observation is not None and not lacks_errors:
+        warn_no_effect("observation under [errors]", "every row of the table has its own error")
     rows = pd.concat(tables, ignore_index=True)
     numbers = "site " + (rows.groupby("mark", sort=False).ngroup() + 1).astype(str)
     rows["station"] = rows["station"].where(rows["station"].notna(), numbers)

@@ -306,3 +306,10 @@ def test_a_long_run_prints_its_progress_into_a_file(town, capsys, monkeypatch):
     )
     town.run()
     assert "] Drawing\n" in capsys.readouterr().err
+
+
+def test_a_default_error_that_no_row_needs_is_named(starter):
+    starter("blackbox", ("[errors] ", "[errors]\nobservation = 0.1 "))
+    assert "observation under [errors] has no effect" in " ".join(scores_of_run()["warnings"])
+    spoil("observations.csv", 0, 5, "")
+    assert "has no effect" not in " ".join(scores_of_run()["warnings"])
