@@ -232,7 +232,9 @@ class ENKF(Filter):
         if spans_all and not self._has_noise and self._method != "enkf":
             return 0  # after the first draw nothing is random
         left = max(each * (1 - self._inflating.relaxation) - (1 - factor**-2) / 2, 0)
-        own = _OWN_MEMORY if spans_all else _UNSPANNED_MEMORY
+        # With no model error, inflation soon makes up for what the first members did not span.
+        recovers = spans_all or (self._inflating.inflates and not self._has_noise)
+        own = _OWN_MEMORY if recovers else _UNSPANNED_MEMORY
         later = self._steps_smoothed() * self._watch.analyses / max(self.step, 1)
         return own * left + later * each
 

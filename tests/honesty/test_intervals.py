@@ -161,3 +161,17 @@ def test_a_warning_points_at_the_users_line_and_is_not_repeated_after_a_checkpoi
 def test_a_covariance_that_its_modes_cannot_hold_warns():
     with pytest.warns(pk.ApproximationWarning, match="Raise modes or length"):
         pk.correlated_root(np.arange(200), 1.0, 3, modes=10, kernel="exponential")
+
+
+@pytest.mark.parametrize(("method", "inflation"), [("ENKF", 1.06), ("DEnKF", 1.01), ("ETKF", 1.02)])
+def test_a_well_tuned_filter_of_lorenz_96_is_not_told_to_raise_its_members(method, inflation):
+    rng, model = np.random.default_rng(0), pk.Lorenz96()
+    states = [8 + rng.standard_normal(40)]
+    for step in range(500):
+        states.append(model.step(step, states[-1]))
+    start, truth = states[200], np.array(states[201:])
+    observations = pk.Observations(rng.normal(truth), error=1.0)
+    kf = build(method, model, observations, start, 0.01, members=40, inflation=inflation)
+    result, said = with_warnings(kf.run)
+    assert np.mean(np.abs(result.mean - truth) < 1.645 * np.sqrt(result.variance)) > 0.85
+    assert not any("too few" in message for message in said)
