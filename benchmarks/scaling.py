@@ -60,7 +60,8 @@ def streaming() -> None:
 
 def smoothing(steps: int) -> Work:
     """A level and its slope, smoothed over the whole record."""
-    model = pk.Model(np.array([[1.0, 1.0], [0.0, 0.9]]), error=0.01)
+    transition = np.array([[1.0, 1.0], [0.0, 0.9]])
+    model = pk.Model(lambda l, x: x @ transition.T, error=0.01, vectorized=True)
     readings = np.random.default_rng(0).normal(size=(steps, 1))
     observations = pk.Observations(readings, error=1.0, operator=[0])
     return Work(lambda: pk.RTS(model, observations, np.zeros(2), 1.0).run(steps))
