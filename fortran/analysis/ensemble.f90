@@ -7,13 +7,12 @@ module pk_analysis_ensemble
    use pk_linalg_dense, only: add_product, centred_rows, row_squares, scaled_columns, times
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_random, only: standard_normals, stream_type
-   use pk_linalg_status, only: failed, status_type, tally_type
+   use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_update, only: block_rows, update_members, worth_threads
    use pk_parallel_team, only: team_type
    implicit none
    private
    public :: ensemble_weights, perturbations, apply_weights, apply_and_reduce
-   public :: tally_shrinkage
 
    integer, parameter, public :: perturbed_observations = 1, symmetric_transform = 2, half_gain = 3
 
@@ -26,27 +25,33 @@ contains
    !>
    !> where f is 1 - remaining (ETKF), absorbed / 2 (DEnKF) or absorbed (EnKF). The EnKF adds the
    !> gain times a draw from R, which makes this Torres (2010) eq. 51.
-   subroutine ensemble_weights(predicted, set, method, inflation, noise, left, right, status)
+   subroutine ensemble_weights(predicted, set, method, inflation, noise, left, right, status, &
+                               tallied)
       real(dp), intent(in) :: predicted(:, :), inflation
       type(observation_set), intent(in) :: set
       integer, intent(in) :: method
       real(dp), intent(in) :: noise(:, :)  !< from `perturbations`
       real(dp), allocatable, intent(out) :: left(:, :), right(:, :)
       type(status_type), intent(inout) :: status
+      logical, intent(in), optional :: tallied  !< whether the status counts the shrinkage
 
       type(gain_type) :: gain
       real(dp), allocatable :: anomalies(:, :), removed(:)
       real(dp) :: root_m
       real(dp), parameter :: rooted(3) = [0, 1, 0], plain(3) = [1.0_dp, 0.0_dp, 0.5_dp]  ! by method
       integer :: m, j
+      logical :: tallying
 
       m = size(predicted, 2)
+      tallying = .false.
+      if (present(tallied)) tallying = tallied
       call crowded_weights(predicted, set, inflation, noise, rooted(method), plain(method), left)
       if (allocated(left)) then
          allocate (right(m, m), source=0.0_dp)
          do j = 1, m
             right(j, j) = 1
          end do
+         if (tallying) call tally_shrinkage(inflation, left, status=status)
          return
       end if
       root_m = sqrt(real(m - 1, dp))
@@ -61,28 +66,39 @@ contains
       if (method == perturbed_observations) then
          call add_product(right, 1.0_dp, gain%response, noise(:set%noisy, :), "TN")
       end if
+      if (tallying) call tally_shrinkage(inflation, left, right, status)
    end subroutine ensemble_weights
 
    !> The weights multiply inflated anomalies by I + W, with W = L R' / inflation, where R' is R
    !> less its row means. The size of W tells what they take from a variable by chance alone.
-   subroutine tally_shrinkage(inflation, left, right, tally)
+   subroutine tally_shrinkage(inflation, left, right, status)
       real(dp), intent(in) :: inflation
-      real(dp), contiguous, intent(in) :: left(:, :), right(:, :)
-      type(tally_type), intent(inout) :: tally
+      real(dp), contiguous, intent(in) :: left(:, :)
+      real(dp), contiguous, intent(in), optional :: right(:, :)  !< by default the identity
+      type(status_type), intent(inout) :: status
 
-      real(dp), allocatable :: inner(:, :)
-      real(dp) :: squares
-      integer :: m
+      real(dp), allocatable :: centred(:, :), change(:, :)
+      real(dp) :: trace, squares  ! of L R'
+      integer :: m, j
 
       m = size(left, 1)
-      allocate (inner, source=centred_rows(right)/inflation)
-      if (2*size(left, 2) < m) then
-         squares = sum(times(left, left, "TN")*times(inner, inner, "NT"))
+      if (present(right) .and. 2*size(left, 2) < m) then  ! no m x m matrix is needed
+         centred = centred_rows(right)
+         trace = sum(left*transpose(centred))
+         squares = sum(times(left, left, "TN")*times(centred, centred, "NT"))
       else
-         squares = sum(times(left, inner, "NN")**2)
+         if (present(right)) then
+            change = times(left, centred_rows(right), "NN")
+         else
+            change = centred_rows(left)
+         end if
+         trace = sum([(change(j, j), j=1, m)])
+         squares = sum(row_squares(change))
       end if
-      tally%shrinkage = tally%shrinkage - sum(left*transpose(inner))/(m - 1)
-      tally%shrinkage_squares = tally%shrinkage_squares + squares/(m - 1)
+      associate (tally => status%tally)
+         tally%shrinkage = tally%shrinkage - trace/(inflation*(m - 1))
+         tally%shrinkage_squares = tally%shrinkage_squares + squares/(inflation**2*(m - 1))
+      end associate
    end subroutine tally_shrinkage
 
    !> Whitened observation noise, for the method that needs it. It is centred, so the mean gets the

@@ -1,7 +1,7 @@
 !> A whole ensemble analysis: inflation, the global or the local update, and rotation.
 module pk_analysis_scheme
    use pk_analysis_ensemble, only: apply_and_reduce, apply_weights, ensemble_weights, &
-                                   perturbations, perturbed_observations, tally_shrinkage
+                                   perturbations, perturbed_observations
    use pk_analysis_inflation, only: adapted, factor_column, growth_column, inflation_type, &
                                     random_rotation, settle_spread
    use pk_analysis_local, only: analyse_locally
@@ -63,9 +63,9 @@ contains
                               set, noise, members, past, history(:adapting, factor_column), status)
       else
          factor = global_factor(scheme%inflation, predicted, set, history(:, factor_column))
-         call ensemble_weights(predicted, set, scheme%method, factor, noise, left, right, status)
+         call ensemble_weights(predicted, set, scheme%method, factor, noise, left, right, status, &
+                               tallied=.true.)
          if (failed(status)) return
-         call tally_shrinkage(factor, left, right, status%tally)
          if (reducing .and. scheme%inflation%factor == 1 &
              .and. scheme%inflation%relaxation == 0) then
             call apply_and_reduce(set%team, members, left, right, scheme%modes, scheme%weights, &
