@@ -1,5 +1,7 @@
 """The large analyses: n = 1,000,000, 50 members and double precision, unless stated."""
 
+import warnings
+
 import numpy as np
 from timing import Work, best, race, report, unit
 
@@ -67,6 +69,8 @@ def global_analyses() -> None:
 
 
 def reduction() -> Work:
+    """The modes are random, so a cut loses much of their variance. Only its time matters here."""
+    warnings.filterwarnings("ignore", ".* modes hold only", pk.ApproximationWarning)
     rng = np.random.default_rng(1)
     model = pk.Model(
         lambda l, x: x,
