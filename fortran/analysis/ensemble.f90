@@ -77,29 +77,36 @@ contains
       real(dp), contiguous, intent(in), optional :: right(:, :)  !< by default the identity
       type(status_type), intent(inout) :: status
 
-      real(dp), allocatable :: centred(:, :), change(:, :)
+      real(dp), allocatable :: centred(:, :)
       real(dp) :: trace, squares  ! of L R'
-      integer :: m, j
+      integer :: m
 
       m = size(left, 1)
-      if (present(right) .and. 2*size(left, 2) < m) then  ! no m x m matrix is needed
+      if (.not. present(right)) then
+         call trace_and_squares(centred_rows(left), trace, squares)
+      else if (2*size(left, 2) >= m) then
+         call trace_and_squares(times(left, centred_rows(right), "NN"), trace, squares)
+      else  ! thin factors give both with no m x m matrix
          centred = centred_rows(right)
          trace = sum(left*transpose(centred))
          squares = sum(times(left, left, "TN")*times(centred, centred, "NT"))
-      else
-         if (present(right)) then
-            change = times(left, centred_rows(right), "NN")
-         else
-            change = centred_rows(left)
-         end if
-         trace = sum([(change(j, j), j=1, m)])
-         squares = sum(row_squares(change))
       end if
       associate (tally => status%tally)
          tally%shrinkage = tally%shrinkage - trace/(inflation*(m - 1))
          tally%shrinkage_squares = tally%shrinkage_squares + squares/(inflation**2*(m - 1))
       end associate
    end subroutine tally_shrinkage
+
+   !> The trace of a square matrix, and its squared Frobenius norm.
+   pure subroutine trace_and_squares(a, trace, squares)
+      real(dp), intent(in) :: a(:, :)
+      real(dp), intent(out) :: trace, squares
+
+      integer :: j
+
+      trace = sum([(a(j, j), j=1, size(a, 1))])
+      squares = sum(row_squares(a))
+   end subroutine trace_and_squares
 
    !> Whitened observation noise, for the method that needs it. It is centred, so the mean gets the
    !> exact Kalman update, and its sample covariance stays unbiased.
