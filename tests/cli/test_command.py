@@ -14,6 +14,14 @@ import pytest
 from pykalman900.cli import main
 
 COMMAND = [Path(sys.executable).with_name("pykalman900"), "run"]
+# The same with no progress lines, which a slow machine would add to what a test reads.
+QUIET_PROGRAM = """
+import sys
+from pykalman900.cli import main, progress
+progress.FIRST_PAUSE = 3600
+sys.exit(main(sys.argv[1:]))
+"""
+QUIET = [sys.executable, "-c", QUIET_PROGRAM, "run"]
 
 
 def refusal(capsys, file):
@@ -96,7 +104,7 @@ def test_a_failed_write_leaves_the_earlier_run_whole(town, limit):
     town.run()
     first = contents(town.output)
     done = subprocess.run(
-        [*COMMAND, town.write(), "--output", town.output, "--overwrite"],
+        [*QUIET, town.write(), "--output", town.output, "--overwrite"],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
         capture_output=True,
         text=True,
@@ -107,7 +115,7 @@ def test_a_failed_write_leaves_the_earlier_run_whole(town, limit):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_leaves_nothing(tmp_path, stop):
-    with subprocess.Popen(COMMAND, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(QUIET, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None and not list(tmp_path.glob("output/*/analysis.nc")):
             time.sleep(0.05)
         time.sleep(0.5)

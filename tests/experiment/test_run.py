@@ -32,7 +32,8 @@ def test_every_method_beats_the_free_run_at_a_withheld_station(town, method, pre
     assert rmse(withheld, "analysis") < 0.3 * rmse(withheld, "free_run")
 
 
-def test_the_outputs_agree_with_the_input_and_with_each_other(town, capsys):
+def test_the_outputs_agree_with_the_input_and_with_each_other(town, capsys, monkeypatch):
+    monkeypatch.setattr("pykalman900.cli.progress.FIRST_PAUSE", 3600)
     town.readings = town.readings.drop(
         town.readings.query("time == '2021-05-02T06:00:00'").index[0]
     )
@@ -69,7 +70,7 @@ def test_the_outputs_agree_with_the_input_and_with_each_other(town, capsys):
     page, printed = (town.output / "report.html").read_text(), capsys.readouterr()
     assert page.index(scores["verdict"]) < page.index("<table")
     assert scores["verdict"] in printed.out
-    assert all(line.startswith("[0:") for line in printed.err.splitlines())  # progress alone
+    assert printed.err == ""
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="(.*?)"', page))
 
 
