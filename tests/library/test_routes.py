@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import surface
 from launching import mpirun, needs_mpi
 from numpy.testing import assert_allclose
 from textbook import kalman_update
@@ -234,3 +236,13 @@ def test_the_black_box_gets_the_same_answer(tmp_path):
     restart = pk.Restart("x.unf", format="unformatted")
     model = pk.BlackBoxModel(["./le modèle"], template, restart, fill=["run.nml"], error=0.01)
     assert_allclose(final_means(model), final_means(pk.Model(ring, error=0.01)), atol=1e-10)
+
+
+def test_the_library_exports_every_symbol_that_was_released(package_config):
+    folder = next(flag[2:] for flag in package_config("--libs", "pykalman900") if flag[:2] == "-L")
+    promised = surface.released("symbols")
+    assert "pk_denkf_correct_" in promised
+    exported = surface.library_symbols(Path(folder, "libpykalman900.so"))
+    assert list(surface.breaks(promised, exported)) == []
+    single = surface.library_symbols(Path(folder, "libpykalman900-single.so"))
+    assert set(single) == {re.sub("^pk_d", "pk_s", name) for name in exported}
