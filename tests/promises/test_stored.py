@@ -1,0 +1,52 @@
+"""What was stored with version 0.2.0 opens whole."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import stored
+import surface
+import xarray as xr
+from numpy.testing import assert_allclose
+
+FOLDER = Path(__file__).parents[1] / "fixtures/released_0_2_0"
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("method", stored.OPTIONS)
+def test_a_checkpoint_goes_on_as_it_did_in_the_release(method, pickled):
+    kf = stored.new_filter(method)
+    kf.load(FOLDER / f"{method}.checkpoint")
+    assert kf.step == stored.SAVED_AT
+    assert_allclose(kf.run().mean, pickled["expected"][method], atol=1e-7)
+
+
+def test_pickled_objects_work_as_they_did(pickled):
+    assert_allclose(stored.use(pickled["objects"]), pickled["use"], rtol=1e-9)
+
+
+def test_pickled_results_are_whole(pickled):
+    old, new = pickled["results"]["dual"], stored.new_filter("DualENKF").run(innovations=True)
+    xr.testing.assert_allclose(old.to_xarray(), new.to_xarray())
+    assert_allclose(old.innovations.normalized, new.innovations.normalized)
+    assert_allclose(old.parameters["drift"].upper, new.parameters["drift"].upper)
+    assert [window.end for window in pickled["results"]["window"].windows] == [2, 4, 6]
+    assert pickled["results"]["estimate"].step == 1
+
+
+@pytest.mark.parametrize("kind", stored.UNFINISHED)
+def test_an_unfinished_run_ends_as_an_unbroken_one(kind, tmp_path):
+    file = surface.starter(kind, tmp_path, stored.UNFINISHED[kind])
+    whole, resumed = tmp_path / "whole", tmp_path / "resumed"
+    shutil.copytree(FOLDER / kind, resumed / ".unfinished")
+    assert surface.quietly("run", file, "--output", whole) == 0
+    assert surface.quietly("run", file, "--output", resumed, "--resume") == 0
+    assert "computed again" not in (resumed / "scores.json").read_text()
+    pd.testing.assert_frame_equal(*(pd.read_csv(out / "series.csv") for out in (whole, resumed)))
+    xr.testing.assert_allclose(*(xr.load_dataset(out / "analysis.nc") for out in (whole, resumed)))
