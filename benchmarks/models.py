@@ -8,7 +8,7 @@ from numpy_transport import advanced
 from timing import Work, in_fresh_process, race, report, resident
 
 import pykalman900 as pk
-from pykalman900._native import Call, core
+from pykalman900._runtime.native import Call, core
 from pykalman900.models.grid import Grid
 from pykalman900.models.transport import Flow, advance
 

@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface. The modules that define them 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pykalman900._native import VERSION as __version__
+from pykalman900._runtime.native import VERSION as __version__
 from pykalman900.analysis import analyse
 from pykalman900.builders import add_correlated_noise, correlated_root
 from pykalman900.coupling.blackbox import BlackBoxModel

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pykalman900._arrays import Array, finite_array
-from pykalman900._warnings import as_flag
+from pykalman900._runtime.arrays import Array, finite_array
+from pykalman900._runtime.warnings import as_flag
 from pykalman900.errors import InputError
 from pykalman900.inflation import RTPS, AdaptiveInflation
 from pykalman900.localization import Localization

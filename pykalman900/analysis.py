@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, ensemble_array, real_array, seed_value
-from pykalman900._native import Call, core
+from pykalman900._runtime.arrays import Array, ensemble_array, real_array, seed_value
+from pykalman900._runtime.native import Call, core
+from pykalman900._runtime.values import observed_values
+from pykalman900._runtime.warnings import as_flag, warn
 from pykalman900._scheme import Scheme
-from pykalman900._values import observed_values
-from pykalman900._warnings import as_flag, warn
 from pykalman900.covariances import CovarianceLike, error_of_present, observation_covariance
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.watch import unreached_message

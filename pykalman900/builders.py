@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from pykalman900._arrays import Array, finite_array, real_number, state_array, whole_number
-from pykalman900._memory import require_memory
-from pykalman900._warnings import as_flag, warn, warn_no_effect
+from pykalman900._runtime.arrays import Array, finite_array, real_number, state_array, whole_number
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.warnings import as_flag, warn, warn_no_effect
 from pykalman900.covariances import CovarianceLike, SquareRoot, state_covariance
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.hooks import Model

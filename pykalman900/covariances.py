@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from pykalman900._arrays import Array, Shape, finite_array, in_precision, real_array
-from pykalman900._memory import require_memory
-from pykalman900._native import Call, core
+from pykalman900._runtime.arrays import Array, Shape, finite_array, in_precision, real_array
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.native import Call, core
 from pykalman900.errors import InputError
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, finite_array, state_array, whole_number
+from pykalman900._runtime.arrays import Array, finite_array, state_array, whole_number
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, Shape, real_array
+from pykalman900._runtime.arrays import Array, Shape, real_array
 from pykalman900.errors import InputError
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, Shape
-from pykalman900._callbacks import Callback, FunctionCallback
-from pykalman900._warnings import as_flag, warn_no_effect
+from pykalman900._runtime.arrays import Array, Shape
+from pykalman900._runtime.callbacks import Callback, FunctionCallback
+from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 

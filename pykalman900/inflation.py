@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from pykalman900._arrays import real_number
+from pykalman900._runtime.arrays import real_number
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pykalman900._arrays import Array, finite_array
-from pykalman900._callbacks import Callback, FunctionCallback, LinearCallback
-from pykalman900._timing import OBSERVATION
-from pykalman900._values import Values, values_of
-from pykalman900._warnings import as_flag, warn_no_effect
+from pykalman900._runtime.arrays import Array, finite_array
+from pykalman900._runtime.callbacks import Callback, FunctionCallback, LinearCallback
+from pykalman900._runtime.timing import OBSERVATION
+from pykalman900._runtime.values import Values, values_of
+from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike, error_of_present, observation_covariance
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative

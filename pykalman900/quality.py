@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pykalman900._arrays import Array, real_number
+from pykalman900._runtime.arrays import Array, real_number
 from pykalman900.errors import InputError
 
 _BUDDIES, _LEAST_CORRELATION = 5, 0.3

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from pykalman900._native import HAS_MPI
+from pykalman900._runtime.native import HAS_MPI
 
 needs_mpi = pytest.mark.skipif(not HAS_MPI, reason="this build is serial: scripts/setup --mpi")
 ON_THIS_MACHINE = {

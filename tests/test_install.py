@@ -68,12 +68,12 @@ def test_a_wheel_picks_the_widest_instructions_and_all_builds_agree(wheel):
     suffixes = ["", "_avx2", "_avx512"][: 1 + ("avx2" in flags) + ("avx512vl" in flags)]
     code = """
 import numpy as np, pykalman900 as pk
-from pykalman900 import _native
+from pykalman900._runtime import native
 X, results = np.random.default_rng(0).normal(size=(20, 3001)), []
-for level in range(_native._guard.level + 1):
-    _native._guard.level = level
-    _native._extension.cache_clear()
-    print(_native.core(float).__name__.rpartition(".")[2])
+for level in range(native._guard.level + 1):
+    native._guard.level = level
+    native._extension.cache_clear()
+    print(native.core(float).__name__.rpartition(".")[2])
     results.append([pk.analyse(X, X[:, :p], X[0, :p], 1, method="enkf", seed=1) for p in (3, 90)])
     np.testing.assert_allclose(results[-1], results[0], atol=1e-12)
 """

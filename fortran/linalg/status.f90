@@ -13,7 +13,7 @@ module pk_linalg_status
    integer, parameter, public :: message_length = 320
 
    !> What a call that succeeded has lost or left out, the same on all ranks. The caller judges it.
-   !> Mirrored by `Tally` in pykalman900/_native.py.
+   !> Mirrored by `Tally` in pykalman900/_runtime/native.py.
    type, bind(c), public :: tally_type
       real(dp) :: dropped = 0          !< weighted sum of squares that rank reduction removed
       real(dp) :: worst_loss = 0       !< the largest share of its variance that a variable lost

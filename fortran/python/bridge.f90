@@ -15,7 +15,7 @@ module pk_python_bridge
    private
    public :: python_callback, make_hook, make_scheme, join, publish
 
-   !> Mirrored by `_REPORT` in pykalman900/_native.py.
+   !> Mirrored by `_REPORT` in pykalman900/_runtime/native.py.
    type, bind(c), public :: report_type
       real(dp) :: kept         !< share of variance that a reduction kept
       real(dp) :: rounding     !< in: as in the hooks

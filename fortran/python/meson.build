@@ -11,7 +11,7 @@ python.extension_module(
 )
 
 # MPI has extensions of its own, so that serial runs never load it.
-# A portable build for x86-64 also has one for each wider instruction set. _native.py picks.
+# A portable build for x86-64 also has one for each wider instruction set. The import picks.
 builds = {}
 foreach back_end, parts : back_ends
   suffix = back_end == 'mpi' ? '_mpi' : ''
@@ -68,12 +68,14 @@ install_subdir(
   install_dir: python.get_install_dir() / 'pykalman900', install_tag: 'python-runtime',
   exclude_directories: ['python'],
 )
+package = meson.project_source_root() / 'pykalman900'
+caches = run_command(
+  python, '-c', '''import os, sys
+for folder, _, _ in os.walk(sys.argv[1]):
+    print(os.path.relpath(os.path.join(folder, "__pycache__"), sys.argv[1]))''',
+  package, check: true,
+).stdout().strip().split('\n')
 install_subdir(
-  meson.project_source_root() / 'pykalman900',
-  install_dir: python.get_install_dir(), install_tag: 'python-runtime',
-  exclude_directories: [
-    '__pycache__', 'cli/__pycache__', 'coupling/__pycache__', 'experiment/__pycache__',
-    'filters/__pycache__', 'io/__pycache__', 'models/__pycache__', 'parallel/__pycache__',
-    'smoothers/__pycache__', 'chaos/__pycache__', 'dual/__pycache__', 'topology/__pycache__',
-  ],
+  package, install_dir: python.get_install_dir(), install_tag: 'python-runtime',
+  exclude_directories: caches,
 )

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pykalman900._arrays import Array, finite_array, real_number, whole_number
+from pykalman900._runtime.arrays import Array, finite_array, real_number, whole_number
 from pykalman900.errors import InputError
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, finite_array, whole_number
+from pykalman900._runtime.arrays import Array, finite_array, whole_number
 from pykalman900.chaos.families import Family
 from pykalman900.errors import InputError
 

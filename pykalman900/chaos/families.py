@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special, stats
 
-from pykalman900._arrays import Array, finite_array, real_number, whole_number
+from pykalman900._runtime.arrays import Array, finite_array, real_number, whole_number
 
 _TINY = 1e-12
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, state_array, whole_number
-from pykalman900._memory import require_memory
-from pykalman900._native import Call
+from pykalman900._runtime.arrays import Array, state_array, whole_number
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.native import Call
 from pykalman900._scheme import Scheme
 from pykalman900.chaos.expansion import Expansion, basis, quadrature
 from pykalman900.chaos.families import Hermite

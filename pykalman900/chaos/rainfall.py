@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import signal, special
 from scipy.spatial.distance import cdist
 
-from pykalman900._arrays import Array, finite_array, real_array, real_number, whole_number
-from pykalman900._native import Call, core
-from pykalman900._warnings import as_flag, warn, warn_no_effect
+from pykalman900._runtime.arrays import Array, finite_array, real_array, real_number, whole_number
+from pykalman900._runtime.native import Call, core
+from pykalman900._runtime.warnings import as_flag, warn, warn_no_effect
 from pykalman900.errors import IgnoredInputWarning, InputError
 
 _YEAR, _SEASON = 365.25, 20.0  # days; a day's climate comes from within about a season of its date

@@ -2,7 +2,7 @@
 
 import argparse
 
-from pykalman900._warnings import collecting
+from pykalman900._runtime.warnings import collecting
 from pykalman900.cli.progress import showing_progress
 from pykalman900.coupling.offline import analyse_files
 

@@ -5,7 +5,7 @@ import sys
 from importlib import util
 from pathlib import Path
 
-from pykalman900._native import HAS_MPI
+from pykalman900._runtime.native import HAS_MPI
 from pykalman900.parallel.launcher import can_reach_other_ranks, launched_rank
 from pykalman900.parallel.team import HOW_TO_GET_MPI
 

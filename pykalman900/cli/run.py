@@ -8,7 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from pykalman900._timing import stopwatch
+from pykalman900._runtime.timing import stopwatch
 from pykalman900.cli.progress import showing_progress
 from pykalman900.errors import ModelError
 from pykalman900.experiment.run import run_experiment

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array, Shape, whole_number
-from pykalman900._callbacks import Callback
-from pykalman900._native import Call
-from pykalman900._timing import MODEL
-from pykalman900._warnings import warn
+from pykalman900._runtime.arrays import Array, Shape, whole_number
+from pykalman900._runtime.callbacks import Callback
+from pykalman900._runtime.native import Call
+from pykalman900._runtime.timing import MODEL
+from pykalman900._runtime.warnings import warn
 from pykalman900.coupling.member import Job, Outcome, run_member
 from pykalman900.coupling.processes import stop_batch
 from pykalman900.coupling.restart import Restart, check_inside, read_fields

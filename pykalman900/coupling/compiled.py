@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pykalman900._arrays import Array, Shape
-from pykalman900._callbacks import Callback
-from pykalman900._native import Call
-from pykalman900._warnings import as_flag, warn_no_effect
+from pykalman900._runtime.arrays import Array, Shape
+from pykalman900._runtime.callbacks import Callback
+from pykalman900._runtime.native import Call
+from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.coupling.building import build
 from pykalman900.coupling.processes import ending, log_tail, run_logged
 from pykalman900.covariances import ErrorLike

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.coupling.processes import ending, log_tail, run_logged
 from pykalman900.coupling.restart import Restart, read_fields, write_fields
 from pykalman900.errors import InputError

@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array, Shape, seed_value
-from pykalman900._native import core
-from pykalman900._warnings import warn, warn_no_effect
+from pykalman900._runtime.arrays import Array, Shape, seed_value
+from pykalman900._runtime.native import core
+from pykalman900._runtime.warnings import warn, warn_no_effect
 from pykalman900.analysis import Weights
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.io.gridded import Located, read_located, without_masked

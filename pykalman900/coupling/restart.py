@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pykalman900._arrays import Array, whole_number
-from pykalman900._warnings import warn_no_effect
+from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.errors import InputError
 
 if TYPE_CHECKING:

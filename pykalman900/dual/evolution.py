@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 
 
 def kernel_smoothed(

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array, real_number, whole_number
-from pykalman900._callbacks import Callback, FunctionCallback
-from pykalman900._native import Call, core
+from pykalman900._runtime.arrays import Array, real_number, whole_number
+from pykalman900._runtime.callbacks import Callback, FunctionCallback
+from pykalman900._runtime.native import Call, core
+from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900._scheme import Scheme
-from pykalman900._warnings import as_flag, warn_no_effect
 from pykalman900.dual import evolution
 from pykalman900.dual.parameters import Forcing, Parameter, named
 from pykalman900.errors import InputError

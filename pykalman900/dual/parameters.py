@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, finite_array, real_array, real_number
-from pykalman900._warnings import as_flag, warn_no_effect
+from pykalman900._runtime.arrays import Array, finite_array, real_array, real_number
+from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.builders import correlated_root
 from pykalman900.errors import InputError
 

@@ -9,7 +9,7 @@ import threadpoolctl
 import xarray as xr
 
 from pykalman900 import plots
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.experiment import figures, slider, twin
 from pykalman900.experiment.cycle import Cycle, Setting, with_filter_sizes
 from pykalman900.experiment.domain import choose_domain

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pykalman900._arrays import Array
-from pykalman900._timing import OBSERVATION
-from pykalman900._warnings import warn
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.timing import OBSERVATION
+from pykalman900._runtime.warnings import warn
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.experiment.daily import period_of, read_days, withheld_among
 from pykalman900.experiment.settings import RunoffSettings

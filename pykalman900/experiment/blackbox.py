@@ -14,10 +14,10 @@ import numpy as np
 import scipy.ndimage
 
 import pykalman900 as pk
-from pykalman900._arrays import Array
-from pykalman900._memory import require_memory
-from pykalman900._timing import MODEL
-from pykalman900._warnings import warn
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.timing import MODEL
+from pykalman900._runtime.warnings import warn
 from pykalman900.coupling.blackbox import Runs
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment import figures

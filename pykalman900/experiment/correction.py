@@ -9,7 +9,7 @@ the filter, which follows it hour by hour.
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.domain import Domain
 
 _ORDERS = np.array([0, 1, 1, 2, 2, 3, 3])

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import pykalman900 as pk
-from pykalman900._archive import Contents
-from pykalman900._arrays import Array
-from pykalman900._timing import MODEL
+from pykalman900._runtime.archive import Contents
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.timing import MODEL
 from pykalman900.experiment.domain import Domain
 from pykalman900.experiment.first_guess import first_guess
 from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pykalman900._arrays import Array
-from pykalman900._memory import require_memory
-from pykalman900._warnings import warn
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.experiment.screening import warn_if_constant
 from pykalman900.experiment.series import StationSeries

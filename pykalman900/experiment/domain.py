@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.experiment.settings import Settings
 from pykalman900.models.grid import Grid, stretched_layers

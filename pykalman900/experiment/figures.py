@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 from pykalman900 import plots
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.findings import Picture
 from pykalman900.experiment.scores import inverse_distance
 from pykalman900.experiment.series import StationSeries

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.experiment.domain import Domain
 from pykalman900.experiment.gridded import GriddedEmission, gridded_emission

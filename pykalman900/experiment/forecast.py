@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError
 from pykalman900.experiment.network import Network

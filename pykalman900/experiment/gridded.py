@@ -13,9 +13,9 @@ import scipy.sparse
 import xarray as xr
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from pykalman900._arrays import Array
-from pykalman900._memory import require_memory
-from pykalman900._warnings import warn
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.experiment.domain import Domain
 from pykalman900.experiment.network import HOUR, STORM, STRONGEST_WIND, Network

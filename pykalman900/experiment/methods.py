@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import pykalman900 as pk
-from pykalman900._archive import Contents
-from pykalman900._arrays import Array
-from pykalman900._warnings import collecting, warn
+from pykalman900._runtime.archive import Contents
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.warnings import collecting, warn
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment.settings import FilterSettings
 from pykalman900.inflation import InflationLike

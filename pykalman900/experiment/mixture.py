@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pykalman900._warnings import warn_no_effect
+from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.errors import InputError
 from pykalman900.experiment.network import Network
 from pykalman900.experiment.settings import ModelSettings, Settings

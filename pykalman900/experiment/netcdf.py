@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 
 from pykalman900 import __version__
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.diagnostics import probability_above
 from pykalman900.experiment.cycle import Setting
 from pykalman900.experiment.domain import Domain

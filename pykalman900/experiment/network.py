@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pykalman900._arrays import Array
-from pykalman900._memory import require_memory
-from pykalman900._timing import OBSERVATION
-from pykalman900._warnings import warn
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.timing import OBSERVATION
+from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
 from pykalman900.experiment.screening import (
     describe,

@@ -8,8 +8,8 @@ import pandas as pd
 import pyproj
 from scipy.spatial.distance import cdist
 
-from pykalman900._arrays import Array
-from pykalman900._timing import ANALYSIS, OBSERVATION
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.timing import ANALYSIS, OBSERVATION
 from pykalman900.chaos import penkf
 from pykalman900.errors import InputError
 from pykalman900.experiment import figures

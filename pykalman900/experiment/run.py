@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pykalman900 import InputError, __version__
-from pykalman900._warnings import collecting
+from pykalman900._runtime.warnings import collecting
 from pykalman900.experiment.air_quality import measured_case, run_air_quality, twin_case
 from pykalman900.experiment.blackbox import run_blackbox
 from pykalman900.experiment.findings import Context, Findings, Progress

@@ -10,7 +10,7 @@ import numpy as np
 import threadpoolctl
 
 import pykalman900 as pk
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.experiment import figures
 from pykalman900.experiment.basin import Basin, load_basin
 from pykalman900.experiment.daily import daily_series

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pykalman900._arrays import Array
-from pykalman900._warnings import warn
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning
 
 _HISTORY_HOURS, _LEAST_HOURS = 14 * 24, 8

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 
 COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
 FURTHER = ("forecast_spread", "error", "flag", "reason")

@@ -8,10 +8,10 @@ import pandas as pd
 import scipy.sparse
 
 import pykalman900 as pk
-from pykalman900._arrays import Array
-from pykalman900._memory import require_memory
-from pykalman900._timing import OBSERVATION
-from pykalman900._warnings import warn, warn_no_effect
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.timing import OBSERVATION
+from pykalman900._runtime.warnings import warn, warn_no_effect
 from pykalman900.experiment.screening import describe, gross_values, warn_if_constant
 from pykalman900.experiment.settings import BlackBoxSettings
 from pykalman900.experiment.strays import find_stray

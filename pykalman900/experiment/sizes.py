@@ -1,6 +1,6 @@
 """What a transport run will need of the memory, worked out before anything large is made."""
 
-from pykalman900._memory import require_memory
+from pykalman900._runtime.memory import require_memory
 from pykalman900.experiment.methods import filter_sizes
 from pykalman900.experiment.mixture import Mixture
 from pykalman900.experiment.settings import FilterSettings, Settings

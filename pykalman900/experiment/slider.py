@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 import xarray as xr
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.series import StationSeries
 from pykalman900.plots import _readable
 

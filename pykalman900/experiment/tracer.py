@@ -19,8 +19,8 @@ import scipy.linalg
 from numpy.typing import DTypeLike
 from scipy.spatial.distance import cdist
 
-from pykalman900._arrays import Array
-from pykalman900._timing import MODEL
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.timing import MODEL
 from pykalman900.builders import spread_out
 from pykalman900.covariances import SquareRoot
 from pykalman900.experiment.correction import DailyCorrection

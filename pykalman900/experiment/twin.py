@@ -11,8 +11,8 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from pykalman900._arrays import Array
-from pykalman900._timing import MODEL
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.timing import MODEL
 from pykalman900.experiment.domain import Domain, choose_domain
 from pykalman900.experiment.first_guess import daily_cycle
 from pykalman900.experiment.network import HOUR, Network, lead_hours, wind_vector

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.models.runoff import Runoff
 
 TRUE_PARAMETERS = {

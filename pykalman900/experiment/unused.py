@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pykalman900._warnings import warn_no_effect
+from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.experiment.settings import (
     METHODS_OWN_KEYS,
     BlackBoxSettings,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.builders import spread_out
 from pykalman900.errors import InputError
 from pykalman900.experiment.network import Network

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.domain import Domain
 from pykalman900.experiment.gridded import GriddedWind
 from pykalman900.experiment.network import Network, wind_vector

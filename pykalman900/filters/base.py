@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, real_array, whole_number
-from pykalman900._memory import require_memory
-from pykalman900._values import FunctionValues
+from pykalman900._runtime.arrays import Array, real_array, whole_number
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.values import FunctionValues
 from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError
 from pykalman900.filters.checkpoints import CheckpointedState

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._archive import Contents, Stream, read_archive, require_same, write_archive
-from pykalman900._arrays import Array
+from pykalman900._runtime.archive import Contents, Stream, read_archive, require_same, write_archive
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.filters.state import FilterState

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._archive import Stream
-from pykalman900._arrays import Array, state_array
-from pykalman900._memory import require_memory
+from pykalman900._runtime.archive import Stream
+from pykalman900._runtime.arrays import Array, state_array
+from pykalman900._runtime.memory import require_memory
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters.base import Filter
 from pykalman900.filters.snapshot import Snapshot

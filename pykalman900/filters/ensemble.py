@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._archive import Contents
-from pykalman900._arrays import (
+from pykalman900._runtime.archive import Contents
+from pykalman900._runtime.arrays import (
     Array,
     ensemble_array,
     real_array,
@@ -18,10 +18,10 @@ from pykalman900._arrays import (
     state_array,
     whole_number,
 )
-from pykalman900._memory import require_memory
-from pykalman900._native import Call
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.native import Call
+from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900._scheme import Scheme
-from pykalman900._warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import InputError
 from pykalman900.filters import base

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, state_array, whole_number
-from pykalman900._memory import require_memory
-from pykalman900._native import Call
-from pykalman900._warnings import warn_no_effect
+from pykalman900._runtime.arrays import Array, state_array, whole_number
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.native import Call
+from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters import base
 from pykalman900.filters.base import Filter

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pykalman900._arrays import Array
-from pykalman900._native import Call
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.native import Call
 from pykalman900.errors import UnusableFilterError
 from pykalman900.quality import Innovations
 

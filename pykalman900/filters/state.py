@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pykalman900._arrays import Array
-from pykalman900._callbacks import Callback
-from pykalman900._memory import require_memory
-from pykalman900._native import Call
-from pykalman900._timing import MODEL
-from pykalman900._values import MappingValues
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.callbacks import Callback
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.native import Call
+from pykalman900._runtime.timing import MODEL
+from pykalman900._runtime.values import MappingValues
 from pykalman900.covariances import StateCovariance
 from pykalman900.errors import IgnoredInputWarning, InputError, ModelError, UnusableFilterError
 from pykalman900.filters.snapshot import Snapshot, Transition

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pykalman900._values import TableValues
+from pykalman900._runtime.values import TableValues
 from pykalman900.filters.result import Result
 from pykalman900.filters.snapshot import Snapshot, Transition
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pykalman900._arrays import Array
-from pykalman900._native import Tally
-from pykalman900._warnings import are_collected, warn
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.native import Tally
+from pykalman900._runtime.warnings import are_collected, warn
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning
 
 _MOST_LOST_AT_ONCE = 0.1  # of the sum of all variances

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.io.tables import Table, read_table
 from pykalman900.io.text import name_key

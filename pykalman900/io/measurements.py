@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pykalman900._memory import require_memory
+from pykalman900._runtime.memory import require_memory
 from pykalman900.errors import InputError
 from pykalman900.io.headers import find_header
 from pykalman900.io.layouts import TableReader

@@ -9,8 +9,8 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from pykalman900._arrays import Array
-from pykalman900._warnings import warn
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.warnings import warn
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.io.sheets import Sheet, read_sheets
 from pykalman900.io.text import clean_name, name_key

@@ -7,7 +7,7 @@ import unicodedata
 import zlib
 from pathlib import Path
 
-from pykalman900._memory import format_bytes
+from pykalman900._runtime.memory import format_bytes
 from pykalman900.errors import InputError
 
 LARGEST_FILE = 10**9

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, real_array, real_number
+from pykalman900._runtime.arrays import Array, real_array, real_number
 from pykalman900.errors import InputError
 from pykalman900.io.text import clean_name, name_key
 

@@ -12,7 +12,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from pykalman900._arrays import Array, Shape
+from pykalman900._runtime.arrays import Array, Shape
 from pykalman900.errors import InputError
 
 LIBRARY_LOCK = threading.RLock()  # the NetCDF library is not thread-safe

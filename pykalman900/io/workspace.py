@@ -13,9 +13,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pykalman900._archive import Contents, read_archive, require_same, write_archive
-from pykalman900._arrays import Array
-from pykalman900._timing import ANALYSIS
+from pykalman900._runtime.archive import Contents, read_archive, require_same, write_archive
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.timing import ANALYSIS
 from pykalman900.errors import InputError
 from pykalman900.parallel.team import Team
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array, Shape, real_array, real_number
-from pykalman900._callbacks import Callback
-from pykalman900._native import core
+from pykalman900._runtime.arrays import Array, Shape, real_array, real_number
+from pykalman900._runtime.callbacks import Callback
+from pykalman900._runtime.native import core
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import Array, real_array
-from pykalman900._native import core
-from pykalman900._timing import MODEL
+from pykalman900._runtime.arrays import Array, real_array
+from pykalman900._runtime.native import core
+from pykalman900._runtime.timing import MODEL
 from pykalman900.dual.parameters import Parameter
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model

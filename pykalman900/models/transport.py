@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pykalman900._arrays import Array
-from pykalman900._native import Call, core
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.native import Call, core
 from pykalman900.models.grid import Grid
 
 SPECIES = ("O3", "NO2", "NO", "VOC")  # as in fortran/models/chemistry.f90, in ppb

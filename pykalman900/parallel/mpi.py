@@ -20,8 +20,8 @@ import numpy as np
 import threadpoolctl
 from mpi4py import MPI
 
-from pykalman900._arrays import Array
-from pykalman900._native import SHARED_MARK, Call, core
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.native import SHARED_MARK, Call, core
 from pykalman900.errors import InputError
 from pykalman900.parallel.team import ALONE, Team, usable_cores
 

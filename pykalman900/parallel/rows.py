@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pykalman900._archive import Stream
-from pykalman900._arrays import MOST_STATES, Array, Shape, finite_array
-from pykalman900._native import core
+from pykalman900._runtime.archive import Stream
+from pykalman900._runtime.arrays import MOST_STATES, Array, Shape, finite_array
+from pykalman900._runtime.native import core
 from pykalman900.covariances import StateCovariance, state_covariance
 from pykalman900.errors import InputError
 from pykalman900.parallel.team import Team

@@ -5,9 +5,9 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from pykalman900._arrays import Array
-from pykalman900._native import HAS_MPI, Call
-from pykalman900._warnings import as_flag, warn_no_effect
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.native import HAS_MPI, Call
+from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.errors import InputError
 
 T = TypeVar("T")

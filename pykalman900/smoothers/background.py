@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import NumericalError
 from pykalman900.parallel.rows import Rows
 from pykalman900.smoothers import descent

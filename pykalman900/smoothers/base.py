@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import ConvergenceWarning, InputError
 from pykalman900.filters.base import Filter
 from pykalman900.filters.result import Estimate, Result, Window

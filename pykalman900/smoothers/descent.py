@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import NumericalError
 from pykalman900.smoothers.sweeps import Sweep, Sweeper
 

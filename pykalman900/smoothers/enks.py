@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array, real_number, whole_number
-from pykalman900._memory import require_memory
-from pykalman900._warnings import warn_no_effect
+from pykalman900._runtime.arrays import Array, real_number, whole_number
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.filters.ensemble import ENKF
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.observations import Batch

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array, whole_number
+from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900._scheme import Scheme
-from pykalman900._warnings import warn_no_effect
 from pykalman900.covariances import StateCovariance
 from pykalman900.errors import InputError
 from pykalman900.filters.base import Filter

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._archive import RTS_FORMAT_VERSION, Contents
-from pykalman900._arrays import Array, whole_number
-from pykalman900._memory import require_memory
+from pykalman900._runtime.archive import RTS_FORMAT_VERSION, Contents
+from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.memory import require_memory
 from pykalman900.covariances import StateCovariance, matrix_root
 from pykalman900.filters.ekf import EKF
 from pykalman900.filters.snapshot import Snapshot

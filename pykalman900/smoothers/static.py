@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._arrays import (
+from pykalman900._runtime.arrays import (
     Array,
     ensemble_array,
     real_number,
@@ -15,8 +15,8 @@ from pykalman900._arrays import (
     state_array,
     whole_number,
 )
-from pykalman900._memory import require_memory
-from pykalman900._warnings import warn_no_effect
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike, SquareRoot, StateCovariance
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.rrsqrtkf import square

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pykalman900._arrays import Array, real_array
-from pykalman900._callbacks import Callback, LinearCallback
-from pykalman900._timing import MODEL
+from pykalman900._runtime.arrays import Array, real_array
+from pykalman900._runtime.callbacks import Callback, LinearCallback
+from pykalman900._runtime.timing import MODEL
 from pykalman900.errors import InputError, NumericalError
 from pykalman900.filters.base import Filter
 from pykalman900.hooks import Model

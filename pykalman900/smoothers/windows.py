@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array, real_number, whole_number
+from pykalman900._runtime.arrays import Array, real_number, whole_number
 from pykalman900.filters.result import Window
 from pykalman900.hooks import Model
 from pykalman900.observations import NO_OBSERVATIONS, Batch

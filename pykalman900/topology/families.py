@@ -5,8 +5,8 @@ from typing import Literal, overload
 
 import numpy as np
 
-from pykalman900._arrays import whole_number
-from pykalman900._memory import require_memory
+from pykalman900._runtime.arrays import whole_number
+from pykalman900._runtime.memory import require_memory
 from pykalman900.errors import InputError
 from pykalman900.topology.graph import Graph
 from pykalman900.topology.mesh import Mesh

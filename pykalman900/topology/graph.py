@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 
 _MOST_PAIRS, _PAIRS_AT_ONCE = 5 * 10**8, 10**7

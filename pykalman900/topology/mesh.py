@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, SphericalVoronoi
 
-from pykalman900._arrays import Array, real_array
+from pykalman900._runtime.arrays import Array, real_array
 from pykalman900.errors import InputError
 from pykalman900.topology.graph import Graph
 from pykalman900.topology.triangles import across, centres

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from pykalman900._arrays import Array, whole_number
+from pykalman900._runtime.arrays import Array, whole_number
 from pykalman900.errors import InputError
 from pykalman900.topology.graph import links_to
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pykalman900._arrays import Array, finite_array, real_array, real_number
+from pykalman900._runtime.arrays import Array, finite_array, real_array, real_number
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import ConvexHull
 
-from pykalman900._arrays import Array
+from pykalman900._runtime.arrays import Array
 
 _GOLDEN = (1 + 5**0.5) / 2
 _SOLIDS = {

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pykalman900 as pk
-from pykalman900 import _memory
+from pykalman900._runtime import memory
 from pykalman900.cli import main
 from pykalman900.experiment import figures
 from pykalman900.experiment.screening import gross_concentrations
@@ -158,7 +158,7 @@ def test_a_plot_says_what_source_it_needs(plot):
 def test_a_run_too_large_is_refused_before_any_model_runs(
     town, capsys, monkeypatch, cells, chosen, advice
 ):
-    monkeypatch.setattr(_memory, "memory_limit", lambda: 24 * 2**30)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 24 * 2**30)
     monkeypatch.setattr("pykalman900.experiment.air_quality.Weather", None)
     path = town.write(
         model={"nx": cells, "ny": cells, "layers": 6, "cell_km": 0.1 + 20 / cells}, filter=chosen
@@ -178,9 +178,9 @@ def test_the_memory_limit_follows_the_processs_own_control_group(tmp_path, monke
     (tmp_path / file).write_text("123456\n")
     (tmp_path / "memory.max").write_text("max\n")
     (tmp_path / "own").write_text(f"3:cpu:/other\n{line}\n")
-    monkeypatch.setattr(_memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(_memory, "_OWN_GROUPS", tmp_path / "own")
-    assert _memory.memory_limit() == 123456
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    assert memory.memory_limit() == 123456
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ try:
     _guard = import_module("pykalman900._guard")
 except ModuleNotFoundError:
     raise ImportError(
-        f"{Path(__file__).parent} holds the sources of pykalman900 but not its compiled Fortran, "
+        f"{Path(__file__).parents[1]} holds the sources of pykalman900 but not its compiled Fortran, "
         "and hides any installed copy. Start Python in another folder, or run scripts/setup "
         "and use .venv/bin/python."
     ) from None

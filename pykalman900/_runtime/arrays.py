@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pykalman900._native import core
+from pykalman900._runtime.native import core
 from pykalman900.errors import InputError
 
 Array = NDArray[Any]

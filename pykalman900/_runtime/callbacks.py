@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pykalman900._arrays import Array, Shape, real_array
-from pykalman900._native import Call, call_hook
-from pykalman900._timing import OBSERVATION
+from pykalman900._runtime.arrays import Array, Shape, real_array
+from pykalman900._runtime.native import Call, call_hook
+from pykalman900._runtime.timing import OBSERVATION
 from pykalman900.errors import InputError
 
 

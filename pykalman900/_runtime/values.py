@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pykalman900._arrays import Array, real_array, whole_number
-from pykalman900._warnings import warn
+from pykalman900._runtime.arrays import Array, real_array, whole_number
+from pykalman900._runtime.warnings import warn
 from pykalman900.errors import IgnoredInputWarning, InputError
 
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pykalman900._arrays import Array
-from pykalman900._native import VERSION
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.native import VERSION
 from pykalman900.errors import InputError
 
 FORMAT_VERSION = 1
