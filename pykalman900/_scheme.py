@@ -62,7 +62,7 @@ class Scheme:
                 self._places = np.ascontiguousarray(rows.own(places.T).T)
                 self._localization, self._period = localization, period
                 self.numbers[5:] = localization._numbers()
-        rows.team.require_same({"inflation, rotate and localization": self.numbers})
+        rows.communicator.require_same({"inflation, rotate and localization": self.numbers})
 
     def plain(self) -> "Scheme":
         """The same analysis, with no inflation and no rotation."""
@@ -101,7 +101,7 @@ class Scheme:
         key = step if self.has_moving_sites else None
         if self._nearest is None or self._nearest[0] != key:
             own, weights = rows.core.nearest(*self.arguments(self.sites(step, p, np.arange(p))))
-            offers = rows.team.everyones((own + (rows.mine.start - 1), weights))
+            offers = rows.communicator.allgather((own + (rows.mine.start - 1), weights))
             variables, weights = map(np.array, zip(*offers, strict=True))
             best = variables[weights.argmax(axis=0), np.arange(p)]
             self._nearest = key, np.where(weights.max(axis=0) > 0, best, -1)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, ensemble_array, real_array, seed_value
+from pykalman900._runtime.communicator import SERIAL
 from pykalman900._runtime.native import Call, core
 from pykalman900._runtime.values import observed_values
 from pykalman900._runtime.warnings import as_flag, warn
@@ -14,7 +15,6 @@ from pykalman900.filters.watch import unreached_message
 from pykalman900.inflation import RTPS
 from pykalman900.localization import Localization
 from pykalman900.parallel.rows import Rows
-from pykalman900.parallel.team import ALONE
 
 
 def analyse(
@@ -59,7 +59,7 @@ def analyse(
     """
     target = _writable(ensemble) if as_flag(overwrite, "overwrite") else None
     members = ensemble_array(ensemble, copy=not overwrite)
-    rows = Rows(ALONE, members.shape[1:], members.dtype, split=False)
+    rows = Rows(SERIAL, members.shape[1:], members.dtype, split=False)
     scheme = Scheme(method, inflation, rotate)
     if scheme.adaptation:
         raise InputError("adaptive inflation learns from step to step, so it needs a filter.")

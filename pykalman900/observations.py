@@ -177,7 +177,7 @@ class Observations:
 
     def _own_callback(self, step: int, p: int, present: NDArray[np.intp], rows: Rows) -> Callback:
         callback = self._callback(step, p, present, rows)
-        if isinstance(callback, LinearCallback) and rows.team.size > 1:
+        if isinstance(callback, LinearCallback) and rows.communicator.size > 1:
             return callback.within(rows.mine, rows.total)
         return callback
 

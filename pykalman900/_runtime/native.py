@@ -17,9 +17,9 @@ try:
     _guard = import_module("pykalman900._guard")
 except ModuleNotFoundError:
     raise ImportError(
-        f"{Path(__file__).parents[1]} holds the sources of pykalman900 but not its compiled Fortran, "
-        "and hides any installed copy. Start Python in another folder, or run scripts/setup "
-        "and use .venv/bin/python."
+        f"{Path(__file__).parents[1]} holds the sources of pykalman900 but not its compiled "
+        "Fortran, and hides any installed copy. Start Python in another folder, or run "
+        "scripts/setup and use .venv/bin/python."
     ) from None
 
 VERSION: str = _guard.version
@@ -147,13 +147,15 @@ class Call:
     ) -> None:
         """Raise what went wrong. ``present`` maps Fortran's observations to the user's.
 
-        Of several ranks only the one at fault raises, and its team passes that on.
+        Of several ranks only the one at fault raises, and its communicator passes that on.
         """
         _, _, _, _, code, column, observation, *_, rank, _ = self._report[0].item()
         if rank not in (-1, self._rank):
             return
         if self._caught:
-            vars(self._caught[-1]).pop(SHARED_MARK, None)  # a hook's own team is another one
+            vars(self._caught[-1]).pop(
+                SHARED_MARK, None
+            )  # a hook's own communicator is another one
             raise _without_fortran_views(self._caught.pop())
         if self.succeeded:
             return

@@ -20,8 +20,8 @@ from pykalman900.filters.rrsqrtkf import reduce_root, square
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.observations import Batch, Observations
+from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
-from pykalman900.parallel.team import team_of
 from pykalman900.smoothers.sweeps import advanced, observed
 
 _MOST_VARIANCES, _MOST_INPUTS = 2000, 12
@@ -51,9 +51,9 @@ class ChaosFilter(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm, split)).together():
+        with (communicator := communicator_of(comm, split)).together():
             mean = state_array(state)
-            super().__init__(model, observations, Rows(team, mean.shape, mean.dtype, split))
+            super().__init__(model, observations, Rows(communicator, mean.shape, mean.dtype, split))
             root, self._degree = (
                 self._root_of(self._prior(covariance)),
                 whole_number(degree, "degree", 1, 20),
@@ -79,7 +79,7 @@ class ChaosFilter(Filter):
             self._note_reduction(reduction, dropped=0.0)
 
     def _root_of(self, covariance: StateCovariance) -> Array:
-        if not any(self._team.everyones(covariance.variances.size)):
+        if not any(self._communicator.allgather(covariance.variances.size)):
             return covariance.root
         variances = self._rows.whole(covariance.variances)
         if len(uncertain := np.flatnonzero(variances)) > _MOST_VARIANCES:
@@ -149,7 +149,7 @@ class ChaosFilter(Filter):
             terms, (forecast, seen), call = (
                 after.arrays[0],
                 self._observed(batch),
-                self._team.call(),
+                self._communicator.call(),
             )
             reach = math.sqrt(len(seen) - 0.5)  # a pair of members for each term, with its variance
             members = terms[0] + reach * np.vstack([terms[1:], -terms[1:]])
@@ -160,8 +160,8 @@ class ChaosFilter(Filter):
                 *Scheme("etkf", 1.0).arguments(np.empty((0, 0))),
                 members[np.newaxis][:0],
             )
-            with self._team.together():
-                with self._team.in_fortran():
+            with self._communicator.together():
+                with self._communicator.in_fortran():
                     self._core.analyse(
                         call.buffer, predicted, batch.y, batch.error, members, *settings
                     )

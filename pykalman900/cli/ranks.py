@@ -6,8 +6,8 @@ from importlib import util
 from pathlib import Path
 
 from pykalman900._runtime.native import HAS_MPI
+from pykalman900.parallel.communicators import HOW_TO_GET_MPI
 from pykalman900.parallel.launcher import can_reach_other_ranks, launched_rank
-from pykalman900.parallel.team import HOW_TO_GET_MPI
 
 
 def takes_part(options: argparse.Namespace) -> bool:

@@ -23,7 +23,7 @@ from pykalman900.covariances import ErrorLike
 from pykalman900.errors import IgnoredInputWarning, InputError, ModelError
 from pykalman900.fields import Fields
 from pykalman900.hooks import Model
-from pykalman900.parallel.team import usable_cores
+from pykalman900.parallel.communicators import usable_cores
 
 
 class BlackBoxModel(Model):

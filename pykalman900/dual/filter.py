@@ -11,6 +11,7 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array, real_number, whole_number
 from pykalman900._runtime.callbacks import Callback, FunctionCallback
+from pykalman900._runtime.communicator import SERIAL
 from pykalman900._runtime.native import Call, core
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900._scheme import Scheme
@@ -23,7 +24,6 @@ from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.observations import Batch
 from pykalman900.parallel.rows import Rows
-from pykalman900.parallel.team import ALONE
 
 _PRIOR, _EVOLUTION, _FORCING = range(3)  # what random numbers are for
 _SHARE = Parameter(0, 1)
@@ -109,7 +109,7 @@ class DualENKF(ENKF):
                         raise InputError("a parameter's positions have more axes than the state's.")
                     local._places[part, : given.shape[-1]] = given.reshape(-1, given.shape[-1])
             self._own_scheme.localize(
-                local, Rows(ALONE, self._least.shape, self._least.dtype, False)
+                local, Rows(SERIAL, self._least.shape, self._least.dtype, False)
             )
 
     def _random(self, purpose: int, step: int) -> np.random.Generator:

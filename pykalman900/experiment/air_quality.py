@@ -10,6 +10,7 @@ import xarray as xr
 
 from pykalman900 import plots
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.communicator import SERIAL, Communicator
 from pykalman900.experiment import figures, slider, twin
 from pykalman900.experiment.cycle import Cycle, Setting, with_filter_sizes
 from pykalman900.experiment.domain import choose_domain
@@ -31,7 +32,6 @@ from pykalman900.experiment.sizes import require_room
 from pykalman900.experiment.validation import folded, pooled
 from pykalman900.experiment.weather import Weather
 from pykalman900.io.workspace import Record
-from pykalman900.parallel.team import ALONE, Team
 
 _ROOM_FOR_FRAMES = 2_500_000  # bytes in the report
 
@@ -58,7 +58,9 @@ def measured_case(path: Path, settings: Settings) -> Case:
     return Case(title, settings, load_network(settings, path.parent), path.parent)
 
 
-def setting_of(case: Case, groups: Sequence[Mixture] = (), team: Team = ALONE) -> Setting:
+def setting_of(
+    case: Case, groups: Sequence[Mixture] = (), communicator: Communicator = SERIAL
+) -> Setting:
     """What the runs of these mixtures share, if they fit in memory."""
     network = case.network
     period = {"start": network.times[network.first].to_pydatetime()}
@@ -66,7 +68,7 @@ def setting_of(case: Case, groups: Sequence[Mixture] = (), team: Team = ALONE) -
     settings = with_filter_sizes(case.settings).completed(period=period)
     domain, settings = choose_domain(settings, network.stations)
     for mixture in groups:
-        require_room(settings, mixture, int((~network.withheld).sum()), team)
+        require_room(settings, mixture, int((~network.withheld).sum()), communicator)
     weather = Weather(network, domain, settings.model, case.folder)
     starts = forecast_rows(network, settings)
     return Setting(network, domain, weather, settings, case.folder, case.inventory, starts)
@@ -82,7 +84,7 @@ def run_air_quality(case: Case, context: Context, cross_validate: bool) -> Findi
     with threadpoolctl.threadpool_limits(None if case.settings.filter.has_matrix else 1, "blas"):
         outcomes = run.main()
         tested = [run.fold(number, network, len(folds)) for number, network in enumerate(folds, 1)]
-    if context.team.rank > 0:
+    if context.communicator.rank > 0:
         return None
 
     context.progress("Drawing", 0, None)
@@ -110,7 +112,7 @@ class _Run:
     def __init__(self, case: Case, context: Context) -> None:
         self._case, self._context, self.notes = case, context, list(case.network.notes)
         self._mixtures = mixtures(case.network, case.settings, self.notes)
-        self.setting = setting_of(case, self._mixtures, context.team)
+        self.setting = setting_of(case, self._mixtures, context.communicator)
         self.notes += self.setting.weather.notes
         if self.setting.weather.last_measured >= 0 and case.truth is None:
             self.notes.append(
@@ -157,7 +159,7 @@ class _Run:
     def main(self) -> dict[str, Outcome]:
         case, setting, stage = self._case, self.setting, self._context.stage
         outcomes = {name: Outcome(name, setting, case.truth) for name in case.network.values}
-        if self._context.team.rank > 0:
+        if self._context.communicator.rank > 0:
             for mixture in self._mixtures:
                 list(self._started(setting, mixture, "")[1])
             return outcomes

@@ -47,7 +47,7 @@ def run_blackbox(path: Path, settings: BlackBoxSettings, context: Context) -> Fi
         }
         inputs = sites.values, sites.errors, sites.sampler.indices, sites.sampler.data, model.state
         records = context.records(cycle, 0, settings, [], *inputs)
-        if context.team.rank > 0:
+        if context.communicator.rank > 0:
             list(records)
             return None
         file = FieldFile(context.stage / "analysis.nc", title, settings, model._template)
@@ -133,7 +133,7 @@ class _Cycle(FilterAndFreeRun):
     def __init__(
         self, folder: Path, settings: BlackBoxSettings, executor: Executor | None, context: Context
     ) -> None:
-        self._team, self._waiting = context.team, {}
+        self._communicator, self._waiting = context.communicator, {}
         chosen, errors = settings.model, settings.errors
         self.model = model = pk.BlackBoxModel(
             chosen.command,
@@ -181,11 +181,11 @@ class _Cycle(FilterAndFreeRun):
         for step in range(kf.step, last):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
-                if self._team.rank == 0:
+                if self._communicator.rank == 0:
                     runs = Runs(self.model, drop=False)
                     self._free = runs.advance(step, self._free[np.newaxis])[0]
                 kf.predict()
-            notes = self._team.collect([str(warning.message) for warning in caught])
+            notes = self._communicator.gather([str(warning.message) for warning in caught])
             record = {
                 "free": self._free.copy(),
                 "forecast": sampler @ kf.mean,

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from pykalman900._runtime.communicator import Communicator
 from pykalman900.experiment.scores import Scores
 from pykalman900.experiment.series import StationSeries
 from pykalman900.experiment.settings import Experiment
 from pykalman900.io.workspace import Process, Record, journaled
-from pykalman900.parallel.team import Team
 
 Progress = Callable[[str, int, int | None], None]  # what is going on, steps done, steps in all
 
@@ -22,7 +22,7 @@ class Context:
     stage: Path  # where analysis.nc goes
     progress: Progress
     comm: Any  # None for one process
-    team: Team
+    communicator: Communicator
 
     def records(
         self, process: Process, number: int, settings: Experiment, notes: list[str], *inputs: Any
@@ -41,7 +41,7 @@ class Context:
         }
         identity["the checksum of the input data"] = digest.hexdigest()[:12]
         stem, every = self.stage / f"run{number}", settings.filter.checkpoint_seconds
-        return journaled(process, stem, identity, every, self.team, notes)
+        return journaled(process, stem, identity, every, self.communicator, notes)
 
 
 # These change how a run goes, but not what it gives.

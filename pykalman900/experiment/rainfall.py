@@ -51,7 +51,7 @@ def _gauges(
 
 def run_rainfall(path: Path, settings: RainfallSettings, context: Context) -> Findings | None:
     """It takes seconds, so the first rank does it alone and it needs no checkpoint."""
-    if context.team.rank > 0:
+    if context.communicator.rank > 0:
         return None
     notes: list[str] = []
     record, stations = _gauges(settings, path.parent, notes)

@@ -21,7 +21,7 @@ from pykalman900.experiment.settings import Experiment, RainfallSettings, Runoff
 from pykalman900.experiment.twin import SETTINGS as TWIN_SETTINGS
 from pykalman900.experiment.unused import warn_of_unused_keys
 from pykalman900.io.workspace import STAGE, is_unfinished, workspace
-from pykalman900.parallel.team import team_of
+from pykalman900.parallel.communicators import communicator_of
 
 OUTPUTS = ("analysis.nc", "series.csv", "report.html", "scores.json")
 _FORECAST, _VALIDATION = ("forecast.nc", "forecast.csv"), ("cross_validation.csv",)
@@ -41,8 +41,8 @@ def run_experiment(
 
     All ranks of ``comm`` run the filter. The first alone writes, and the others return None.
     """
-    team = team_of(comm)
-    with team.together(), contextlib.ExitStack() as stack:
+    communicator = communicator_of(comm)
+    with communicator.together(), contextlib.ExitStack() as stack:
         warnings = stack.enter_context(collecting())
         settings: Experiment = TWIN_SETTINGS if path is None else read_settings(path)
         warn_of_unused_keys(settings)
@@ -61,19 +61,19 @@ def run_experiment(
             if resume and not is_unfinished(folder)
             else None
         )
-        if team.first(finished is not None):
-            return finished if team.rank == 0 else None
+        if communicator.broadcast(finished is not None):
+            return finished if communicator.rank == 0 else None
         stage, stale = (
             folder,
             [n for n in _FORECAST + _VALIDATION if n in earlier.get("outputs", ())],
         )
-        if team.rank == 0:
+        if communicator.rank == 0:
             if path is not None:
                 outputs = [folder / name for name in (*names, *stale)]
                 ours = [folder / name for name in earlier.get("outputs", ())]
                 require_inputs_safe(path, settings, outputs, folder / STAGE, ours)
             stage = stack.enter_context(workspace(folder, names, overwrite, resume, stale))
-        context = Context(team.first(stage), progress, comm, team)
+        context = Context(communicator.broadcast(stage), progress, comm, communicator)
 
         progress("Making the twin" if path is None else "Reading", 0, None)
         if path is None:

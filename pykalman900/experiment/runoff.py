@@ -133,7 +133,7 @@ def run_runoff(path: Path, settings: RunoffSettings, context: Context) -> Findin
         basin.station_cells,
     )
     records = context.records(cycle, 0, settings, [], *inputs)
-    if context.team.rank > 0:
+    if context.communicator.rank > 0:
         list(records)
         return None
     kept: dict[str, list[Array]] = {name: [] for name in (*_AT_STATIONS, *cycle.priors)}

@@ -1,14 +1,16 @@
 """What a transport run will need of the memory, worked out before anything large is made."""
 
+from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.memory import require_memory
 from pykalman900.experiment.methods import filter_sizes
 from pykalman900.experiment.mixture import Mixture
 from pykalman900.experiment.settings import FilterSettings, Settings
 from pykalman900.experiment.tracer import error_modes
-from pykalman900.parallel.team import Team
 
 
-def require_room(settings: Settings, mixture: Mixture, stations: int, team: Team) -> None:
+def require_room(
+    settings: Settings, mixture: Mixture, stations: int, communicator: Communicator
+) -> None:
     """Refuse a grid and a filter that cannot fit. ``settings`` has its sizes filled in."""
     model, chosen, layers = settings.model, settings.filter, settings.model.layers or 1
     n = mixture.fields * (model.nx or 0) * (model.ny or 0) * layers
@@ -17,7 +19,7 @@ def require_room(settings: Settings, mixture: Mixture, stations: int, team: Team
     own = list(filter_sizes(chosen, modes=1, members=2))  # the keys that set this method's size
     remedy = f"lower {' or '.join(own)} under [filter]" if own else "choose another method"
     require_memory(
-        int(states * n * bytes_each * team.neighbours / team.size),
+        int(states * n * bytes_each * communicator.ranks_on_node / communicator.size),
         f"{chosen.method.upper()} on {n // mixture.fields:,} cells",
         "its covariance" if chosen.has_matrix else "its states and their working copies",
         f"Raise cell_km or lower nx, ny or layers under [model], or {remedy}.",

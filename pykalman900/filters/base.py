@@ -38,7 +38,7 @@ class Filter(CheckpointedState):
     """The base of every filter. It repeats ``predict`` and ``correct``, and gathers the results."""
 
     def _begin(self, first: Snapshot) -> None:
-        self._team.require_same(self._identity())
+        self._communicator.require_same(self._identity())
         self._snapshot = replace(first, carried=self._first_carried())
         self._after_change()
         self._share_moments()
@@ -60,7 +60,7 @@ class Filter(CheckpointedState):
         return lines * self._n * self._dtype.itemsize > COPY_LIMIT
 
     def _collectively(self, work: Callable[[], T]) -> T:
-        with self._team.together():
+        with self._communicator.together():
             return work()
 
     def iterate(self, steps: int | None = None, *, innovations: bool = False) -> Iterator[Estimate]:
@@ -83,8 +83,8 @@ class Filter(CheckpointedState):
         Given a ``threshold``, a number or one for each variable, the result has the
         ``probability`` of lying above it: the share of members, or else that of a Gaussian.
         """
-        with self._team.together():
-            self._team.require_same(
+        with self._communicator.together():
+            self._communicator.require_same(
                 {"steps": steps, "whether there is a threshold": threshold is None}
             )
             result = self._empty_result(whole_number(steps, "steps", 0))
@@ -119,7 +119,11 @@ class Filter(CheckpointedState):
 
     def _empty_result(self, count: int) -> Result:
         require_memory(
-            2 * count * math.prod(self._shape) * self._dtype.itemsize * self._team.neighbours,
+            2
+            * count
+            * math.prod(self._shape)
+            * self._dtype.itemsize
+            * self._communicator.ranks_on_node,
             f"a run of {count:,} steps",
             "its result",
             "Use iterate, which yields one step at a time.",
@@ -164,7 +168,7 @@ class Filter(CheckpointedState):
     def _steps_to_run(self, steps: int | None) -> int | None:
         last = self._observations._values.last_step()
         now = self._now
-        self._team.require_same({"steps": steps, "the last step with observations": last})
+        self._communicator.require_same({"steps": steps, "the last step with observations": last})
         if steps is not None:
             return whole_number(steps, "steps", 0)
         if last == now.step and not now.corrected:

@@ -26,11 +26,13 @@ class CheckpointedState(FilterState):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. It holds the estimate and the step, but not the hooks."""
-        self._exclusively(lambda: write_archive(Path(path), *self._checkpoint(), self._team.rank))
+        self._exclusively(
+            lambda: write_archive(Path(path), *self._checkpoint(), self._communicator.rank)
+        )
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Go on from a checkpoint of a filter with the same class, shape and settings."""
-        ranks = self._team.rank, self._team.size
+        ranks = self._communicator.rank, self._communicator.size
         self._exclusively(lambda: self._restore(Path(path), *read_archive(Path(path), *ranks)))
 
     def _identity(self) -> dict[str, Any]:
@@ -56,7 +58,7 @@ class CheckpointedState(FilterState):
         stored = [arrays[name] for name in self._array_names]
         if any(a.shape[-1:] != (self._n,) for a in stored) or header["columns"] > len(stored[-1]):
             raise InputError(f"{path} is damaged: its arrays do not have the shape that it states.")
-        self._team.require_same({"the checkpoint's step": header["step"]})
+        self._communicator.require_same({"the checkpoint's step": header["step"]})
         own = tuple(np.require(part, None, ["C", "W", "E"]) for part in self._own_parts(stored))
         carried = self._first_carried()
         for key in (key for key in arrays if key.startswith("carried_")):

@@ -13,8 +13,8 @@ from pykalman900.filters.base import Filter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
+from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
-from pykalman900.parallel.team import team_of
 
 
 class EKF(Filter):
@@ -37,11 +37,11 @@ class EKF(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm, split)).together():
+        with (communicator := communicator_of(comm, split)).together():
             mean = state_array(state)
-            rows = Rows(team, mean.shape, mean.dtype, split)
+            rows = Rows(communicator, mean.shape, mean.dtype, split)
             require_memory(
-                8 * rows.total**2 * team.neighbours // team.size,
+                8 * rows.total**2 * communicator.ranks_on_node // communicator.size,
                 f"an EKF with {rows.total:,} states",
                 "its covariance",
                 "Use RRSQRTKF or ENKF.",
@@ -49,7 +49,7 @@ class EKF(Filter):
             )
             super().__init__(model, observations, rows)
             held = np.zeros((2, rows.total), np.intc)
-            team.run(rows.core.blocks, held)
+            communicator.run(rows.core.blocks, held)
             # This rank's blocks of the covariance. Fortran's rows are the places in a line here.
             self._places, self._lines = map(np.flatnonzero, held)
             matrix = self._blocks_of(self._prior(covariance, np.float64))
@@ -57,7 +57,7 @@ class EKF(Filter):
 
     def _blocks_of(self, prior: StateCovariance) -> Array:
         rows = self._rows
-        if self._team.size == 1 and len(prior.root):
+        if self._communicator.size == 1 and len(prior.root):
             return np.asarray(prior.root.T @ prior.root)
         matrix = np.zeros((len(self._lines), len(self._places)))
         for first in range(0, len(prior.root), 256):
@@ -85,21 +85,21 @@ class EKF(Filter):
         mean, matrix = self._now.arrays
         variables, lines, places = self._diagonal()
         variance = np.empty(self._rows.total, self._dtype)
-        for where, values in self._team.everyones((variables, matrix[lines, places])):
+        for where, values in self._communicator.allgather((variables, matrix[lines, places])):
             variance[where] = values
         return mean.copy(), variance[self._rows.mine]
 
     def _covariance_of(self, indices: Array | None, dtype: Any = None) -> Array:
         matrix, dtype = self._now.arrays[1], dtype or self._dtype
-        if indices is None and self._team.size == 1:
+        if indices is None and self._communicator.size == 1:
             return matrix.astype(dtype)
         wanted = np.arange(self._rows.total) if indices is None else indices
         _, lines, own_lines = np.intersect1d(wanted, self._lines, return_indices=True)
         _, places, own_places = np.intersect1d(wanted, self._places, return_indices=True)
         own = np.ix_(lines, places), matrix[np.ix_(own_lines, own_places)]
         covariance = np.empty((len(wanted), len(wanted)), dtype)
-        for rank in range(self._team.size):
-            where, values = self._team.first(own, rank)
+        for rank in range(self._communicator.size):
+            where, values = self._communicator.broadcast(own, rank)
             covariance[where] = values
         return covariance
 

@@ -32,8 +32,8 @@ from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization
 from pykalman900.observations import Batch, Observations
+from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
-from pykalman900.parallel.team import team_of
 from pykalman900.quality import Innovations, mark_unused
 
 # How many analyses' sampling error a filter's estimate holds, as linear twins show. It is more
@@ -82,10 +82,12 @@ class ENKF(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm, split)).together():
+        with (communicator := communicator_of(comm, split)).together():
             self._seed, self._seed_given = seed_value(seed), seed is not None
-            team.require_same({"seed": seed, "whether ensemble is given": ensemble is not None})
-            self._seed = team.first(self._seed)
+            communicator.require_same(
+                {"seed": seed, "whether ensemble is given": ensemble is not None}
+            )
+            self._seed = communicator.broadcast(self._seed)
             self._scheme = Scheme(self._method, inflation, rotate)
             self._inflating = self._scheme  # a window method goes on with a plain one
             self._independent = 0  # variables with an error of their own
@@ -96,16 +98,18 @@ class ENKF(Filter):
                         "an ensemble filter needs state, covariance and members, or an ensemble."
                     )
                 mean = state_array(state)
-                super().__init__(model, observations, Rows(team, mean.shape, mean.dtype, split))
+                super().__init__(
+                    model, observations, Rows(communicator, mean.shape, mean.dtype, split)
+                )
                 first = self._drawn(mean, covariance, whole_number(members, "members", 2))
             elif state is not None or covariance is not None:
                 raise InputError("give either ensemble, or state and covariance, but not both.")
             else:
-                first = ensemble_array(ensemble, copy=team.size == 1 or split)
+                first = ensemble_array(ensemble, copy=communicator.size == 1 or split)
                 if members not in (None, len(first)):
                     raise InputError(f"members is {members!r}, but ensemble has {len(first)}.")
                 super().__init__(
-                    model, observations, Rows(team, first.shape[1:], first.dtype, split)
+                    model, observations, Rows(communicator, first.shape[1:], first.dtype, split)
                 )
                 first = self._rows.own(first.reshape(len(first), -1))
             self._first_size = self._modes = len(first)
@@ -119,7 +123,7 @@ class ENKF(Filter):
         """Check a subclass's own settings, once the ensemble's size is known."""
 
     def _own_minimum(self, minimum: ArrayLike | None) -> Array | None:
-        self._team.require_same({"whether there is a minimum": minimum is not None})
+        self._communicator.require_same({"whether there is a minimum": minimum is not None})
         if minimum is None:
             return None
         least = real_array(minimum, "minimum")
@@ -156,14 +160,16 @@ class ENKF(Filter):
 
     def _drawn(self, mean: Array, covariance: CovarianceLike, size: int) -> Array:
         rows, subject = self._rows, f"an ensemble of {self._n:,} states"
-        self._team.require_same({"members": size})
+        self._communicator.require_same({"members": size})
         require_memory(
             rows.bytes_here(size), subject, f"its {size:,} members", "Use fewer members."
         )
         prior, state = self._prior(covariance), rows.own(mean.ravel())
         members = np.empty((size, rows.count), self._dtype)
-        self._independent = sum(self._team.everyones(prior.independent))
-        self._team.run(self._core.draw, state, prior.variances, prior.root, self._seed, members)
+        self._independent = sum(self._communicator.allgather(prior.independent))
+        self._communicator.run(
+            self._core.draw, state, prior.variances, prior.root, self._seed, members
+        )
         return members
 
     @property
@@ -216,7 +222,7 @@ class ENKF(Filter):
         return self._now.carried["inflation"][1] if self._scheme.adaptation else self._scheme.factor
 
     def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
-        independent = sum(self._team.everyones(noise.independent))
+        independent = sum(self._communicator.allgather(noise.independent))
         self._independent = max(self._independent, independent)
         self._has_noise |= bool(independent or len(noise.root))
 
@@ -243,7 +249,7 @@ class ENKF(Filter):
         if not self._scheme.adaptation:
             return self._inflating.factor
         own = float(np.sum(self._own_factors()))
-        return float(sum(self._team.everyones(own))) / self._n
+        return float(sum(self._communicator.allgather(own))) / self._n
 
     def _steps_smoothed(self) -> float:
         """The later steps whose analyses also reach an estimate."""
@@ -284,7 +290,7 @@ class ENKF(Filter):
             return self._scheme.factor
         factors = self._now.carried["inflation"][1]
         if not self._scheme.is_local:
-            return max(self._team.everyones(float(factors.max(initial=1))))
+            return max(self._communicator.allgather(float(factors.max(initial=1))))
         nearest = self._scheme.nearest(self.step, batch.count, self._rows)[batch.present]
         variables, places = np.unique(nearest.clip(0), return_inverse=True)
         return np.where(nearest < 0, 1.0, self._rows.picked(factors, variables)[places])

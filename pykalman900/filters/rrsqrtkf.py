@@ -15,8 +15,8 @@ from pykalman900.filters.base import Filter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.observations import Batch, Observations
+from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
-from pykalman900.parallel.team import team_of
 
 # Model-error variances get a mode each up to this many, or up to `modes` if that is more.
 _MOST_VARIANCE_MODES = 256
@@ -49,18 +49,18 @@ class RRSQRTKF(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm, split)).together():
+        with (communicator := communicator_of(comm, split)).together():
             mean = state_array(state)
-            super().__init__(model, observations, Rows(team, mean.shape, mean.dtype, split))
+            super().__init__(model, observations, Rows(communicator, mean.shape, mean.dtype, split))
             self._modes = whole_number(modes, "modes", 1)
             self._weights, self._checksum = self._rows.weights(weights)
-            team.require_same({"modes": self._modes})
+            communicator.require_same({"modes": self._modes})
             if weights is not None and self._modes >= self._n:
                 warn_no_effect("weights", f"{self._modes} modes hold all, so none is ranked")
             prior = self._prior(covariance)
             rows = self._rows_for(None if callable(self._noise) else self._noise)
             root = self._new_root(max(rows, len(prior.root)))
-            if any(team.everyones(prior.variances.size)):
+            if any(communicator.allgather(prior.variances.size)):
                 columns, kept, worst_loss = self._fill_with_variances(root, prior.variances)
             else:
                 root[: len(prior.root)] = prior.root
@@ -86,7 +86,7 @@ class RRSQRTKF(Filter):
         rows = min(self._modes, self._n)
         if noise is None:
             return rows
-        variances = sum(self._team.everyones(int(np.count_nonzero(noise.variances))))
+        variances = sum(self._communicator.allgather(int(np.count_nonzero(noise.variances))))
         affordable = variances <= max(self._modes, _MOST_VARIANCE_MODES)
         return rows + len(noise.root) + (variances if affordable else 0)
 
@@ -103,14 +103,14 @@ class RRSQRTKF(Filter):
         """
         weighted = variances * self._weights.astype(float) ** 2 if self._weights.size else variances
         own = np.argsort(-weighted, kind="stable")[: self._modes]
-        offers = self._team.everyones((weighted[own], weighted.sum()))
+        offers = self._communicator.allgather((weighted[own], weighted.sum()))
         offered, total = np.concatenate([sizes for sizes, _ in offers]), sum(s for _, s in offers)
         chosen = np.argsort(-offered, kind="stable")[: self._modes]
-        places = chosen - sum(len(sizes) for sizes, _ in offers[: self._team.rank])
+        places = chosen - sum(len(sizes) for sizes, _ in offers[: self._communicator.rank])
         lines = np.flatnonzero((places >= 0) & (places < len(own)))
         root[lines, own[places[lines]]] = np.sqrt(variances[own[places[lines]]])
         kept = float(offered[chosen].sum() / total) if total else 1.0
-        uncertain = sum(self._team.everyones(int(np.count_nonzero(variances))))
+        uncertain = sum(self._communicator.allgather(int(np.count_nonzero(variances))))
         return len(chosen), min(kept, 1.0), float(uncertain > len(chosen))
 
     def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
@@ -158,7 +158,7 @@ def note_cut_to_modes(kf: Any, kept: float, dropped: float, worst_loss: float, a
 
 def reduce_root(rows: Rows, root: Array, columns: int, modes: int, weights: Array) -> Call:
     """Reduce the first ``columns`` modes in place. The call counts the modes that are left."""
-    return rows.team.run(rows.core.reduce, root, modes, weights, count=columns)
+    return rows.communicator.run(rows.core.reduce, root, modes, weights, count=columns)
 
 
 def padded_modes(rows: Rows, root: Array, modes: int) -> Array:

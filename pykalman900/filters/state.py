@@ -49,12 +49,12 @@ class FilterState(ABC):
             raise InputError(
                 f"observations must be Observations, not {type(observations).__name__}."
             )
-        self._rows, self._team = rows, rows.team
+        self._rows, self._communicator = rows, rows.communicator
         self._shape, self._dtype, self._n = rows.shape, rows.dtype, rows.total
         observations._check_state(self._n)
         self._observations = observations
         self._model = model._callback(rows.shape, rows.dtype, self._may_drop)
-        self._team.require_same({"whether the error is a function": callable(model._error)})
+        self._communicator.require_same({"whether the error is a function": callable(model._error)})
         self._noise = (
             model._error
             if callable(model._error)
@@ -108,7 +108,7 @@ class FilterState(ABC):
 
     def _observe(self, batch: Batch, output: Array) -> None:
         now, routine = self._now, f"{self._family}_observe"
-        call = self._team.call(now.columns)
+        call = self._communicator.call(now.columns)
         self._run_hook(routine, call, batch.callback, now.step, *now.arrays, output)
 
     def _run_hook(
@@ -123,8 +123,8 @@ class FilterState(ABC):
         """A call into Fortran that changes nothing of the filter. ``present`` is a batch's."""
         call.describe_hook(hook.batched, hook.by_rows or self._rows.split)
         head = call.buffer, call.guard(self._rows.watched(hook.apply)), hook.has_tangent, step
-        with self._team.together():
-            with self._team.in_fortran(), hook.attached(call):
+        with self._communicator.together():
+            with self._communicator.in_fortran(), hook.attached(call):
                 getattr(self._core, routine)(*head, *arguments)
             call.check(step, self._column_name, present)
 
@@ -154,18 +154,18 @@ class FilterState(ABC):
 
     def _share_moments(self) -> None:
         """Gather them after every change, so that one rank alone can ask. Check their digits."""
-        if self._team.size > 1 and not (self._shared and self._shared[0] is self._now):
+        if self._communicator.size > 1 and not (self._shared and self._shared[0] is self._now):
             self._shared = None
             mean, variance = map(self._rows.shown, self._own_moments())
             self._shared = self._now, mean, variance
         # It costs a pass over the arrays, so the steps between checks double.
         if self._dtype == np.float32 and self.step > 2 * self._watch.digits_step:
             own = digits_of(*self._own_moments())
-            self._watch.note_digits(self.step, list(self._team.everyones(own)))
+            self._watch.note_digits(self.step, list(self._communicator.allgather(own)))
 
     def _moments(self) -> Iterator[Array]:
         """New arrays of the mean and the variance, as the user sees them."""
-        if self._team.size == 1:
+        if self._communicator.size == 1:
             return map(self._rows.shown, self._own_moments())
         if not (self._shared and self._shared[0] is self._now):
             raise UnusableFilterError("this filter was interrupted. Call predict, correct or load.")
@@ -195,9 +195,9 @@ class FilterState(ABC):
     @property
     def covariance(self) -> Array:
         """The ``(n, n)`` error covariance, built on request."""
-        with self._team.together():
+        with self._communicator.together():
             require_memory(
-                self._n**2 * self._dtype.itemsize * self._team.neighbours,
+                self._n**2 * self._dtype.itemsize * self._communicator.ranks_on_node,
                 f"a state of {self._n:,} variables",
                 "its covariance",
                 "Use variance, sqrt_covariance or ensemble.",
@@ -231,7 +231,7 @@ class FilterState(ABC):
 
     def _exclusively(self, work: Any) -> None:
         self._require_idle()
-        with self._busy, self._team.together():
+        with self._busy, self._communicator.together():
             work()
             self._share_moments()
 
@@ -251,7 +251,7 @@ class FilterState(ABC):
         move = Transition(
             now,
             Snapshot(arrays, step=now.step + 1, carried=carried),
-            self._team.call(now.columns),
+            self._communicator.call(now.columns),
             self._overwrites(arrays),
         )
         self._call(None, move, self._model, noise.variances, noise.root)
@@ -270,9 +270,9 @@ class FilterState(ABC):
         if now.corrected:
             return
         batch: Batch = self._observations._batch(now.step, self._rows)
-        if self._team.size > 1:
+        if self._communicator.size > 1:
             name = f"the checksum of the observations at step {now.step}"
-            self._team.require_same({name: zlib.crc32(batch.y.tobytes())})
+            self._communicator.require_same({name: zlib.crc32(batch.y.tobytes())})
         if batch is NO_OBSERVATIONS and now.step == 0:
             return
         after, given, seen = replace(now, corrected=True), batch, None
@@ -324,7 +324,7 @@ class FilterState(ABC):
             mark_unused(seen, certain, "the forecast has no spread here")
 
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
-        move = Transition(self._now, after, self._team.call(after.columns))
+        move = Transition(self._now, after, self._communicator.call(after.columns))
         self._call(batch, move, batch.callback, batch.y, batch.error)
         move.call.check(after.step, self._column_name, batch.present)
         self._after_change()
@@ -341,11 +341,13 @@ class FilterState(ABC):
         )
         call.describe_hook(hook.batched, hook.by_rows or self._rows.split)
         call.members = len(move.after.arrays[-1])
-        with self._team.in_fortran(), hook.attached(call):
+        with self._communicator.in_fortran(), hook.attached(call):
             self._snapshot = move
             entry = getattr(self._core, f"{self._family}_{routine}")
             entry(*head, *inputs, *move.after.arrays, *settings)
-        call.lost[:] = sorted(member for own in self._team.everyones(call.lost) for member in own)
+        call.lost[:] = sorted(
+            member for own in self._communicator.allgather(call.lost) for member in own
+        )
         if too_few := call.succeeded and call.lost and call.members - len(call.lost) < 2:
             call.reject()
         if call.succeeded or not move.spoils_before:

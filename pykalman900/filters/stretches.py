@@ -30,7 +30,7 @@ def steps_alike(kf: "Filter", count: int) -> list[int]:
     given, alike = kf._observations, np.zeros(count, int)
     if (
         kf._can_stretch()
-        and kf._team.size == 1
+        and kf._communicator.size == 1
         and kf._now.arrays[-1].size <= _LARGEST
         and kf._model.stateless
         and not callable(kf._noise)
@@ -47,7 +47,7 @@ def steps_alike(kf: "Filter", count: int) -> list[int]:
 
 def run_stretch(kf: "Filter", result: Result, rows: slice) -> None:
     """Fills these rows. The step before them was like them, and has passed all checks."""
-    now, noise, call = kf._now, kf._noise_now(), kf._team.call()
+    now, noise, call = kf._now, kf._noise_now(), kf._communicator.call()
     batch, count = kf._observations._batch(now.step, kf._rows), rows.stop - rows.start
     given, steps = kf._observations._values, slice(now.step, now.step + count)
     assert isinstance(given, TableValues)

@@ -15,9 +15,9 @@ import numpy as np
 
 from pykalman900._runtime.archive import Contents, read_archive, require_same, write_archive
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.timing import ANALYSIS
 from pykalman900.errors import InputError
-from pykalman900.parallel.team import Team
 
 STAGE = ".unfinished"
 Record = dict[str, Any]  # arrays and numbers by name
@@ -100,7 +100,7 @@ def journaled(
     stem: Path,
     identity: dict[str, Any],
     every: float,
-    team: Team,
+    communicator: Communicator,
     notes: list[str],
 ) -> Iterator[Record]:
     """All records of a run: first those that a checkpoint covers, then new ones.
@@ -111,10 +111,12 @@ def journaled(
     """
     path, journal = stem.with_suffix(".checkpoint"), stem.with_suffix(".journal")
     length = checksum = 0
-    if team.rank == 0:
+    if communicator.rank == 0:
         journal.touch()
     header, arrays = (
-        read_archive(path, team.rank, team.size) if team.first(path.exists()) else ({}, {})
+        read_archive(path, communicator.rank, communicator.size)
+        if communicator.broadcast(path.exists())
+        else ({}, {})
     )
     if header and not process.can_restore(arrays):
         notes.append(
@@ -124,13 +126,13 @@ def journaled(
     elif header:
         require_same(path, header.get("run", {}), identity)
         length, checksum = header["journal"]
-        if team.rank == 0 and _checksum(journal, length) != checksum:
+        if communicator.rank == 0 and _checksum(journal, length) != checksum:
             raise InputError(f"{journal} is damaged. Start again with --overwrite.")
         process.restore(path, header, arrays)
-    if team.rank > 0:
+    if communicator.rank > 0:
         for _ in ANALYSIS.items(process.records()):
-            if team.first(False):
-                write_archive(path, *process.checkpoint(), team.rank)
+            if communicator.broadcast(False):
+                write_archive(path, *process.checkpoint(), communicator.rank)
         return
 
     with journal.open("r+b") as file:
@@ -144,7 +146,7 @@ def journaled(
             entry = len(content := buffer.getvalue()).to_bytes(8, "little") + content
             file.write(entry)
             length, checksum = length + len(entry), zlib.crc32(entry, checksum)
-            if team.first(time.monotonic() - saved >= every):
+            if communicator.broadcast(time.monotonic() - saved >= every):
                 file.flush()
                 os.fsync(file.fileno())
                 header, state = process.checkpoint()

@@ -1,4 +1,4 @@
-"""The team of an mpi4py communicator.
+"""The ranks of an mpi4py communicator.
 
 Every exchange begins with a roll call. A rank that has failed answers the next one with its
 exception, wherever the others are by then, so none is left waiting.
@@ -21,23 +21,25 @@ import threadpoolctl
 from mpi4py import MPI
 
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.communicator import SERIAL, Communicator
 from pykalman900._runtime.native import SHARED_MARK, Call, core
 from pykalman900.errors import InputError
-from pykalman900.parallel.team import ALONE, Team, usable_cores
+from pykalman900.parallel.communicators import usable_cores
 
 T = TypeVar("T")
 _QUIET_SECONDS, _LEAST_WAIT = 0.5, 10.0  # before a hook's exception is printed, and ends the job
 
 
-def team_on(comm: Any) -> Team:
+def wrapped(comm: Any) -> Communicator:
+    """Check the user's communicator, and return ours for it."""
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm must be an mpi4py communicator with this rank in it, not {comm!r}.")
     if MPI.Is_finalized() or not MPI.Is_initialized():
         raise InputError("comm is given, but MPI is not running.")
     if comm.size == 1:
-        return ALONE
+        return SERIAL
     _require_one_library()
-    return MpiTeam(comm)
+    return MpiCommunicator(comm)
 
 
 def _require_one_library() -> None:
@@ -58,21 +60,23 @@ def _library_name(version_text: str) -> str:
     return " ".join(re.split(r"[,\n\0]", version_text)[0].split())
 
 
-class MpiTeam(Team):
+class MpiCommunicator(Communicator):
+    """Two ranks or more."""
+
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm, self.rank, self.size, self.handle = comm, comm.rank, comm.size, comm.py2f()
         self._all_have_met: threading.Event | None = None  # after a hook's exception
         self._longest_hook = 0.0  # seconds
         with self.together():
             host, cores = socket.gethostname(), usable_cores()
-            here = [other for name, other in self.everyones((host, cores)) if name == host]
-        self.neighbours = len(here)
+            here = [other for name, other in self.allgather((host, cores)) if name == host]
+        self.ranks_on_node = len(here)
         # Ranks that share cores must share out the threads, or these spin against each other.
         share = max(1, len(cores) // sum(bool(cores & other) for other in here))
         self._threads = None if "OMP_NUM_THREADS" in os.environ else share
         self._pools = threadpoolctl.ThreadpoolController()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "MpiTeam":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "MpiCommunicator":
         return self
 
     def __reduce__(self) -> NoReturn:
@@ -129,20 +133,20 @@ class MpiTeam(Team):
     def _has_too_many(self, pool: Any) -> bool:
         return self._threads is not None and pool.num_threads > self._threads
 
-    def everyones(self, value: T) -> list[T]:
+    def allgather(self, value: T) -> list[T]:
         self._roll_call()
         return self._comm.allgather(value)
 
-    def collect(self, value: T) -> list[T]:
+    def gather(self, value: T) -> list[T]:
         self._roll_call()
         return self._comm.gather(value) or []
 
-    def first(self, value: T, rank: int = 0) -> T:
+    def broadcast(self, value: T, rank: int = 0) -> T:
         self._roll_call()
         shared: T = self._comm.bcast(value, rank)
         return shared
 
-    def joined(self, own: Array, counts: list[int]) -> Array:
+    def concatenate(self, own: Array, counts: list[int]) -> Array:
         own = np.ascontiguousarray(own)
         whole = np.empty((*own.shape[:-1], sum(counts)), own.dtype)
         self._roll_call()

@@ -9,10 +9,10 @@ import numpy as np
 
 from pykalman900._runtime.archive import Stream
 from pykalman900._runtime.arrays import MOST_STATES, Array, Shape, finite_array
+from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.native import core
 from pykalman900.covariances import StateCovariance, state_covariance
 from pykalman900.errors import InputError
-from pykalman900.parallel.team import Team
 
 T = TypeVar("T")
 _PIECE_BYTES = 2**23
@@ -25,78 +25,87 @@ class Rows:
     ``split`` each rank's own slice.
     """
 
-    def __init__(self, team: Team, shape: Shape, dtype: np.dtype[Any], split: bool) -> None:
-        team.require_same({"split": bool(split), "the state's dtype": dtype.name})
-        self.team, self.shape, self.dtype, self.split = team, shape, dtype, bool(split)
+    def __init__(
+        self, communicator: Communicator, shape: Shape, dtype: np.dtype[Any], split: bool
+    ) -> None:
+        communicator.require_same({"split": bool(split), "the state's dtype": dtype.name})
+        self.communicator, self.shape, self.dtype, self.split = (
+            communicator,
+            shape,
+            dtype,
+            bool(split),
+        )
         n = math.prod(shape)
         if split:
-            self.counts = team.everyones(n)
+            self.counts = communicator.allgather(n)
         else:
-            team.require_same({"the state's shape": shape})
-            self.counts = np.diff(n * np.arange(team.size + 1) // team.size).tolist()
-        self.total, self.count = sum(self.counts), self.counts[team.rank]
+            communicator.require_same({"the state's shape": shape})
+            self.counts = np.diff(
+                n * np.arange(communicator.size + 1) // communicator.size
+            ).tolist()
+        self.total, self.count = sum(self.counts), self.counts[communicator.rank]
         if self.total > MOST_STATES:
             raise InputError(f"the ranks have {self.total:,} variables, above {MOST_STATES:,}.")
-        first = sum(self.counts[: team.rank])
+        first = sum(self.counts[: communicator.rank])
         self.mine = slice(first, first + self.count)
-        self.whole_shape = (self.total,) if split and team.size > 1 else shape
+        self.whole_shape = (self.total,) if split and communicator.size > 1 else shape
 
     @property
     def core(self) -> Any:
-        """The extension for this precision and team."""
-        return core(self.dtype, parallel=self.team.size > 1)
+        """The extension for this precision and communicator."""
+        return core(self.dtype, parallel=self.communicator.size > 1)
 
     def own(self, flat: Array) -> Array:
         """This rank's part of a user's array, whose last axis is the flat state or empty."""
-        if self.split or self.team.size == 1 or flat.shape[-1] == 0:
+        if self.split or self.communicator.size == 1 or flat.shape[-1] == 0:
             return flat
         return flat[..., self.mine].copy()
 
     def watched(self, hook: Callable[..., T]) -> Callable[..., T]:
         """A user's hook. That of a split model may wait for the same hook on other ranks."""
-        return self.team.watched(hook) if self.split else hook
+        return self.communicator.watched(hook) if self.split else hook
 
     def whole(self, own: Array) -> Array:
-        return self.team.joined(own, self.counts)
+        return self.communicator.concatenate(own, self.counts)
 
     def summed(self, own: Array) -> Array:
         """The sum of a small array over the ranks."""
-        return np.asarray(np.sum(self.team.everyones(own), axis=0))
+        return np.asarray(np.sum(self.communicator.allgather(own), axis=0))
 
     def shown(self, own: Array) -> Array:
         """The inverse of ``own``, with the state's shape. It may share the memory of ``own``."""
         if not self.split:
-            with self.team.together():
+            with self.communicator.together():
                 own = self.whole(own)
         return own.reshape(*own.shape[:-1], *self.shape)
 
     def picked(self, own: Array, indices: Array) -> Array:
         """Some variables of a tall array, by their rising indices in the whole state."""
         start, stop = np.searchsorted(indices, [self.mine.start, self.mine.stop])
-        parts = self.team.everyones(own[..., indices[start:stop] - self.mine.start])
+        parts = self.communicator.allgather(own[..., indices[start:stop] - self.mine.start])
         return np.concatenate(parts, axis=-1)
 
     def bytes_here(self, lines: int) -> int:
         """What a tall array takes on this machine."""
-        return lines * self.count * self.team.neighbours * self.dtype.itemsize
+        return lines * self.count * self.communicator.ranks_on_node * self.dtype.itemsize
 
     def covariance(self, value: Any, name: str, dtype: Any = None) -> StateCovariance:
         """This rank's rows of a user's covariance."""
-        sliced = self.split and self.team.size > 1
+        sliced = self.split and self.communicator.size > 1
         given = state_covariance(value, name, self.shape, dtype or self.dtype, matrix=not sliced)
         form = "variances" if given.variances.size else f"{len(given.root)} modes"
-        self.team.require_same({f"the form of {name}": form})
+        self.communicator.require_same({f"the form of {name}": form})
         return StateCovariance(self.own(given.variances), self.own(given.root))
 
     def total_variance(self, covariance: StateCovariance, weights: Array) -> float:
         """The sum of its variances over all ranks, with any weights of the reduction."""
         variances = covariance.diagonal
         own = np.einsum("i,i,i", variances, weights, weights) if weights.size else variances.sum()
-        return sum(self.team.everyones(float(own)))
+        return sum(self.communicator.allgather(float(own)))
 
     def weights(self, value: Any) -> tuple[Array, int]:
         """This rank's weights for the reduction, or none, and the checksum of all of them."""
-        self.team.require_same({"whether there are weights": value is not None})
+        self.communicator.require_same({"whether there are weights": value is not None})
         if value is None:
             return np.empty(0, self.dtype), 0
         weights = finite_array(value, "weights")
@@ -106,10 +115,10 @@ class Rows:
             )
         if (weights <= 0).any():
             raise InputError(f"weights must be positive, but the smallest is {weights.min():g}.")
-        largest = max(self.team.everyones(weights.max()))
+        largest = max(self.communicator.allgather(weights.max()))
         own, checksum = np.array(self.own(weights.ravel()) / largest, self.dtype), 0
-        for rank in range(self.team.size):
-            checksum = self.team.first(zlib.crc32(own.tobytes(), checksum), rank)
+        for rank in range(self.communicator.size):
+            checksum = self.communicator.broadcast(zlib.crc32(own.tobytes(), checksum), rank)
         return own, checksum
 
     def stream(self, own: Array, lines: Array | None = None, places: Any = None) -> Stream:
@@ -118,7 +127,7 @@ class Rows:
         It is tall, or an n x n matrix of which this rank has the given lines and places.
         """
         shape = (*own.shape[:-1], self.total) if lines is None else (self.total, self.total)
-        if self.team.size == 1:
+        if self.communicator.size == 1:
             return Stream(shape, own.dtype, [own])
         own = np.atleast_2d(own)
         held = np.arange(len(own)) if lines is None else lines
@@ -129,7 +138,7 @@ class Rows:
         length = max(1, _PIECE_BYTES // (self.total * own.itemsize))
         for first in range(0, count, length):
             start, stop = np.searchsorted(lines, [first, first + length])
-            parts = self.team.collect((lines[start:stop] - first, places, own[start:stop]))
+            parts = self.communicator.gather((lines[start:stop] - first, places, own[start:stop]))
             piece = np.empty((min(length, count - first) * bool(parts), self.total), own.dtype)
             for its_lines, its_places, values in parts:
                 for line, row in zip(its_lines, values, strict=True):

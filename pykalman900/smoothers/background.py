@@ -173,7 +173,9 @@ def _orthonormal(vectors: Array, rows: Rows) -> Array:
     for _ in range(2):
         gram = rows.summed(vectors @ vectors.T)
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-        squares, mixture = rows.team.first(tuple(np.linalg.eigh(gram / np.outer(lengths, lengths))))
+        squares, mixture = rows.communicator.broadcast(
+            tuple(np.linalg.eigh(gram / np.outer(lengths, lengths)))
+        )
         spanned = squares > 1e-12
         vectors = (mixture[:, spanned] / np.sqrt(squares[spanned])).T / lengths @ vectors
     return vectors

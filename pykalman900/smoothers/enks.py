@@ -107,7 +107,7 @@ class EnKS(Smoother, ENKF):
             super()._assimilate(batch, after)
             factors = np.maximum(self._now.carried["inflation"][1], 1)
             if not self._scheme.is_local:  # any variable's past may be tied to the most widened one
-                factors = max(self._team.everyones(float(factors.max(initial=1))))
+                factors = max(self._communicator.allgather(float(factors.max(initial=1))))
             self._fade(1 / factors, self._past_moments())
         else:
             moments_before = self._past_moments()

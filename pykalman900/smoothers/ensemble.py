@@ -93,9 +93,11 @@ class _EnsembleVariational(Windowed, ENKF):
         )
         Filter._predict(self)
         noise, more = self._noise_in_use, {}
-        if self._length and any(self._team.everyones(noise.root.size or noise.variances.any())):
+        if self._length and any(
+            self._communicator.allgather(noise.root.size or noise.variances.any())
+        ):
             draws = more[f"noise{step + 1}"] = np.zeros_like(before)
-            self._team.run(
+            self._communicator.run(
                 self._core.add_noise, noise.variances, noise.root, self._seed, step, draws
             )
             past = None if past is None else np.vstack([past, draws])
@@ -175,7 +177,7 @@ class _EnsembleVariational(Windowed, ENKF):
             )
             lengths = np.sqrt(squares.clip(0))
         spanned = lengths > max(1e-6, 30 * np.finfo(self._dtype).eps) * lengths.max()
-        basis, lengths = self._team.first((basis[:, spanned], lengths[spanned]))
+        basis, lengths = self._communicator.broadcast((basis[:, spanned], lengths[spanned]))
         modes = [(basis.T / root).astype(self._dtype) @ part for part in anomalies]
         controls = descent.Controls(sweeper, list(centres), modes, self._rows.summed)
         z = prior = root * basis
@@ -211,10 +213,10 @@ class _EnsembleVariational(Windowed, ENKF):
         sites = np.vstack([scheme.sites(step, b.count, b.present) for step, b in batches.items()])
         stack = np.array(parts)
         for number in range(passes):
-            predicted, call = sweeper.forward(list(stack)).predicted, self._team.call()
+            predicted, call = sweeper.forward(list(stack)).predicted, self._communicator.call()
             settings = self._seed ^ (number + 1) << 40, self.step, *scheme.arguments(sites)
-            with self._team.together():
-                with self._team.in_fortran():
+            with self._communicator.together():
+                with self._communicator.in_fortran():
                     self._core.analyse(
                         call.buffer, predicted, y, error, stack[0], *settings, stack[1:]
                     )

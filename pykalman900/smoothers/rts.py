@@ -55,7 +55,7 @@ class RTS(Smoother, EKF):
     def _require_room(self, steps: int) -> None:
         kept = len(self._links) + steps
         kept = kept if self._lag is None else min(kept, self._lag + 1)
-        size = 24 * self._n**2 * kept * self._team.neighbours
+        size = 24 * self._n**2 * kept * self._communicator.ranks_on_node
         require_memory(size, "the RTS smoother", f"{kept:,} steps", "Set or shorten lag.")
 
     def _predict(self) -> None:
@@ -67,13 +67,15 @@ class RTS(Smoother, EKF):
         # What an exact observation has left of a spread is rounding, and must not pass for real.
         analysis_root[:, self._own_moments()[1] == 0] = 0
         _, moved = advanced_modes(self, now.step, now.arrays[0], analysis_root)
-        link, root = self._team.first(joined(last, rows.whole(moved), self._whole_root(noise)))
+        link, root = self._communicator.broadcast(
+            joined(last, rows.whole(moved), self._whole_root(noise))
+        )
         self._links[now.step] = link
         carried = {k: v for k, v in now.carried.items() if k not in ("shift", "transform")}
         return self._predict_with(noise, carried | {"root": root})
 
     def _whole_root(self, noise: StateCovariance) -> Array:
-        if not any(self._team.everyones(noise.variances.size)):
+        if not any(self._communicator.allgather(noise.variances.size)):
             return self._rows.whole(noise.root).astype(float)
         deviations = np.sqrt(self._rows.whole(noise.variances))
         return np.asarray(np.diag(deviations)[deviations > 0])
@@ -84,7 +86,7 @@ class RTS(Smoother, EKF):
             own_root = np.array(last.root[:, self._rows.mine], self._dtype, order="C")
             shift, transform = np.empty_like(last.shift), np.empty_like(last.rest)
             arguments = batch.y, batch.error, after.arrays[0], own_root, shift, transform
-            call, hook = self._team.call(), batch.callback
+            call, hook = self._communicator.call(), batch.callback
             self._run_hook(
                 "mode_weights", call, hook, after.step, *arguments, present=batch.present
             )

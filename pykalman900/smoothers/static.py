@@ -24,8 +24,8 @@ from pykalman900.filters.snapshot import Snapshot
 from pykalman900.filters.watch import tally_of
 from pykalman900.hooks import Model
 from pykalman900.observations import Batch, Observations
+from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
-from pykalman900.parallel.team import team_of
 from pykalman900.smoothers import descent
 from pykalman900.smoothers.background import MOST_MODES, Background
 from pykalman900.smoothers.sweeps import Sweeper, advanced, advanced_modes, observed_modes
@@ -76,7 +76,7 @@ class Var3D(Windowed):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (team := team_of(comm, split)).together():
+        with (communicator := communicator_of(comm, split)).together():
             if localization is not None or minimum is not None:
                 raise InputError(
                     f"{type(self).__name__} has no ensemble to localize or to bound. Build the "
@@ -90,7 +90,7 @@ class Var3D(Windowed):
                 covariance = SquareRoot((given - state) / math.sqrt(len(given) - 1))
             mean = state_array(state)
             self._set_window(model, self._length, iterations, tolerance)
-            super().__init__(model, observations, Rows(team, mean.shape, mean.dtype, split))
+            super().__init__(model, observations, Rows(communicator, mean.shape, mean.dtype, split))
             factor, prior = real_number(inflation, "inflation", 0, 1e6), self._prior(covariance)
             self._background = self._background_of(prior, factor, members, seed)
             first = self._rows.own(mean.ravel())[np.newaxis]
@@ -101,7 +101,7 @@ class Var3D(Windowed):
         self, prior: StateCovariance, factor: float, members: int | None, seed: int | None
     ) -> Background:
         rows = self._rows
-        if not any(self._team.everyones(prior.variances.size)):
+        if not any(self._communicator.allgather(prior.variances.size)):
             return Background(rows, factor * prior.root)
         deviations = factor * np.sqrt(prior.variances)
         uncertain = np.flatnonzero(rows.whole(deviations))
@@ -112,8 +112,10 @@ class Var3D(Windowed):
         count = _SAMPLED_MODES if members is None else whole_number(members, "members", 2)
         require_memory(rows.bytes_here(count), "the covariance", "its sample", "Use fewer members.")
         sample, zero = np.empty((count, rows.count), self._dtype), np.zeros(rows.count, self._dtype)
-        chosen_seed = self._team.first(seed_value(seed or 0))
-        self._team.run(self._core.draw, zero, prior.variances, prior.root, chosen_seed, sample)
+        chosen_seed = self._communicator.broadcast(seed_value(seed or 0))
+        self._communicator.run(
+            self._core.draw, zero, prior.variances, prior.root, chosen_seed, sample
+        )
         return Background(rows, sample).with_deviations(deviations)
 
     def _warn_of_unused(self, members: Any, seed: Any, rotate: Any) -> None:
@@ -125,7 +127,7 @@ class Var3D(Windowed):
                 if value is not None:
                     warn_no_effect(option, f"{name} uses this covariance whole, and draws nothing")
         noise = self._noise
-        if callable(noise) or any(self._team.everyones(bool(noise.diagonal.any()))):
+        if callable(noise) or any(self._communicator.allgather(bool(noise.diagonal.any()))):
             self._watch.once(
                 "model error",
                 f"{name} does not use the model's error: covariance stands for the forecast's "

@@ -97,7 +97,7 @@ class Sweeper:
         adjoint = np.zeros_like(sweep.trajectory[0])
         for step in range(self.end, self.start - 1, -1):
             states = sweep.trajectory[step - self.start]
-            if step < self.end and self._rows.team.size == 1:
+            if step < self.end and self._rows.communicator.size == 1:
                 adjoint = pulled_back(self._model, step, states, adjoint, self._rows)
             elif step < self.end:
                 hook, both = _ModelAdjoint(self._model, self._rows), np.hstack([states, adjoint])
@@ -119,7 +119,7 @@ class Sweeper:
 @MODEL
 def advanced(owner: Filter, hook: Callback, step: int, states: Array) -> Array:
     """The states after one step with no noise, in place."""
-    call, none = owner._team.call(), np.empty((0, states.shape[1]), states.dtype)
+    call, none = owner._communicator.call(), np.empty((0, states.shape[1]), states.dtype)
     call.members = len(states)
     settings = 0, len(states), none.ravel()
     owner._run_hook("ensemble_predict", call, hook, step, np.empty(0), none, states, *settings)
@@ -128,7 +128,9 @@ def advanced(owner: Filter, hook: Callback, step: int, states: Array) -> Array:
 
 def observed(owner: Filter, batch: Batch, step: int, states: Array) -> Array:
     seen = np.empty((len(states), len(batch.y)), states.dtype)
-    owner._run_hook("ensemble_observe", owner._team.call(), batch.callback, step, states, seen)
+    owner._run_hook(
+        "ensemble_observe", owner._communicator.call(), batch.callback, step, states, seen
+    )
     return seen
 
 
@@ -136,13 +138,13 @@ def observed(owner: Filter, batch: Batch, step: int, states: Array) -> Array:
 def advanced_modes(owner: Filter, step: int, mean: Array, modes: Array) -> tuple[Array, Array]:
     """A state after one step with no noise, and what the tangent makes of modes about it."""
     mean, modes = (np.array(array, owner._dtype, order="C") for array in (mean, modes))
-    owner._run_hook("advance_modes", owner._team.call(), owner._model, step, mean, modes)
+    owner._run_hook("advance_modes", owner._communicator.call(), owner._model, step, mean, modes)
     return mean, modes
 
 
 def observed_modes(owner: Filter, batch: Batch, step: int, mean: Array, modes: Array) -> Array:
     """What the operator makes of a state, and below that what its tangent makes of the modes."""
-    images, call = np.zeros((1 + len(modes), len(batch.y))), owner._team.call(len(modes))
+    images, call = np.zeros((1 + len(modes), len(batch.y))), owner._communicator.call(len(modes))
     owner._run_hook("rrsqrtkf_observe", call, batch.callback, step, mean, modes, images)
     return images
 
