@@ -9,8 +9,7 @@ foreach precision, settings : precisions
   # Both precisions define the same names, so each library binds its own.
   built = shared_library(
     name,
-    parts['sources'], 'arguments.f90', 'schemes.f90', 'covariance.f90', 'state_filters.f90',
-    'ensemble_filters.f90', 'statistics.f90', 'ranks.f90', 'pykalman900.f90', 'flat.f90',
+    parts['sources'], sources['library'],
     c_args: settings['flags'] + '-DPK_SYSTEM_BLAS',
     fortran_args: settings['flags'] + parts['flags'] + parts.get('fortran_flags', []),
     dependencies: [parts['dependencies'], linear_algebra],

@@ -47,8 +47,7 @@ foreach suffix, parts : builds
     flag = host_machine.system() == 'darwin' ? '-exported_symbols_list,' : '--version-script='
     python.extension_module(
       name,
-      parts['sources'], model_sources, 'bridge.f90', 'filters.f90', 'kernels.f90', 'models.f90',
-      'runs.f90', 'scipy_blas.c', wrapper, numpy_folders[1] / 'fortranobject.c',
+      parts['sources'], sources['python'], wrapper, numpy_folders[1] / 'fortranobject.c',
       c_args: [
         '-I' + numpy_folders[0], '-I' + numpy_folders[1], '-w',
         '-DF2PY_THREAD_LOCAL_DECL=_Thread_local', flags,

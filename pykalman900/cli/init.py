@@ -23,9 +23,8 @@ def init(options: argparse.Namespace) -> None:
         if kind in ("fortran", "classic"):
             for part in (*_LIBRARY, *["algorithm900"] * (kind == "classic")):
                 _copy(package / "fortran" / part, stage / "library" / part)
-            (stage / "library/library.mk").write_bytes(
-                (package / "starters/library.mk").read_bytes()
-            )
+            for file in (package / "starters/library.mk", package / "fortran/sources.txt"):
+                (stage / "library" / file.name).write_bytes(file.read_bytes())
         if kind in ("runoff", "rainfall"):
             getattr(import_module("pykalman900.experiment.twins"), f"write_{kind}")(stage)
         for entry in list(stage.iterdir()):

@@ -246,3 +246,10 @@ def test_the_library_exports_every_symbol_that_was_released(package_config):
     assert list(surface.breaks(promised, exported)) == []
     single = surface.library_symbols(Path(folder, "libpykalman900-single.so"))
     assert set(single) == {re.sub("^pk_d", "pk_s", name) for name in exported}
+
+
+def test_the_list_of_sources_has_every_file_of_the_library():
+    folder = HERE.parents[1] / "fortran"
+    listed = re.findall(r"^\w+ (\S+)$", (folder / "sources.txt").read_text(), re.MULTILINE)
+    files = {str(file.relative_to(folder)) for file in folder.rglob("*.[fF]90")}
+    assert {file for file in files - set(listed) if not file.startswith("algorithm900")} == set()
