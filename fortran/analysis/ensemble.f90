@@ -1,6 +1,6 @@
 !> One ensemble analysis: small weights from the predicted observations, then one pass.
 module pk_analysis_ensemble
-   use pk_analysis_crowded, only: crowded_weights
+   use pk_analysis_gram, only: gram_weights
    use pk_analysis_gain, only: gain_type, solve_gain
    use pk_analysis_reduction, only: leading_directions, sampled_rows, small_factor, tally_worst_loss
    use pk_analysis_whitening, only: observation_set
@@ -45,7 +45,7 @@ contains
       m = size(predicted, 2)
       tallying = .false.
       if (present(tallied)) tallying = tallied
-      call crowded_weights(predicted, set, inflation, noise, rooted(method), plain(method), left)
+      call gram_weights(predicted, set, inflation, noise, rooted(method), plain(method), left)
       if (allocated(left)) then
          allocate (right(m, m), source=0.0_dp)
          do j = 1, m

@@ -18,7 +18,7 @@ module pk_models_transport
    type, public :: transport_type
       integer :: nx, ny, nz, substeps
       type(sweep_type) :: sweeps(3)
-      real(wp) :: echo = 0  !< share of the edge's own air in what enters through the sides
+      real(wp) :: recirculation = 0  !< share of the edge's own air in what enters through the sides
       real(wp) :: dt      !< of a substep, s
       real(wp) :: source  !< rise of the lowest layer in one substep, per unit of emission
       real(wp), allocatable :: below(:), above(:), pivot(:)  !< the factored vertical diffusion
@@ -147,7 +147,7 @@ contains
          end do
          do substep = 1, plan%substeps
             do s = 1, count
-               if (plan%echo > 0) call echo_edges(plan, inflow(:, :, s, member), c(:, s))
+               if (plan%recirculation > 0) call recirculate(plan, inflow(:, :, s, member), c(:, s))
                do d = 1, 3
                   call sweep(plan%sweeps(d), limited, c(:, s), flux)
                end do
@@ -203,22 +203,22 @@ contains
    end subroutine add_rim
 
    !> The air upwind has had much the same day as the air at the edge.
-   pure subroutine echo_edges(plan, inflow, c)
+   pure subroutine recirculate(plan, inflow, c)
       type(transport_type), intent(in) :: plan
       real(wp), intent(in) :: inflow(:, :)
       real(wp), intent(inout) :: c(0:plan%nx + 1, 0:plan%ny + 1, -1:plan%nz + 2)
 
       integer :: k
 
-      associate (nx => plan%nx, ny => plan%ny, echo => plan%echo)
+      associate (nx => plan%nx, ny => plan%ny, share => plan%recirculation)
          do k = 1, plan%nz
-            c(0, 1:ny, k) = echo*c(1, 1:ny, k) + (1 - echo)*inflow(1, :)
-            c(nx + 1, 1:ny, k) = echo*c(nx, 1:ny, k) + (1 - echo)*inflow(nx, :)
-            c(1:nx, 0, k) = echo*c(1:nx, 1, k) + (1 - echo)*inflow(:, 1)
-            c(1:nx, ny + 1, k) = echo*c(1:nx, ny, k) + (1 - echo)*inflow(:, ny)
+            c(0, 1:ny, k) = share*c(1, 1:ny, k) + (1 - share)*inflow(1, :)
+            c(nx + 1, 1:ny, k) = share*c(nx, 1:ny, k) + (1 - share)*inflow(nx, :)
+            c(1:nx, 0, k) = share*c(1:nx, 1, k) + (1 - share)*inflow(:, 1)
+            c(1:nx, ny + 1, k) = share*c(1:nx, ny, k) + (1 - share)*inflow(:, ny)
          end do
       end associate
-   end subroutine echo_edges
+   end subroutine recirculate
 
    pure subroutine strip_rim(nx, ny, nz, c, field)
       integer, intent(in) :: nx, ny, nz

@@ -31,8 +31,10 @@ contains
       real(wp), intent(inout) :: field(nx, ny, nz)
 
       real(wp), allocatable :: r(:, :, :), plane(:, :)
+      real(wp) :: share
       integer :: substep, k, d
 
+      share = plan%recirculation
       allocate (r(0:nx + 1, 0:ny + 1, -1:nz + 2), plane(0:nx + 1, 0:ny + 1), source=0.0_wp)
       r(1:nx, 1:ny, 1:nz) = field
       emission = 0
@@ -48,11 +50,11 @@ contains
          do d = 3, 1, -1
             call sweep_back(plan%sweeps(d), size(r), r)
          end do
-         do k = 1, merge(nz, 0, plan%echo > 0)
-            call echo_back(plan%echo, r(0, 1:ny, k), r(1, 1:ny, k), plane(1, 1:ny))
-            call echo_back(plan%echo, r(nx + 1, 1:ny, k), r(nx, 1:ny, k), plane(nx, 1:ny))
-            call echo_back(plan%echo, r(1:nx, 0, k), r(1:nx, 1, k), plane(1:nx, 1))
-            call echo_back(plan%echo, r(1:nx, ny + 1, k), r(1:nx, ny, k), plane(1:nx, ny))
+         do k = 1, merge(nz, 0, share > 0)
+            call recirculate_back(share, r(0, 1:ny, k), r(1, 1:ny, k), plane(1, 1:ny))
+            call recirculate_back(share, r(nx + 1, 1:ny, k), r(nx, 1:ny, k), plane(nx, 1:ny))
+            call recirculate_back(share, r(1:nx, 0, k), r(1:nx, 1, k), plane(1:nx, 1))
+            call recirculate_back(share, r(1:nx, ny + 1, k), r(1:nx, ny, k), plane(1:nx, ny))
          end do
       end do
 
@@ -66,14 +68,14 @@ contains
       inflow = plane(1:nx, 1:ny)
    end subroutine pull_back
 
-   elemental subroutine echo_back(echo, rim, edge, inflow)
-      real(wp), intent(in) :: echo
+   elemental subroutine recirculate_back(recirculation, rim, edge, inflow)
+      real(wp), intent(in) :: recirculation
       real(wp), intent(inout) :: rim, edge, inflow
 
-      edge = edge + echo*rim
-      inflow = inflow + (1 - echo)*rim
+      edge = edge + recirculation*rim
+      inflow = inflow + (1 - recirculation)*rim
       rim = 0
-   end subroutine echo_back
+   end subroutine recirculate_back
 
    pure subroutine sweep_back(plan, cells, r)
       type(sweep_type), intent(in) :: plan

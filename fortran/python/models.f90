@@ -18,20 +18,20 @@ module pk_python_models
 contains
 
    subroutine py_transport(report, members, emission, inflow, spacing, thickness, u, v, kh, kz, &
-                           duration, sun, echo, limited, n, m, nx, ny, nz, k) bind(c)
+                           duration, sun, recirculation, limited, n, m, nx, ny, nz, k) bind(c)
       type(report_type), intent(inout) :: report
       integer(c_int), intent(in) :: limited, n, m, nx, ny, nz, k
       real(wp), intent(inout) :: members(n, m)
       real(wp), intent(in) :: emission(nx, ny, k, m), inflow(nx, ny, k, m)
       real(dp), intent(in) :: spacing, thickness(nz), u(nx + 1, ny, nz), v(nx, ny + 1, nz)
-      real(dp), intent(in) :: kh, kz(nz), duration, sun, echo
+      real(dp), intent(in) :: kh, kz(nz), duration, sun, recirculation
 
       type(status_type) :: status
       type(transport_type) :: plan
 
       call plan_transport(spacing, thickness, u, v, kh, kz(:nz - 1), duration, plan, status)
       if (.not. failed(status)) then
-         plan%echo = real(echo, wp)
+         plan%recirculation = real(recirculation, wp)
          call advance_tracer(plan, limited /= 0, photolysis_rate(sun), emission, inflow, members)
          report%count = plan%substeps
       end if
@@ -39,18 +39,18 @@ contains
    end subroutine py_transport
 
    subroutine py_transport_adjoint(report, members, pulls, spacing, thickness, u, v, kh, kz, &
-                                   duration, echo, n, m, nx, ny, nz) bind(c)
+                                   duration, recirculation, n, m, nx, ny, nz) bind(c)
       type(report_type), intent(inout) :: report
       integer(c_int), intent(in) :: n, m, nx, ny, nz
       real(wp), intent(inout) :: members(n, m), pulls(nx, ny, m, 2)  !< emission, then inflow
       real(dp), intent(in) :: spacing, thickness(nz), u(nx + 1, ny, nz), v(nx, ny + 1, nz)
-      real(dp), intent(in) :: kh, kz(nz), duration, echo
+      real(dp), intent(in) :: kh, kz(nz), duration, recirculation
 
       type(status_type) :: status
       type(transport_type) :: plan
 
       call plan_transport(spacing, thickness, u, v, kh, kz(:nz - 1), duration, plan, status)
-      plan%echo = real(echo, wp)
+      plan%recirculation = real(recirculation, wp)
       if (.not. failed(status)) then
          call pull_back_tracer(plan, pulls(:, :, :, 1), pulls(:, :, :, 2), members)
       end if

@@ -40,9 +40,9 @@ ROUTINES = {
     "first_nonfinite": "members column",
     "moments": "members mean variance",
     "mode_variance": "root variance",
-    "transport": "report members emission inflow spacing thickness u v kh kz duration sun echo "
-    "limited",
-    "transport_adjoint": "report members pulls spacing thickness u v kh kz duration echo",
+    "transport": "report members emission inflow spacing thickness u v kh kz duration sun "
+    "recirculation limited",
+    "transport_adjoint": "report members pulls spacing thickness u v kh kz duration recirculation",
     "add_noise": "report variances noise seed step members",
     "perturbations": "seed step draws",
     "settle": "members prior scheme seed step history",

@@ -64,7 +64,7 @@ class FirstGuess:
     """The lists have an entry for each variable."""
 
     sources: Sources
-    echo: float  # see Flow
+    recirculation: float  # see Flow
     levels: Array  # a typical concentration of each species, in the model's unit
     errors: list[ErrorSettings]
     rows: Array  # that it was calibrated on
@@ -121,7 +121,7 @@ def first_guess(
     if len(errors) == 1:
         settings = settings.model_copy(update={"errors": errors[0]})
     return FirstGuess(
-        sources, trial.echo, levels, errors, rows, free[:, mixture.species], notes
+        sources, trial.recirculation, levels, errors, rows, free[:, mixture.species], notes
     ), settings
 
 
@@ -176,7 +176,7 @@ class _Trial:
     weather: Weather
     rows: Array
     mixture: Mixture
-    echo: float
+    recirculation: float
 
     def run(self, sources: Sources) -> Array:
         """What these sources give at the stations, (rows, species, stations)."""
@@ -190,7 +190,7 @@ class _Trial:
             )
             advance(
                 grid,
-                weather.flow(row, self.echo),
+                weather.flow(row, self.recirculation),
                 3600.0,
                 fields,
                 emission,

@@ -53,7 +53,7 @@ class Tracer:
         self._network, self._mixture, self._weather = network, mixture, weather
         self._domain, self._sources, self._dtype = domain, guess.sources, dtype
         self._errors, self._levels, errors = guess.errors, guess.levels, guess.errors[0]
-        self._echo = guess.echo
+        self._recirculation = guess.recirculation
         self._scales = np.array(mixture.scales)[:, np.newaxis]
         self.offsets = mixture.habits.offset * guess.levels[mixture.species, np.newaxis]
         self.wind_known_until: int | None = None
@@ -191,7 +191,7 @@ class Tracer:
 
         pulls = pull_back(
             self._grid,
-            self._weather.flow(row, self._echo, self.wind_known_until),
+            self._weather.flow(row, self._recirculation, self.wind_known_until),
             3600.0,
             gradients,
         )
@@ -217,7 +217,7 @@ class Tracer:
         flux = self._sources.emitted(row, self._weather.solar_hours[row])
         emission = np.einsum("es,meyx->msyx", self._sources.split, flux * factors)
         sources = (emission, inflow) if reacting else (emission[:, 0], inflow[:, 0])
-        flow = self._weather.flow(row, self._echo, self.wind_known_until)
+        flow = self._weather.flow(row, self._recirculation, self.wind_known_until)
         advance(self._grid, flow, 3600.0, states, *sources, linear=linear, reacting=reacting)
         states[:, self._coefficients] *= self._persistence
 

@@ -73,14 +73,14 @@ class Weather:
         mean = np.interp(rows, rows[measured], np.nanmean(network.wind[measured], axis=1))
         return np.where(measured[:, np.newaxis], network.wind, mean[:, np.newaxis])
 
-    def _flow(self, row: int, echo: float = 0.0, known_until: int | None = None) -> Flow:
+    def _flow(self, row: int, recirculation: float = 0.0, known_until: int | None = None) -> Flow:
         """After ``known_until``, and after the record, the wind repeats that of the last day."""
         model, last = self._model, min(self.last_measured, known_until or self.last_measured)
         source = row if row <= last or last < 0 else last - (last - row) % 24
         u, v, speed = self._from_grid(source) if self.gridded else self._from_stations(source)
         heights = model.night_mixing_m, model.day_mixing_m
         kz = daily_mixing(self._grid, self.solar_hours[row], speed, *heights)
-        return Flow(u, v, model.horizontal_diffusivity or 0.0, kz, self._sun[row], echo)
+        return Flow(u, v, model.horizontal_diffusivity or 0.0, kz, self._sun[row], recirculation)
 
     def _from_grid(self, row: int) -> tuple[Array, Array, float]:
         assert self.gridded is not None

@@ -20,7 +20,7 @@ class Flow:
     kh: float
     kz: Array  # between the layers, (nz - 1)
     sun: float = 0.0  # the cosine of its angle from the zenith
-    echo: float = 0.0  # the share of the edge's own air in what enters through the sides
+    recirculation: float = 0.0  # the share of the edge's own air in what enters through the sides
 
 
 def sun_height(latitude: float, day: Array, solar_hour: Array) -> Array:
@@ -76,7 +76,7 @@ def advance(
         np.append(flow.kz, 0.0),  # f2py cannot pass the empty array of a single layer
         seconds,
         flow.sun,
-        flow.echo,
+        flow.recirculation,
         not linear,
     )
     call.check()
@@ -91,7 +91,7 @@ def pull_back(grid: Grid, flow: Flow, seconds: float, gradients: Array) -> Array
     if gradients.ndim != 2 or gradients.shape[1] < grid.size:
         raise ValueError(f"gradients of shape {gradients.shape} cannot hold a {grid.shape} field")
     call, pulls = Call(), np.zeros((2, len(gradients), grid.ny, grid.nx), gradients.dtype)
-    air = flow.u, flow.v, flow.kh, np.append(flow.kz, 0.0), seconds, flow.echo
+    air = flow.u, flow.v, flow.kh, np.append(flow.kz, 0.0), seconds, flow.recirculation
     core(gradients.dtype).transport_adjoint(
         call.buffer, gradients, pulls, grid.spacing, grid.thickness, *air
     )

@@ -43,10 +43,10 @@ def test_mass_in_a_closed_box_grows_by_exactly_what_is_emitted(seed, linear):
     assert_allclose(mass(grid, fields), expected, rtol=1e-12)
 
 
-@given(seed=st.integers(0, 10**6), echo=st.sampled_from([0, 0.7]))
-def test_the_adjoint_identity_holds(seed, echo):
+@given(seed=st.integers(0, 10**6), recirculation=st.sampled_from([0, 0.7]))
+def test_the_adjoint_identity_holds(seed, recirculation):
     grid, flow, fields = rough_case(seed, closed=False)
-    flow, rng = dataclasses.replace(flow, echo=echo), np.random.default_rng(seed)
+    flow, rng = dataclasses.replace(flow, recirculation=recirculation), np.random.default_rng(seed)
     sources, weights = rng.random((2, 3, grid.ny, grid.nx)), rng.random(fields.shape)
     moved, pulled = fields.copy(), weights.copy()
     advance(grid, flow, 900, moved, *sources, linear=True)

@@ -2,7 +2,7 @@
 !> gives G = Z^T Z, for the whitened modes Z, and the rest is of the ensemble's size.
 !>
 !> G has half the digits of Z, so this declines precise observations, and exact or correlated ones.
-module pk_analysis_crowded
+module pk_analysis_gram
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_linalg_blas, only: dgemm, dsyrk, hold_blas, release_blas
    use pk_linalg_dense, only: centred_rows, mirror_lower
@@ -11,13 +11,13 @@ module pk_analysis_crowded
    use pk_linalg_tall_update, only: always, block_rows, worth_threads
    implicit none
    private
-   public :: crowded_weights
+   public :: gram_weights
 
 contains
 
    !> The W of  mean + inflation A + A W, or nothing. With C = I + G the anomalies lose the share
    !> `rooted` (I - C^-1/2) + `plain` (I - C^-1), and the members gain C^-1 Z^T (misfit + noise).
-   subroutine crowded_weights(predicted, set, inflation, noise, rooted, plain, weights)
+   subroutine gram_weights(predicted, set, inflation, noise, rooted, plain, weights)
       real(dp), intent(in) :: predicted(:, :), inflation, noise(:, :), rooted, plain
       type(observation_set), intent(in) :: set
       real(dp), allocatable, intent(out) :: weights(:, :)
@@ -45,7 +45,7 @@ contains
          weights(:, j) = weights(:, j) + moved*(inflation/sqrt(m - 1.0_dp))
       end do
       call set%team%share(weights)
-   end subroutine crowded_weights
+   end subroutine gram_weights
 
    !> [Z d]^T [Z d noise], for the whitened misfit d. Threads do not change the order of the sums.
    function products(predicted, set, scale, noise) result(sums)
@@ -92,4 +92,4 @@ contains
       call mirror_lower(sums(:, :m + 1))
    end function products
 
-end module pk_analysis_crowded
+end module pk_analysis_gram
