@@ -11,16 +11,13 @@ from pykalman900._runtime.warnings import as_flag
 from pykalman900.errors import InputError
 from pykalman900.inflation import RTPS, AdaptiveInflation
 from pykalman900.localization import Localization
+from pykalman900.methods import analysis_code
 from pykalman900.parallel.rows import Rows
-
-_METHODS = {"enkf": 1, "etkf": 2, "denkf": 3}  # as in fortran/analysis/ensemble.f90
 
 
 class Scheme:
     def __init__(self, method: str, inflation: Any, rotate: bool = False) -> None:
-        if not isinstance(method, str) or method not in _METHODS:
-            raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
-        self.method, self.factor, relaxation, self.adaptation = _METHODS[method], 1.0, 0.0, 0.0
+        self.method, self.factor, relaxation, self.adaptation = analysis_code(method), 1.0, 0.0, 0.0
         if isinstance(inflation, RTPS):
             relaxation = inflation.share
         elif isinstance(inflation, AdaptiveInflation):

@@ -56,7 +56,7 @@ def python_names():
         if inspect.isclass(value):
             bases = [base.__name__ for base in value.__mro__[1:]]
             described[name]["bases"] = [base for base in bases if base in importable]
-            described[name] |= _constructor(value)
+            described[name] |= constructor(value)
             for member in own_members(value):
                 found = inspect.getattr_static(value, member, None)
                 is_method = inspect.isfunction(found) or isinstance(found, classmethod)
@@ -81,7 +81,7 @@ def _signature(function):
     }
 
 
-def _constructor(kind):
+def constructor(kind):
     """Its signature, with what ``*problem`` and ``**options`` hand on to a base class."""
     merged = {"positional": [], "defaults": {}, "variadic": []}
     for base in kind.__mro__:

@@ -1,7 +1,8 @@
 !> One ensemble analysis: small weights from the predicted observations, then one pass.
 module pk_analysis_ensemble
-   use pk_analysis_gram, only: gram_weights
    use pk_analysis_gain, only: gain_type, solve_gain
+   use pk_analysis_gram, only: gram_weights
+   use pk_analysis_methods, only: methods
    use pk_analysis_reduction, only: leading_directions, sampled_rows, small_factor, tally_worst_loss
    use pk_analysis_whitening, only: observation_set
    use pk_linalg_dense, only: add_product, centred_rows, row_squares, scaled_columns, times
@@ -13,8 +14,6 @@ module pk_analysis_ensemble
    implicit none
    private
    public :: ensemble_weights, perturbations, apply_weights, apply_and_reduce
-
-   integer, parameter, public :: perturbed_observations = 1, symmetric_transform = 2, half_gain = 3
 
 contains
 
@@ -37,15 +36,16 @@ contains
 
       type(gain_type) :: gain
       real(dp), allocatable :: anomalies(:, :), removed(:)
-      real(dp) :: root_m
-      real(dp), parameter :: rooted(3) = [0, 1, 0], plain(3) = [1.0_dp, 0.0_dp, 0.5_dp]  ! by method
+      real(dp) :: root_m, rooted, plain
       integer :: m, j
       logical :: tallying
 
       m = size(predicted, 2)
       tallying = .false.
       if (present(tallied)) tallying = tallied
-      call gram_weights(predicted, set, inflation, noise, rooted(method), plain(method), left)
+      rooted = methods(method)%rooted
+      plain = methods(method)%plain
+      call gram_weights(predicted, set, inflation, noise, rooted, plain, left)
       if (allocated(left)) then
          allocate (right(m, m), source=0.0_dp)
          do j = 1, m
@@ -60,10 +60,10 @@ contains
                       set%values - (predicted(:, 1) - anomalies(:, 1)), gain, status)
       if (failed(status)) return
 
-      removed = gain%absorbed*(rooted(method)/(1 + gain%remaining) + plain(method))
+      removed = gain%absorbed*(rooted/(1 + gain%remaining) + plain)
       left = gain%directions*(inflation/root_m)
       right = spread(gain%shift, 2, m) - transpose(scaled_columns(gain%directions, root_m*removed))
-      if (method == perturbed_observations) then
+      if (methods(method)%perturbs) then
          call add_product(right, 1.0_dp, gain%response, noise(:set%noisy, :), "TN")
       end if
       if (tallying) call tally_shrinkage(inflation, left, right, status)
@@ -117,7 +117,7 @@ contains
 
       integer :: first, last, j
 
-      allocate (noise(merge(p, 0, method == perturbed_observations), m))
+      allocate (noise(merge(p, 0, methods(method)%perturbs), m))
       !$omp parallel do private(last, j) if (worth_threads(size(noise, 1), m))
       do first = 1, size(noise, 1), block_rows
          last = first + min(block_rows - 1, p - first)

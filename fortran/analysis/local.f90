@@ -6,11 +6,11 @@
 !> the EnKF. Few variables need that, so the weights are never formed. Exact, correlated or very
 !> precise observations take the general gain instead.
 module pk_analysis_local
-   use pk_analysis_ensemble, only: ensemble_weights, half_gain, perturbed_observations, &
-                                   symmetric_transform
+   use pk_analysis_ensemble, only: ensemble_weights
    use pk_analysis_inflation, only: adapted, inflation_type
    use pk_analysis_localization, only: group_rows, index_sites, index_type, localization_type, &
                                        nearby
+   use pk_analysis_methods, only: methods
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_linalg_blas, only: dgemm, hold_blas, release_blas
    use pk_linalg_dense, only: centred_rows
@@ -307,9 +307,7 @@ contains
          gain = projected(local, solved)
       end if
       gain = gain/sqrt(m - 1.0_dp)
-      if (shared%method /= symmetric_transform) then
-         removed = solved/merge(2, 1, shared%method == half_gain)
-      end if
+      if (methods(shared%method)%rooted == 0) removed = methods(shared%method)%plain*solved
       change = dot_product(gain, local%misfit)
       do i = 1, size(removed)
          if (local%q <= m) then
@@ -318,7 +316,7 @@ contains
             change = change - local%gram(:, i)*removed(i)
          end if
       end do
-      if (shared%method /= perturbed_observations) return
+      if (.not. methods(shared%method)%perturbs) return
       do i = 1, local%q
          change = change + shared%noise(:, local%which(i))*gain(i)
       end do

@@ -1,11 +1,11 @@
 !> A whole ensemble analysis: inflation, the global or the local update, and rotation.
 module pk_analysis_scheme
-   use pk_analysis_ensemble, only: apply_and_reduce, apply_weights, ensemble_weights, &
-                                   perturbations, perturbed_observations
+   use pk_analysis_ensemble, only: apply_and_reduce, apply_weights, ensemble_weights, perturbations
    use pk_analysis_inflation, only: adapted, factor_column, growth_column, inflation_type, &
                                     random_rotation, settle_spread
    use pk_analysis_local, only: analyse_locally
    use pk_analysis_localization, only: localization_type
+   use pk_analysis_methods, only: enkf_method
    use pk_analysis_whitening, only: observation_set
    use pk_linalg_dense, only: centred_rows, row_squares
    use pk_linalg_kinds, only: dp, i8, wp
@@ -19,7 +19,7 @@ module pk_analysis_scheme
    public :: analyse_members, finish_analysis
 
    type, public :: scheme_type
-      integer :: method = perturbed_observations
+      integer :: method = enkf_method
       integer(i8) :: seed = 0
       logical :: rotate = .false.
       type(inflation_type) :: inflation

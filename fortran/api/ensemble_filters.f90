@@ -6,7 +6,7 @@ module pk_api_ensemble_filters
    use pk_api_arguments, only: check_members, finish, model_hook, require, require_same, &
                                take_noise, take_observations, take_weights
    use pk_api_procedures, only: pk_observe, pk_step, procedure_hook
-   use pk_api_schemes, only: take_inflation, take_localization
+   use pk_api_schemes, only: check_method, take_inflation, take_localization
    use pk_filters_enkf, only: enkf_correct
    use pk_filters_rrsqrtenkf, only: rrsqrtenkf_predict, rrsqrtenkf_reduce
    use pk_linalg_kinds, only: dp, i8, wp
@@ -146,8 +146,7 @@ contains
       scheme%seed = seed
       if (present(rotate)) scheme%rotate = rotate
       allocate (scheme%weights(0))
-      call require(method >= 1 .and. method <= 3, "method must be pk_enkf, pk_etkf or pk_denkf", &
-                   outcome)
+      call check_method(method, outcome)
       call take_inflation(size(members, 1), scheme%inflation, carried, outcome, inflation, &
                           relaxation, adaptation, history)
       call take_localization(size(members, 1), y, scheme%localization, outcome, positions, &

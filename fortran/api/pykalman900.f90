@@ -1,7 +1,7 @@
 !> The public interface for Fortran 90 and later. All other modules are private to the library.
 module pykalman900
-   use pk_analysis_ensemble, only: pk_denkf => half_gain, pk_enkf => perturbed_observations, &
-                                   pk_etkf => symmetric_transform
+   use pk_analysis_methods, only: pk_denkf => denkf_method, pk_enkf => enkf_method, &
+                                  pk_etkf => etkf_method
    use pk_api_ensemble_filters, only: pk_enkf_correct, pk_enkf_predict, pk_ensemble_correct, &
                                       pk_rrsqrtenkf_correct, pk_rrsqrtenkf_predict
    use pk_api_ranks, only: pk_gather, pk_rows

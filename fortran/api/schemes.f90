@@ -3,14 +3,30 @@ module pk_api_schemes
    use, intrinsic :: ieee_arithmetic, only: ieee_is_nan
    use pk_analysis_inflation, only: inflation_type
    use pk_analysis_localization, only: localization_type
+   use pk_analysis_methods, only: methods
    use pk_api_arguments, only: require
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: failed, status_type
    implicit none
    private
-   public :: take_inflation, take_localization
+   public :: check_method, take_inflation, take_localization
 
 contains
+
+   subroutine check_method(method, status)
+      integer, intent(in) :: method
+      type(status_type), intent(inout) :: status
+
+      character(len=:), allocatable :: names
+      integer :: k
+
+      names = ""
+      do k = 1, size(methods) - 1
+         names = names//" pk_"//trim(methods(k)%name)//","
+      end do
+      names = names(:len(names) - 1)//" or pk_"//trim(methods(size(methods))%name)
+      call require(any(methods%code == method), "method must be"//names, status)
+   end subroutine check_method
 
    subroutine take_inflation(n, taken, carried, status, factor, relaxation, adaptation, history)
       integer, intent(in) :: n

@@ -4,7 +4,8 @@
 !> wetness, which relaxes to 1. The members are a first-order Hermite expansion of both, in germs
 !> that are exactly orthonormal over the members, so their moments have no sampling error.
 module pk_filters_penkf
-   use pk_analysis_ensemble, only: apply_weights, ensemble_weights, symmetric_transform
+   use pk_analysis_ensemble, only: apply_weights, ensemble_weights
+   use pk_analysis_methods, only: etkf_method
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_linalg_blas, only: hold_blas, release_blas
    use pk_linalg_kinds, only: dp, i8, wp
@@ -83,7 +84,7 @@ contains
          if (size(seen) > 0) then
             call prepare_observations(team_type(), rain(day, seen), &
                                       spread([setup%error], 1, size(seen)), set, status)
-            call ensemble_weights(real(members(s + seen, :), dp), set, symmetric_transform, &
+            call ensemble_weights(real(members(s + seen, :), dp), set, etkf_method, &
                                   1.0_dp, no_noise, left, right, status)
             if (failed(status)) return
             call apply_weights(members, 1.0_dp, left, right)

@@ -1,10 +1,10 @@
 !> The entry points that call no hook. The signatures are in signatures.py.
 module pk_python_kernels
    use, intrinsic :: iso_c_binding, only: c_int
-   use pk_analysis_ensemble, only: apply_weights, ensemble_weights, perturbations, &
-                                   perturbed_observations
+   use pk_analysis_ensemble, only: apply_weights, ensemble_weights, perturbations
    use pk_analysis_inflation, only: bound_members
    use pk_analysis_localization, only: nearest_variables
+   use pk_analysis_methods, only: enkf_method
    use pk_analysis_sampling, only: add_noise, draw_members
    use pk_analysis_scheme, only: analyse_members, finish_analysis, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
@@ -141,8 +141,7 @@ contains
       integer(c_int), intent(in) :: step, m, p
       real(dp), intent(inout) :: draws(p, m)
 
-      draws = perturbations(perturbed_observations, stream_type(seed, step, observation_noise), &
-                            p, m)
+      draws = perturbations(enkf_method, stream_type(seed, step, observation_noise), p, m)
    end subroutine py_perturbations
 
    subroutine py_bound(members, minimum, raised, n, m) bind(c)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from pykalman900 import InputError, ModelError, NumericalError, __version__
 from pykalman900.cli.ranks import takes_part
+from pykalman900.methods import ANALYSIS_CODES
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -82,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--variables", required=True, metavar="A,B", help="the variables to update")
     add("--output", type=Path, default=Path("analysis"), metavar="DIR", help="default: analysis")
-    add("--method", choices=["etkf", "enkf", "denkf"], default="etkf", help="default: etkf")
+    add("--method", choices=list(ANALYSIS_CODES), default="etkf", help="default: etkf")
     add("--inflation", type=float, default=1.0, help="multiplies the anomalies first")
     add("--seed", type=int, help="for enkf; give each analysis of a cycle its own")
     return parser

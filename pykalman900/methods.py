@@ -1,0 +1,67 @@
+"""The table of methods. Whatever lists, checks or builds a method by its name reads it here."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Literal
+
+from pykalman900.errors import InputError
+
+
+@dataclass(frozen=True)
+class Method:
+    """One row of the table."""
+
+    name: str  # in an experiment file, on the command line and in a checkpoint
+    location: str  # of its class: a module of this package, and a name in it
+    # The form in which it holds the error covariance. A background is one that never changes.
+    holds: Literal["matrix", "modes", "members", "background"]
+    options: tuple[str, ...]  # the arguments of its class that an experiment can set
+    code: int | None = None  # of its analysis in fortran/analysis/methods.f90, if it is one of them
+    in_experiments: bool = True  # whether the key `method` can name it for any model
+
+    def filter_class(self) -> Any:
+        """Return the class, which is loaded only now."""
+        module, _, name = self.location.rpartition(".")
+        return getattr(import_module(f"pykalman900.{module}"), name)
+
+    @property
+    def sees_later_observations(self) -> bool:
+        """Whether it is a smoother, whose result is a reanalysis."""
+        return "lag" in self.options or "window" in self.options
+
+
+_ENSEMBLE = ("members", "seed", "inflation", "rotate", "localization", "minimum")
+_REDUCED_RANK = ("modes", "weights")
+_VARIATIONAL = (*_ENSEMBLE, "update", "iterations")
+
+METHODS = {
+    method.name: method
+    for method in [
+        Method("ekf", "filters.ekf.EKF", "matrix", ()),
+        Method("rrsqrtkf", "filters.rrsqrtkf.RRSQRTKF", "modes", _REDUCED_RANK),
+        Method("enkf", "filters.ensemble.ENKF", "members", _ENSEMBLE, code=1),
+        Method("rrsqrtenkf", "filters.ensemble.RRSQRTENKF", "members", _ENSEMBLE + _REDUCED_RANK),
+        Method("etkf", "filters.ensemble.ETKF", "members", _ENSEMBLE, code=2),
+        Method("denkf", "filters.ensemble.DEnKF", "members", _ENSEMBLE, code=3),
+        Method("rts", "smoothers.rts.RTS", "matrix", ("lag",)),
+        Method("enks", "smoothers.enks.EnKS", "members", (*_ENSEMBLE, "lag", "damping", "update")),
+        Method("var3d", "smoothers.static.Var3D", "background", ("iterations",)),
+        Method("var4d", "smoothers.static.Var4D", "background", ("iterations", "window")),
+        Method("en3dvar", "smoothers.ensemble.En3DVar", "members", _VARIATIONAL),
+        Method("en4dvar", "smoothers.ensemble.En4DVar", "members", (*_VARIATIONAL, "window")),
+        Method("henf", "smoothers.ensemble.HEnF", "members", _VARIATIONAL),
+        Method("hens", "smoothers.ensemble.HEnS", "members", (*_VARIATIONAL, "window")),
+        Method("dualenkf", "dual.filter.DualENKF", "members", _ENSEMBLE, in_experiments=False),
+        Method("chaos", "chaos.filter.ChaosFilter", "modes", (), in_experiments=False),
+    ]
+}
+
+# The ensemble analyses that need no model, as `analyse` offers them.
+ANALYSIS_CODES = {name: method.code for name, method in METHODS.items() if method.code}
+
+
+def analysis_code(name: Any) -> int:
+    """Return the code by which Fortran knows an ensemble analysis."""
+    if not isinstance(name, str) or name not in ANALYSIS_CODES:
+        raise InputError(f"method must be one of {', '.join(ANALYSIS_CODES)}, not {name!r}.")
+    return ANALYSIS_CODES[name]
