@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pykalman900._runtime.arrays import Array, finite_array
+from pykalman900._runtime.options import AnalysisOptions
 from pykalman900._runtime.warnings import as_flag
 from pykalman900.errors import InputError
 from pykalman900.inflation import RTPS, AdaptiveInflation
@@ -105,4 +106,4 @@ class Scheme:
         return self._nearest[1]
 
     def arguments(self, sites: Array) -> tuple[Array, ...]:
-        return np.array(self.numbers, float), self._places, sites, self._period
+        return AnalysisOptions(*self.numbers).buffer, self._places, sites, self._period

@@ -96,7 +96,7 @@ class Weights:
         self._inflation = scheme.factor
         left, right = np.zeros((2, min(members, len(present) + 1), members))
         call = Call()
-        settings = scheme.method, self._inflation, seed_value(seed)
+        settings = scheme.arguments(np.empty(0))[0], seed_value(seed)
         core(np.float64).weights(call.buffer, *inputs, *settings, left, right)
         call.check(present=present)
         rank = max(call.count, 1)  # f2py cannot pass an empty pair

@@ -1,5 +1,7 @@
 """The tables of methods agree with each other, and with the classes that they name."""
 
+import ctypes
+import dataclasses
 import inspect
 import re
 from pathlib import Path
@@ -8,6 +10,7 @@ import pytest
 import surface
 
 import pykalman900 as pk
+from pykalman900._runtime.options import AnalysisOptions
 from pykalman900.methods import ANALYSIS_CODES, METHODS
 
 FORTRAN = Path(__file__).parents[1] / "fortran/analysis"
@@ -33,3 +36,18 @@ def test_a_methods_options_are_arguments_of_its_class(method):
     arguments = surface.constructor(method.filter_class())["defaults"]
     assert set(method.options) <= set(arguments)
     assert ("members" in method.options) == (method.holds == "members")
+
+
+def test_the_analysis_options_mirror_the_fortran_type():
+    text = (FORTRAN / "options.f90").read_text()
+    declared = re.findall(r"\((c_int|c_double)\) :: (\w+) = (\w+|-1)", text)
+    ours = AnalysisOptions(method=1)
+    assert [name for _, name, _ in declared] == [field.name for field in dataclasses.fields(ours)]
+    mirror = type(
+        "Mirror",
+        (ctypes.Structure,),
+        {"_fields_": [(name, getattr(ctypes, kind)) for kind, name, _ in declared]},
+    )
+    read = mirror.from_buffer_copy(ours.buffer)
+    for _, name, default in declared[1:]:
+        assert getattr(read, name) == getattr(ours, name) == float(default)

@@ -5,7 +5,7 @@ module pk_analysis_scheme
                                     random_rotation, settle_spread
    use pk_analysis_local, only: analyse_locally
    use pk_analysis_localization, only: localization_type
-   use pk_analysis_methods, only: enkf_method
+   use pk_analysis_options, only: analysis_options_type
    use pk_analysis_whitening, only: observation_set
    use pk_linalg_dense, only: centred_rows, row_squares
    use pk_linalg_kinds, only: dp, i8, wp
@@ -16,12 +16,11 @@ module pk_analysis_scheme
    use pk_parallel_team, only: largest, summed
    implicit none
    private
-   public :: analyse_members, finish_analysis
+   public :: make_scheme, analyse_members, finish_analysis
 
    type, public :: scheme_type
-      integer :: method = enkf_method
+      type(analysis_options_type) :: options
       integer(i8) :: seed = 0
-      logical :: rotate = .false.
       type(inflation_type) :: inflation
       type(localization_type), allocatable :: localization
       integer :: modes = huge(1)            !< the anomalies are cut to this many, as in eq. 45
@@ -29,6 +28,22 @@ module pk_analysis_scheme
    end type scheme_type
 
 contains
+
+   !> The positions are (axes, variables) and (axes, observations). A global analysis has no axes.
+   subroutine make_scheme(options, seed, places, sites, period, scheme)
+      type(analysis_options_type), intent(in) :: options
+      integer(i8), intent(in) :: seed
+      real(dp), intent(in) :: places(:, :), sites(:, :), period(:)
+      type(scheme_type), intent(out) :: scheme
+
+      scheme%options = options
+      scheme%seed = seed
+      scheme%inflation = inflation_type(options%inflation, options%relaxation, options%adaptation)
+      allocate (scheme%weights(0))
+      if (size(period) == 0) return
+      scheme%localization = localization_type(places, sites, period, options%radius, &
+                                              options%vertical_radius, options%great_circle /= 0)
+   end subroutine make_scheme
 
    !> `past` holds earlier ensembles, which a smoother updates too. `history` is (n, 2), or has no
    !> rows: see pk_analysis_inflation.  A failure of the analysis changes nothing.
@@ -44,7 +59,7 @@ contains
       real(dp), allocatable :: noise(:, :), left(:, :), right(:, :)
       real(wp), allocatable :: mean(:), prior(:)
       real(dp) :: factor
-      integer :: n, m, adapting, k
+      integer :: n, m, method, adapting, k
       logical :: reducing
 
       n = size(members, 1)
@@ -55,15 +70,16 @@ contains
          allocate (mean(n), prior(n))
          call member_moments(members, mean, prior)
       end if
-      noise = perturbations(scheme%method, stream_type(scheme%seed, step, observation_noise), &
+      method = scheme%options%method
+      noise = perturbations(method, stream_type(scheme%seed, step, observation_noise), &
                             size(predicted, 1), m)
 
       if (allocated(scheme%localization)) then
-         call analyse_locally(scheme%localization, scheme%method, scheme%inflation, predicted, &
+         call analyse_locally(scheme%localization, method, scheme%inflation, predicted, &
                               set, noise, members, past, history(:adapting, factor_column), status)
       else
          factor = global_factor(scheme%inflation, predicted, set, history(:, factor_column))
-         call ensemble_weights(predicted, set, scheme%method, factor, noise, left, right, status, &
+         call ensemble_weights(predicted, set, method, factor, noise, left, right, status, &
                                tallied=.true.)
          if (failed(status)) return
          if (reducing .and. scheme%inflation%factor == 1 &
@@ -110,7 +126,7 @@ contains
          call settle_spread(scheme%inflation, prior, members, history(:, growth_column), &
                             history(:reported, factor_column))
       end if
-      if (.not. scheme%rotate) return
+      if (scheme%options%rotate == 0) return
       change = random_rotation(stream_type(scheme%seed, step, rotation_draw), m)
       call update_members(n, m, members, 1.0_dp, change)
       do k = 1, size(past, 3)

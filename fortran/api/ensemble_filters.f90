@@ -1,7 +1,8 @@
 !> The ensemble filters for Fortran programs. docs/fortran.md describes the arguments.
 !> The ENKF is the RRSQRTENKF with a mode for every member.
 module pk_api_ensemble_filters
-   use pk_analysis_scheme, only: scheme_type
+   use pk_analysis_options, only: analysis_options_type
+   use pk_analysis_scheme, only: make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set
    use pk_api_arguments, only: check_members, finish, model_hook, require, require_same, &
                                take_noise, take_observations, take_weights
@@ -139,18 +140,19 @@ contains
 
       type(status_type) :: outcome
       type(scheme_type) :: scheme
-      real(dp), allocatable :: carried(:, :)
+      type(analysis_options_type) :: options
+      real(dp), allocatable :: carried(:, :), places(:, :), sites(:, :), periods(:)
       real(dp) :: share
 
-      scheme%method = method
-      scheme%seed = seed
-      if (present(rotate)) scheme%rotate = rotate
-      allocate (scheme%weights(0))
+      options%method = method
+      if (present(rotate)) options%rotate = merge(1, 0, rotate)
       call check_method(method, outcome)
-      call take_inflation(size(members, 1), scheme%inflation, carried, outcome, inflation, &
-                          relaxation, adaptation, history)
-      call take_localization(size(members, 1), y, scheme%localization, outcome, positions, &
-                             observation_positions, radius, vertical_radius, period, great_circle)
+      call take_inflation(size(members, 1), options, carried, outcome, inflation, relaxation, &
+                          adaptation, history)
+      call take_localization(size(members, 1), y, options, places, sites, periods, outcome, &
+                             positions, observation_positions, radius, vertical_radius, period, &
+                             great_circle)
+      call make_scheme(options, int(seed, i8), places, sites, periods, scheme)
       call correct(observe, l, members, scheme, y, carried, share, outcome, status, message, &
                    variances, matrix, comm, split)
       if (present(history) .and. status == 0) history = real(carried, wp)
@@ -180,7 +182,8 @@ contains
       call form_team(size(members, 1), team, outcome, comm)
       share = 1
       call check_members(team%total, members, outcome)
-      call require_same(team, [size(members, 2), scheme%modes, int(scheme%seed), l, scheme%method, &
+      call require_same(team, [size(members, 2), scheme%modes, int(scheme%seed), l, &
+                               scheme%options%method, &
                                merge(1, 0, allocated(scheme%localization))], &
                         "m, modes, seed, l and the method", outcome)
       call take_observations(team, observe, y, hook, set, outcome, variances, matrix, split=split, &

@@ -1,9 +1,8 @@
-!> The optional arguments of `pk_ensemble_correct`, checked and put into a scheme's parts.
+!> The optional arguments of `pk_ensemble_correct`, checked and put into analysis options.
 module pk_api_schemes
    use, intrinsic :: ieee_arithmetic, only: ieee_is_nan
-   use pk_analysis_inflation, only: inflation_type
-   use pk_analysis_localization, only: localization_type
    use pk_analysis_methods, only: methods
+   use pk_analysis_options, only: analysis_options_type
    use pk_api_arguments, only: require
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: failed, status_type
@@ -30,19 +29,19 @@ contains
 
    subroutine take_inflation(n, taken, carried, status, factor, relaxation, adaptation, history)
       integer, intent(in) :: n
-      type(inflation_type), intent(out) :: taken
+      type(analysis_options_type), intent(inout) :: taken
       real(dp), allocatable, intent(out) :: carried(:, :)
       type(status_type), intent(inout) :: status
       real(wp), intent(in), optional :: factor, relaxation, adaptation, history(:, :)
 
-      if (present(factor)) taken%factor = factor
+      if (present(factor)) taken%inflation = factor
       if (present(relaxation)) taken%relaxation = relaxation
       if (present(adaptation)) taken%adaptation = adaptation
-      call require(taken%factor > 0 .and. taken%factor <= huge(1.0_wp), &
+      call require(taken%inflation > 0 .and. taken%inflation <= huge(1.0_wp), &
                    "inflation must be a positive number", status)
       call require(taken%relaxation >= 0 .and. taken%relaxation <= 1, &
                    "relaxation must be from 0 to 1", status)
-      call require(taken%adaptation == 0 .or. (taken%adaptation > 0 .and. taken%factor > 1 &
+      call require(taken%adaptation == 0 .or. (taken%adaptation > 0 .and. taken%inflation > 1 &
                                                .and. present(history)), &
                    "adaptation must be positive, with history and an inflation above 1", status)
       allocate (carried(0, 2))
@@ -52,11 +51,13 @@ contains
       carried = real(history, dp)
    end subroutine take_inflation
 
-   subroutine take_localization(n, y, taken, status, positions, sites, radius, vertical_radius, &
-                                period, great_circle)
+   !> `places`, `observed` and `periods` are as `make_scheme` takes them.
+   subroutine take_localization(n, y, taken, places, observed, periods, status, positions, sites, &
+                                radius, vertical_radius, period, great_circle)
       integer, intent(in) :: n
       real(wp), intent(in) :: y(:)
-      type(localization_type), allocatable, intent(out) :: taken
+      type(analysis_options_type), intent(inout) :: taken
+      real(dp), allocatable, intent(out) :: places(:, :), observed(:, :), periods(:)
       type(status_type), intent(inout) :: status
       real(wp), intent(in), optional :: positions(:, :), sites(:, :), period(:)
       real(wp), intent(in), optional :: radius, vertical_radius
@@ -64,6 +65,7 @@ contains
 
       integer :: axes, horizontal, i
 
+      allocate (places(0, 0), observed(0, 0), periods(0))
       call require(all([present(sites), present(radius)] .eqv. present(positions)), &
                    "positions, observation_positions and radius go together", status)
       if (failed(status) .or. .not. present(positions)) return
@@ -76,9 +78,10 @@ contains
                    "a position is infinite", status)
       call require(radius >= 0, "radius must not be negative", status)
       if (failed(status)) return
-      taken = localization_type(real(positions, dp), &
-                                real(sites(:, pack([(i, i=1, size(y))], .not. ieee_is_nan(y))), &
-                                     dp), spread(0.0_dp, 1, axes), real(radius, dp))
+      places = real(positions, dp)
+      observed = real(sites(:, pack([(i, i=1, size(y))], .not. ieee_is_nan(y))), dp)
+      periods = spread(0.0_dp, 1, axes)
+      taken%radius = radius
       if (present(vertical_radius)) then
          call require(vertical_radius >= 0, "vertical_radius must not be negative", status)
          taken%vertical_radius = vertical_radius
@@ -86,10 +89,10 @@ contains
       if (present(period)) then
          call require(size(period) == horizontal .and. all(period >= 0 .and. period <= huge(y)), &
                       "period must have a length, or 0, for each horizontal axis", status)
-         if (.not. failed(status)) taken%period(:horizontal) = period
+         if (.not. failed(status)) periods(:horizontal) = period
       end if
-      if (present(great_circle)) taken%great_circle = great_circle
-      if (taken%great_circle) then
+      if (present(great_circle)) taken%great_circle = merge(1, 0, great_circle)
+      if (taken%great_circle /= 0) then
          call require(horizontal == 2 .and. .not. (any(abs(positions(1, :)) > 90) &
                                                    .or. any(abs(sites(1, :)) > 90)), &
                       "great_circle needs latitude and longitude, in that order", status)

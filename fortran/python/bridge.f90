@@ -1,11 +1,8 @@
 !> What the entry points share: Python callbacks as hooks, and the report that Python reads.
 module pk_python_bridge
    use, intrinsic :: iso_c_binding, only: c_associated, c_char, c_f_procpointer, c_funptr, c_int
-   use pk_analysis_inflation, only: inflation_type
-   use pk_analysis_localization, only: localization_type
-   use pk_analysis_scheme, only: scheme_type
    use pk_api_procedures, only: pk_step, pk_step_tangent, procedure_hook
-   use pk_linalg_kinds, only: dp, i8, wp
+   use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: bad_input, fail, failed, hook_failure, message_length, &
                                status_type, tally_type
    use pk_parallel_forming, only: form_team
@@ -13,7 +10,7 @@ module pk_python_bridge
    use pk_parallel_team, only: team_type
    implicit none
    private
-   public :: python_callback, make_hook, make_scheme, join, publish
+   public :: python_callback, make_hook, join, publish
 
    !> Mirrored by `_REPORT` in pykalman900/_runtime/native.py.
    type, bind(c), public :: report_type
@@ -92,21 +89,6 @@ contains
       hook%split = report%split /= 0
       hook%rounding = report%rounding
    end subroutine make_hook
-
-   !> `numbers` come from Scheme in pykalman900/schemes.py. A global analysis has no axes.
-   subroutine make_scheme(numbers, seed, places, sites, period, scheme)
-      real(dp), intent(in) :: numbers(8), places(:, :), sites(:, :), period(:)
-      integer(i8), intent(in) :: seed
-      type(scheme_type), intent(out) :: scheme
-
-      scheme%method = nint(numbers(1))
-      scheme%seed = seed
-      scheme%rotate = numbers(2) /= 0
-      scheme%inflation = inflation_type(numbers(3), numbers(4), numbers(5))
-      if (size(period) == 0) return
-      scheme%localization = localization_type(places, sites, period, numbers(6), numbers(7), &
-                                              numbers(8) /= 0)
-   end subroutine make_scheme
 
    !> The team of Python's communicator. A failure is published here, so the caller just returns.
    subroutine join(report, rows, team, status)

@@ -3,7 +3,8 @@
 module pk_python_filters
    use, intrinsic :: iso_c_binding, only: c_int
    use pk_analysis_gain, only: gain_type
-   use pk_analysis_scheme, only: scheme_type
+   use pk_analysis_options, only: analysis_options_type
+   use pk_analysis_scheme, only: make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_ekf, only: ekf_correct, ekf_predict
    use pk_filters_enkf, only: enkf_correct
@@ -15,7 +16,7 @@ module pk_python_filters
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: team_type
-   use pk_python_bridge, only: join, make_hook, make_scheme, publish, python_callback, report_type
+   use pk_python_bridge, only: join, make_hook, publish, python_callback, report_type
    implicit none
    private
    public :: py_ekf_predict, py_ekf_correct, py_rrsqrtkf_predict, py_rrsqrtkf_correct
@@ -192,13 +193,14 @@ contains
    end subroutine py_ensemble_predict
 
    subroutine py_ensemble_correct(report, hook, tangent, step, y, error, members, seed, modes, &
-                                  weights, scheme, places, sites, period, past, history, n, m, p, &
-                                  r, nw, d, np, ns, lag, nh) bind(c)
+                                  weights, options, places, sites, period, past, history, n, m, &
+                                  p, r, nw, d, np, ns, lag, nh) bind(c)
       type(report_type), intent(inout) :: report
       procedure(python_callback) :: hook
       integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw, d, np, ns, lag, nh
       integer(i8), intent(in) :: seed
-      real(dp), intent(in) :: y(p), error(p, r), scheme(8), places(d, np), sites(d, ns), period(d)
+      type(analysis_options_type), intent(in) :: options
+      real(dp), intent(in) :: y(p), error(p, r), places(d, np), sites(d, ns), period(d)
       real(wp), intent(in) :: weights(nw)
       real(wp), intent(inout) :: members(n, m), past(n, m, lag)
       real(dp), intent(inout) :: history(nh, 2)
@@ -210,7 +212,7 @@ contains
       class(team_type), allocatable :: team
 
       call make_hook(hook, tangent, report, user)
-      call make_scheme(scheme, seed, places, sites, period, chosen)
+      call make_scheme(options, seed, places, sites, period, chosen)
       chosen%modes = modes
       chosen%weights = weights
       call join(report, n, team, status)

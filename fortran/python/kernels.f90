@@ -5,8 +5,9 @@ module pk_python_kernels
    use pk_analysis_inflation, only: bound_members
    use pk_analysis_localization, only: nearest_variables
    use pk_analysis_methods, only: enkf_method
+   use pk_analysis_options, only: analysis_options_type
    use pk_analysis_sampling, only: add_noise, draw_members
-   use pk_analysis_scheme, only: analyse_members, finish_analysis, scheme_type
+   use pk_analysis_scheme, only: analyse_members, finish_analysis, make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_rrsqrtkf, only: rrsqrtkf_reduce
    use pk_linalg_cholesky, only: checked_root
@@ -16,7 +17,7 @@ module pk_python_kernels
    use pk_linalg_tall_sums, only: first_nonfinite, member_moments, mode_variance
    use pk_parallel_forming, only: mpi_library
    use pk_parallel_team, only: team_type
-   use pk_python_bridge, only: join, make_scheme, publish, report_type
+   use pk_python_bridge, only: join, publish, report_type
    implicit none
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
@@ -26,23 +27,24 @@ module pk_python_kernels
 contains
 
    !> L and R^T fill the first `report%count` columns of `left` and `right`.
-   subroutine py_weights(report, predicted, y, error, method, inflation, seed, left, right, &
-                         m, p, r, k) bind(c)
+   subroutine py_weights(report, predicted, y, error, options, seed, left, right, m, p, r, k) &
+      bind(c)
       type(report_type), intent(inout) :: report
-      integer(c_int), intent(in) :: method, m, p, r, k
-      real(dp), intent(in) :: predicted(p, m), y(p), error(p, r), inflation
+      integer(c_int), intent(in) :: m, p, r, k
+      type(analysis_options_type), intent(in) :: options
+      real(dp), intent(in) :: predicted(p, m), y(p), error(p, r)
       integer(i8), intent(in) :: seed
       real(dp), intent(inout) :: left(m, k), right(m, k)
 
       type(status_type) :: status
       type(observation_set) :: set
-      real(dp), allocatable :: outer(:, :), inner(:, :)
+      real(dp), allocatable :: noise(:, :), outer(:, :), inner(:, :)
 
       call prepare_observations(team_type(), y, error, set, status)
       if (.not. failed(status)) then
-         call ensemble_weights(predicted, set, method, inflation, &
-                               perturbations(method, stream_type(seed, 0, observation_noise), p, &
-                                             m), outer, inner, status)
+         noise = perturbations(options%method, stream_type(seed, 0, observation_noise), p, m)
+         call ensemble_weights(predicted, set, options%method, options%inflation, noise, outer, &
+                               inner, status)
       end if
       if (.not. failed(status)) then
          report%count = size(outer, 2)
@@ -60,12 +62,13 @@ contains
       call apply_weights(members, inflation, left, transpose(right))
    end subroutine py_apply
 
-   subroutine py_analyse(report, predicted, y, error, members, seed, step, scheme, places, sites, &
+   subroutine py_analyse(report, predicted, y, error, members, seed, step, options, places, sites, &
                          period, past, n, m, p, r, d, np, ns, lag) bind(c)
       type(report_type), intent(inout) :: report
       integer(c_int), intent(in) :: step, n, m, p, r, d, np, ns, lag
       integer(i8), intent(in) :: seed
-      real(dp), intent(in) :: predicted(p, m), y(p), error(p, r), scheme(8)
+      type(analysis_options_type), intent(in) :: options
+      real(dp), intent(in) :: predicted(p, m), y(p), error(p, r)
       real(dp), intent(in) :: places(d, np), sites(d, ns), period(d)
       real(wp), intent(inout) :: members(n, m), past(n, m, lag)
 
@@ -75,7 +78,7 @@ contains
       class(team_type), allocatable :: team
       real(dp) :: history(0, 2)
 
-      call make_scheme(scheme, seed, places, sites, period, chosen)
+      call make_scheme(options, seed, places, sites, period, chosen)
       call join(report, n, team, status)
       if (failed(status)) return
       call prepare_observations(team, y, error, set, status, keep_matrix=d > 0)
@@ -87,24 +90,25 @@ contains
    end subroutine py_analyse
 
    !> Each observation's nearest variable, counted from 1, and its weight there.
-   subroutine py_nearest(scheme, places, sites, period, nearest, closeness, d, np, ns) bind(c)
+   subroutine py_nearest(options, places, sites, period, nearest, closeness, d, np, ns) bind(c)
       integer(c_int), intent(in) :: d, np, ns
-      real(dp), intent(in) :: scheme(8), places(d, np), sites(d, ns), period(d)
+      type(analysis_options_type), intent(in) :: options
+      real(dp), intent(in) :: places(d, np), sites(d, ns), period(d)
       integer(c_int), intent(out) :: nearest(ns)
       real(dp), intent(out) :: closeness(ns)
 
       type(scheme_type) :: chosen
 
-      call make_scheme(scheme, 0_i8, places, sites, period, chosen)
+      call make_scheme(options, 0_i8, places, sites, period, chosen)
       call nearest_variables(chosen%localization, nearest, closeness)
    end subroutine py_nearest
 
    !> Inflation and rotation, after an analysis that was made elsewhere.
-   subroutine py_settle(members, prior, scheme, seed, step, history, n, m, nh) bind(c)
+   subroutine py_settle(members, prior, options, seed, step, history, n, m, nh) bind(c)
       integer(c_int), intent(in) :: step, n, m, nh
       real(wp), intent(inout) :: members(n, m)
       real(wp), intent(in) :: prior(n)
-      real(dp), intent(in) :: scheme(8)
+      type(analysis_options_type), intent(in) :: options
       integer(i8), intent(in) :: seed
       real(dp), intent(inout) :: history(nh, 2)
 
@@ -112,7 +116,7 @@ contains
       real(dp) :: none(m, 0)
       real(wp) :: past(n, m, 0)
 
-      call make_scheme(scheme, seed, none, none, scheme(:0), chosen)
+      call make_scheme(options, seed, none, none, [real(dp) ::], chosen)
       call apply_weights(members, chosen%inflation%factor, none, transpose(none))
       call finish_analysis(chosen, step, members, past, history, prior)
    end subroutine py_settle

@@ -2,7 +2,8 @@
 !> filter. `report%count` says at any time how many predictions and corrections are complete.
 module pk_python_runs
    use, intrinsic :: iso_c_binding, only: c_int, c_null_funptr
-   use pk_analysis_scheme, only: scheme_type
+   use pk_analysis_options, only: analysis_options_type
+   use pk_analysis_scheme, only: make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_ekf, only: ekf_correct, ekf_predict
    use pk_filters_enkf, only: enkf_correct, enkf_predict
@@ -11,7 +12,7 @@ module pk_python_runs
    use pk_linalg_tall_sums, only: member_moments
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: team_type
-   use pk_python_bridge, only: make_hook, make_scheme, publish, python_callback, report_type
+   use pk_python_bridge, only: make_hook, publish, python_callback, report_type
    implicit none
    private
    public :: py_ekf_run, py_ensemble_run
@@ -55,16 +56,17 @@ contains
    end subroutine py_ekf_run
 
    subroutine py_ensemble_run(report, hook, tangent, sensor, sensor_tangent, step, variances, &
-                              noise, series, error, means, spreads, members, seed, scheme, places, &
-                              sites, period, past, history, n, m, nv, q, p, r, k, d, np, ns, lag, &
-                              nh) bind(c)
+                              noise, series, error, means, spreads, members, seed, options, &
+                              places, sites, period, past, history, n, m, nv, q, p, r, k, d, np, &
+                              ns, lag, nh) bind(c)
       type(report_type), volatile, intent(inout) :: report
       procedure(python_callback) :: hook, sensor
       integer(c_int), intent(in) :: tangent, sensor_tangent, step, n, m, nv, q, p, r, k
       integer(c_int), intent(in) :: d, np, ns, lag, nh
       integer(i8), intent(in) :: seed
       real(dp), intent(in) :: variances(nv), series(p, k), error(p, r)
-      real(dp), intent(in) :: scheme(8), places(d, np), sites(d, ns), period(d)
+      type(analysis_options_type), intent(in) :: options
+      real(dp), intent(in) :: places(d, np), sites(d, ns), period(d)
       real(wp), intent(in) :: noise(n, q)
       real(wp), intent(inout) :: means(n, k), spreads(n, k), members(n, m), past(n, m, lag)
       real(dp), intent(inout) :: history(nh, 2)
@@ -78,7 +80,7 @@ contains
       integer :: l
 
       call make_hooks(report, hook, tangent, sensor, sensor_tangent, model, operator)
-      call make_scheme(scheme, seed, places, sites, period, chosen)
+      call make_scheme(options, seed, places, sites, period, chosen)
       call prepare_observations(team_type(total=n), series(:, 1), error, set, status, d > 0)
       kept = 1
       do l = 1, merge(0, k, failed(status))

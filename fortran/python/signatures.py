@@ -12,7 +12,7 @@ PREDICT = "report hook tangent step variances noise"
 CORRECT = "report hook tangent step y error"
 OBSERVE = "report hook tangent step"
 RUN = "report hook tangent sensor sensor_tangent step variances noise series error means spreads"
-SCHEME = "scheme places sites period past"
+ANALYSIS = "options places sites period past"
 ROUTINES = {
     "ekf_predict": f"{PREDICT} state blocks",
     "ekf_correct": f"{CORRECT} state blocks",
@@ -21,16 +21,16 @@ ROUTINES = {
     "advance_modes": f"{OBSERVE} state root",
     "mode_weights": f"{CORRECT} state root shift transform",
     "ensemble_predict": f"{PREDICT} members seed modes weights",
-    "ensemble_correct": f"{CORRECT} members seed modes weights {SCHEME} history",
+    "ensemble_correct": f"{CORRECT} members seed modes weights {ANALYSIS} history",
     "ekf_run": f"{RUN} state covariance",
-    "ensemble_run": f"{RUN} members seed {SCHEME} history",
+    "ensemble_run": f"{RUN} members seed {ANALYSIS} history",
     "ekf_observe": f"{OBSERVE} state blocks images",
     "rrsqrtkf_observe": f"{OBSERVE} state root images",
     "ensemble_observe": f"{OBSERVE} members seen",
-    "analyse": f"report predicted y error members seed step {SCHEME}",
-    "nearest": "scheme places sites period nearest closeness",
+    "analyse": f"report predicted y error members seed step {ANALYSIS}",
+    "nearest": "options places sites period nearest closeness",
     "bound": "members minimum raised",
-    "weights": "report predicted y error method inflation seed left right",
+    "weights": "report predicted y error options seed left right",
     "apply": "members inflation left right",
     "blocks": "report held",
     "mpi_library": "report",
@@ -45,7 +45,7 @@ ROUTINES = {
     "transport_adjoint": "report members pulls spacing thickness u v kh kz duration recirculation",
     "add_noise": "report variances noise seed step members",
     "perturbations": "seed step draws",
-    "settle": "members prior scheme seed step history",
+    "settle": "members prior options seed step history",
     "runoff": "basin network inputs",
     "penkf": "report rain mixing persistence wetness gauge_error count seed estimates",
     "lorenz": "members about system derivative substeps dt parameters",
@@ -77,7 +77,7 @@ ARRAYS = {
     "transform": (DOUBLE, "inout", "m,m"),
     "left": (DOUBLE, "inout", "k,m"),
     "right": (DOUBLE, "inout", "k,m"),
-    "scheme": (DOUBLE, "in", "8"),
+    "options": ("integer(kind=1)", "in", "*"),
     "places": (DOUBLE, "in", "np,d"),
     "sites": (DOUBLE, "in", "ns,d"),
     "period": (DOUBLE, "in", "d"),
@@ -117,7 +117,7 @@ SCALARS = {
     "sensor_tangent": "integer ::",
     "column": "integer, intent(out) ::",
     "seed": "integer(kind=8) ::",
-    **dict.fromkeys(["tangent", "step", "modes", "method", "limited"], "integer ::"),
+    **dict.fromkeys(["tangent", "step", "modes", "limited"], "integer ::"),
     **dict.fromkeys(["system", "derivative", "substeps", "count"], "integer ::"),
 }
 
