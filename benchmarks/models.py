@@ -8,7 +8,7 @@ from numpy_transport import advanced
 from timing import Work, in_fresh_process, race, report, resident
 
 import pykalman900 as pk
-from pykalman900._runtime.native import Call, core
+from pykalman900._runtime.kernels import Kernels, Noise
 from pykalman900.models.grid import Grid
 from pykalman900.models.transport import Flow, advance
 
@@ -23,7 +23,7 @@ def noise_pair() -> tuple[Work, Work]:
             member += np.multiply(rng.standard_normal(out=draws), deviations, out=draws)
 
     def ours() -> None:
-        core(float).add_noise(Call().buffer, variances, no_root, 1, 0, ensemble)
+        Kernels(float).add_noise(ensemble, Noise(variances, no_root), seed=1, step=0)
 
     for work in (ours, theirs):
         ensemble[:] = 0

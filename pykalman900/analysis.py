@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._runtime.arrays import Array, ensemble_array, real_array, seed_value
+from pykalman900._runtime.arrays import Array, real_array, seed_value
 from pykalman900._runtime.communicator import SERIAL
+from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.native import Call, core
 from pykalman900._runtime.values import observed_values
 from pykalman900._runtime.warnings import as_flag, warn

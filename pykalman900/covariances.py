@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from pykalman900._runtime.arrays import Array, Shape, finite_array, in_precision, real_array
+from pykalman900._runtime.kernels import Kernels, Noise
 from pykalman900._runtime.memory import require_memory
-from pykalman900._runtime.native import Call, core
 from pykalman900.errors import InputError
 
 
@@ -41,19 +41,16 @@ CovarianceLike: TypeAlias = ArrayLike | SquareRoot
 ErrorLike: TypeAlias = CovarianceLike | Callable[[int], CovarianceLike]
 
 
-@dataclass(frozen=True)
-class StateCovariance:
-    """``diag(variances) + root.T @ root``. At most one of the two is not empty."""
-
-    variances: NDArray[np.float64]
-    root: Array
+@dataclass(frozen=True, eq=False)
+class StateCovariance(Noise):
+    """A checked covariance of the state's error, as variances or as a root."""
 
     @cached_property
     def diagonal(self) -> Array:
         """Each variable's variance."""
         if self.variances.size:
             return self.variances
-        return np.asarray(core(self.root.dtype).mode_variance(self.root), np.float64)
+        return np.asarray(Kernels(self.root.dtype).mode_variance(self.root), np.float64)
 
     @cached_property
     def independent(self) -> int:
@@ -68,7 +65,7 @@ def state_covariance(
     variances: Array = np.empty(0)
     root: Array = np.empty((0, n), dtype)
     if isinstance(value, SquareRoot):
-        modes = value._modes
+        modes = value.modes
         if modes.shape[1:] not in (shape, (n,)):
             raise InputError(
                 f"{name} is a SquareRoot of shape {modes.shape}, but the state has {n:,} "
@@ -101,7 +98,7 @@ def observation_covariance(value: Any, name: str) -> NDArray[np.float64]:
     """R as a number, variances or a matrix. Variances may be NaN, for missing observations."""
     root: Array
     if isinstance(value, SquareRoot):
-        root = value._modes.reshape(len(value._modes), math.prod(value._modes.shape[1:]))
+        root = value.modes.reshape(len(value.modes), math.prod(value.modes.shape[1:]))
         p = root.shape[1]
         require_memory(8 * p * p, name, "its matrix", "Give variances instead.", copies=4)
     else:
@@ -168,11 +165,7 @@ def matrix_root(matrix: Array, name: str) -> NDArray[np.float64]:
             f"{name} must be symmetric, but [{i}, {j}] is {matrix[i, j]:g} and [{j}, {i}] is "
             f"{matrix[j, i]:g}. If it is a square root, wrap it in SquareRoot."
         )
-    work = np.array(matrix, np.float64, order="C")
-    call = Call()
-    core(np.float64).factor(call.buffer, work, rounding)
     try:
-        call.check()
+        return Kernels(np.float64).factor(matrix, rounding)
     except InputError as error:
         raise InputError(f"{name} {error}") from None
-    return work[: call.count]

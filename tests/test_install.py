@@ -72,8 +72,8 @@ from pykalman900._runtime import native
 X, results = np.random.default_rng(0).normal(size=(20, 3001)), []
 for level in range(native._guard.level + 1):
     native._guard.level = level
-    native._extension.cache_clear()
-    print(native.core(float).__name__.rpartition(".")[2])
+    native.extension.cache_clear()
+    print(native.extension(8, False).__name__.rpartition(".")[2])
     results.append([pk.analyse(X, X[:, :p], X[0, :p], 1, method="enkf", seed=1) for p in (3, 90)])
     np.testing.assert_allclose(results[-1], results[0], atol=1e-12)
 """

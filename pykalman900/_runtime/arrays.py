@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pykalman900._runtime.native import core
 from pykalman900.errors import InputError
 
 Array = NDArray[Any]
@@ -63,29 +62,11 @@ def in_precision(array: Array, dtype: DTypeLike, name: str) -> Array:
 def state_array(value: Any) -> Array:
     """A private, contiguous copy of a state."""
     state = np.atleast_1d(real_array(value, "state"))
-    _check_size(state.size, "state")
+    check_size(state.size, "state")
     return np.array(finite_array(state, "state"), order="C")
 
 
-def ensemble_array(value: Any, *, copy: bool) -> Array:
-    """A contiguous, checked ensemble. Without ``copy`` it is the caller's if its layout allows."""
-    ensemble = real_array(value, "ensemble")
-    if ensemble.ndim < 2 or len(ensemble) < 2:
-        raise InputError(
-            f"ensemble must have shape (members, n) with at least 2 members, not {ensemble.shape}."
-        )
-    _check_size(ensemble[0].size, "each member of ensemble")
-    ensemble = (
-        np.array(ensemble, order="C") if copy else np.require(ensemble, None, ["C", "A", "W"])
-    )
-    if bad := core(ensemble.dtype).first_nonfinite(ensemble.reshape(len(ensemble), -1)):
-        raise InputError(
-            f"ensemble must be finite, but member {bad - 1} has NaN, infinity or a mask."
-        )
-    return ensemble
-
-
-def _check_size(n: int, name: str) -> None:
+def check_size(n: int, name: str) -> None:
     if not 0 < n <= MOST_STATES:
         raise InputError(f"{name} must have 1 to {MOST_STATES:,} values, but has {n:,}.")
 

@@ -67,11 +67,12 @@ _NOT_RUN, _SUCCESS, _BAD_INPUT, _HOOK_FAILURE, _OUT_OF_MEMORY = -1, 0, 1, 3, 4
 
 def core(dtype: DTypeLike, parallel: bool = False) -> Any:
     """The extension built for this precision, for one process or MPI, and for this processor."""
-    return _extension(np.dtype(dtype).itemsize, parallel)
+    return extension(np.dtype(dtype).itemsize, parallel)
 
 
 @cache
-def _extension(itemsize: int, parallel: bool) -> Any:
+def extension(itemsize: int, parallel: bool) -> Any:
+    """The build for this precision, for one process or MPI, and for this processor."""
     precision = "single" if itemsize == 4 else "double"
     name = f"pykalman900._core_{precision}{'_mpi' * parallel}"
     wider = (name + suffix for suffix in reversed(("_avx2", "_avx512")[: _guard.level]))
@@ -79,8 +80,8 @@ def _extension(itemsize: int, parallel: bool) -> Any:
 
 
 # Loaded at once, so that threadpoolctl finds their threads.
-core(np.float32)
-core(np.float64)
+extension(4, False)
+extension(8, False)
 
 
 class Call:
@@ -95,6 +96,7 @@ class Call:
         )
         self._rank = rank
         self._caught: list[BaseException] = []
+        self.started = False  # whether Fortran was entered, with a hook
         self.members = 0  # in the whole ensemble, of which a callback may see a few
         self.lost: list[int] = []  # members that the model gave up on
         self.buffer = self._report.view(np.int8)

@@ -9,7 +9,7 @@ from scipy import signal, special
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array, finite_array, real_array, real_number, whole_number
-from pykalman900._runtime.native import Call, core
+from pykalman900._runtime.model_kernels import ModelKernels
 from pykalman900._runtime.warnings import as_flag, warn, warn_no_effect
 from pykalman900.errors import IgnoredInputWarning, InputError
 
@@ -104,26 +104,19 @@ def penkf(
         members = least
 
     climate, fall = _climate(values, distances if positions is not None else None)
-    keep = math.exp(-1 / real_number(memory, "memory", 1e-3, 1e6))
-    numbers = (
-        keep,
-        real_number(wetness, "wetness", 0, 3),
-        real_number(error, "error", 1e-3, 1e3) ** 2,
-    )
-    inputs = np.array(
-        [values.T, climate.T, np.sqrt(fall * climate).T]
-    )  # sigma^2 = gamma mu: eq. 19
-    call, estimates = Call(), np.zeros((4, *values.T.shape))
-    core(np.float64).penkf(
-        call.buffer,
-        inputs,
-        mixing,
-        *numbers,
-        members,
-        whole_number(seed, "seed", 0, 2**63 - 1),
+    autocorrelation = math.exp(-1 / real_number(memory, "memory", 1e-3, 1e6))
+    volatility = np.sqrt(fall * climate)  # sigma^2 = gamma mu: eq. 19
+    estimates = np.zeros((4, *values.T.shape))
+    ModelKernels().penkf(
         estimates,
+        np.array([values.T, climate.T, volatility.T]),
+        mixing,
+        autocorrelation,
+        wetness=real_number(wetness, "wetness", 0, 3),
+        error_variance=real_number(error, "error", 1e-3, 1e3) ** 2,
+        members=members,
+        seed=whole_number(seed, "seed", 0, 2**63 - 1),
     )
-    call.check()
     forecast, before, analysis, after = estimates.transpose(0, 2, 1)
     return Rainfall(
         climate,

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, Shape, seed_value
-from pykalman900._runtime.native import core
+from pykalman900._runtime.kernels import Kernels
 from pykalman900._runtime.warnings import warn, warn_no_effect
 from pykalman900.analysis import Weights
 from pykalman900.errors import ApproximationWarning, InputError
@@ -208,7 +208,8 @@ def _update(
                 with naming(file):
                     before.append(np.asarray(store[index]))
                 row[:] = variable.decode(before[-1]).ravel()
-            if masked := core(dtype).first_nonfinite(slab):
+            masked = Kernels(dtype).first_nonfinite(slab) is not None
+            if masked:
                 gaps = np.count_nonzero(~np.isfinite(slab), axis=0)
                 uneven += int(np.count_nonzero((gaps > 0) & (gaps < len(names))))
                 slab[:, gaps > 0] = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array, Shape, real_array, real_number
 from pykalman900._runtime.callbacks import Callback
-from pykalman900._runtime.native import core
+from pykalman900._runtime.model_kernels import ModelKernels
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model
@@ -61,7 +61,7 @@ class _Lorenz(Model):
             raise InputError(
                 f"x must be one state, or one for each dx, not of shape {np.shape(about)}."
             )
-        core(result.dtype).lorenz(rows, about, self._system, kind, *self._settings)
+        ModelKernels(result.dtype).lorenz(rows, about, self._system, kind, *self._settings)
         return result
 
     def _check(self, shape: Shape) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, real_array
-from pykalman900._runtime.native import core
+from pykalman900._runtime.model_kernels import ModelKernels
 from pykalman900._runtime.timing import MODEL
 from pykalman900.dual.parameters import Parameter
 from pykalman900.errors import InputError
@@ -85,5 +85,5 @@ class Runoff(Model):
         for index, value in enumerate([*given, forcing.get("routing", 1.0)]):
             inputs[:, index] = np.reshape(value, (len(states), -1)) if np.ndim(value) else value
         states[:, 3:7] *= inputs[:, -1:]
-        core(states.dtype).runoff(states, self._network, inputs)
+        ModelKernels(states.dtype).runoff(states, self._network, inputs)
         return states

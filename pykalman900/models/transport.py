@@ -1,26 +1,13 @@
 """The Fortran transport model: advection, diffusion, emission, inflow and chemistry."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pykalman900._runtime.arrays import Array
-from pykalman900._runtime.native import Call, core
+from pykalman900._runtime.model_kernels import Flow as Flow
+from pykalman900._runtime.model_kernels import ModelKernels
 from pykalman900.models.grid import Grid
 
 SPECIES = ("O3", "NO2", "NO", "VOC")  # as in fortran/models/chemistry.f90, in ppb
-
-
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """The air's motion during one step, in m/s and m2/s."""
-
-    u: Array  # on the faces across x, (nz, ny, nx + 1)
-    v: Array  # on the faces across y, (nz, ny + 1, nx)
-    kh: float
-    kz: Array  # between the layers, (nz - 1)
-    sun: float = 0.0  # the cosine of its angle from the zenith
-    recirculation: float = 0.0  # the share of the edge's own air in what enters through the sides
 
 
 def sun_height(latitude: float, day: Array, solar_hour: Array) -> Array:
@@ -35,7 +22,7 @@ def daily_mixing(
 ) -> Array:
     """Vertical diffusivity between the layers, at an hour of local solar time."""
     tops = np.cumsum(grid.thickness)
-    profile: Array = core(np.float64).diffusivity(tops, hour, wind_speed, night_height, day_height)
+    profile = ModelKernels().diffusivity(tops, hour, wind_speed, night_height, day_height)
     return profile[:-1]
 
 
@@ -60,27 +47,13 @@ def advance(
     count = len(SPECIES) if reacting else 1
     if members.ndim != 2 or members.shape[1] < count * grid.size:
         raise ValueError(f"members of shape {members.shape} cannot hold a {grid.shape} field")
-    surface = (len(members), *[count] * reacting, grid.ny, grid.nx)
-    sources = (len(members), count, grid.ny, grid.nx)
-    call = Call()
-    core(members.dtype).transport(
-        call.buffer,
-        members,
-        np.broadcast_to(emission, surface).reshape(sources),
-        np.broadcast_to(inflow, surface).reshape(sources),
-        grid.spacing,
-        grid.thickness,
-        flow.u,
-        flow.v,
-        flow.kh,
-        np.append(flow.kz, 0.0),  # f2py cannot pass the empty array of a single layer
-        seconds,
-        flow.sun,
-        flow.recirculation,
-        not linear,
+    sources_shape = (len(members), count, grid.ny, grid.nx)
+    given_shape = sources_shape if reacting else (len(members), grid.ny, grid.nx)
+    emitted = np.broadcast_to(emission, given_shape).reshape(sources_shape)
+    entering = np.broadcast_to(inflow, given_shape).reshape(sources_shape)
+    return ModelKernels(members.dtype).transport(
+        members, emitted, entering, grid.spacing, grid.thickness, flow, seconds, limited=not linear
     )
-    call.check()
-    return call.count
 
 
 def pull_back(grid: Grid, flow: Flow, seconds: float, gradients: Array) -> Array:
@@ -90,10 +63,8 @@ def pull_back(grid: Grid, flow: Flow, seconds: float, gradients: Array) -> Array
     """
     if gradients.ndim != 2 or gradients.shape[1] < grid.size:
         raise ValueError(f"gradients of shape {gradients.shape} cannot hold a {grid.shape} field")
-    call, pulls = Call(), np.zeros((2, len(gradients), grid.ny, grid.nx), gradients.dtype)
-    air = flow.u, flow.v, flow.kh, np.append(flow.kz, 0.0), seconds, flow.recirculation
-    core(gradients.dtype).transport_adjoint(
-        call.buffer, gradients, pulls, grid.spacing, grid.thickness, *air
+    of_sources = np.zeros((2, len(gradients), grid.ny, grid.nx), gradients.dtype)
+    ModelKernels(gradients.dtype).transport_adjoint(
+        gradients, of_sources, grid.spacing, grid.thickness, flow, seconds
     )
-    call.check()
-    return pulls
+    return of_sources

@@ -22,7 +22,8 @@ from mpi4py import MPI
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import SERIAL, Communicator
-from pykalman900._runtime.native import SHARED_MARK, Call, core
+from pykalman900._runtime.kernels import mpi_library
+from pykalman900._runtime.native import SHARED_MARK
 from pykalman900.errors import InputError
 from pykalman900.parallel.communicators import usable_cores
 
@@ -44,9 +45,7 @@ def wrapped(comm: Any) -> Communicator:
 
 def _require_one_library() -> None:
     """A communicator of one MPI library means nothing to another."""
-    call = Call()
-    core(np.float64, parallel=True).mpi_library(call.buffer)
-    ours, theirs = map(_library_name, (call.message, MPI.Get_library_version()))
+    ours, theirs = map(_library_name, (mpi_library(), MPI.Get_library_version()))
     if ours != theirs:
         raise InputError(
             f"mpi4py has loaded {theirs}, but pykalman900 is built with {ours}. They must use "

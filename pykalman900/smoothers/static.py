@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import (
     Array,
-    ensemble_array,
     real_number,
     seed_value,
     state_array,
     whole_number,
 )
+from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike, SquareRoot, StateCovariance
