@@ -7,13 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from pykalman900._runtime.arrays import Array, finite_array, real_number, state_array, whole_number
+from pykalman900._runtime.arrays import (
+    Array,
+    Shape,
+    finite_array,
+    real_number,
+    state_array,
+    whole_number,
+)
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import as_flag, warn, warn_no_effect
-from pykalman900.covariances import CovarianceLike, SquareRoot, state_covariance
+from pykalman900.covariances import CovarianceLike, SquareRoot, StateCovariance, state_covariance
 from pykalman900.errors import ApproximationWarning, InputError
-from pykalman900.hooks import Model
-from pykalman900.observations import Observations
+from pykalman900.hooks import Model, ModelHooks
+from pykalman900.observations import Observations, leading_part
 
 _EARTH_RADIUS = 6371.0088  # km
 _KERNELS: dict[str, Callable[[Array], Array]] = {
@@ -156,65 +163,128 @@ def add_correlated_noise(
     *,
     memory: float,
 ) -> tuple[Model, Observations, Array, CovarianceLike]:
-    """A filter's first four arguments, for a model error that is correlated in time.
+    """Give a model an error that is correlated in time, by lengthening its state.
 
-    Each step adds an error with the covariance ``noise``, whose correlation after ``k`` steps is
-    ``exp(-k / memory)``. Its coefficients, one for each mode of ``noise``, follow the flattened
-    state, and are estimated with it. The model's own ``error`` is added as before.
+    Each step adds ``c @ root``, where ``root`` is a root of ``noise``. The coefficients ``c``
+    follow ``c[l + 1] = a c[l] + (1 - a^2)^0.5 w`` with ``a = exp(-1 / memory)`` and unit white
+    noise ``w``, so their correlation after ``k`` steps is ``exp(-k / memory)``. They come after
+    the flattened state, and are estimated with it. The model's own ``error`` is added as before.
+
+    Parameters
+    ----------
+    model : Model
+        One whose step is a Python function.
+    observations : Observations
+        Those of the original state.
+    state : array_like
+        The first guess.
+    covariance : float, array_like or SquareRoot
+        The covariance of its error.
+    noise : float, array_like or SquareRoot
+        The covariance of the correlated error that one step adds.
+    memory : float
+        The steps over which that error loses its correlation.
+
+    Returns
+    -------
+    tuple
+        The model, the observations, the state and its covariance: a filter's first four arguments.
+
+    Examples
+    --------
+    The filter learns a drift of 1 a step, which the model lacks:
+
+    >>> model = pk.Model(lambda l, x: x)
+    >>> observations = pk.Observations(np.arange(1.0, 21), error=0.01)
+    >>> longer = pk.add_correlated_noise(model, observations, [0.0], 0.01, 1.0, memory=1000)
+    >>> pk.EKF(*longer).run().mean[-1].round(1)
+    array([20.,  1.])
     """
-    if not hasattr(model, "_step") or not isinstance(observations, Observations):
+    is_python = isinstance(model, Model) and model.as_hooks().step is not None
+    if not is_python or not isinstance(observations, Observations):
         raise InputError("add_correlated_noise needs a Model written in Python, and Observations.")
     first = state_array(state)
-    shape, n, dtype = first.shape, first.size, first.dtype
-    keep = math.exp(-1 / max(real_number(memory, "memory", 0, math.inf), 1e-300))
-    given = state_covariance(noise, "noise", shape, dtype)
-    deviations, count = np.sqrt(given.variances), given.variances.size or len(given.root)
+    steps = max(real_number(memory, "memory", 0, math.inf), 1e-300)
+    added = state_covariance(noise, "noise", first.shape, first.dtype)
+    augmented = _AugmentedModel(model.as_hooks(), first.shape, added, math.exp(-1 / steps))
+    return (
+        augmented.as_model(),
+        observations.for_longer_state(first.shape, augmented.count),
+        np.concatenate([first.ravel(), np.zeros(augmented.count, first.dtype)]),
+        augmented.extended(covariance, "covariance", variance=1),
+    )
 
-    def with_noise(advanced: Any, x: Array) -> Array:
-        added = x[..., n:] * deviations if deviations.size else x[..., n:] @ given.root
+
+class _AugmentedModel:
+    """A model whose state is followed by the coefficients of an AR(1) error."""
+
+    def __init__(
+        self, hooks: ModelHooks, shape: Shape, noise: StateCovariance, ar_coefficient: float
+    ) -> None:
+        self._hooks: Any = hooks
+        self._shape = shape
+        self._n = math.prod(shape)
+        self._root = noise.root
+        self._deviations = np.sqrt(noise.variances)  # empty if the noise is a root
+        self._ar_coefficient = ar_coefficient
+        self.count = noise.variances.size or len(noise.root)
+
+    def as_model(self) -> Model:
+        hooks = self._hooks
+        return Model(
+            self._step,
+            error=self._error if callable(hooks.error) else self._error(0),
+            tangent=hooks.tangent and self._tangent,
+            adjoint=hooks.adjoint and self._adjoint,
+            vectorized=hooks.vectorized,
+            paired=hooks.paired,
+        )
+
+    def _inner(self, x: Array) -> Array:
+        return leading_part(x, self._shape)
+
+    def _step(self, l: int, x: Array) -> Array:
+        return self._with_noise(self._hooks.step(l, self._inner(x)), x)
+
+    def _tangent(self, l: int, x: Array, dx: Array) -> Array:
+        return self._with_noise(self._hooks.tangent(l, self._inner(x), self._inner(dx)), dx)
+
+    def _with_noise(self, advanced: Any, x: Array) -> Array:
+        coefficients, deviations = x[..., self._n :], self._deviations
+        added = coefficients * deviations if deviations.size else coefficients @ self._root
         if np.size(advanced) != added.size:
             raise InputError(
                 f"the model returned shape {np.shape(advanced)}, not that of its input."
             )
-        return np.concatenate([np.reshape(advanced, added.shape) + added, keep * x[..., n:]], -1)
+        state = np.reshape(advanced, added.shape) + added
+        return np.concatenate([state, self._ar_coefficient * coefficients], axis=-1)
 
-    def inner(x: Array) -> Array:
-        return x[..., :n].reshape(*x.shape[:-1], *shape).copy()
+    def _adjoint(self, l: int, x: Array, dx: Array) -> Array:
+        of_state, of_coefficients = dx[..., : self._n], dx[..., self._n :]
+        deviations = self._deviations
+        through_noise = of_state * deviations if deviations.size else of_state @ self._root.T
+        through_model = self._hooks.adjoint(l, self._inner(x), self._inner(dx))
+        parts = (
+            np.reshape(through_model, of_state.shape),
+            through_noise + self._ar_coefficient * of_coefficients,
+        )
+        return np.concatenate(parts, axis=-1)
 
-    def extended(value: Any, name: str, variance: float) -> CovarianceLike:
-        own = state_covariance(value, name, shape, dtype)
-        if not len(own.root) and (own.variances.size or deviations.size):
-            return np.append(own.variances if own.variances.size else [0] * n, [variance] * count)
-        size = (len(own.root) + count) * (n + count) * dtype.itemsize
+    def _error(self, l: int) -> CovarianceLike:
+        own = self._hooks.error(l) if callable(self._hooks.error) else self._hooks.error
+        return self.extended(own, "the model's error", variance=1 - self._ar_coefficient**2)
+
+    def extended(self, covariance: Any, name: str, variance: float) -> CovarianceLike:
+        """A covariance of the original state, with this variance for each coefficient."""
+        n, count, dtype = self._n, self.count, self._root.dtype
+        own = state_covariance(covariance, name, self._shape, dtype)
+        modes = len(own.root)
+        if not modes and (own.variances.size or self._deviations.size):
+            variances = own.variances if own.variances.size else np.zeros(n)
+            return np.append(variances, np.full(count, variance))
+        size = (modes + count) * (n + count) * dtype.itemsize
         require_memory(size, name, "its modes", "Give noise as a SquareRoot with few modes.")
-        root = np.zeros((len(own.root) + count, n + count), dtype)
-        root[: len(own.root), :n] = own.root
-        np.fill_diagonal(root[len(own.root) :, n:], math.sqrt(variance))
+        root = np.zeros((modes + count, n + count), dtype)
+        root[:modes, :n] = own.root
+        np.fill_diagonal(root[modes:, n:], math.sqrt(variance))
         return SquareRoot(root)
-
-    error, tangent, adjoint, name = (
-        model._error,
-        model._tangent,
-        model._adjoint,
-        "the model's error",
-    )
-
-    def transposed(l: int, x: Array, dx: Array) -> Array:
-        assert adjoint is not None
-        pulled = dx[..., :n] * deviations if deviations.size else dx[..., :n] @ given.root.T
-        back = np.reshape(adjoint(l, inner(x), inner(dx)), dx[..., :n].shape)
-        return np.concatenate([back, pulled + keep * dx[..., n:]], -1)
-
-    longer = Model(
-        lambda l, x: with_noise(model._step(l, inner(x)), x),
-        error=(lambda l: extended(error(l), name, 1 - keep**2))
-        if callable(error)
-        else extended(error, name, 1 - keep**2),
-        tangent=tangent and (lambda l, x, dx: with_noise(tangent(l, inner(x), inner(dx)), dx)),
-        adjoint=adjoint and transposed,
-        vectorized=model._vectorized,
-        paired=model._paired,
-    )
-    start = np.r_[first.ravel(), np.zeros(count, dtype)]
-    seeing = observations._of_longer_state(n, count, inner)
-    return longer, seeing, start, extended(covariance, "covariance", 1)

@@ -16,12 +16,36 @@ _TRIALS = 3
 def check_tangent(
     hooks: Model | Observations, state: ArrayLike, step: int = 0, *, seed: int = 0
 ) -> float:
-    """The relative error of the tangent at ``state``, against central differences.
+    """Compare a tangent with central differences of its hook.
 
-    It is the worst of three random directions, each at its best step size. In double precision,
-    a right tangent of a smooth model gives 1e-7 or less, and a wrong one 1e-3 or more.
+    The result is the worst of three random directions, each at its best step size.
+
+    Parameters
+    ----------
+    hooks : Model or Observations
+        With a Python function as its tangent.
+    state : array_like
+        Where to test it.
+    step : int, default 0
+        The step that the hooks are called for.
+    seed : int, default 0
+        Of the random directions.
+
+    Returns
+    -------
+    float
+        The relative error. In double precision, a right tangent of a smooth model gives 1e-7 or
+        less, and a wrong one 1e-3 or more.
+
+    Examples
+    --------
+    >>> right = pk.Model(lambda l, x: x**2, tangent=lambda l, x, dx: 2 * x * dx)
+    >>> wrong = pk.Model(lambda l, x: x**2, tangent=lambda l, x, dx: x * dx)
+    >>> [round(pk.check_tangent(model, [1.0, 2.0]), 6) for model in (right, wrong)]
+    [0.0, 0.5]
     """
-    test, errors = _Test(hooks, state, step, seed, "tangent"), []
+    test = _Test(hooks, state, step, seed, "tangent")
+    errors = []
     for _ in range(_TRIALS):
         direction = test.direction()
         derivative = test.derivative("tangent", direction)
@@ -33,14 +57,36 @@ def check_tangent(
 def check_adjoint(
     hooks: Model | Observations, state: ArrayLike, step: int = 0, *, seed: int = 0
 ) -> float:
-    """The relative error of the identity ``(M dx) . dy = dx . (M^T dy)``: near 1e-15 if it holds.
+    """Test an adjoint by the identity ``(M dx) . dy = dx . (M^T dy)``, for the tangent ``M``.
 
-    With no tangent, central differences stand in for it, and 1e-8 is then as good as it gets.
+    Parameters
+    ----------
+    hooks : Model or Observations
+        With a Python function as its adjoint.
+    state : array_like
+        Where to test it.
+    step : int, default 0
+        The step that the hooks are called for.
+    seed : int, default 0
+        Of the random directions.
+
+    Returns
+    -------
+    float
+        The identity's relative error: near 1e-15 if it holds. With no tangent, central differences
+        stand in for it, and 1e-8 is then as good as it gets.
+
+    Examples
+    --------
+    >>> pk.check_adjoint(pk.Lorenz63(), [1.0, 2.0, 20.0]) < 1e-12
+    True
     """
-    test, errors = _Test(hooks, state, step, seed, "adjoint"), []
+    test = _Test(hooks, state, step, seed, "adjoint")
+    errors = []
     for _ in range(_TRIALS):
         dx = test.direction()
-        tangents = [test.derivative("tangent", dx)] if hooks._tangent else test.differences(dx)
+        has_tangent = test.derivatives["tangent"] is not None
+        tangents = [test.derivative("tangent", dx)] if has_tangent else test.differences(dx)
         shape = test.x.shape if isinstance(hooks, Model) else tangents[0].shape
         dy = test.rng.standard_normal(shape).astype(test.x.dtype)
         pulled = test.derivative("adjoint", dy)
@@ -56,11 +102,17 @@ def check_adjoint(
 
 class _Test:
     def __init__(self, hooks: Any, state: ArrayLike, step: int, seed: int, needed: str) -> None:
-        if not callable(getattr(hooks, f"_{needed}", None)):
+        given: Any = hooks.as_hooks() if isinstance(hooks, Model | Observations) else None
+        if not callable(getattr(given, needed, None)):
             raise InputError(
                 f"this needs a Model or Observations with a Python function as its {needed}."
             )
-        self._hooks, self._step, self.x = hooks, whole_number(step, "step", 0), state_array(state)
+        self._function = given.step if isinstance(hooks, Model) else given.operator
+        self._vectorized = given.vectorized
+        self._paired = isinstance(hooks, Model) and given.paired
+        self._step = whole_number(step, "step", 0)
+        self.derivatives = {"tangent": given.tangent, "adjoint": given.adjoint}
+        self.x = state_array(state)
         self.rng = np.random.default_rng(seed)
 
     def direction(self) -> Array:
@@ -71,9 +123,7 @@ class _Test:
         return np.array(array[np.newaxis] if stack else array, self.x.dtype)
 
     def value(self, x: Array) -> Array:
-        hooks = self._hooks
-        function = hooks._step if isinstance(hooks, Model) else hooks._operator
-        result = function(self._step, self._stacked(x, hooks._vectorized))
+        result = self._function(self._step, self._stacked(x, self._vectorized))
         return finite_array(result, "the hook's result").astype(float).ravel()
 
     def differences(self, direction: Array) -> list[Array]:
@@ -85,13 +135,10 @@ class _Test:
         ]
 
     def derivative(self, name: str, change: Array) -> Array:
-        hooks = self._hooks
-        paired = name == "adjoint" and getattr(hooks, "_paired", False)
-        arguments = (
-            self._stacked(self.x, paired),
-            self._stacked(change, hooks._vectorized or paired),
-        )
-        result = getattr(hooks, f"_{name}")(self._step, *arguments)
+        paired = name == "adjoint" and self._paired
+        about = self._stacked(self.x, paired)
+        along = self._stacked(change, self._vectorized or paired)
+        result = self.derivatives[name](self._step, about, along)
         return finite_array(result, f"the {name}'s result").astype(float).ravel()
 
 

@@ -1,6 +1,9 @@
 """The user's model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, Shape
 from pykalman900._runtime.callbacks import Callback, FunctionCallback
+from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
@@ -16,28 +20,64 @@ Operator = Callable[[int, Array], ArrayLike]
 Derivative = Callable[[int, Array, Array], ArrayLike]
 
 
-class Model:
-    """A model that advances the state: ``step(l, x)`` goes from step ``l`` to ``l + 1``.
+@dataclass(frozen=True, eq=False)
+class ModelHooks:
+    """What a ``Model`` was made with. A compiled or black-box model has no Python ``step``."""
 
-    Every hook gets arrays of its own. It may keep them, or change one in place and return it.
+    step: Callable[..., ArrayLike] | None
+    error: ErrorLike | None
+    tangent: Derivative | None
+    adjoint: Derivative | None
+    vectorized: bool
+    paired: bool
+
+
+class Model:
+    """A model that advances the state by one step, with the error that this adds.
+
+    It stands for ``x[l + 1] = step(l, x[l]) + noise``, where the noise has the covariance
+    ``error``. Every hook gets arrays of its own. It may keep them, or change one in place and
+    return it.
 
     Parameters
     ----------
-    error
-        Covariance of the error that one step adds, or a function of ``l`` that returns it.
-    tangent
+    step : callable
+        ``step(l, x)`` returns the state of step ``l + 1``, given that of step ``l``.
+    error : float, array_like, SquareRoot or callable, optional
+        Covariance of the error that one step adds: a variance, one for each variable, a matrix
+        or a root. A function of ``l`` may return any of those. By default the model is perfect.
+    tangent : callable, optional
         ``tangent(l, x, dx)``, the derivative of ``step`` at ``x`` along ``dx``. The EKF and the
         RRSQRTKF use it. Without it they take central differences, at two model runs a mode.
-    adjoint
+    adjoint : callable, optional
         ``adjoint(l, x, dx)``, the transpose of the tangent, for the variational methods.
-    vectorized
+    vectorized : bool, default False
         ``x`` in ``step``, and ``dx`` in the others, then hold many states along a first axis.
-    paired
+    paired : bool, default False
         ``x`` in ``adjoint`` then holds many too, one for each ``dx``: one call serves all members.
+
+    See Also
+    --------
+    CompiledModel : A Fortran routine as the model.
+    BlackBoxModel : An executable as the model.
+
+    Examples
+    --------
+    A state that halves at each step:
+
+    >>> model = pk.Model(lambda l, x: x / 2, error=0.1)
+    >>> kf = pk.EKF(model, pk.Observations({}, error=1), state=[8.0], covariance=4.0)
+    >>> kf.predict()
+    >>> kf.mean, kf.variance
+    (array([4.]), array([1.1]))
     """
 
+    # A subclass whose step is not written in Python sets only the error.
+    _step: Operator | None = None
     _tangent: Derivative | None = None
     _adjoint: Derivative | None = None
+    _vectorized = False
+    _paired = False
 
     def __init__(
         self,
@@ -62,11 +102,42 @@ class Model:
         if paired and adjoint is None:
             warn_no_effect("paired", "it says how to call the adjoint, and there is none")
 
-    def _callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
-        """The hook for one filter. ``may_drop`` says whether it can go on with fewer members."""
+    def __repr__(self) -> str:
+        return short_repr(self, **vars(self.as_hooks()))
+
+    def as_hooks(self) -> ModelHooks:
+        """Return the functions and the error, for code that wraps or checks a model.
+
+        Returns
+        -------
+        ModelHooks
+            A record with a field for each argument of ``Model``.
+        """
+        return ModelHooks(
+            self._step, self._error, self._tangent, self._adjoint, self._vectorized, self._paired
+        )
+
+    def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
+        """Return the object through which Fortran runs this model. Each filter asks for one.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The shape of the filter's state.
+        dtype : numpy.dtype
+            Its precision.
+        may_drop : bool
+            Whether the filter can go on with fewer members.
+
+        Returns
+        -------
+        Callback
+            What the compiled filter calls to advance states.
+        """
         return FunctionCallback("the model", self._step, self._tangent, self._vectorized, shape)
 
 
 def check_derivative(hook: Any, name: str) -> None:
+    """Refuse a tangent or an adjoint that is neither None nor a function."""
     if hook is not None and not callable(hook):
         raise InputError(f"{name} must be a function (l, x, dx), not {type(hook).__name__}.")

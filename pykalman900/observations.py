@@ -1,65 +1,93 @@
 """The user's observations: values, errors and the operator that predicts them."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, finite_array
-from pykalman900._runtime.callbacks import Callback, FunctionCallback, LinearCallback
-from pykalman900._runtime.timing import OBSERVATION
+from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.values import Values, values_of
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
-from pykalman900.covariances import ErrorLike, error_of_present, observation_covariance
+from pykalman900.covariances import ErrorLike, observation_covariance
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative
-from pykalman900.parallel.rows import Rows
-from pykalman900.quality import Innovations, QualityControl, RelativeError, no_innovations
+from pykalman900.quality import QualityControl, RelativeError
 
 ValuesLike = ArrayLike | Mapping[int, ArrayLike | None] | Callable[[int], ArrayLike | None]
 
 
-@dataclass(frozen=True)
-class Batch:
-    """One step's observations without the missing ones, as Fortran takes them."""
+@dataclass(frozen=True, eq=False)
+class ObservationHooks:
+    """What ``Observations`` were made with, in its checked form."""
 
-    y: Array
-    error: Array
-    present: NDArray[np.intp]
-    callback: Callback
-    count: int = 0  # with the missing ones
+    values: Values
+    error: Any  # an array, a function of the step or a RelativeError
+    operator: Any  # None, a vector of indices, a dense or CSR matrix, or a function
+    tangent: Derivative | None
+    adjoint: Derivative | None
+    vectorized: bool
+    check: QualityControl | None
 
-
-_NONE = np.empty(0, np.intp)
-NO_OBSERVATIONS = Batch(np.empty(0), np.empty((1, 0)), _NONE, LinearCallback(_NONE))
+    def require_state_size(self, n: int) -> None:
+        """Refuse a linear operator that does not fit a state of ``n`` variables."""
+        operator = self.operator
+        if operator is None or callable(operator):
+            return
+        if operator.ndim == 2 and operator.shape[1] != n:
+            raise InputError(
+                f"operator has shape {operator.shape}, but the state has {n:,} variables. "
+                f"Expected (p, {n})."
+            )
+        outside = operator[(operator < -n) | (operator >= n)] if operator.ndim == 1 else []
+        if len(outside):
+            raise InputError(
+                f"operator has the index {outside[0]}, but the state has {n:,} variables, "
+                "counted from 0."
+            )
 
 
 class Observations:
     """Measurements, and how they relate to the state.
 
+    They stand for ``y[l] = operator(l, x[l]) + noise``, where the noise has the covariance
+    ``error``.
+
     Parameters
     ----------
-    values
+    values : array_like, mapping or callable
         A ``(steps, p)`` array whose row ``k`` belongs to step ``k + 1``, a mapping from step to
         vector, or a function of the step that may return None. NaN and masked entries are
         missing. A one-dimensional array is a single series. An array is copied. A mapping may be
         filled as values arrive, up to the ``correct`` of their step.
-    error
-        Covariance of their errors, a function of the step that returns it, or a ``RelativeError``.
-    operator
-        None for the identity, integer indices into the flattened state, a dense or sparse
-        ``(p, n)`` matrix, or a function ``(l, x)``.
-    tangent
+    error : float, array_like, SquareRoot, RelativeError or callable
+        Covariance of their errors: a variance, one for each observation, a matrix or a root. A
+        function of the step may return any of those.
+    operator : array_like, sparse matrix or callable, optional
+        Integer indices into the flattened state, a ``(p, n)`` matrix, or a function ``(l, x)``.
+        By default, every variable is observed.
+    tangent : callable, optional
         ``tangent(l, x, dx)`` of an operator that is a function. By default, central differences.
-    adjoint
+    adjoint : callable, optional
         ``adjoint(l, x, dy)``, the transpose of that, for the variational methods.
-    vectorized
+    vectorized : bool, default False
         ``x`` in ``operator``, and ``dx`` in ``tangent``, then hold many states along a first axis.
-    check
-        A ``QualityControl``, which compares each observation with its forecast.
+    check : QualityControl, optional
+        Compares each observation with its forecast before it is used.
+
+    Examples
+    --------
+    The second of two variables is measured at steps 1 and 3:
+
+    >>> observations = pk.Observations([3.0, np.nan, 3.0], operator=[1], error=1.0)
+    >>> kf = pk.EKF(pk.Model(lambda l, x: x), observations, state=[0.0, 0.0], covariance=1.0)
+    >>> kf.run().mean[:, 1]
+    array([1.5, 1.5, 2. ])
     """
 
     def __init__(
@@ -83,31 +111,68 @@ class Observations:
         if check is not None and not isinstance(check, QualityControl):
             raise InputError(f"check must be a QualityControl, not {type(check).__name__}.")
         self._check = check
-        as_given = callable(error) or isinstance(error, RelativeError)
-        self._error: Any = error if as_given else observation_covariance(error, "error")
-        self._needs_forecast = check is not None or getattr(error, "of", None) == "forecast"
+        is_evaluated_later = callable(error) or isinstance(error, RelativeError)
+        self._error: Any = error if is_evaluated_later else observation_covariance(error, "error")
         self._operator = operator if callable(operator) else _linear_operator(operator)
-        self._tangent, self._adjoint = tangent, adjoint
+        self._tangent = tangent
+        self._adjoint = adjoint
         self._vectorized = as_flag(vectorized, "vectorized")
         if vectorized and not callable(operator):
             warn_no_effect("vectorized", "only an operator that is a function is called")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of version 0.2 holds the values bare."""
+        """Take a pickle. That of version 0.2 holds the values bare."""
         vars(self).update(state)
         if not isinstance(self._values, Values):
             self._values = values_of(self._values)
 
-    def _of_longer_state(
-        self, n: int, more: int, inner: Callable[[Array], Array]
-    ) -> "Observations":
-        """These observations, for a state with ``more`` variables after the ``n`` that they see."""
-        self._check_state(n)
-        longer, operator, tangent = copy.copy(self), self._operator, self._tangent
+    def __repr__(self) -> str:
+        return short_repr(self, **vars(self.as_hooks()))
+
+    def as_hooks(self) -> ObservationHooks:
+        """Return the values, the error and the operator, for a filter or a check to use.
+
+        Returns
+        -------
+        ObservationHooks
+            A record with a field for each argument of ``Observations``.
+        """
+        return ObservationHooks(
+            self._values,
+            self._error,
+            self._operator,
+            self._tangent,
+            self._adjoint,
+            self._vectorized,
+            self._check,
+        )
+
+    def for_longer_state(self, shape: tuple[int, ...], more: int) -> Observations:
+        """Return these observations for a flat state with further variables, which they ignore.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The shape of the state that they see. Its variables lead the longer state.
+        more : int
+            The number of variables after those.
+
+        Returns
+        -------
+        Observations
+            With the same values and errors, and no adjoint.
+        """
+        n, operator, tangent = int(np.prod(shape)), self._operator, self._tangent
+        self.as_hooks().require_state_size(n)
+
+        def seen(x: Array) -> Array:
+            return leading_part(x, shape)
+
+        longer: Observations = copy.copy(self)
         longer._adjoint = None
         if callable(operator):
-            longer._operator = lambda l, x: operator(l, inner(x))
-            longer._tangent = tangent and (lambda l, x, dx: tangent(l, inner(x), inner(dx)))
+            longer._operator = lambda l, x: operator(l, seen(x))
+            longer._tangent = tangent and (lambda l, x, dx: tangent(l, seen(x), seen(dx)))
         elif operator is None or operator.ndim == 1:
             longer._operator = np.arange(n) if operator is None else operator % n
         elif isinstance(operator, np.ndarray):
@@ -117,94 +182,10 @@ class Observations:
             longer._operator.resize(operator.shape[0], n + more)
         return longer
 
-    def _check_state(self, n: int) -> None:
-        operator = self._operator
-        if operator is None or callable(operator):
-            return
-        if operator.ndim == 2 and operator.shape[1] != n:
-            raise InputError(
-                f"operator has shape {operator.shape}, but the state has {n:,} variables. "
-                f"Expected (p, {n})."
-            )
-        if operator.ndim == 1 and (outside := operator[(operator < -n) | (operator >= n)]).size:
-            raise InputError(
-                f"operator has the index {outside[0]}, but the state has {n:,} variables, "
-                "counted from 0."
-            )
 
-    @OBSERVATION
-    def _batch(self, step: int, rows: Rows) -> Batch:
-        """An error that is relative to the forecast is left for ``_screened`` to set."""
-        y = rows.watched(self._values.at)(step)
-        if y is None or not (present := np.flatnonzero(~np.isnan(y))).size:
-            return NO_OBSERVATIONS
-        callback = self._own_callback(step, len(y), present, rows)
-        error = self._error
-        if isinstance(error, RelativeError):
-            error = error._variances(y, y, step) if error.of == "value" else np.ones(len(y))
-        elif callable(error):
-            error = observation_covariance(rows.watched(error)(step), f"error({step})")
-        error = error_of_present(error, len(y), present, f"step {step}")
-        return Batch(y[present], error, present, callback, len(y))
-
-    @OBSERVATION
-    def _screened(
-        self, step: int, rows: Rows, batch: Batch, forecast: Array, modes: Array, memory: Array
-    ) -> tuple[Batch, Innovations, Array]:
-        """The batch after the checks, the record of them, and their memory."""
-        seen, present, error = no_innovations(batch.count), batch.present, batch.error
-        seen.observed[present], seen.forecast[present], seen.flag[present] = (
-            batch.y,
-            forecast,
-            "used",
-        )
-        seen.forecast_variance[present] = np.square(modes).sum(axis=0)
-        if isinstance(self._error, RelativeError):
-            error = self._error._variances(seen.observed, seen.forecast, step)[np.newaxis, present]
-        seen.error[present] = error[0] if len(error) == 1 else error.diagonal()
-        if self._check is None:
-            return replace(batch, error=error), seen, memory
-        added, memory = self._check._screen(seen, modes, memory)
-        error = error + (added[present] if len(error) == 1 else np.diag(added[present]))
-        kept = seen.flag[present] != "rejected"
-        if kept.all():
-            return replace(batch, error=error), seen, memory
-        if not kept.any():
-            return NO_OBSERVATIONS, seen, memory
-        error = error[:, kept] if len(error) == 1 else error[np.ix_(kept, kept)]
-        callback = self._own_callback(step, batch.count, present[kept], rows)
-        return Batch(batch.y[kept], error, present[kept], callback, batch.count), seen, memory
-
-    def _own_callback(self, step: int, p: int, present: NDArray[np.intp], rows: Rows) -> Callback:
-        callback = self._callback(step, p, present, rows)
-        if isinstance(callback, LinearCallback) and rows.communicator.size > 1:
-            return callback.within(rows.mine, rows.total)
-        return callback
-
-    def _callback(self, step: int, p: int, present: NDArray[np.intp], rows: Rows) -> Callback:
-        operator = self._operator
-        if callable(operator):
-            name = "the observation operator"
-            return FunctionCallback(
-                name, operator, self._tangent, self._vectorized, rows.shape, p, present
-            )
-        predicted = rows.total if operator is None else operator.shape[0]
-        if predicted != p:
-            which = "operator=None, the identity," if operator is None else "operator"
-            raise InputError(
-                f"{which} gives {predicted:,} values, but step {step} has {p:,} observations. "
-                "Mark missing observations with NaN."
-            )
-        if operator is None or operator.ndim == 1:
-            return LinearCallback(present if operator is None else operator[present])
-        matrix = (operator if len(present) == p else operator[present]).astype(
-            rows.dtype, copy=False
-        )
-        if isinstance(matrix, np.ndarray):
-            return LinearCallback(None, matrix)
-        # SciPy copies the dense factor of a sparse product, so it gets only the variables in use.
-        used = np.unique(matrix.indices).astype(np.intp)
-        return LinearCallback(used, matrix[:, used])
+def leading_part(states: Array, shape: tuple[int, ...]) -> Array:
+    """Return a copy of the first variables of flat states, in this shape."""
+    return states[..., : int(np.prod(shape))].reshape(*states.shape[:-1], *shape).copy()
 
 
 def _linear_operator(operator: Any) -> Any:

@@ -25,12 +25,12 @@ def build(method, model, observations, state, covariance, **options):
     if method == "ChaosFilter":
         usual |= {"degree": 1, "inputs": min(n, 6)}
     if method == "DualENKF":  # whose parameter does nothing, unless it is given a strength
-        step, strength = model._step, options.pop("strength", 0)
+        step, strength = model.as_hooks().step, options.pop("strength", 0)
 
         def driven(l, x, parameters):
             return step(l, x) + strength * parameters["drift"][:, np.newaxis]
 
-        model = pk.Model(driven, error=model._error, vectorized=True)
+        model = pk.Model(driven, error=model.as_hooks().error, vectorized=True)
         usual["parameters"] = {"drift": pk.Parameter(0, 1)}
     kind = pk.chaos.ChaosFilter if method == "ChaosFilter" else getattr(pk, method)
     return kind(model, observations, state, covariance, **usual | options)

@@ -26,6 +26,9 @@ class FunctionValues:
     def __init__(self, function: Callable[[int], Any]) -> None:
         self._function = function
 
+    def __repr__(self) -> str:
+        return getattr(self._function, "__name__", "<function>")
+
     def last_step(self) -> None:
         return None
 
@@ -44,6 +47,9 @@ class TableValues:
                 "values must be a (steps, p) array, a mapping or a function, not a number."
             )
         self._original = given if isinstance(given, np.ndarray | list) else None
+
+    def __repr__(self) -> str:
+        return f"<{len(self.table):,} steps>"
 
     def last_step(self) -> int:
         self.check_unchanged(slice(len(self.table), None))
@@ -79,6 +85,9 @@ class MappingValues:
         self._keys_seen = len(given)
         for step, vector in given.items():
             self._copy(step, vector)
+
+    def __repr__(self) -> str:
+        return f"<a mapping of {len(self._given):,} steps>"
 
     def _copy(self, step: Any, vector: Any) -> None:
         number = whole_number(step, "a step in values", 0)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, state_array, whole_number
+from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.native import Call
 from pykalman900._scheme import Scheme
@@ -19,7 +20,7 @@ from pykalman900.filters.base import Filter
 from pykalman900.filters.rrsqrtkf import reduce_root, square
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
-from pykalman900.observations import Batch, Observations
+from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
 from pykalman900.smoothers.sweeps import advanced, observed

@@ -126,7 +126,7 @@ class BlackBoxModel(Model):
         written = [3 * abs(3 * float(format(1 / 3, form)) - 1) for form in forms]
         return float(max(binary + written))
 
-    def _callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
+    def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
         if np.prod(shape) != self.fields.size:
             raise InputError(
                 f"the state has {np.prod(shape):,} values, but the restart files have "

@@ -114,7 +114,7 @@ class CompiledModel(Model):
         recipe = partial(CompiledModel, files, routine, thread_safe=thread_safe, **options)
         self._hook = _Direct(addresses, None if thread_safe else lock, recipe, bool(tangent))
 
-    def _callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
+    def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
         if dtype != self._dtype:
             raise InputError(
                 f"the state is {dtype}, but the compiled model takes {self._dtype}. Convert the "

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, real_number, whole_number
+from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.callbacks import Callback, FunctionCallback
 from pykalman900._runtime.communicator import SERIAL
 from pykalman900._runtime.native import Call, core
@@ -22,7 +23,6 @@ from pykalman900.filters.ensemble import ENKF
 from pykalman900.filters.result import Estimate, ParameterEstimate
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
-from pykalman900.observations import Batch
 from pykalman900.parallel.rows import Rows
 
 _PRIOR, _EVOLUTION, _FORCING = range(3)  # what random numbers are for
@@ -69,7 +69,7 @@ class DualENKF(ENKF):
         least_spread: float = 0.05,
         **options: Any,
     ) -> None:
-        if not hasattr(model, "_step"):
+        if not isinstance(model, Model) or model.as_hooks().step is None:
             raise InputError("DualENKF needs a Model whose step is a Python function.")
         if evolution not in ("plain", "window", "hierarchical"):
             raise InputError(
@@ -95,11 +95,11 @@ class DualENKF(ENKF):
         self._parts = [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *sizes]))]
         widths = np.repeat([prior._width for prior in self._all], sizes)
         self._least = real_number(least_spread, "least_spread", 0, 1) * widths
-        self._hooks, self._localization = model, options.get("localization")
+        self._user_model, self._localization = model, options.get("localization")
         super().__init__(model, *problem, **options)
 
     def _configure(self) -> None:
-        self._model = _Driven(self._hooks, self._shape)
+        self._model = _Driven(self._user_model, self._shape)
         self._own_scheme, local = Scheme("enkf", 1.0), copy.copy(self._localization)
         if local is not None and self._scheme.is_local:
             local._places = np.full((len(self._least), len(self._scheme._period)), np.nan)

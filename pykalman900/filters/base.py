@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, real_array, whole_number
+from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.values import FunctionValues
 from pykalman900.diagnostics import probability_above
@@ -20,7 +21,6 @@ from pykalman900.filters.checkpoints import CheckpointedState
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.filters.stretches import run_stretch, steps_alike
-from pykalman900.observations import Batch
 from pykalman900.quality import stacked
 
 T = TypeVar("T")
@@ -166,7 +166,7 @@ class Filter(CheckpointedState):
         )
 
     def _steps_to_run(self, steps: int | None) -> int | None:
-        last = self._observations._values.last_step()
+        last = self._feed.hooks.values.last_step()
         now = self._now
         self._communicator.require_same({"steps": steps, "the last step with observations": last})
         if steps is not None:
@@ -182,7 +182,7 @@ class Filter(CheckpointedState):
     def _cycle(self, innovations: bool) -> Estimate:
         # Observations that wait at the current step come first. A function is not asked for
         # step 0, where `data[l - 1]` would silently give the last row.
-        is_function = isinstance(self._observations._values, FunctionValues)
+        is_function = isinstance(self._feed.hooks.values, FunctionValues)
         if not self._now.corrected and (self.step or not is_function):
             self.correct()
         self.predict()

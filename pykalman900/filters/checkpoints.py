@@ -73,7 +73,7 @@ class CheckpointedState(FilterState):
         self._snapshot = Snapshot(own, **progress, carried=carried)
         if "watch" in header:
             self._watch = Watch(**header["watch"])
-        self._take_arrivals()
+        self._feed.take_arrivals()
         self._share_moments()
 
     def _streams(self) -> list[Stream]:

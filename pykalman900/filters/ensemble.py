@@ -17,6 +17,7 @@ from pykalman900._runtime.arrays import (
     state_array,
     whole_number,
 )
+from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.native import Call
@@ -31,7 +32,7 @@ from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization
-from pykalman900.observations import Batch, Observations
+from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
 from pykalman900.quality import Innovations, mark_unused

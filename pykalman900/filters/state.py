@@ -11,17 +11,18 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.batch import NO_OBSERVATIONS, Batch, Prediction
 from pykalman900._runtime.callbacks import Callback
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.native import Call
 from pykalman900._runtime.timing import MODEL
-from pykalman900._runtime.values import MappingValues
 from pykalman900.covariances import StateCovariance
 from pykalman900.errors import IgnoredInputWarning, InputError, ModelError, UnusableFilterError
+from pykalman900.filters.feed import Feed
 from pykalman900.filters.snapshot import Snapshot, Transition
 from pykalman900.filters.watch import Watch, digits_of
 from pykalman900.hooks import Model
-from pykalman900.observations import NO_OBSERVATIONS, Batch, Observations
+from pykalman900.observations import Observations
 from pykalman900.parallel.rows import Rows
 from pykalman900.quality import Innovations, mark_unused
 
@@ -45,22 +46,19 @@ class FilterState(ABC):
     def __init__(self, model: Model, observations: Observations, rows: Rows) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be a Model, not {type(model).__name__}.")
-        if not isinstance(observations, Observations):
-            raise InputError(
-                f"observations must be Observations, not {type(observations).__name__}."
-            )
         self._rows, self._communicator = rows, rows.communicator
         self._shape, self._dtype, self._n = rows.shape, rows.dtype, rows.total
-        observations._check_state(self._n)
-        self._observations = observations
-        self._model = model._callback(rows.shape, rows.dtype, self._may_drop)
-        self._communicator.require_same({"whether the error is a function": callable(model._error)})
-        self._noise = (
-            model._error
-            if callable(model._error)
-            else rows.covariance(model._error, "the model's error")
+        self._feed = Feed(observations, rows)
+        self._hooks = model.as_hooks()
+        self._model = model.make_callback(rows.shape, rows.dtype, self._may_drop)
+        self._communicator.require_same(
+            {"whether the error is a function": callable(self._hooks.error)}
         )
-        self._arrivals_seen = 0
+        self._noise = (
+            self._hooks.error
+            if callable(self._hooks.error)
+            else rows.covariance(self._hooks.error, "the model's error")
+        )
         self._busy, self._watch = threading.Lock(), Watch()
         self._snapshot: Snapshot | Transition
         self._shared: tuple[Snapshot, Array, Array] | None = None
@@ -78,7 +76,9 @@ class FilterState(ABC):
         state = self.__getstate__()
         own = copy.deepcopy({name: state[name] for name in self._changing})
         other = object.__new__(type(self))
-        other.__setstate__(state | own | {"_model": copy.copy(self._model)})
+        other.__setstate__(
+            state | own | {"_model": copy.copy(self._model), "_feed": copy.copy(self._feed)}
+        )
         return other
 
     @property
@@ -269,20 +269,20 @@ class FilterState(ABC):
         self._warn_of_late_arrivals()
         if now.corrected:
             return
-        batch: Batch = self._observations._batch(now.step, self._rows)
+        batch: Batch = self._feed.batch(now.step)
         if self._communicator.size > 1:
             name = f"the checksum of the observations at step {now.step}"
             self._communicator.require_same({name: zlib.crc32(batch.y.tobytes())})
         if batch is NO_OBSERVATIONS and now.step == 0:
             return
         after, given, seen = replace(now, corrected=True), batch, None
-        if batch is not NO_OBSERVATIONS and (innovations or self._observations._needs_forecast):
+        if batch is not NO_OBSERVATIONS and (innovations or self._feed.needs_forecast):
             memory = now.carried.get("suspects", _NO_SUSPECTS)
             forecast, modes = self._observed(batch)
             factors = self._inflation_at(batch)
-            batch, seen, memory = self._observations._screened(
-                now.step, self._rows, batch, forecast, modes * factors, memory
-            )
+            batch = replace(batch, forecast=Prediction(forecast, modes, modes))
+            screened = self._feed.screened(now.step, batch, factors, memory)
+            batch, seen, memory = screened.batch, screened.record, screened.suspects
             carried = {**now.carried, "suspects": memory} if memory.size else now.carried
             after = replace(after, carried=carried, innovations=seen)
         self._assimilate(batch, after)
@@ -292,20 +292,11 @@ class FilterState(ABC):
             seen.forecast_variance[given.present] *= (self._inflation_at(given) / factors) ** 2
             self._mark_unused(seen, given)
 
-    def _take_arrivals(self) -> list[int]:
-        """The steps that a mapping has gained since this filter last asked."""
-        values = self._observations._values
-        if not isinstance(values, MappingValues):
-            return []
-        values.look_for_arrivals()
-        arrived, self._arrivals_seen = values.arrivals[self._arrivals_seen :], len(values.arrivals)
-        return arrived
-
     def _warn_of_late_arrivals(self) -> None:
         """A mapping may gain values for a step whose analysis is past."""
         now = self._now
         first_open = now.step + 1 if now.corrected else now.step
-        if late := [step for step in self._take_arrivals() if step < first_open]:
+        if late := [step for step in self._feed.take_arrivals() if step < first_open]:
             self._watch.once(
                 "late",
                 f"values[{late[0]}] was added after the filter had passed that step, and is not "

@@ -27,17 +27,15 @@ class _Stretch(Transition):
 
 def steps_alike(kf: "Filter", count: int) -> list[int]:
     """For each of the next steps, how many of those after it can follow it in one call."""
-    given, alike = kf._observations, np.zeros(count, int)
+    given, alike = kf._feed, np.zeros(count, int)
     if (
         kf._can_stretch()
         and kf._communicator.size == 1
         and kf._now.arrays[-1].size <= _LARGEST
         and kf._model.stateless
         and not callable(kf._noise)
-        and isinstance(given._values, TableValues)
-        and isinstance(given._error, np.ndarray)
-        and not given._needs_forecast
-        and len(missing := np.isnan(given._values.table[kf.step :][:count])) > 1
+        and given.fixed_table
+        and len(missing := np.isnan(given.fixed_table.table[kf.step :][:count])) > 1
     ):
         changes = (missing[1:] != missing[:-1]).reshape(len(missing) - 1, -1).any(axis=1)
         lasts, steps = np.append(np.flatnonzero(changes), len(changes)), np.arange(len(missing))
@@ -48,8 +46,8 @@ def steps_alike(kf: "Filter", count: int) -> list[int]:
 def run_stretch(kf: "Filter", result: Result, rows: slice) -> None:
     """Fills these rows. The step before them was like them, and has passed all checks."""
     now, noise, call = kf._now, kf._noise_now(), kf._communicator.call()
-    batch, count = kf._observations._batch(now.step, kf._rows), rows.stop - rows.start
-    given, steps = kf._observations._values, slice(now.step, now.step + count)
+    batch, count = kf._feed.batch(now.step), rows.stop - rows.start
+    given, steps = kf._feed.hooks.values, slice(now.step, now.step + count)
     assert isinstance(given, TableValues)
     given.check_unchanged(steps)
     values = given.table[steps].reshape(count, -1)

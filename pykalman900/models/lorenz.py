@@ -69,9 +69,9 @@ class _Lorenz(Model):
             wanted = "3 variables" if self._system == 1 else "a vector of 4 variables or more"
             raise InputError(f"{type(self).__name__} needs {wanted}, not the shape {shape}.")
 
-    def _callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
+    def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
         self._check(shape)
-        return super()._callback(shape, dtype, may_drop)
+        return super().make_callback(shape, dtype, may_drop)
 
 
 class Lorenz63(_Lorenz):

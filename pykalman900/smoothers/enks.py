@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, real_number, whole_number
+from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.filters.ensemble import ENKF
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.observations import Batch
 from pykalman900.smoothers.base import Smoother, method_of
 
 _UNFADED = np.array([[1.0], [0.0], [0.0]])  # a weight, a settled mean and a settled variance

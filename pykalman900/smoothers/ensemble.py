@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900._scheme import Scheme
 from pykalman900.covariances import StateCovariance
@@ -14,7 +15,6 @@ from pykalman900.errors import InputError
 from pykalman900.filters.base import Filter
 from pykalman900.filters.ensemble import ENKF
 from pykalman900.hooks import Model
-from pykalman900.observations import Batch
 from pykalman900.smoothers import descent
 from pykalman900.smoothers.base import method_of
 from pykalman900.smoothers.sweeps import Sweeper
@@ -80,7 +80,7 @@ class _EnsembleVariational(Windowed, ENKF):
 
     def _new_sweeper(self, start: int, end: int, batches: dict[int, Batch]) -> Sweeper:
         bound = None if self._minimum is None else self._keep_in_bounds
-        return Sweeper(self, self._hooks, start, end, batches, bound)
+        return Sweeper(self, self._user_model, start, end, batches, bound)
 
     def _prediction_arrays(self, noise: StateCovariance) -> tuple[Array, ...]:
         self._noise_in_use = noise

@@ -11,11 +11,11 @@ import numpy as np
 
 from pykalman900._runtime.archive import RTS_FORMAT_VERSION, Contents
 from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.memory import require_memory
 from pykalman900.covariances import StateCovariance, matrix_root
 from pykalman900.filters.ekf import EKF
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.observations import Batch
 from pykalman900.smoothers.base import Smoother
 from pykalman900.smoothers.links import Link, from_format_1, joined, last_link, smoothed_backwards
 from pykalman900.smoothers.sweeps import advanced_modes

@@ -14,6 +14,7 @@ from pykalman900._runtime.arrays import (
     state_array,
     whole_number,
 )
+from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn_no_effect
@@ -23,7 +24,7 @@ from pykalman900.filters.rrsqrtkf import square
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.filters.watch import tally_of
 from pykalman900.hooks import Model
-from pykalman900.observations import Batch, Observations
+from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
 from pykalman900.smoothers import descent

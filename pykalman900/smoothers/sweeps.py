@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, real_array
+from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.callbacks import Callback, LinearCallback
 from pykalman900._runtime.timing import MODEL
 from pykalman900.errors import InputError, NumericalError
 from pykalman900.filters.base import Filter
 from pykalman900.hooks import Model
-from pykalman900.observations import Batch
 from pykalman900.parallel.rows import Rows
 
 
@@ -46,7 +46,7 @@ class Sweeper:
         linear = all(isinstance(batch.callback, LinearCallback) for batch in batches.values())
         self.has_adjoint = (
             (start == end or model._adjoint is not None)
-            and (linear or owner._observations._adjoint is not None)
+            and (linear or owner._feed.hooks.adjoint is not None)
             and bound is None  # it ties the members to each other
         )
 
@@ -194,10 +194,10 @@ class _OperatorAdjoint(Callback):
     """Replaces each state by the operator's adjoint about it, applied to its row of ``forcing``."""
 
     def __init__(self, owner: Filter, forcing: Array) -> None:
-        self._observations, self._shape, self._forcing = owner._observations, owner._shape, forcing
+        self._observations, self._shape, self._forcing = owner._feed.hooks, owner._shape, forcing
 
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        adjoint, stacked = self._observations._adjoint, self._observations._vectorized
+        adjoint, stacked = self._observations.adjoint, self._observations.vectorized
         assert adjoint is not None
         for k in range(len(columns)):
             own = self._forcing[offset + k].copy()

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, real_number, whole_number
+from pykalman900._runtime.batch import NO_OBSERVATIONS, Batch
 from pykalman900.filters.result import Window
 from pykalman900.hooks import Model
-from pykalman900.observations import NO_OBSERVATIONS, Batch
 from pykalman900.smoothers.base import Smoother
 from pykalman900.smoothers.descent import Limits, Minimum
 from pykalman900.smoothers.sweeps import Sweeper, require_noisy
@@ -25,7 +25,7 @@ class Windowed(Smoother):
     _tall_carried: tuple[str, ...] = ("inflation", "start", "noise", "past", "moments")
 
     def _set_window(self, model: Any, length: int, iterations: Any, tolerance: Any) -> None:
-        self._hooks: Model = model
+        self._user_model: Model = model
         self._length = length
         self._limits = Limits(
             whole_number(iterations, "iterations", 1), real_number(tolerance, "tolerance", 0, 1e6)
@@ -96,7 +96,7 @@ class Windowed(Smoother):
         for step in range(start := self._final_step, now.step + 1):
             if (stored := now.carried.get(f"batch{step}")) is not None:
                 count, present = int(stored[0, 0]), stored[1].astype(np.intp)
-                hook = self._observations._own_callback(step, count, present, self._rows)
+                hook = self._feed.callback(step, count, present)
                 batches[step] = Batch(stored[2], stored[3:], present, hook, count)
         sweeper = self._new_sweeper(start, now.step, batches)
         arrays, moments, found = self._solve(sweeper)
@@ -115,7 +115,7 @@ class Windowed(Smoother):
         self._after_change()
 
     def _new_sweeper(self, start: int, end: int, batches: dict[int, Batch]) -> Sweeper:
-        return Sweeper(self, self._hooks, start, end, batches)
+        return Sweeper(self, self._user_model, start, end, batches)
 
     def _uses_adjoint(self, sweeper: Sweeper) -> bool:
         return sweeper.has_adjoint

@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from pykalman900 import quality
 from pykalman900._runtime import timing
 from pykalman900.cli import main
 from pykalman900.experiment import figures, methods, run, tracer
+from pykalman900.filters import feed
 
 PARTS = ["model", "observation", "analysis", "output"]
 
@@ -34,7 +34,7 @@ def test_each_moment_counts_once_and_for_its_own_part(town, capsys, monkeypatch,
     monkeypatch.setattr(figures, "embedded", lambda draw: "data:,")
     monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: sum(spent.values())))
     costs_a_second(tracer, "advance", "model")
-    costs_a_second(quality.QualityControl, "_screen", "observation")
+    costs_a_second(feed, "screen", "observation")
     costs_a_second(methods.FilterAndFreeRun, "_correct", "analysis")
     costs_a_second(run, "write_report", "output")
     found = timings(capsys, town.write(filter={"method": method}))

@@ -65,7 +65,7 @@ def test_the_checks_of_derivatives_do_not_depend_on_the_origin():
         adjoint=lambda l, x, dx: np.cos(x - origin) * dx,
     )
     assert pk.check_adjoint(hooks, origin + 0.3) < 1e-5
-    hooks = pk.Model(hooks._step, tangent=hooks._adjoint)
+    hooks = pk.Model(hooks.as_hooks().step, tangent=hooks.as_hooks().adjoint)
     assert pk.check_tangent(hooks, origin + 0.3) < 1e-5
 
 

@@ -214,7 +214,7 @@ def check_a_split_model_gives_the_result_of_the_whole_one():
             model = pk.Model(ring, error=variances)
             serial = build(method, model, observations, state, prior, **options)
             options = {name: value[mine] for name, value in options.items()}
-            own = state[mine], pk.SquareRoot(prior._modes[:, mine])
+            own = state[mine], pk.SquareRoot(prior.modes[:, mine])
             model = pk.Model(local_ring, error=variances[mine])
             kf = build(method, model, observations, *own, comm=WORLD, split=True, **options)
             expected, result = serial.run(), kf.run()

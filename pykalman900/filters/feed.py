@@ -1,0 +1,155 @@
+"""Brings a filter its observations: each step's batch, checked against its forecast."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.batch import NO_OBSERVATIONS, Batch
+from pykalman900._runtime.callbacks import Callback, FunctionCallback, LinearCallback
+from pykalman900._runtime.timing import OBSERVATION
+from pykalman900._runtime.values import MappingValues, TableValues
+from pykalman900.covariances import error_of_present, observation_covariance
+from pykalman900.errors import InputError
+from pykalman900.observations import Observations
+from pykalman900.parallel.rows import Rows
+from pykalman900.quality import (
+    Innovations,
+    RelativeError,
+    no_innovations,
+    relative_variances,
+    screen,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    """A batch after its checks."""
+
+    batch: Batch  # without the rejected observations, and with the errors to use
+    record: Innovations
+    suspects: Array  # what the checks remember for the next step
+
+
+class Feed:
+    """The user's observations, for the rows of one filter."""
+
+    def __init__(self, observations: Observations, rows: Rows) -> None:
+        if not isinstance(observations, Observations):
+            raise InputError(
+                f"observations must be Observations, not {type(observations).__name__}."
+            )
+        self.hooks = observations.as_hooks()
+        self.hooks.require_state_size(rows.total)
+        self._rows = rows
+        self._arrivals_seen = 0
+        error = self.hooks.error
+        is_share_of_forecast = isinstance(error, RelativeError) and error.of == "forecast"
+        self.needs_forecast = self.hooks.check is not None or is_share_of_forecast
+
+    @property
+    def fixed_table(self) -> TableValues | None:
+        """The table of values, if nothing else of the observations changes from step to step."""
+        values = self.hooks.values
+        is_fixed = isinstance(self.hooks.error, np.ndarray) and not self.needs_forecast
+        return values if is_fixed and isinstance(values, TableValues) else None
+
+    def take_arrivals(self) -> list[int]:
+        """Return the steps that a mapping of values has gained since the last call."""
+        values = self.hooks.values
+        if not isinstance(values, MappingValues):
+            return []
+        values.look_for_arrivals()
+        arrived = values.arrivals[self._arrivals_seen :]
+        self._arrivals_seen = len(values.arrivals)
+        return arrived
+
+    @OBSERVATION
+    def batch(self, step: int) -> Batch:
+        """Return a step's observations. An error relative to the forecast awaits ``screened``."""
+        y = self._rows.watched(self.hooks.values.at)(step)
+        if y is None:
+            return NO_OBSERVATIONS
+        present = np.flatnonzero(~np.isnan(y))
+        if not present.size:
+            return NO_OBSERVATIONS
+        callback = self.callback(step, len(y), present)
+        error = self.hooks.error
+        if isinstance(error, RelativeError):
+            is_known = error.of == "value"
+            error = relative_variances(error, y, y, step) if is_known else np.ones(len(y))
+        elif callable(error):
+            error = observation_covariance(self._rows.watched(error)(step), f"error({step})")
+        error = error_of_present(error, len(y), present, f"step {step}")
+        return Batch(y[present], error, present, callback, len(y))
+
+    @OBSERVATION
+    def screened(
+        self, step: int, batch: Batch, inflation: Array | float, suspects: Array
+    ) -> Screened:
+        """Check a batch against its forecast, whose anomalies are to get this inflation."""
+        assert batch.forecast is not None
+        present, root = batch.present, batch.forecast.root * inflation
+        record = no_innovations(batch.count)
+        record.observed[present] = batch.y
+        record.forecast[present] = batch.forecast.mean
+        record.forecast_variance[present] = np.square(root).sum(axis=0)
+        record.flag[present] = "used"
+        if isinstance(self.hooks.error, RelativeError):
+            variances = relative_variances(self.hooks.error, record.observed, record.forecast, step)
+            batch = replace(batch, error=variances[np.newaxis, present])
+        record.error[present] = batch.variances
+        if self.hooks.check is None:
+            return Screened(batch, record, suspects)
+
+        added, suspects = screen(self.hooks.check, record, root, suspects)
+        added = added[present] if batch.is_diagonal else np.diag(added[present])
+        batch = replace(batch, error=batch.error + added)
+        kept = record.flag[present] != "rejected"
+        return Screened(self._part_of(batch, kept, step), record, suspects)
+
+    def _part_of(self, batch: Batch, kept: Array, step: int) -> Batch:
+        if kept.all():
+            return batch
+        if not kept.any():
+            return NO_OBSERVATIONS
+        present = batch.present[kept]
+        return Batch(
+            y=batch.y[kept],
+            error=batch.error[:, kept] if batch.is_diagonal else batch.error[np.ix_(kept, kept)],
+            present=present,
+            callback=self.callback(step, batch.count, present),
+            count=batch.count,
+            forecast=batch.forecast and batch.forecast.of(kept),
+        )
+
+    def callback(self, step: int, p: int, present: NDArray[np.intp]) -> Callback:
+        """Return the operator for those of a step's ``p`` observations that are present."""
+        hooks, rows = self.hooks, self._rows
+        if callable(hooks.operator):
+            name = "the observation operator"
+            return FunctionCallback(
+                name, hooks.operator, hooks.tangent, hooks.vectorized, rows.shape, p, present
+            )
+        whole = self._linear_callback(step, p, present)
+        return whole.within(rows.mine, rows.total) if rows.communicator.size > 1 else whole
+
+    def _linear_callback(self, step: int, p: int, present: NDArray[np.intp]) -> LinearCallback:
+        operator = self.hooks.operator
+        predicted = self._rows.total if operator is None else operator.shape[0]
+        if predicted != p:
+            which = "operator=None, the identity," if operator is None else "operator"
+            raise InputError(
+                f"{which} gives {predicted:,} values, but step {step} has {p:,} observations. "
+                "Mark missing observations with NaN."
+            )
+        if operator is None or operator.ndim == 1:
+            return LinearCallback(present if operator is None else operator[present])
+        matrix = operator if len(present) == p else operator[present]
+        matrix = matrix.astype(self._rows.dtype, copy=False)
+        if isinstance(matrix, np.ndarray):
+            return LinearCallback(None, matrix)
+        # SciPy copies the dense factor of a sparse product, so it gets only the variables in use.
+        used = np.unique(matrix.indices).astype(np.intp)
+        return LinearCallback(used, matrix[:, used])
