@@ -1,21 +1,24 @@
 """One ensemble analysis, with no model."""
 
+from __future__ import annotations
+
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._runtime.arrays import Array, real_array, seed_value
-from pykalman900._runtime.communicator import SERIAL
+from pykalman900._runtime.arrays import Array, finite_array, real_array, seed_value
 from pykalman900._runtime.ensembles import ensemble_array
-from pykalman900._runtime.native import Call, core
+from pykalman900._runtime.kernels import EnsembleAnalysis, Kernels
+from pykalman900._runtime.native import Tally
+from pykalman900._runtime.options import AnalysisOptions
 from pykalman900._runtime.values import observed_values
 from pykalman900._runtime.warnings import as_flag, warn
-from pykalman900._scheme import Scheme
 from pykalman900.covariances import CovarianceLike, error_of_present, observation_covariance
 from pykalman900.errors import IgnoredInputWarning, InputError
-from pykalman900.filters.watch import unreached_message
-from pykalman900.inflation import RTPS
-from pykalman900.localization import Localization
-from pykalman900.parallel.rows import Rows
+from pykalman900.inflation import RTPS, AdaptiveInflation
+from pykalman900.localization import Localization, geometry_of
+from pykalman900.methods import analysis_code
 
 
 def analyse(
@@ -31,45 +34,62 @@ def analyse(
     seed: int | None = None,
     overwrite: bool = False,
 ) -> Array:
-    """Update an ensemble with observations, and return the analysed ensemble.
+    """Update an ensemble with observations.
+
+    This is the analysis of the ensemble filters, for a program that runs its model itself.
 
     Parameters
     ----------
-    ensemble
+    ensemble : array_like
         ``(members, n)`` or ``(members, *shape)``. Its dtype picks the precision.
-    predicted
+    predicted : array_like
         ``(members, p)``: what each member says the observations should be.
-    y
+    y : array_like
         The ``p`` observations. NaN and masked entries are missing.
-    error
-        Their error covariance.
-    method
-        ``"etkf"`` (symmetric square root), ``"enkf"`` (perturbed observations) or ``"denkf"``
-        (half the gain on the anomalies).
-    inflation
+    error : float, array_like or SquareRoot
+        Their error covariance: a variance, one for each observation, a matrix or a root.
+    method : {"etkf", "enkf", "denkf"}, default "etkf"
+        The analysis of the filter with that name.
+    inflation : float or RTPS, default 1
         Multiplies the anomalies of ``ensemble`` and ``predicted`` before the update. An ``RTPS``
         acts after it.
-    localization
+    localization : Localization, optional
         A variable that no observation reaches is left as it is, and is not inflated.
-    rotate
+    rotate : bool, default False
         Mixes the analysed members at random, keeping their mean and covariance.
-    seed
+    seed : int, optional
         For ``"enkf"`` and ``rotate``. Give each analysis of a cycle its own.
-    overwrite
+    overwrite : bool, default False
         Write the result into ``ensemble``. After an error it is untouched.
+
+    Returns
+    -------
+    ndarray
+        The analysed members, in the shape of ``ensemble``.
+
+    See Also
+    --------
+    ETKF, ENKF, DEnKF : The equations of each method, and their sources.
+
+    Examples
+    --------
+    The second variable is not observed, but follows the first:
+
+    >>> ensemble = np.array([[-1.0, 8.0], [0.0, 10.0], [1.0, 12.0]])
+    >>> pk.analyse(ensemble, ensemble[:, :1], y=[2.0], error=1.0).mean(axis=0)
+    array([ 1., 12.])
     """
     target = _writable(ensemble) if as_flag(overwrite, "overwrite") else None
     members = ensemble_array(ensemble, copy=not overwrite)
-    rows = Rows(SERIAL, members.shape[1:], members.dtype, split=False)
-    scheme = Scheme(method, inflation, rotate)
-    if scheme.adaptation:
+    flat = members.reshape(len(members), -1)
+    options = analysis_options(method, inflation, rotate)
+    if options.adaptation:
         raise InputError("adaptive inflation learns from step to step, so it needs a filter.")
-    scheme.localize(localization, rows)
+    geometry = geometry_of(localization, flat.shape[1])
     p, present, inputs = _inputs(len(members), predicted, y, error)
-    settings = seed_value(seed), 0, *scheme.arguments(scheme.sites(0, p, present))
-    call, flat = Call(), members.reshape(len(members), -1)
-    rows.core.analyse(call.buffer, *inputs, flat, *settings, np.empty((0, *flat.shape), flat.dtype))
-    call.check(present=present)
+    positions = geometry.positions(0, p, present)
+    analysis = EnsembleAnalysis(geometry.applied_to(options), positions, seed_value(seed))
+    call = Kernels(flat.dtype).analyse(flat, *inputs, analysis, present=present)
     if call.tally.unreached:
         warn(unreached_message(call.tally, present), IgnoredInputWarning)
     if target is None:
@@ -79,33 +99,53 @@ def analyse(
     return target
 
 
+def analysis_options(method: str, inflation: Any = 1.0, rotate: Any = False) -> AnalysisOptions:
+    """Check the user's choices for an ensemble analysis. Every route starts here."""
+    code, rotates = analysis_code(method), as_flag(rotate, "rotate")
+    if isinstance(inflation, RTPS):
+        return AnalysisOptions(code, rotates, relaxation=float(inflation.share))
+    if isinstance(inflation, AdaptiveInflation):
+        if inflation.deviation == 0 or inflation.largest == 1:
+            return AnalysisOptions(code, rotates)
+        return AnalysisOptions(
+            code, rotates, inflation=float(inflation.largest), adaptation=float(inflation.deviation)
+        )
+    factor = None if isinstance(inflation, str) else finite_array(inflation, "inflation")
+    if factor is None or factor.ndim or factor <= 0:
+        raise InputError(
+            "inflation must be a positive number, an RTPS or an AdaptiveInflation, not "
+            f"{inflation!r}."
+        )
+    return AnalysisOptions(code, rotates, inflation=float(factor))
+
+
+def unreached_message(tally: Tally, present: Array) -> str:
+    """Say which observations localization has kept from every variable."""
+    return (
+        f"Observation {present[int(tally.first_unreached) - 1]} has no variable within the "
+        f"localization's radius, so it changes nothing ({tally.unreached:,.0f} such so far). "
+        "Check its position and its unit, or raise the radius."
+    )
+
+
 class Weights:
     """The small half of a global analysis. It applies to the state's parts in turn."""
 
     def __init__(
         self,
-        members: int,
-        predicted: ArrayLike,
+        predicted: Array,
         y: ArrayLike,
         error: CovarianceLike,
-        method: str,
-        inflation: float,
-        seed: int | None,
+        options: AnalysisOptions,
+        seed: int,
     ) -> None:
-        scheme = Scheme(method, inflation)
-        _, present, inputs = _inputs(members, predicted, y, error)
-        self._inflation = scheme.factor
-        left, right = np.zeros((2, min(members, len(present) + 1), members))
-        call = Call()
-        settings = scheme.arguments(np.empty(0))[0], seed_value(seed)
-        core(np.float64).weights(call.buffer, *inputs, *settings, left, right)
-        call.check(present=present)
-        rank = max(call.count, 1)  # f2py cannot pass an empty pair
-        self._factors = left[:rank], right[:rank]
+        _, present, inputs = _inputs(len(predicted), predicted, y, error)
+        self._inflation = options.inflation
+        self._factors = Kernels(np.float64).weights(*inputs, options, seed, present)
 
     def apply(self, members: Array) -> None:
         """Update a contiguous (members, k) array in place."""
-        core(members.dtype).apply(members, self._inflation, *self._factors)
+        Kernels(members.dtype).apply_weights(members, self._inflation, *self._factors)
 
 
 def _inputs(
@@ -139,10 +179,10 @@ def _predicted_of_present(predicted: ArrayLike, members: int, p: int, present: A
             f"{p:,} observations. Expected ({members}, {p})."
         )
     seen = seen.reshape(members, p)
-    seen = (
-        seen.take(present, axis=1) if len(present) < p else np.require(seen, None, ["C", "A", "W"])
-    )
-    if seen.size and core(seen.dtype).first_nonfinite(seen):
+    if len(present) < p:
+        seen = seen.take(present, axis=1)
+    seen = np.require(seen, None, ["C", "A", "W"])
+    if seen.size and Kernels(seen.dtype).first_nonfinite(seen) is not None:
         member, index = np.argwhere(~np.isfinite(seen))[0]
         raise InputError(
             f"predicted must be finite, but member {member} has NaN, infinity or a mask for "

@@ -1,36 +1,116 @@
 """Where variables and observations are, and how far an observation reaches."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, real_array, real_number
+from pykalman900._runtime.options import NO_POSITIONS, AnalysisOptions, Positions
+from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag
 from pykalman900.errors import InputError
 
 
-class Localization:
-    """Gaspari-Cohn weights that fall from 1 to zero at ``radius``.
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A localization that is checked against a state. A global analysis has no axes."""
 
-    Each position gets its own analysis, with the error variances divided by these weights.
+    variables: Array  # their positions, (n, axes)
+    observations: Array | Callable[[int], ArrayLike]  # as the user gave them
+    periods: Array  # (axes,), with 0 for an axis that does not wrap
+    radius: float = 0.0
+    vertical_radius: float = -1.0  # negative if there is no vertical axis
+    great_circle: bool = False
+
+    @property
+    def is_local(self) -> bool:
+        """Whether each position gets an analysis of its own."""
+        return len(self.periods) > 0
+
+    @property
+    def has_moving_observations(self) -> bool:
+        """Whether the observations' positions depend on the step."""
+        return callable(self.observations)
+
+    def applied_to(self, options: AnalysisOptions) -> AnalysisOptions:
+        """Return the options with these radii."""
+        return replace(
+            options,
+            radius=self.radius,
+            vertical_radius=self.vertical_radius,
+            great_circle=self.great_circle,
+        )
+
+    def positions(self, step: int, p: int, present: Array) -> Positions:
+        """Return the positions for those of a step's ``p`` observations that are present."""
+        if not self.is_local:
+            return NO_POSITIONS
+        axes = len(self.periods)
+        sites = self._sites(step, p, axes)[present] if len(present) else np.empty((0, axes))
+        return Positions(self.variables, sites, self.periods)
+
+    def _sites(self, step: int, p: int, axes: int) -> Array:
+        given, name = self.observations, "observation_positions"
+        if callable(given):
+            name = f"{name}({step})"
+            given = _coordinates(given(step), name)
+        if given.size != p * axes or (axes > 1 and given.shape[-1] != axes):
+            raise InputError(
+                f"{name} has shape {given.shape}, but there are {p:,} observations and the state's "
+                f"positions have {axes} axes. Expected ({p}, {axes})."
+            )
+        sites = given.reshape(p, axes)
+        if self.great_circle:
+            check_latitudes(sites, name)
+        return sites
+
+
+GLOBAL = Geometry(NO_POSITIONS.variables, NO_POSITIONS.observations, NO_POSITIONS.periods)
+
+
+class Localization:
+    """Weights that fall from 1 to zero at ``radius``, so that observations act only nearby.
+
+    Each position gets its own analysis, with the error variances divided by these weights. That
+    removes the chance correlations which a small ensemble has over long distances.
 
     Parameters
     ----------
-    state_positions
+    state_positions : array_like
         ``(n,)``, ``(n, axes)`` or ``(*shape, axes)``. A NaN coordinate is near everything along
         its axis, which suits a global parameter or a field with no height.
-    observation_positions
+    observation_positions : array_like or callable
         ``(p,)`` or ``(p, axes)``, missing observations included, or a function of the step.
-    period
+    radius : float
+        The distance at which the weight reaches zero.
+    period : float or sequence, optional
         The length of the horizontal axes, if they wrap around: one number, or one for each, with
         None for an axis that does not.
-    vertical_radius
+    vertical_radius : float, optional
         Makes the last axis the vertical, with weights of its own that multiply the others.
-    great_circle
+    great_circle : bool, default False
         The horizontal axes are latitude and longitude in degrees, and ``radius`` is in km.
+
+    References
+    ----------
+    The weights are the fifth-order function of Gaspari and Cohn (1999). Hunt, Kostelich and
+    Szunyogh (2007) describe the local analysis.
+
+    Examples
+    --------
+    An observation at position 0 leaves the variables from position 2 on as they are:
+
+    >>> ensemble = np.random.default_rng(0).normal(size=(10, 4))
+    >>> near = pk.Localization([0, 1, 2, 3], [0], radius=2)
+    >>> updated = pk.analyse(ensemble, ensemble[:, :1], [1.0], 0.1, localization=near)
+    >>> (updated != ensemble).any(axis=0)
+    array([ True,  True, False, False])
     """
 
     def __init__(
@@ -61,15 +141,39 @@ class Localization:
         if self._period.ndim > 1 or (self._period <= 0).any():
             raise InputError(f"period must be a positive length for each axis, not {period!r}.")
 
-    @property
-    def _is_global(self) -> bool:
-        return self._radius == math.inf and self._vertical_radius in (-1, math.inf)
+    def __repr__(self) -> str:
+        return short_repr(
+            self,
+            state_positions=self._places,
+            observation_positions=self._sites,
+            radius=self._radius,
+            period=None if np.isnan(self._period).all() else self._period.tolist(),
+            vertical_radius=self._vertical_radius if self._vertical else None,
+            great_circle=self._great_circle,
+        )
 
-    def _numbers(self) -> list[float]:
-        return [self._radius, self._vertical_radius, self._great_circle]
+    def for_state(self, n: int) -> Geometry:
+        """Check the positions against a state. Each analysis or filter asks for this.
 
-    def _state(self, n: int) -> Array:
-        """The positions as (n, axes)."""
+        Parameters
+        ----------
+        n : int
+            The number of the state's variables.
+
+        Returns
+        -------
+        Geometry
+            The positions as ``(n, axes)``, with the periods and the radii.
+        """
+        variables = self._variables(n)
+        periods = self._periods(variables.shape[1])
+        if self._radius == math.inf and self._vertical_radius in (-1, math.inf):
+            return GLOBAL
+        return Geometry(
+            variables, self._sites, periods, self._radius, self._vertical_radius, self._great_circle
+        )
+
+    def _variables(self, n: int) -> Array:
         given = self._places
         axes = 1 if given.size == n else given.shape[-1]
         if given.size != n * axes or (given.ndim == 1 and axes > 1):
@@ -80,40 +184,44 @@ class Localization:
         horizontal = axes - self._vertical
         if horizontal < 1 or (self._great_circle and horizontal != 2):
             wanted = "latitude and longitude" if self._great_circle else "a horizontal axis"
-            height = ", and then the height" * self._vertical
+            height = ", and then the height" if self._vertical else ""
             raise InputError(f"state_positions has {axes} axes, but needs {wanted}{height}.")
-        return self._checked(given.reshape(n, axes), "state_positions")
-
-    def _observations(self, step: int, p: int, axes: int) -> Array:
-        given, name = self._sites, "observation_positions"
-        if callable(given):
-            name = f"{name}({step})"
-            given = _coordinates(given(step), name)
-        if given.size != p * axes or (axes > 1 and given.shape[-1] != axes):
-            raise InputError(
-                f"{name} has shape {given.shape}, but there are {p:,} observations and the state's "
-                f"positions have {axes} axes. Expected ({p}, {axes})."
-            )
-        return self._checked(given.reshape(p, axes), name)
+        positions = given.reshape(n, axes)
+        if self._great_circle:
+            check_latitudes(positions, "state_positions")
+        return positions
 
     def _periods(self, axes: int) -> Array:
-        """One for each axis, with 0 where it does not wrap."""
-        horizontal, periods = axes - self._vertical, np.zeros(axes)
+        horizontal = axes - self._vertical
         if self._period.shape not in ((), (horizontal,)):
             raise InputError(
                 f"period has {len(self._period)} lengths, but the positions have {horizontal} "
                 "horizontal axes."
             )
+        periods = np.zeros(axes)
         periods[:horizontal] = np.nan_to_num(self._period, posinf=0)
         return periods
 
-    def _checked(self, positions: Array, name: str) -> Array:
-        if self._great_circle and (outside := np.abs(positions[:, 0]) > 90).any():
-            raise InputError(
-                f"{name} has the latitude {positions[outside.argmax(), 0]:g}, outside -90..90. "
-                "Are latitude and longitude swapped?"
-            )
-        return positions
+
+def geometry_of(localization: Any, n: int) -> Geometry:
+    """Check the user's ``localization``, which may be None, against a state of ``n`` variables."""
+    if localization is None:
+        return GLOBAL
+    if not isinstance(localization, Localization):
+        raise InputError(
+            f"localization must be None or a Localization, not {type(localization).__name__}."
+        )
+    return localization.for_state(n)
+
+
+def check_latitudes(positions: Array, name: str) -> None:
+    """Refuse positions whose first coordinate cannot be a latitude."""
+    outside = np.abs(positions[:, 0]) > 90
+    if outside.any():
+        raise InputError(
+            f"{name} has the latitude {positions[outside.argmax(), 0]:g}, outside -90..90. "
+            "Are latitude and longitude swapped?"
+        )
 
 
 def _coordinates(value: Any, name: str) -> Array:

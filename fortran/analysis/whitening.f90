@@ -21,6 +21,9 @@ module pk_analysis_whitening
       integer :: noisy                       !< the rank of R
       real(dp), allocatable :: root(:, :)    !< L; not allocated if R is diagonal
       real(dp), allocatable :: matrix(:, :)  !< R, if it is not diagonal and was asked for
+      !> What the operator makes of the forecast, if the caller knows that already: a column for
+      !> each member, or for the mean and then for each mode.
+      real(dp), allocatable :: images(:, :)
       logical :: in_blocks = .false.         !< L is split over the team
       class(team_type), allocatable :: team
    end type observation_set

@@ -8,7 +8,8 @@ module pk_filters_ekf
    use pk_analysis_gain, only: few_digits, gain_type, solve_gain
    use pk_analysis_whitening, only: has_exact, observation_set, whiten
    use pk_filters_exact, only: is_known, known_value, measure_magnitude
-   use pk_filters_hooks, only: evaluate_state, linearize, observe_modes, probe_directions
+   use pk_filters_hooks, only: evaluate_state, linearize, observe_forecast, observe_modes, &
+                               probe_directions
    use pk_linalg_cholesky, only: rank_tolerance
    use pk_linalg_dense, only: add_product, mirror_lower, row_squares, scaled_columns, times
    use pk_linalg_kinds, only: dp, to_double, to_state_precision, wp
@@ -17,7 +18,7 @@ module pk_filters_ekf
    use pk_parallel_team, only: team_type
    implicit none
    private
-   public :: ekf_predict, ekf_correct
+   public :: ekf_predict, ekf_correct, root_for
 
    integer, parameter :: few = 8  !< observations are few with more variables than this for each
 
@@ -83,6 +84,7 @@ contains
 
       p = size(set%values)
       if (wp /= dp .or. set%team%size > 1 .or. .not. operator%has_tangent) return
+      if (allocated(set%images)) return  ! those are of a whole root
       if (has_exact(set) .or. p == 0 .or. few*p >= size(state)) return
       columns = real(covariance, wp)
       call observe_modes(operator, step, state, columns, set, innovation, crossed, status)
@@ -180,7 +182,7 @@ contains
       call root_for(operator, set%team, covariance, root, status)
       if (failed(status)) return
       modes = real(root, wp)
-      call observe_modes(operator, step, state, modes, set, innovation, observed, status)
+      call observe_forecast(operator, step, state, modes, set, innovation, observed, status)
       deallocate (modes)
       if (failed(status)) return
       prior = row_squares(root)

@@ -52,8 +52,13 @@ contains
       allocate (predicted(size(set%values), size(members, 2)), stat=stat)
       call check_allocation(stat, "the predicted observations", status)
       call set%team%agree(status)
-      if (.not. failed(status)) call evaluate(set%team, operator, step, members, status, predicted)
       if (failed(status)) return
+      if (allocated(set%images)) then
+         predicted(:, :) = real(set%images, wp)
+      else
+         call evaluate(set%team, operator, step, members, status, predicted)
+         if (failed(status)) return
+      end if
       if (has_exact(set)) then
          allocate (mean(size(members, 1)), variance(size(members, 1)))
          call member_moments(members, mean, variance)

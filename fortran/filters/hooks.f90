@@ -9,7 +9,7 @@ module pk_filters_hooks
    use pk_parallel_team, only: largest, team_type
    implicit none
    private
-   public :: evaluate, evaluate_state, linearize, observe_modes, probe_directions
+   public :: evaluate, evaluate_state, linearize, observe_forecast, observe_modes, probe_directions
 
 contains
 
@@ -202,6 +202,24 @@ contains
       call linearize(set%team, operator, step, state, modes, status, output)
       if (.not. failed(status)) observed(:, :) = real(output, dp)
    end subroutine observe_modes
+
+   !> The same for the forecast's own root, whose images the set may have already.
+   subroutine observe_forecast(operator, step, state, modes, set, innovation, observed, status)
+      class(hook_type), intent(in) :: operator
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(in) :: state(:)
+      real(wp), contiguous, intent(inout) :: modes(:, :)
+      type(observation_set), intent(in) :: set
+      real(dp), allocatable, intent(out) :: innovation(:), observed(:, :)
+      type(status_type), intent(inout) :: status
+
+      if (allocated(set%images)) then
+         innovation = set%values - set%images(:, 1)
+         observed = set%images(:, 2:size(modes, 2) + 1)
+      else
+         call observe_modes(operator, step, state, modes, set, innovation, observed, status)
+      end if
+   end subroutine observe_forecast
 
    !> A few fixed, irregular vectors of the given sizes. What an operator makes of them shows how
    !> it passes on rounding errors of those sizes, with no need for its matrix.

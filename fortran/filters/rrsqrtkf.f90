@@ -9,7 +9,7 @@ module pk_filters_rrsqrtkf
                                     small_factor, tally_worst_loss
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_filters_exact, only: clear_known_modes, measure_magnitude
-   use pk_filters_hooks, only: evaluate_state, linearize, observe_modes
+   use pk_filters_hooks, only: evaluate_state, linearize, observe_forecast
    use pk_linalg_dense, only: add_product, complete_basis, row_squares, scaled_columns, times, &
                               triangular_root
    use pk_linalg_kinds, only: dp, wp
@@ -118,7 +118,7 @@ contains
 
       real(dp), allocatable :: innovation(:), observed(:, :)
 
-      call observe_modes(operator, step, state, root, set, innovation, observed, status)
+      call observe_forecast(operator, step, state, root, set, innovation, observed, status)
       if (failed(status)) return
       if (has_exact(set)) then
          call measure_magnitude(operator, step, state, mode_variance(root), set, status)

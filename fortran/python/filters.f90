@@ -1,12 +1,13 @@
 !> The predictors and correctors as Python calls them. The signatures are in signatures.py.
 !> A corrector with p = 0 only reduces. `error` is R if it has p columns, else R's diagonal.
+!> `known` has no columns, or what an observe routine has just given for the same forecast.
 module pk_python_filters
    use, intrinsic :: iso_c_binding, only: c_int
    use pk_analysis_gain, only: gain_type
    use pk_analysis_options, only: analysis_options_type
    use pk_analysis_scheme, only: make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
-   use pk_filters_ekf, only: ekf_correct, ekf_predict
+   use pk_filters_ekf, only: ekf_correct, ekf_predict, root_for
    use pk_filters_enkf, only: enkf_correct
    use pk_filters_hooks, only: evaluate, evaluate_state, linearize, observe_modes
    use pk_filters_rrsqrtenkf, only: rrsqrtenkf_predict, rrsqrtenkf_reduce
@@ -47,12 +48,12 @@ contains
       call publish(status, report, team)
    end subroutine py_ekf_predict
 
-   subroutine py_ekf_correct(report, hook, tangent, step, y, error, state, covariance, n, p, r, &
-                             nr, nc) bind(c)
+   subroutine py_ekf_correct(report, hook, tangent, step, y, error, known, state, covariance, &
+                             n, p, r, nr, nc, k) bind(c)
       type(report_type), intent(inout) :: report
       procedure(python_callback) :: hook
-      integer(c_int), intent(in) :: tangent, step, n, p, r, nr, nc
-      real(dp), intent(in) :: y(p), error(p, r)
+      integer(c_int), intent(in) :: tangent, step, n, p, r, nr, nc, k
+      real(dp), intent(in) :: y(p), error(p, r), known(p, k)
       real(wp), intent(inout) :: state(n)
       real(dp), intent(inout) :: covariance(nr, nc)
 
@@ -65,6 +66,7 @@ contains
       call join(report, n, team, status)
       if (failed(status)) return
       call prepare_observations(team, y, error, set, status)
+      if (k > 0) set%images = known
       if (p > 0 .and. .not. failed(status)) then
          call ekf_correct(user, step, state, covariance, set, status)
       end if
@@ -92,12 +94,12 @@ contains
       call publish(status, report, team)
    end subroutine py_rrsqrtkf_predict
 
-   subroutine py_rrsqrtkf_correct(report, hook, tangent, step, y, error, state, root, modes, &
-                                  weights, n, m, p, r, nw) bind(c)
+   subroutine py_rrsqrtkf_correct(report, hook, tangent, step, y, error, known, state, root, &
+                                  modes, weights, n, m, p, r, nw, k) bind(c)
       type(report_type), intent(inout) :: report
       procedure(python_callback) :: hook
-      integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw
-      real(dp), intent(in) :: y(p), error(p, r)
+      integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw, k
+      real(dp), intent(in) :: y(p), error(p, r), known(p, k)
       real(wp), intent(in) :: weights(nw)
       real(wp), intent(inout) :: state(n), root(n, m)
 
@@ -110,6 +112,7 @@ contains
       call join(report, n, team, status)
       if (failed(status)) return
       call prepare_observations(team, y, error, set, status)
+      if (k > 0) set%images = known
       if (p == 0) then
          call rrsqrtkf_reduce(team, root, report%count, modes, weights, report%kept, status)
       else if (.not. failed(status)) then
@@ -192,15 +195,16 @@ contains
       call publish(status, report, team)
    end subroutine py_ensemble_predict
 
-   subroutine py_ensemble_correct(report, hook, tangent, step, y, error, members, seed, modes, &
-                                  weights, options, places, sites, period, past, history, n, m, &
-                                  p, r, nw, d, np, ns, lag, nh) bind(c)
+   subroutine py_ensemble_correct(report, hook, tangent, step, y, error, known, members, seed, &
+                                  modes, weights, options, places, sites, period, past, history, &
+                                  n, m, p, r, nw, k, d, np, ns, lag, nh) bind(c)
       type(report_type), intent(inout) :: report
       procedure(python_callback) :: hook
-      integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw, d, np, ns, lag, nh
+      integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw, k, d, np, ns, lag, nh
       integer(i8), intent(in) :: seed
       type(analysis_options_type), intent(in) :: options
-      real(dp), intent(in) :: y(p), error(p, r), places(d, np), sites(d, ns), period(d)
+      real(dp), intent(in) :: y(p), error(p, r), known(p, k)
+      real(dp), intent(in) :: places(d, np), sites(d, ns), period(d)
       real(wp), intent(in) :: weights(nw)
       real(wp), intent(inout) :: members(n, m), past(n, m, lag)
       real(dp), intent(inout) :: history(nh, 2)
@@ -218,6 +222,7 @@ contains
       call join(report, n, team, status)
       if (failed(status)) return
       call prepare_observations(team, y, error, set, status, keep_matrix=d > 0)
+      if (k > 0) set%images = known
       if (p == 0) then
          call rrsqrtenkf_reduce(team, members, modes, weights, report%kept, status)
       else if (.not. failed(status)) then
@@ -281,7 +286,7 @@ contains
       call make_hook(hook, tangent, report, user)
       call join(report, n, set%team, status)
       if (failed(status)) return
-      call set%team%blocks_root(covariance, root, status)
+      call root_for(user, set%team, covariance, root, status)
       if (.not. failed(status)) then
          modes = real(root, wp)
          call observe_root(user, step, state, modes, set, images, status)

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 PREDICT = "report hook tangent step variances noise"
-CORRECT = "report hook tangent step y error"
+CORRECT = "report hook tangent step y error known"
 OBSERVE = "report hook tangent step"
 RUN = "report hook tangent sensor sensor_tangent step variances noise series error means spreads"
 ANALYSIS = "options places sites period past"
@@ -19,7 +19,7 @@ ROUTINES = {
     "rrsqrtkf_predict": f"{PREDICT} state root modes weights",
     "rrsqrtkf_correct": f"{CORRECT} state root modes weights",
     "advance_modes": f"{OBSERVE} state root",
-    "mode_weights": f"{CORRECT} state root shift transform",
+    "mode_weights": f"{OBSERVE} y error state root shift transform",
     "ensemble_predict": f"{PREDICT} members seed modes weights",
     "ensemble_correct": f"{CORRECT} members seed modes weights {ANALYSIS} history",
     "ekf_run": f"{RUN} state covariance",
@@ -70,6 +70,7 @@ ARRAYS = {
     "predicted": (DOUBLE, "in", "m,p"),
     "y": (DOUBLE, "in", "p"),
     "error": (DOUBLE, "in", "r,p"),
+    "known": (DOUBLE, "in", "k,p"),
     "series": (DOUBLE, "in", "k,p"),
     "means": (STATE, "inout", "k,n"),
     "spreads": (STATE, "inout", "k,n"),

@@ -5,7 +5,7 @@ import os
 import secrets
 import struct
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,14 +29,21 @@ class Stream:
     pieces: Iterable[Array]
 
 
-Contents = Mapping[str, Array | Stream]
+@dataclass(frozen=True)
+class Archive:
+    """The content of a checkpoint."""
+
+    header: dict[str, Any]  # plain values, as JSON holds them
+    arrays: dict[str, Any]  # arrays, or streams while it is written
+    path: Path = Path()  # where it was read from, for messages
 
 
-def write_archive(path: Path, header: dict[str, Any], arrays: Contents, rank: int = 0) -> None:
+def write_archive(path: Path, content: Archive, rank: int = 0) -> None:
     """Replace ``path`` in one step: after a crash it is the old file or the new one.
 
     The first rank writes, and the others only feed the streams.
     """
+    header, arrays = content.header, content.arrays
     if rank > 0:
         for array in arrays.values():
             for _ in array.pieces if isinstance(array, Stream) else ():
@@ -88,9 +95,7 @@ def _read_array(file: Any, archive: zipfile.ZipFile, name: str, mapped: bool) ->
         return array
 
 
-def read_archive(
-    path: Path, rank: int = 0, ranks: int = 1
-) -> tuple[dict[str, Any], dict[str, Array]]:
+def read_archive(path: Path, rank: int = 0, ranks: int = 1) -> Archive:
     """Several ranks map the arrays, so each reads only its part. The first checks the whole."""
     try:
         file = path.open("rb")
@@ -116,7 +121,7 @@ def read_archive(
         raise InputError(
             f"{path} has format version {header['format_version']}. Upgrade pykalman900 to read it."
         )
-    return header, arrays
+    return Archive(header, arrays, path)
 
 
 def require_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """The observations of one step, as Fortran takes them."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,17 @@ class Prediction:
     mean: Array  # (p,)
     root: Array  # of its covariance, (modes, p)
     images: Array  # as Fortran gave them: a row for each member, or the mean and then each mode
+
+    @classmethod
+    def of_members(cls, images: Array) -> "Prediction":
+        """Return that of an ensemble, from the image of each member."""
+        mean = images.mean(axis=0, dtype=float)
+        return cls(mean, (images - mean) / math.sqrt(len(images) - 1), images)
+
+    @classmethod
+    def of_modes(cls, images: Array) -> "Prediction":
+        """Return that of a mean with modes, from their images in this order."""
+        return cls(images[0], images[1:], images)
 
     def of(self, chosen: Array) -> "Prediction":
         """Return that of some of the observations."""

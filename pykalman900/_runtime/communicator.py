@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from pykalman900._runtime.arrays import Array
-from pykalman900._runtime.native import Call
 from pykalman900.errors import InputError
 
 T = TypeVar("T")
@@ -57,17 +56,6 @@ class Communicator:
                         f"the ranks must agree on {name}, but rank 0 has {value!r} and rank "
                         f"{rank} has {other.get(name)!r}."
                     )
-
-    def call(self, count: int = 0) -> Call:
-        return Call(count, self.handle, self.rank, self.size)
-
-    def run(self, routine: Callable[..., None], *arguments: Any, count: int = 0) -> Call:
-        call = self.call(count)
-        with self.together():
-            with self.in_fortran():
-                routine(call.buffer, *arguments)
-            call.check()
-        return call
 
 
 SERIAL = Communicator()

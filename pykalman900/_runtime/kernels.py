@@ -205,6 +205,10 @@ class Kernels:
         self._run_with_hook(routine, call, batch.callback, step, mean, modes, images)
         return images
 
+    def observe_state(self, batch: Batch, step: int, state: Array) -> Array:
+        """Return the image of one state."""
+        return np.asarray(self.observe_modes(batch, step, state, state[np.newaxis][:0])[0])
+
     def mode_weights(
         self, batch: Batch, step: int, mean: Array, modes: Array
     ) -> tuple[Array, Array]:

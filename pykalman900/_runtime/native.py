@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from pykalman900.errors import InputError, ModelError, NumericalError
 
@@ -63,11 +63,6 @@ _REPORT = np.dtype(
     ]
 )
 _NOT_RUN, _SUCCESS, _BAD_INPUT, _HOOK_FAILURE, _OUT_OF_MEMORY = -1, 0, 1, 3, 4
-
-
-def core(dtype: DTypeLike, parallel: bool = False) -> Any:
-    """The extension built for this precision, for one process or MPI, and for this processor."""
-    return extension(np.dtype(dtype).itemsize, parallel)
 
 
 @cache

@@ -1,5 +1,7 @@
 """A filter whose uncertainty is a polynomial chaos."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from typing import Any
@@ -8,37 +10,61 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, state_array, whole_number
-from pykalman900._runtime.batch import Batch
+from pykalman900._runtime.batch import Batch, Prediction
+from pykalman900._runtime.kernels import EnsembleAnalysis, Reduction
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.native import Call
-from pykalman900._scheme import Scheme
+from pykalman900._runtime.options import NO_POSITIONS
+from pykalman900.analysis import analysis_options
 from pykalman900.chaos.expansion import Expansion, basis, quadrature
 from pykalman900.chaos.families import Hermite
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import InputError
+from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.base import Filter
-from pykalman900.filters.rrsqrtkf import reduce_root, square
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
-from pykalman900.smoothers.sweeps import advanced, observed
 
 _MOST_VARIANCES, _MOST_INPUTS = 2000, 12
 
 
+@with_shared_arguments
 class ChaosFilter(Filter):
-    """For any model with few uncertain inputs. The state is a Hermite expansion in those.
+    """A filter for any model with few uncertain inputs. The state is a Hermite expansion in those.
 
     The model runs at ``(degree + 1) ** inputs`` quadrature nodes a step, and there is no sampling
     error. Each analysis is the ETKF's, on an ensemble that has the expansion's exact moments.
 
-    The inputs are the leading modes of ``covariance``: by default all, up to 12. A model error
-    brings new ones, so each step with one starts afresh from the leading modes of the sum.
+    A model error brings new inputs, so each step with one starts afresh from the leading modes of
+    the sum.
+
+    Parameters
+    ----------
+    degree : int, default 2
+        The highest total degree of the polynomials.
+    inputs : int, optional
+        How many of the leading modes of ``covariance`` are the inputs. By default all, up to 12.
+
+    References
+    ----------
+    Sanchez et al. (2015), and Xiu and Karniadakis (2002) for the expansion.
+
+    Examples
+    --------
+    The square of a standard normal number has a mean of 1 and a variance of 2:
+
+    >>> square, nothing = pk.Model(lambda l, x: x**2), pk.Observations({}, error=1)
+    >>> kf = pk.chaos.ChaosFilter(square, nothing, [0.0], 1.0)
+    >>> kf.predict()
+    >>> kf.mean.round(6), kf.variance.round(6)
+    (array([1.]), array([2.]))
     """
 
-    _name, _array_names, _family = "chaos", ("coefficients",), "ensemble"
+    _name = "chaos"
+    _array_names = ("coefficients",)
 
     def __init__(
         self,
@@ -52,14 +78,13 @@ class ChaosFilter(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (communicator := communicator_of(comm, split)).together():
+        communicator = communicator_of(comm, split)
+        with communicator.together():
             mean = state_array(state)
             super().__init__(model, observations, Rows(communicator, mean.shape, mean.dtype, split))
-            root, self._degree = (
-                self._root_of(self._prior(covariance)),
-                whole_number(degree, "degree", 1, 20),
-            )
-            wanted = max(1, min(len(root), self._n)) if model._error is None else self._n
+            root = self._root_of(self._prior(covariance))
+            self._degree = whole_number(degree, "degree", 1, 20)
+            wanted = max(1, min(len(root), self._n)) if self._hooks.error is None else self._n
             if inputs is None and wanted > _MOST_INPUTS:
                 raise InputError(
                     f"there are {wanted:,} uncertain inputs. Say with inputs how many leading "
@@ -83,20 +108,19 @@ class ChaosFilter(Filter):
         if not any(self._communicator.allgather(covariance.variances.size)):
             return covariance.root
         variances = self._rows.whole(covariance.variances)
-        if len(uncertain := np.flatnonzero(variances)) > _MOST_VARIANCES:
-            raise InputError(
-                f"{len(uncertain):,} variances are too many inputs. Give a SquareRoot."
-            )
-        root = np.zeros((len(uncertain), self._n), self._dtype)
-        root[range(len(uncertain)), uncertain] = np.sqrt(variances[uncertain])
-        return root[:, self._rows.mine]
+        uncertain = np.count_nonzero(variances)
+        if uncertain > _MOST_VARIANCES:
+            raise InputError(f"{uncertain:,} variances are too many inputs. Give a SquareRoot.")
+        return self._rows.diagonal_root(np.sqrt(variances))
 
     def _linear(self, mean: Array, root: Array) -> tuple[Array, Call]:
         """The expansion of a Gaussian with the leading modes of this root, and their reduction."""
-        root, no_weights = np.array(root, self._dtype, order="C"), np.empty(0, self._dtype)
-        call = reduce_root(self._rows, root, len(root), len(self._families), no_weights)
+        root = np.array(root, self._dtype, order="C")
+        to_inputs = Reduction(len(self._families), np.empty(0, self._dtype))
+        call = self._kernels.reduce(root, len(root), to_inputs)
         coefficients = np.zeros((len(self._to_terms), len(mean)), self._dtype)
-        coefficients[0], coefficients[1 : call.count + 1] = mean, root[: call.count]
+        coefficients[0] = mean
+        coefficients[1 : call.count + 1] = root[: call.count]
         return coefficients, call
 
     def _note_reduction(self, call: Call, dropped: float) -> None:
@@ -119,10 +143,10 @@ class ChaosFilter(Filter):
 
     def _own_moments(self) -> tuple[Array, Array]:
         coefficients = self._now.arrays[0]
-        return coefficients[0].copy(), self._core.mode_variance(coefficients[1:])
+        return coefficients[0].copy(), self._kernels.mode_variance(coefficients[1:])
 
     def _covariance_of(self, indices: Array | None) -> Array:
-        return square(self._rows, self._now.arrays[0][1:], indices)
+        return self._rows.square(self._now.arrays[0][1:], indices)
 
     def _nodes(self) -> Array:
         return np.asarray(self._to_nodes @ self._now.arrays[0], self._dtype)
@@ -130,45 +154,34 @@ class ChaosFilter(Filter):
     def _predict(self) -> None:
         now, noise = self._now, self._noise_now()
         root = self._root_of(noise)
-        nodes = advanced(self, self._model, now.step, self._nodes())
+        nodes = self._kernels.advance(self._model, now.step, self._nodes())
         terms = (self._to_terms @ nodes).astype(self._dtype)
         after = Snapshot((terms,), step=now.step + 1, carried=now.carried)
         if not len(root):
-            self._snapshot = after
+            self._commit(after)
             return
         terms, reduction = self._linear(terms[0], np.vstack([terms[1:], root]))
-        self._snapshot = replace(after, arrays=(terms,), kept=reduction.kept)
+        self._commit(replace(after, arrays=(terms,), kept=reduction.kept))
         self._watch.model_error += self._rows.total_variance(noise, np.empty(0))
         self._note_reduction(reduction, reduction.tally.dropped)
 
-    def _observed(self, batch: Batch) -> tuple[Array, Array]:
-        terms = self._to_terms @ observed(self, batch, self.step, self._nodes())
-        return terms[0], terms[1:]
+    def _predicted(self, batch: Batch) -> Prediction:
+        at_nodes = self._kernels.observe_members(batch, self.step, self._nodes())
+        return Prediction.of_modes(self._to_terms @ at_nodes)
 
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
-        if len(batch.y):
-            terms, (forecast, seen), call = (
-                after.arrays[0],
-                self._observed(batch),
-                self._communicator.call(),
-            )
-            reach = math.sqrt(len(seen) - 0.5)  # a pair of members for each term, with its variance
-            members = terms[0] + reach * np.vstack([terms[1:], -terms[1:]])
-            predicted = forecast + reach * np.vstack([seen, -seen])
-            settings = (
-                0,
-                after.step,
-                *Scheme("etkf", 1.0).arguments(np.empty((0, 0))),
-                members[np.newaxis][:0],
-            )
-            with self._communicator.together():
-                with self._communicator.in_fortran():
-                    self._core.analyse(
-                        call.buffer, predicted, batch.y, batch.error, members, *settings
-                    )
-                call.check(after.step, "member", batch.present)
-            above, below = np.split(members, 2)
-            after = replace(
-                after, arrays=(np.vstack([members.mean(axis=0), (above - below) / (2 * reach)]),)
-            )
-        self._snapshot = after
+        if batch.is_empty:
+            self._commit(after)
+            return
+        terms, forecast = after.arrays[0], self._forecast_of(batch)
+        # A pair of members for each term, so far from the mean that they have its variance.
+        reach = math.sqrt(len(forecast.root) - 0.5)
+        members = terms[0] + reach * np.vstack([terms[1:], -terms[1:]])
+        predicted = forecast.mean + reach * np.vstack([forecast.root, -forecast.root])
+        analysis = EnsembleAnalysis(analysis_options("etkf"), NO_POSITIONS, seed=0)
+        self._kernels.analyse(
+            members, predicted, batch.y, batch.error, analysis, after.step, batch.present
+        )
+        above, below = np.split(members, 2)
+        corrected = np.vstack([members.mean(axis=0), (above - below) / (2 * reach)])
+        self._commit(replace(after, arrays=(corrected,)))

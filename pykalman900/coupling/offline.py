@@ -21,7 +21,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array, Shape, seed_value
 from pykalman900._runtime.kernels import Kernels
 from pykalman900._runtime.warnings import warn, warn_no_effect
-from pykalman900.analysis import Weights
+from pykalman900.analysis import Weights, analysis_options
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.io.gridded import Located, read_located, without_masked
 from pykalman900.io.variables import Layout, Variable, naming, opened
@@ -65,7 +65,7 @@ def analyse_files(
     if not usable.any():
         raise InputError(f"every observation in {table} lies in masked cells.")
     y = np.where(usable, located.value, np.nan)
-    weights = Weights(len(members), predicted, y, located.error**2, method, inflation, seed)
+    weights = Weights(predicted, y, located.error**2, analysis_options(method, inflation), seed)
     scaled = (y - predicted.mean(axis=0))[usable] / np.maximum(located.error[usable], 1e-300)
     summary = Summary(
         int(usable.sum()), seed, float(np.hypot.reduce(scaled) / len(scaled) ** 0.5), []

@@ -1,65 +1,98 @@
 """The dual state-parameter ensemble Kalman filter, Cook (2019) section 2.3."""
 
-import copy
+from __future__ import annotations
+
 import itertools
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pykalman900._runtime.arrays import Array, real_number, whole_number
+from pykalman900._runtime.archive import Archive
+from pykalman900._runtime.arrays import Array, Shape, real_number, whole_number
 from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.callbacks import Callback, FunctionCallback
-from pykalman900._runtime.communicator import SERIAL
-from pykalman900._runtime.native import Call, core
+from pykalman900._runtime.kernels import EnsembleAnalysis, Kernels
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
-from pykalman900._scheme import Scheme
-from pykalman900.dual import evolution
+from pykalman900.covariances import CovarianceLike
+from pykalman900.dual.evolution import kept_apart, kernel_smoothed, pooled
 from pykalman900.dual.parameters import Forcing, Parameter, named
+from pykalman900.dual.priors import Prior, Transform
 from pykalman900.errors import InputError
+from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.ensemble import ENKF
 from pykalman900.filters.result import Estimate, ParameterEstimate
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.hooks import Model
-from pykalman900.parallel.rows import Rows
+from pykalman900.hooks import Model, ModelHooks
+from pykalman900.inflation import InflationLike
+from pykalman900.localization import Localization, check_latitudes
+from pykalman900.observations import Observations
 
 _PRIOR, _EVOLUTION, _FORCING = range(3)  # what random numbers are for
-_SHARE = Parameter(0, 1)
+_POOLED_SHARE = Prior(Transform(0.0, 1.0, log=False))  # how far a raster shrinks to its mean
 _WINDOW = 10
 
 
+@with_shared_arguments
 class DualENKF(ENKF):
-    """Estimates a model's parameters with its state. It takes the ENKF's arguments, and these.
+    """The ensemble Kalman filter that estimates a model's parameters with its state.
 
-    The model's hook is ``step(l, x, parameters)``, and has ``forcing`` as a fourth argument if
-    there is any. Both map names to values, which for a vectorized model have the members first.
-
-    Each step perturbs the forcing and smooths the parameters. Its observations then correct the
-    parameters, the model runs again with those, and the same observations correct the state.
+    Each step perturbs the forcing, and moves each member's parameters by kernel smoothing. Its
+    observations then correct the parameters, the model runs again with those, and the same
+    observations correct the state.
 
     Parameters
     ----------
-    joint
-        Correct both at once instead, as one longer state. It saves the second run.
-    shrinkage
+    model : Model
+        Its hook is ``step(l, x, parameters)``, with ``forcing`` as a fourth argument if there is
+        any. Both map names to values, which for a vectorized model have the members first.
+    parameters : mapping of str to Parameter
+        Those to estimate.
+    forcing : mapping of str to Forcing, optional
+        What drives the model, with its uncertainty.
+    joint : bool, default False
+        Correct parameters and state at once instead, as one longer state. It saves the second run.
+    shrinkage : float, default 0.98
         The ``a`` of kernel smoothing: how much of its own value a member keeps each step.
-    evolution
+    evolution : {"plain", "window", "hierarchical"}, default "plain"
         What the members shrink towards. ``"plain"``: their mean. ``"window"``: the mean of their
         last ``window`` means, with the mean of those variances. ``"hierarchical"``: for a raster,
         a point between each cell's mean and that of all cells, whose place is estimated too.
-    least_spread
+    window : int, default 10
+        The steps that ``evolution="window"`` remembers.
+    least_spread : float, default 0.05
         No parameter's spread falls below this share of its prior's. That also lets it drift.
+
+    References
+    ----------
+    Cook (2019), section 2.3, and eq. 2.14 and 3.4.
+
+    Examples
+    --------
+    The state rises by an unknown rate, which is 2:
+
+    >>> model = pk.Model(lambda l, x, parameters: x + parameters["rate"])
+    >>> observations = pk.Observations(2.0 * np.arange(1, 31), error=0.01)
+    >>> priors = {"rate": pk.Parameter(0, 5)}
+    >>> kf = pk.DualENKF(model, observations, [0.0], 0.01, parameters=priors, members=50, seed=1)
+    >>> kf.run().parameters["rate"].mean[-1].round(1)
+    np.float64(2.0)
     """
 
-    _name, _may_drop = "dualenkf", False
+    _name = "dualenkf"
+    _may_drop = False
     _tall_carried = ("inflation", "previous")
 
     def __init__(
         self,
         model: Model,
-        *problem: Any,
+        observations: Observations,
+        state: ArrayLike | None = None,
+        covariance: CovarianceLike | None = None,
+        *,
         parameters: Mapping[str, Parameter],
         forcing: Mapping[str, Forcing] | None = None,
         joint: bool = False,
@@ -67,74 +100,112 @@ class DualENKF(ENKF):
         evolution: str = "plain",
         window: int = _WINDOW,
         least_spread: float = 0.05,
-        **options: Any,
+        members: int | None = None,
+        seed: int | None = None,
+        ensemble: ArrayLike | None = None,
+        inflation: InflationLike = 1.0,
+        localization: Localization | None = None,
+        rotate: bool = False,
+        minimum: ArrayLike | None = None,
+        comm: Any = None,
+        split: bool = False,
     ) -> None:
         if not isinstance(model, Model) or model.as_hooks().step is None:
             raise InputError("DualENKF needs a Model whose step is a Python function.")
+        given = named(parameters, Parameter, "parameters")
+        if not given:
+            raise InputError("parameters is empty. With none to estimate, use ENKF.")
+        self._priors: dict[str, Prior] = {name: own.as_prior() for name, own in given.items()}
+        self._forcing: dict[str, Forcing] = named(forcing or {}, Forcing, "forcing")
+        self._joint = as_flag(joint, "joint")
+        self._shrinkage = real_number(shrinkage, "shrinkage", 0, 1)
+        self._choose_evolution(evolution, window)
+
+        # A member's unbounded values are one vector: the parameters, then the pooled shares.
+        self._all_priors = [*self._priors.values(), *[_POOLED_SHARE] * len(self._pooled)]
+        sizes = [math.prod(prior.shape) for prior in self._all_priors]
+        self._parts = [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *sizes]))]
+        deviations = np.repeat([prior.deviation for prior in self._all_priors], sizes)
+        self._least_spread = real_number(least_spread, "least_spread", 0, 1) * deviations
+        super().__init__(
+            model,
+            observations,
+            state,
+            covariance,
+            members=members,
+            seed=seed,
+            ensemble=ensemble,
+            inflation=inflation,
+            localization=localization,
+            rotate=rotate,
+            minimum=minimum,
+            comm=comm,
+            split=split,
+        )
+
+    def _choose_evolution(self, evolution: str, window: int) -> None:
         if evolution not in ("plain", "window", "hierarchical"):
             raise InputError(
                 f'evolution must be "plain", "window" or "hierarchical", not {evolution!r}.'
             )
-        self._priors: dict[str, Parameter] = named(parameters, Parameter, "parameters")
-        if not self._priors:
-            raise InputError("parameters is empty. With none to estimate, use ENKF.")
-        self._forcing: dict[str, Forcing] = named(forcing or {}, Forcing, "forcing")
-        self._joint, self._shrinkage = (
-            as_flag(joint, "joint"),
-            real_number(shrinkage, "shrinkage", 0, 1),
-        )
-        self._span = whole_number(window, "window", 1) if evolution == "window" else 1
-        rasters = [name for name, prior in self._priors.items() if prior._shape]
+        self._steps_remembered = whole_number(window, "window", 1) if evolution == "window" else 1
+        rasters = [name for name, prior in self._priors.items() if prior.shape]
         self._pooled = rasters if evolution == "hierarchical" else []
         if evolution != "window" and window != _WINDOW:
             warn_no_effect("window", 'it belongs to evolution="window"')
         if evolution == "hierarchical" and not rasters:
             warn_no_effect('evolution="hierarchical"', "no parameter is a raster")
-        self._all = [*self._priors.values(), *[_SHARE] * len(self._pooled)]
-        sizes = [int(np.prod(prior._shape)) for prior in self._all]
-        self._parts = [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *sizes]))]
-        widths = np.repeat([prior._width for prior in self._all], sizes)
-        self._least = real_number(least_spread, "least_spread", 0, 1) * widths
-        self._user_model, self._localization = model, options.get("localization")
-        super().__init__(model, *problem, **options)
 
     def _configure(self) -> None:
-        self._model = _Driven(self._user_model, self._shape)
-        self._own_scheme, local = Scheme("enkf", 1.0), copy.copy(self._localization)
-        if local is not None and self._scheme.is_local:
-            local._places = np.full((len(self._least), len(self._scheme._period)), np.nan)
-            for prior, part in zip(self._all, self._parts, strict=True):
-                if (given := prior._positions) is not None:
-                    if given.shape[-1] > local._places.shape[1]:
-                        raise InputError("a parameter's positions have more axes than the state's.")
-                    local._places[part, : given.shape[-1]] = given.reshape(-1, given.shape[-1])
-            self._own_scheme.localize(
-                local, Rows(SERIAL, self._least.shape, self._least.dtype, False)
-            )
+        self._model = _Driven(self._hooks, self._shape)
+        self._parameter_options = self._options.without_inflation_or_rotation()
+        self._parameter_geometry = self._geometry
+        if self._geometry.is_local:
+            self._parameter_geometry = replace(self._geometry, variables=self._positions())
+
+    def _positions(self) -> Array:
+        """Those of the unbounded values. One that has none is near everything."""
+        axes = len(self._geometry.periods)
+        positions = np.full((len(self._least_spread), axes), np.nan)
+        for prior, part in zip(self._all_priors, self._parts, strict=True):
+            if prior.positions is not None:
+                own_axes = prior.positions.shape[-1]
+                if own_axes > axes:
+                    raise InputError("a parameter's positions have more axes than the state's.")
+                positions[part, :own_axes] = prior.positions.reshape(-1, own_axes)
+        if self._geometry.great_circle:
+            check_latitudes(positions, "a parameter's positions")
+        return positions
 
     def _random(self, purpose: int, step: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, purpose, step])
 
     def _first_carried(self) -> dict[str, Array]:
         rng = self._random(_PRIOR, 0)
-        values = np.hstack([prior._drawn(rng, self._first_size) for prior in self._all])
-        own = {"parameters": values, "held": np.zeros(values.shape[1], int)}
-        return super()._first_carried() | own | {"moments": np.empty((0, 2, values.shape[1]))}
+        unbounded = np.hstack([prior.drawn(rng, self._first_size) for prior in self._all_priors])
+        count = unbounded.shape[1]
+        return super()._first_carried() | {
+            "parameters": unbounded,
+            "held": np.zeros(count, int),  # the steps at which each was kept from collapsing
+            "moments": np.empty((0, 2, count)),  # the mean and the variance at recent steps
+        }
 
     def _identity(self) -> dict[str, Any]:
-        bounds = {
-            name: [str(p.low), str(p.high), p.log, p._shape] for name, p in self._priors.items()
-        }
+        bounds = {}
+        for name, prior in self._priors.items():
+            transform = prior.transform
+            bounds[name] = [str(transform.low), str(transform.high), transform.log, prior.shape]
         return super()._identity() | {"parameters": bounds, "pooled rasters": self._pooled}
 
-    def _restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-        if "carried_parameters" not in arrays and header.get("filter") == self._name:
-            raise InputError(f"{path} is damaged: parts of it are missing.")
-        super()._restore(path, header, arrays)
+    def _restore(self, archive: Archive) -> None:
+        is_ours = archive.header.get("filter") == self._name
+        if is_ours and "carried_parameters" not in archive.arrays:
+            raise InputError(f"{archive.path} is damaged: parts of it are missing.")
+        super()._restore(archive)
 
     def _values(self, unbounded: Array) -> dict[str, Array]:
         return {
-            name: prior._value(unbounded[:, part]).reshape(-1, *prior._shape)
+            name: prior.transform.value(unbounded[:, part]).reshape(-1, *prior.shape)
             for (name, prior), part in zip(self._priors.items(), self._parts, strict=False)
         }
 
@@ -143,94 +214,118 @@ class DualENKF(ENKF):
         """Each parameter's value in each member, ``(members, *shape)``."""
         return self._values(self._now.carried["parameters"])
 
-    def _estimate(self) -> Estimate:
-        held, found = self._now.carried["held"], {}
-        values = np.hstack(
-            [value.reshape(self._first_size, -1) for value in self.parameters.values()]
-        )
-        figures = (
-            values.mean(axis=0),
-            values.std(axis=0, ddof=1),
-            *np.quantile(values, [0.05, 0.95], 0),
-        )
-        for (name, prior), part in zip(self._priors.items(), self._parts, strict=False):
-            found[name] = ParameterEstimate(
-                *(f[part].reshape(prior._shape) for f in (*figures, held))
-            )
-        return replace(super()._estimate(), parameters=found)
+    def estimate(self) -> Estimate:
+        """Return the present estimate of the state and of the parameters.
+
+        Returns
+        -------
+        Estimate
+            Its ``parameters`` has a ``ParameterEstimate`` for each name.
+        """
+        values = np.hstack([own.reshape(self._first_size, -1) for own in self.parameters.values()])
+        lower, upper = np.quantile(values, [0.05, 0.95], axis=0)
+        mean, spread = values.mean(axis=0), values.std(axis=0, ddof=1)
+        figures = mean, spread, lower, upper, self._now.carried["held"]
+        found = {
+            name: ParameterEstimate(*(figure[part].reshape(prior.shape) for figure in figures))
+            for (name, prior), part in zip(self._priors.items(), self._parts, strict=False)
+        }
+        return replace(super().estimate(), parameters=found)
 
     def _predict(self) -> None:
-        now = self._now
-        values, held = evolution.kept_apart(now.carried["parameters"], self._least)
-        latest = [[values.mean(axis=0), values.var(axis=0, ddof=1)]]
-        moments = np.concatenate([now.carried["moments"], latest])[-self._span :]
+        carried = self._now.carried
+        unbounded, held = kept_apart(carried["parameters"], self._least_spread)
+        latest = [unbounded.mean(axis=0), unbounded.var(axis=0, ddof=1)]
+        moments = np.concatenate([carried["moments"], [latest]])[-self._steps_remembered :]
         mean, variance = moments.mean(axis=0)
-        target = np.tile(mean, (len(values), 1))
-        for name, share in zip(self._pooled, self._parts[len(self._priors) :], strict=True):
-            part = self._parts[list(self._priors).index(name)]
-            target[:, part] = evolution.pooled(mean[part], _SHARE._value(values[:, share]))
-        rng = self._random(_EVOLUTION, now.step)
-        values = evolution.kernel_smoothed(values, target, variance, self._shrinkage, rng)
-        more = {"parameters": values, "moments": moments, "held": now.carried["held"] + held}
-        self._run_model(
-            values, more if self._joint else more | {"previous": self._members().copy()}
-        )
+        targets = self._targets(unbounded, mean)
+        rng = self._random(_EVOLUTION, self.step)
+        unbounded = kernel_smoothed(unbounded, targets, variance, self._shrinkage, rng)
 
-    def _run_model(self, values: Array, more: Mapping[str, Array]) -> None:
-        draws = self._random(_FORCING, self.step).standard_normal((len(self._forcing), len(values)))
+        previous = None if self._joint else self._members().copy()
+        self._run_model(unbounded)
+        held = carried["held"] + held
+        self._carry(parameters=unbounded, moments=moments, held=held, previous=previous)
+
+    def _targets(self, unbounded: Array, mean: Array) -> Array:
+        """What each member shrinks towards."""
+        targets = np.tile(mean, (len(unbounded), 1))
+        names, share_parts = list(self._priors), self._parts[len(self._priors) :]
+        for name, share_part in zip(self._pooled, share_parts, strict=True):
+            part = self._parts[names.index(name)]
+            share = _POOLED_SHARE.transform.value(unbounded[:, share_part])
+            targets[:, part] = pooled(mean[part], share)
+        return targets
+
+    def _run_model(self, unbounded: Array) -> None:
+        rng = self._random(_FORCING, self.step)
+        draws = rng.standard_normal((len(self._forcing), len(unbounded)))
         draws -= draws.mean(axis=1, keepdims=True)
-        pairs = zip(self._forcing.items(), draws, strict=True)
-        forcing = {name: given._perturbed(self.step, own) for (name, given), own in pairs}
+        forcing = {
+            name: given.perturbed(self.step, own_draws)
+            for (name, given), own_draws in zip(self._forcing.items(), draws, strict=True)
+        }
         assert isinstance(self._model, _Driven)
-        self._model.inputs = [self._values(values), *[forcing] * bool(forcing)]
-        super()._predict()
-        self._snapshot = replace(self._now, carried={**self._now.carried, **more})
+        parameters = self._values(unbounded)
+        self._model.inputs = [parameters, forcing] if forcing else [parameters]
+        self._advance_members(self._noise_now())
 
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
-        if not len(batch.y):
-            return super()._assimilate(batch, after)
-        before, values, call = self._now, after.carried["parameters"].copy(), Call()
-        self._observe(batch, seen := np.empty((len(values), len(batch.y)), self._dtype))
-        # The same seed and step give the state's analysis these same perturbed observations.
-        scheme = self._own_scheme.arguments(
-            self._scheme.sites(before.step, batch.count, batch.present)
-        )
-        settings = self._seed, before.step, *scheme, np.empty((0, *values.shape))
-        core(np.float64).analyse(call.buffer, seen, batch.y, batch.error, values, *settings)
-        call.check(before.step, "member", batch.present)
-        after = replace(after, carried={**after.carried, "parameters": values})
+        if batch.is_empty:
+            self._update_members(batch, after)
+            return
+        before = self._now
+        batch = replace(batch, forecast=self._forecast_of(batch))
+        unbounded = self._corrected_parameters(batch)
+        after = replace(after, carried={**after.carried, "parameters": unbounded})
         try:
-            if (previous := before.carried.get("previous")) is not None:
-                self._snapshot = replace(
-                    before, arrays=(previous.copy(),), step=before.step - 1, corrected=True
+            if "previous" in before.carried:  # the step is taken again, with those parameters
+                members = before.carried["previous"].copy()
+                self._commit(
+                    replace(before, arrays=(members,), step=before.step - 1, corrected=True)
                 )
-                self._run_model(values, {})
+                self._run_model(unbounded)
                 after = replace(after, arrays=self._now.arrays)
-            return super()._assimilate(batch, after)
+                batch = batch.without_forecast()
+            self._update_members(batch, after)
         except BaseException:
             self._snapshot = before
             raise
+
+    def _corrected_parameters(self, batch: Batch) -> Array:
+        """Every rank has all parameters, and corrects them by itself in double precision."""
+        unbounded = self._now.carried["parameters"].copy()
+        positions = self._parameter_geometry.positions(self.step, batch.count, batch.present)
+        # The same seed and step give the state's analysis these same perturbed observations.
+        analysis = EnsembleAnalysis(self._parameter_options, positions, self._seed)
+        Kernels(np.float64).analyse(
+            unbounded, batch.known_images, batch.y, batch.error, analysis, self.step, batch.present
+        )
+        return unbounded
 
 
 class _Driven(Callback):
     """A model that gets each member's own parameters and forcing."""
 
-    def __init__(self, model: Model, shape: tuple[int, ...]) -> None:
-        self._step: Any = model._step
-        self._shape, self.batched = shape, model._vectorized
+    def __init__(self, model: ModelHooks, shape: Shape) -> None:
+        self.batched = model.vectorized
         self.inputs: list[dict[str, Array]] = []
+        self._step: Any = model.step
+        self._shape = shape
 
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        members: Iterator[Any] = iter(
-            [slice(offset, offset + len(columns))] if self.batched else itertools.count(offset)
-        )
+        # The hook is called once for all these members, or once for each in turn.
+        members: Any = itertools.count(offset)
+        if self.batched:
+            members = iter([slice(offset, offset + len(columns))])
 
         def driven(l: int, x: Array) -> Any:
             own = next(members)
-            return self._step(
-                l, x, *({k: v[own].copy() for k, v in given.items()} for given in self.inputs)
-            )
+            inputs = [
+                {name: values[own].copy() for name, values in given.items()}
+                for given in self.inputs
+            ]
+            return self._step(l, x, *inputs)
 
-        FunctionCallback("the model", driven, None, self.batched, self._shape).apply(
-            step, offset, columns, output, about
-        )
+        callback = FunctionCallback("the model", driven, None, self.batched, self._shape)
+        callback.apply(step, offset, columns, output, about)

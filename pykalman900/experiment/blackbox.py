@@ -23,7 +23,7 @@ from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment import figures
 from pykalman900.experiment.findings import Context, Findings, Picture, VariableFindings
 from pykalman900.experiment.health import convergence_notes, reanalysis_notes
-from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter, variance_at
+from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter
 from pykalman900.experiment.netcdf import FieldFile
 from pykalman900.experiment.scores import persistence, station_scores
 from pykalman900.experiment.series import COLUMNS, GROSS_ERROR, StationSeries
@@ -189,7 +189,7 @@ class _Cycle(FilterAndFreeRun):
             record = {
                 "free": self._free.copy(),
                 "forecast": sampler @ kf.mean,
-                "forecast_spread": np.sqrt(variance_at(kf, sampler)),
+                "forecast_spread": np.sqrt(kf.variance_of(sampler)),
                 "free_run": sampler @ self._free,
                 "notes": np.array([note for own in notes for note in own], str),
             }
@@ -200,7 +200,7 @@ class _Cycle(FilterAndFreeRun):
     def _analysis(self, step: int, record: Record, mean: Array, variance: Array) -> Record:
         """An earlier step keeps no covariance, so the cells around a site count as fully tied."""
         kf, sampler, deviation = self._filter, self.sites.sampler, np.sqrt(variance)
-        spread = np.sqrt(variance_at(kf, sampler)) if step == kf.step else sampler @ deviation
+        spread = np.sqrt(kf.variance_of(sampler)) if step == kf.step else sampler @ deviation
         return record | {
             "mean": mean,
             "deviation": deviation,

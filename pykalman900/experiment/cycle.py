@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import pykalman900 as pk
-from pykalman900._runtime.archive import Contents
+from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
 from pykalman900.experiment.domain import Domain
@@ -212,7 +212,7 @@ class Cycle(FilterAndFreeRun):
         kf, tracer, chosen, hours = self._filter, self._tracer, self.settings.forecast, []
         assert chosen is not None
         tracer.wind_known_until = tracer.row(start) if chosen.wind == "last_day" else None
-        with kf._excursion():
+        with kf.free_forecast():
             for l in range(start + 1, start + chosen.hours + 1):
                 kf.predict()
                 mean, variance = kf.mean, kf.variance
@@ -227,13 +227,11 @@ class Cycle(FilterAndFreeRun):
             for name, parts in zip(names, zip(*hours, strict=True), strict=True)
         }
 
-    def checkpoint(self) -> tuple[dict[str, Any], Contents]:
-        header, arrays = super().checkpoint()
-        return header, {
-            **arrays,
-            "corrections": np.array([c.sums for c in self._tracer.corrections]),
-            "model_version": np.array(_MODEL_VERSION),
-        }
+    def checkpoint(self) -> Archive:
+        archive = super().checkpoint()
+        archive.arrays["corrections"] = np.array([c.sums for c in self._tracer.corrections])
+        archive.arrays["model_version"] = np.array(_MODEL_VERSION)
+        return archive
 
     def gridded_inputs(self) -> list[Array]:
         """What was read from wind_file and emission_file."""
@@ -245,8 +243,9 @@ class Cycle(FilterAndFreeRun):
     def can_restore(self, arrays: dict[str, Array]) -> bool:
         return bool(arrays.get("model_version") == _MODEL_VERSION)
 
-    def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-        super().restore(path, header, arrays)
+    def restore(self, archive: Archive) -> None:
+        super().restore(archive)
+        arrays = archive.arrays
         for correction, sums in zip(self._tracer.corrections, arrays["corrections"], strict=True):
             correction.sums = np.array(sums)
         self._tracer._factors = None

@@ -1,20 +1,18 @@
 """From the [filter] section to a filter."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import pykalman900 as pk
-from pykalman900._runtime.archive import Contents
+from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.warnings import collecting, warn
 from pykalman900.covariances import CovarianceLike
 from pykalman900.experiment.settings import FilterSettings
 from pykalman900.inflation import InflationLike
 from pykalman900.io.workspace import Record
-from pykalman900.smoothers.base import Smoother
 
 _SMOOTHED_STEPS = 6
 
@@ -29,19 +27,20 @@ class FilterAndFreeRun:
     _free: Array
     _waiting: dict[int, Record]
 
-    def checkpoint(self) -> tuple[dict[str, Any], Contents]:
-        header, arrays = self._filter._checkpoint()
+    def checkpoint(self) -> Archive:
+        archive = self._filter.to_archive()
         for step, record in self._waiting.items():
-            arrays |= {
-                f"waiting {step} {name}": np.asarray(value) for name, value in record.items()
-            }
-        return header, arrays | {"free_run": self._free}
+            for name, value in record.items():
+                archive.arrays[f"waiting {step} {name}"] = np.asarray(value)
+        archive.arrays["free_run"] = self._free
+        return archive
 
     def can_restore(self, arrays: dict[str, Array]) -> bool:
         return True
 
-    def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self._filter._restore(path, header, arrays)
+    def restore(self, archive: Archive) -> None:
+        self._filter.load_archive(archive)
+        arrays = archive.arrays
         self._free = np.array(arrays["free_run"])
         for key, array in arrays.items():
             if key.startswith("waiting "):
@@ -52,12 +51,12 @@ class FilterAndFreeRun:
 
     def losses(self) -> list[str]:
         """What the filter has warned of. A checkpoint holds it, so it covers the whole run."""
-        findings = self._filter._watch.findings
+        findings = self._filter.warnings_given
         return [message for topic, message in findings.items() if topic != "minimum"]
 
     def notes_on_bound(self) -> list[str]:
         """Clean air and empty stores lie at zero by nature, so that bound gets only a note."""
-        if "minimum" not in self._filter._watch.findings:
+        if "minimum" not in self._filter.warnings_given:
             return []
         return [
             f"{self._filter.raised[0]:,} values of members were lifted to zero, with their mean "
@@ -66,21 +65,25 @@ class FilterAndFreeRun:
 
     def _correct(self, last_step: int, innovations: bool = False) -> None:
         self._filter.correct(innovations=innovations)
-        if isinstance(self._filter, Smoother) and self._filter.step == last_step:
-            self._filter._exclusively(self._filter._close)
+        if self._filter.step == last_step:
+            self._filter.finish()
 
     def _released(self, last_step: int) -> Iterator[tuple[int, Record, Array, Array]]:
         """Takes the records that are final off the queue. Each has its step, mean and variance."""
         kf = self._filter
-        final = kf._final_step if isinstance(kf, Smoother) and kf.step < last_step else kf.step
+        final = kf.final_step if kf.step < last_step else kf.step
         if not (steps := [step for step in self._waiting if step <= final]):
             return
-        moments, window = [(kf.mean, kf.variance)], None
-        if isinstance(kf, Smoother):
-            moments, window = kf._collectively(lambda: kf._smoothed(steps[0], final)), kf._window()
+        estimates = kf.smoothed(steps[0], final)
         for step in steps:
-            record = self._waiting.pop(step) | {"converged": window is None or window.converged}
-            yield step, record, *moments[step - steps[0]]
+            found = estimates[step - steps[0]]
+            converged = found.window is None or found.window.converged
+            yield (
+                step,
+                self._waiting.pop(step) | {"converged": converged},
+                found.mean,
+                found.variance,
+            )
 
 
 def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, int]:
@@ -122,14 +125,3 @@ def _inflation(chosen: FilterSettings) -> InflationLike:
     if isinstance(chosen.inflation, str):
         return pk.AdaptiveInflation()
     return pk.RTPS(chosen.relaxation) if chosen.relaxation else chosen.inflation or 1.0
-
-
-def variance_at(kf: Any, sampler: Any) -> Array:
-    """The variance of ``sampler @ state``, for a sparse sampler."""
-    used = np.unique(sampler.indices)
-    picked = sampler[:, used]
-    if isinstance(kf, pk.EKF | pk.Var3D):
-        return np.asarray((picked * (picked @ kf._covariance_of(used))).sum(axis=1).clip(0))
-    if isinstance(kf, pk.RRSQRTKF):
-        return np.asarray(np.square(picked @ kf._rows.picked(kf._root(), used).T).sum(axis=1))
-    return np.asarray((picked @ kf._rows.picked(kf._members(), used).T).var(axis=1, ddof=1))

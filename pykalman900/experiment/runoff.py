@@ -102,11 +102,11 @@ class RunoffCycle(FilterAndFreeRun):
             day, self._free, {k: p.middle for k, p in self.priors.items()}, weather
         )
         kf.predict()
-        forecast, before = (moment.ravel()[entries] for moment in kf._moments())
+        forecast, before = (moment.ravel()[entries] for moment in (kf.mean, kf.variance))
         # An error in proportion to the reading would favour low flows, and dry the model out.
         self._error = self._share * np.maximum(forecast, 0) + self._floors
         kf.correct()
-        found = kf._estimate()
+        found = kf.estimate()
         analysis = found.mean.ravel()[entries]
         record = {
             "forecast": forecast,

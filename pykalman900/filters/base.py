@@ -1,87 +1,132 @@
 """The run loop that all filters share: many steps, with observations or as a forecast."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, replace
 from functools import partial
-from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, real_array, whole_number
 from pykalman900._runtime.batch import Batch
+from pykalman900._runtime.kernels import Loop
 from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.native import Call
+from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.values import FunctionValues
-from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError
 from pykalman900.filters.checkpoints import CheckpointedState
+from pykalman900.filters.compiled_loop import LARGEST_FILTER, LoopTransition, steps_with_same_gaps
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.filters.stretches import run_stretch, steps_alike
 from pykalman900.quality import stacked
-
-T = TypeVar("T")
 
 # A prediction works on a copy of arrays up to this many bytes, so a failure loses nothing.
 # Larger ones are advanced in place.
 COPY_LIMIT = 2**27
 
 
-def reduction_identity(modes: int, checksum: int) -> dict[str, Any]:
-    return {"modes": modes, "the checksum of weights": checksum}
-
-
 class Filter(CheckpointedState):
     """The base of every filter. It repeats ``predict`` and ``correct``, and gathers the results."""
 
+    def __repr__(self) -> str:
+        identity = self._identity()
+        sizes = ("members", "modes", "lag", "window", "degree", "inputs")
+        shown = {name: identity[name] for name in sizes if identity.get(name)}
+        known = self._snapshot if isinstance(self._snapshot, Snapshot) else self._snapshot.before
+        return short_repr(self, shape=self._shape, dtype=self._dtype.name, **shown, step=known.step)
+
     def _begin(self, first: Snapshot) -> None:
+        """End a method's constructor, with the estimate of step 0."""
         self._communicator.require_same(self._identity())
         self._snapshot = replace(first, carried=self._first_carried())
-        self._after_change()
-        self._share_moments()
-
-    def _can_stretch(self) -> bool:
-        """Whether Fortran's loop does all that a step does. A subclass may well do more."""
-        return False
-
-    def _stretch_settings(self, batch: Batch) -> tuple[Any, ...]:
-        """The arguments that follow the arrays in that loop."""
-        return ()
-
-    def _share_above(self, threshold: Array) -> Array:
-        """The probability that each variable is above the threshold."""
-        mean, variance = self._moments()
-        return probability_above(threshold, mean, np.sqrt(variance))
+        self._apply_bounds()
+        self._gather_moments()
+        self._check_digits()
 
     def _too_large_to_copy(self, lines: int) -> bool:
         return lines * self._n * self._dtype.itemsize > COPY_LIMIT
 
-    def _collectively(self, work: Callable[[], T]) -> T:
+    def run(self, steps: int | None = None, *, innovations: bool = False) -> Result:
+        """Predict and correct step after step, and keep every analysis.
+
+        Parameters
+        ----------
+        steps : int, optional
+            How many. By default, up to the last observations.
+        innovations : bool, default False
+            Also keep the forecast and the analysis of each observation.
+
+        Returns
+        -------
+        Result
+            A row for each step. Those of a smoother have seen later observations too.
+
+        Examples
+        --------
+        >>> observations = pk.Observations([2.0, 4.0], error=1)
+        >>> pk.EKF(pk.Model(lambda l, x: x), observations, [0.0], 1.0).run().mean
+        array([[1.],
+               [2.]])
+        """
         with self._communicator.together():
-            return work()
+            count = self._steps_to_run(steps)
+            if count is None:
+                raise InputError("run needs steps, since the observations come from a function.")
+            return self._run(count, innovations)
 
     def iterate(self, steps: int | None = None, *, innovations: bool = False) -> Iterator[Estimate]:
         """Predict and correct like ``run``, but yield each step's analysis and keep none.
 
-        With observations from a function and no ``steps``, it never ends.
-        """
-        return self._estimates(self._collectively(lambda: self._steps_to_run(steps)), innovations)
+        Parameters
+        ----------
+        steps : int, optional
+            How many. By default, up to the last observations, or with a function for ever.
+        innovations : bool, default False
+            Also give the forecast and the analysis of each observation.
 
-    def run(self, steps: int | None = None, *, innovations: bool = False) -> Result:
-        """Predict and correct ``steps`` times, or by default up to the last observations.
+        Returns
+        -------
+        iterator of Estimate
+            A smoother gives a step's estimate once no observation can change it.
 
-        With ``innovations``, the result has the forecast and the analysis of each observation.
+        Examples
+        --------
+        >>> kf = pk.EKF(pk.Model(lambda l, x: x), pk.Observations([2.0, 4.0], error=1), [0.0], 1.0)
+        >>> [estimate.step for estimate in kf.iterate()]
+        [1, 2]
         """
-        return self._collectively(lambda: self._run(steps, innovations))
+        with self._communicator.together():
+            count = self._steps_to_run(steps)
+        return self._estimates(count, innovations)
 
     def forecast(self, steps: int, *, threshold: ArrayLike | None = None) -> Result:
-        """The next ``steps`` with no observations. The filter itself stays where it is.
+        """Predict the next steps with no observations. The filter itself stays where it is.
 
-        Given a ``threshold``, a number or one for each variable, the result has the
-        ``probability`` of lying above it: the share of members, or else that of a Gaussian.
+        Parameters
+        ----------
+        steps : int
+            How many.
+        threshold : float or array_like, optional
+            One number, or one for each variable. The result then has the ``probability`` of lying
+            above it: the share of members, or else that of a Gaussian.
+
+        Returns
+        -------
+        Result
+            A row for each step ahead.
+
+        Examples
+        --------
+        >>> kf = pk.EKF(pk.Model(lambda l, x: x + 1), pk.Observations({}, error=1), [0.0], 1.0)
+        >>> kf.forecast(2, threshold=2).probability.round(2)
+        array([[0.16],
+               [0.5 ]])
         """
         with self._communicator.together():
             self._communicator.require_same(
@@ -89,13 +134,9 @@ class Filter(CheckpointedState):
             )
             result = self._empty_result(whole_number(steps, "steps", 0))
             if threshold is not None:
-                limit = real_array(threshold, "threshold")
-                if limit.shape not in ((), self._shape) or np.isnan(limit).any():
-                    raise InputError(
-                        f"threshold must be a number, or numbers of shape {self._shape}."
-                    )
+                limit = self._checked_threshold(threshold)
                 result = replace(result, probability=np.empty_like(result.mean))
-            with self._excursion():
+            with self.free_forecast():
                 for k in range(steps):
                     self.predict()
                     result.mean[k], result.variance[k] = self._moments()
@@ -105,25 +146,45 @@ class Filter(CheckpointedState):
         return result
 
     @contextlib.contextmanager
-    def _excursion(self) -> Iterator[None]:
-        """Predictions in this block work on a copy, and are undone after it."""
-        home, shared = self._now, self._shared
+    def free_forecast(self) -> Iterator[None]:
+        """Let the predictions in a ``with`` block work on a copy, and undo them after it.
+
+        Unlike ``forecast`` it keeps nothing, and lets you read anything off each step ahead.
+
+        Yields
+        ------
+        None
+            Call ``predict`` in the block, but not ``correct``.
+
+        Examples
+        --------
+        >>> kf = pk.EKF(pk.Model(lambda l, x: x + 1), pk.Observations({}, error=1), [0.0], 1.0)
+        >>> with kf.free_forecast():
+        ...     kf.predict()
+        ...     ahead = kf.mean
+        >>> ahead, kf.mean
+        (array([1.]), array([0.]))
+        """
+        self._require_idle()
+        home = self._now
         try:
             arrays = tuple(array.copy() for array in home.arrays)
             carried = {name: array.copy() for name, array in home.carried.items()}
-            self._snapshot = replace(home, arrays=arrays, carried=carried)
-            self._share_moments()
+            self._commit(replace(home, arrays=arrays, carried=carried))
             yield
         finally:
-            self._snapshot, self._shared = home, shared
+            self._snapshot = home
+
+    def _checked_threshold(self, threshold: ArrayLike) -> Array:
+        limit = real_array(threshold, "threshold")
+        if limit.shape not in ((), self._shape) or np.isnan(limit).any():
+            raise InputError(f"threshold must be a number, or numbers of shape {self._shape}.")
+        return limit
 
     def _empty_result(self, count: int) -> Result:
+        each_step = 2 * math.prod(self._shape) * self._dtype.itemsize
         require_memory(
-            2
-            * count
-            * math.prod(self._shape)
-            * self._dtype.itemsize
-            * self._communicator.ranks_on_node,
+            count * each_step * self._communicator.ranks_on_node,
             f"a run of {count:,} steps",
             "its result",
             "Use iterate, which yields one step at a time.",
@@ -133,36 +194,6 @@ class Filter(CheckpointedState):
             mean=np.empty((count, *self._shape), self._dtype),
             variance=np.empty((count, *self._shape), self._dtype),
             variance_kept=np.empty(count),
-        )
-
-    def _run(self, steps: int | None, innovations: bool) -> Result:
-        count = self._steps_to_run(steps)
-        if count is None:
-            raise InputError("run needs steps, since the observations come from a function.")
-        result, records, learned = self._empty_result(count), [], []
-        alike, k = [0] * count if innovations else steps_alike(self, count), 0
-        while k < count:
-            # Not through the generator, which would turn a hook's StopIteration into another error.
-            estimate = self._cycle(innovations)
-            result.mean[k] = estimate.mean
-            result.variance[k] = estimate.variance
-            result.variance_kept[k] = estimate.variance_kept
-            records.append(estimate.innovations)
-            learned += [estimate.parameters] if estimate.parameters else []
-            if (rows := slice(k + 1, k + 1 + alike[k])).stop > rows.start:
-                self._exclusively(partial(run_stretch, self, result, rows))
-            k = rows.stop
-        if learned:
-            courses = {
-                name: zip(*(vars(step[name]).values() for step in learned), strict=True)
-                for name in learned[0]
-            }
-            result = replace(
-                result,
-                parameters={k: ParameterEstimate(*map(np.array, v)) for k, v in courses.items()},
-            )
-        return (
-            replace(result, innovations=stacked(records)) if innovations or any(records) else result
         )
 
     def _steps_to_run(self, steps: int | None) -> int | None:
@@ -187,14 +218,92 @@ class Filter(CheckpointedState):
             self.correct()
         self.predict()
         self.correct(innovations=innovations)
-        return self._estimate()
+        return self.estimate()
 
-    def _estimate(self) -> Estimate:
-        now, (mean, variance) = self._now, self._moments()
-        return Estimate(
-            step=now.step,
-            mean=mean,
-            variance=variance,
-            variance_kept=now.kept,
-            innovations=now.innovations,
+    def _run(self, count: int, innovations: bool) -> Result:
+        result = self._empty_result(count)
+        records, parameters = [], []
+        followers = [0] * count if innovations else self._steps_for_compiled_loop(count)
+        row = 0
+        while row < count:
+            # Not through the generator, which would turn a hook's StopIteration into another error.
+            estimate = self._cycle(innovations)
+            result.mean[row] = estimate.mean
+            result.variance[row] = estimate.variance
+            result.variance_kept[row] = estimate.variance_kept
+            records.append(estimate.innovations)
+            if estimate.parameters:
+                parameters.append(estimate.parameters)
+            alike = followers[row]
+            row += 1
+            if alike > 0:
+                self._exclusively(partial(self._run_compiled, result, slice(row, row + alike)))
+                row += alike
+        return replace(
+            result,
+            innovations=stacked(records) if innovations or any(records) else None,
+            parameters=_over_time(parameters) if parameters else None,
         )
+
+    # The compiled loop, which a method offers by overriding the first two.
+
+    def _has_compiled_loop(self) -> bool:
+        """Whether Fortran's loop does all that a step does. A subclass may well do more."""
+        return False
+
+    def _enter_compiled_loop(self, call: Call, loop: Loop, now: Snapshot) -> None:
+        raise TypeError(f"{type(self).__name__} has no compiled loop")
+
+    def _review_analysis(self, call: Call, batch: Batch) -> None:
+        """Tell the watch what an analysis has lost, or several of the same observations."""
+
+    def _steps_for_compiled_loop(self, count: int) -> list[int]:
+        """For each of the next steps, how many of those after it can follow it in one call."""
+        values = self._feed.fixed_table
+        if (
+            values is not None
+            and self._has_compiled_loop()
+            and self._communicator.size == 1
+            and self._now.arrays[-1].size <= LARGEST_FILTER
+            and self._model.stateless
+            and not callable(self._noise)
+        ):
+            return steps_with_same_gaps(values.table[self.step :][:count], count)
+        return [0] * count
+
+    def _run_compiled(self, result: Result, rows: slice) -> None:
+        """Fill these rows. The step before them was like them, and has passed all checks."""
+        now, values = self._now, self._feed.fixed_table
+        assert values is not None
+        count = rows.stop - rows.start
+        batch = self._feed.batch(now.step)
+        steps = slice(now.step, now.step + count)
+        values.check_unchanged(steps)
+        loop = Loop(
+            model=self._model,
+            noise=self._noise_now(),
+            batch=batch,
+            start=now.step,
+            values=values.table[steps].reshape(count, -1)[:, batch.present],
+            means=result.mean[rows].reshape(count, -1),
+            variances=result.variance[rows].reshape(count, -1),
+        )
+        result.variance_kept[rows] = 1
+        call = self._kernels.new_call()
+        self._snapshot = LoopTransition(now, now, call)
+        try:
+            self._enter_compiled_loop(call, loop, now)
+        finally:
+            self._snapshot = self._now
+        self._review_analysis(call, batch)
+
+
+def _over_time(steps: Sequence[Mapping[str, ParameterEstimate]]) -> dict[str, ParameterEstimate]:
+    """Each parameter's estimates, with the steps along a first axis."""
+    figures = [field.name for field in fields(ParameterEstimate)]
+    return {
+        name: ParameterEstimate(
+            *(np.array([getattr(step[name], figure) for step in steps]) for figure in figures)
+        )
+        for name in steps[0]
+    }

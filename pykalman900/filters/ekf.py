@@ -1,5 +1,8 @@
 """The extended Kalman filter."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,8 +10,12 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.archive import Stream
 from pykalman900._runtime.arrays import Array, state_array
+from pykalman900._runtime.batch import Batch, Prediction
+from pykalman900._runtime.kernels import Loop
 from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.native import Call
 from pykalman900.covariances import CovarianceLike, StateCovariance
+from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.base import Filter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
@@ -16,15 +23,36 @@ from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
 
+_MODES_AT_ONCE = 256  # that every rank holds whole while the covariance is formed
 
+
+@with_shared_arguments
 class EKF(Filter):
-    """The extended Kalman filter in Joseph form, Torres (2010) eq. 23-27.
+    """The extended Kalman filter.
 
-    It holds the full covariance, in double precision for any state, so it suits up to a few
-    thousand variables. A step takes one model run and ``n`` tangent runs.
+    It holds the full covariance ``P``, in double precision for any state, so it suits up to a few
+    thousand variables. A step takes one model run and ``n`` tangent runs. With the tangents ``M``
+    and ``H``, it predicts ``P = M P M^T + Q``, and corrects in Joseph form::
+
+        K = P H^T (H P H^T + R)^-1
+        x = x + K (y - h(x))
+        P = (I - K H) P (I - K H)^T + K R K^T
+
+    References
+    ----------
+    Torres (2010), eq. 23-27.
+
+    Examples
+    --------
+    A constant is measured three times, from a vague first guess:
+
+    >>> observations = pk.Observations([1.0, 2.0, 3.0], error=1.0)
+    >>> result = pk.EKF(pk.Model(lambda l, x: x), observations, [0.0], 1e6).run()
+    >>> result.mean[-1].round(3), result.variance[-1].round(3)
+    (array([2.]), array([0.333]))
     """
 
-    _name = _family = "ekf"
+    _name = "ekf"
     _array_names = ("mean", "covariance")
 
     def __init__(
@@ -37,7 +65,8 @@ class EKF(Filter):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        with (communicator := communicator_of(comm, split)).together():
+        communicator = communicator_of(comm, split)
+        with communicator.together():
             mean = state_array(state)
             rows = Rows(communicator, mean.shape, mean.dtype, split)
             require_memory(
@@ -48,55 +77,74 @@ class EKF(Filter):
                 copies=5,
             )
             super().__init__(model, observations, rows)
-            held = np.zeros((2, rows.total), np.intc)
-            communicator.run(rows.core.blocks, held)
-            # This rank's blocks of the covariance. Fortran's rows are the places in a line here.
-            self._places, self._lines = map(np.flatnonzero, held)
-            matrix = self._blocks_of(self._prior(covariance, np.float64))
-            self._begin(Snapshot((rows.own(mean.ravel()), matrix)))
+            self._held_rows, self._held_columns = self._kernels.held_blocks(rows.total)
+            blocks = self._blocks_of(self._prior(covariance, np.float64))
+            self._begin(Snapshot((rows.own(mean.ravel()), blocks)))
 
     def _blocks_of(self, prior: StateCovariance) -> Array:
-        rows = self._rows
+        """This rank's part of a covariance matrix."""
         if self._communicator.size == 1 and len(prior.root):
             return np.asarray(prior.root.T @ prior.root)
-        matrix = np.zeros((len(self._lines), len(self._places)))
-        for first in range(0, len(prior.root), 256):
-            modes = rows.whole(prior.root[first : first + 256])
-            matrix += modes[:, self._lines].T @ modes[:, self._places]
+        blocks = np.zeros((len(self._held_rows), len(self._held_columns)))
+        for first in range(0, len(prior.root), _MODES_AT_ONCE):
+            modes = self._rows.whole(prior.root[first : first + _MODES_AT_ONCE])
+            blocks += modes[:, self._held_rows].T @ modes[:, self._held_columns]
         if not len(prior.root):
-            variances = rows.whole(
-                prior.variances if prior.variances.size else np.zeros(rows.count)
-            )
-            variables, lines, places = self._diagonal()
-            matrix[lines, places] = variances[variables]
-        return matrix
+            own = prior.variances if prior.variances.size else np.zeros(self._rows.count)
+            variables, rows, columns = self._diagonal()
+            blocks[rows, columns] = self._rows.whole(own)[variables]
+        return blocks
 
     def _diagonal(self) -> tuple[Array, Array, Array]:
-        """The variables whose variance this rank holds, and where."""
-        return np.intersect1d(self._lines, self._places, assume_unique=True, return_indices=True)
+        """The variables whose variance this rank holds, and their rows and columns here."""
+        return np.intersect1d(
+            self._held_rows, self._held_columns, assume_unique=True, return_indices=True
+        )
 
-    def _can_stretch(self) -> bool:
+    def _predict(self) -> None:
+        self._predict_with(self._noise_now(), self._now.carried)
+
+    def _predict_with(self, noise: StateCovariance, carried: Mapping[str, Array]) -> None:
+        """Both routines write only after all that can fail, so they work in place."""
+        now = self._now
+        with self._moving_to(Snapshot(now.arrays, step=now.step + 1, carried=carried)) as call:
+            self._kernels.ekf_predict(call, self._model, now.step, noise, *now.arrays)
+
+    def _assimilate(self, batch: Batch, after: Snapshot) -> None:
+        with self._moving_to(after) as call:
+            self._kernels.ekf_correct(call, batch, after.step, *after.arrays)
+
+    def _predicted(self, batch: Batch) -> Prediction:
+        mean, blocks = self._now.arrays
+        return Prediction.of_modes(
+            self._kernels.ekf_observe(batch, self.step, mean, blocks, self._n)
+        )
+
+    def _predicted_mean(self, batch: Batch) -> Array:
+        return self._kernels.observe_state(batch, self.step, self._now.arrays[0])
+
+    def _has_compiled_loop(self) -> bool:
         return type(self) is EKF
 
-    def _overwrites(self, arrays: tuple[Array, ...]) -> bool:
-        return False  # the predictor writes only after all that can fail
+    def _enter_compiled_loop(self, call: Call, loop: Loop, now: Snapshot) -> None:
+        self._kernels.ekf_loop(call, loop, *now.arrays)
 
     def _own_moments(self) -> tuple[Array, Array]:
-        mean, matrix = self._now.arrays
-        variables, lines, places = self._diagonal()
-        variance = np.empty(self._rows.total, self._dtype)
-        for where, values in self._communicator.allgather((variables, matrix[lines, places])):
+        mean, blocks = self._now.arrays
+        variables, rows, columns = self._diagonal()
+        variance = np.empty(self._n, self._dtype)
+        for where, values in self._communicator.allgather((variables, blocks[rows, columns])):
             variance[where] = values
         return mean.copy(), variance[self._rows.mine]
 
     def _covariance_of(self, indices: Array | None, dtype: Any = None) -> Array:
-        matrix, dtype = self._now.arrays[1], dtype or self._dtype
+        blocks, dtype = self._now.arrays[1], dtype or self._dtype
         if indices is None and self._communicator.size == 1:
-            return matrix.astype(dtype)
-        wanted = np.arange(self._rows.total) if indices is None else indices
-        _, lines, own_lines = np.intersect1d(wanted, self._lines, return_indices=True)
-        _, places, own_places = np.intersect1d(wanted, self._places, return_indices=True)
-        own = np.ix_(lines, places), matrix[np.ix_(own_lines, own_places)]
+            return blocks.astype(dtype)
+        wanted = np.arange(self._n) if indices is None else indices
+        _, rows, own_rows = np.intersect1d(wanted, self._held_rows, return_indices=True)
+        _, columns, own_columns = np.intersect1d(wanted, self._held_columns, return_indices=True)
+        own = np.ix_(rows, columns), blocks[np.ix_(own_rows, own_columns)]
         covariance = np.empty((len(wanted), len(wanted)), dtype)
         for rank in range(self._communicator.size):
             where, values = self._communicator.broadcast(own, rank)
@@ -104,8 +152,10 @@ class EKF(Filter):
         return covariance
 
     def _streams(self) -> list[Stream]:
-        mean, matrix = self._now.arrays
-        return [self._rows.stream(mean), self._rows.stream(matrix, self._lines, self._places)]
+        mean, blocks = self._now.arrays
+        matrix = self._rows.stream(blocks, self._held_rows, self._held_columns)
+        return [self._rows.stream(mean), matrix]
 
     def _own_parts(self, stored: list[Array]) -> list[Array]:
-        return [stored[0][self._rows.mine], stored[1][np.ix_(self._lines, self._places)]]
+        mean, matrix = stored
+        return [mean[self._rows.mine], matrix[np.ix_(self._held_rows, self._held_columns)]]

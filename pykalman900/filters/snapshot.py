@@ -11,17 +11,33 @@ from pykalman900.errors import UnusableFilterError
 from pykalman900.quality import Innovations
 
 
+@dataclass(frozen=True, eq=False)
+class GatheredMoments:
+    """The whole state's mean and variance on every rank, so that one rank alone can ask."""
+
+    of: tuple[Array, ...]  # the arrays of the estimate that they belong to
+    mean: Array
+    variance: Array
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """All that changes as a filter runs."""
 
-    arrays: tuple[Array, ...]  # this rank's parts
+    arrays: tuple[Array, ...]  # this rank's parts of the estimate
     columns: int = 0  # modes in use, for a filter that holds a square root
     step: int = 0
     corrected: bool = False
-    kept: float = 1.0
+    kept: float = 1.0  # the share of the variance that this step's reductions have kept
     carried: Mapping[str, Array] = field(default_factory=dict)  # what optional features remember
     innovations: Innovations | None = None
+    gathered: GatheredMoments | None = None
+
+    @property
+    def moments(self) -> GatheredMoments | None:
+        """Those that were gathered for this very estimate. A copy with other arrays has none."""
+        gathered = self.gathered
+        return gathered if gathered is not None and gathered.of is self.arrays else None
 
 
 @dataclass(frozen=True)
@@ -35,15 +51,29 @@ class Transition:
     before: Snapshot
     after: Snapshot  # but for what the call reports
     call: Call
-    spoils_before: bool = False
+    overwrites: bool = False  # whether a call that fails may have changed the arrays of `before`
+
+    @property
+    def has_spoiled(self) -> bool:
+        """Whether neither snapshot holds."""
+        return self.overwrites and self.call.started and not self.call.succeeded
 
     def outcome(self) -> Snapshot:
-        if self.call.succeeded:
-            new, call = self.after, self.call
-            arrays = (np.delete(new.arrays[0], call.lost, axis=0),) if call.lost else new.arrays
-            progress = call.count, new.step, new.corrected, new.kept * call.kept
-            return Snapshot(arrays, *progress, new.carried, new.innovations)
-        if self.spoils_before:
+        """Return the snapshot that holds now."""
+        after, call = self.after, self.call
+        if call.succeeded:
+            arrays = (np.delete(after.arrays[0], call.lost, axis=0),) if call.lost else after.arrays
+            kept = after.kept * call.kept
+            return Snapshot(
+                arrays,
+                call.count,
+                after.step,
+                after.corrected,
+                kept,
+                after.carried,
+                after.innovations,
+            )
+        if self.has_spoiled:
             raise UnusableFilterError(
                 "this filter cannot be used: its arrays are too large to keep a copy of, and the "
                 f"prediction from step {self.before.step} has overwritten them without "

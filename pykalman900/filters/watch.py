@@ -5,7 +5,6 @@ from that. docs/errors.md lists them.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,13 +12,15 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.native import Tally
 from pykalman900._runtime.warnings import are_collected, warn
+from pykalman900.analysis import unreached_message
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning
+from pykalman900.filters.sampling_error import SamplingError
 
 _MOST_LOST_AT_ONCE = 0.1  # of the sum of all variances
 _MOST_LOST_BY_ONE = 0.5  # of one variable's variance
 _MOST_LOST_OF_MODEL_ERROR, _LEAST_LOST_IN_ALL = 0.2, 0.05
 _MOST_LOST_BY_CHANCE = 0.07  # it counts twice, as variance lost and as error added
-_MOST_HALVED_GAIN = 0.65  # where the DEnKF leaves 1.3 times the right variance
+_MOST_DENKF_GAIN = 0.65  # where the DEnKF leaves 1.3 times the right variance
 _MOST_LIFTED = 0.05  # of the members' values
 _MOST_SPREADS = 40_000  # from zero, where single precision rounds by 0.5% of the spread
 _MEMORY, _LONG_MEMORY = 10, 40  # analyses, over which those three are averaged
@@ -86,20 +87,17 @@ class Watch:
             return
         self.once("reduction", f"{loss}. So the spread is too small. {advice}")
 
-    def note_chance_correlations(
-        self, tally: Tally, members: int, in_estimate: Callable[[float], float], unspanned: bool
-    ) -> None:
+    def note_chance_correlations(self, tally: Tally, members: int, sampling: SamplingError) -> None:
         """By chance, the members tie every variable to the observations, which takes variance.
 
-        ``in_estimate`` turns one analysis's loss into what adds up in an estimate. The first, large
-        gains of a run are soon forgotten, unless the members leave some errors ``unspanned``.
+        The first, large gains of a run are soon forgotten, if the members span all errors.
         """
         if not tally.analyses:
             return
         share = min((2 * tally.shrinkage - tally.shrinkage_squares) / tally.analyses, 1)
-        memory = _MEMORY if unspanned else _LONG_MEMORY
+        memory = _LONG_MEMORY if sampling.spans_all else _MEMORY
         self.lost_by_chance = _recent_mean(self.lost_by_chance, share, tally.analyses, memory)
-        if in_estimate(self.lost_by_chance) > _MOST_LOST_BY_CHANCE:
+        if sampling.in_estimate(self.lost_by_chance) > _MOST_LOST_BY_CHANCE:
             self.once(
                 "sampling",
                 f"{members} members are too few for these observations. By chance correlations an "
@@ -109,15 +107,15 @@ class Watch:
                 "and for a smoother a shorter lag or window, or damping.",
             )
 
-    def note_half_gain(self, tally: Tally) -> None:
+    def note_denkf_gain(self, tally: Tally) -> None:
         """For a gain ``a``, the DEnKF leaves ``(1 - a / 2)^2`` of a variance, not ``1 - a``."""
         if tally.shrinkage <= 0:
             return
         gain = min(2 * tally.shrinkage_squares / tally.shrinkage, 1)
         self.gain = _recent_mean(self.gain, gain, tally.analyses)
-        if self.gain > _MOST_HALVED_GAIN:
+        if self.gain > _MOST_DENKF_GAIN:
             self.once(
-                "half gain",
+                "denkf",
                 f"The observations should remove {max(gain, self.gain):.0%} of the variance that "
                 "they see. The DEnKF removes at most 75%, and is close only for small gains, so "
                 "its spread is too large. Use the ETKF.",
@@ -202,12 +200,3 @@ def tally_of(innovations: Array, expected_variances: Array) -> Tally:
     expected = np.maximum(expected_variances, np.finfo(float).tiny)
     misfit = float(np.mean(np.minimum(innovations**2, 16 * expected) / expected))
     return Tally(analyses=1, observations=len(expected), misfit=misfit, misfit_squares=misfit**2)
-
-
-def unreached_message(tally: Tally, present: Array) -> str:
-    """What to say of observations that localization has kept from every variable."""
-    return (
-        f"Observation {present[int(tally.first_unreached) - 1]} has no variable within the "
-        f"localization's radius, so it changes nothing ({tally.unreached:,.0f} such so far). "
-        "Check its position and its unit, or raise the radius."
-    )

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pykalman900._runtime.archive import Contents, read_archive, require_same, write_archive
+from pykalman900._runtime.archive import Archive, read_archive, require_same, write_archive
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.timing import ANALYSIS
@@ -28,11 +28,11 @@ class Process(Protocol):
 
     def records(self) -> Iterator[Record]: ...
 
-    def checkpoint(self) -> tuple[dict[str, Any], Contents]: ...
+    def checkpoint(self) -> Archive: ...
 
     def can_restore(self, arrays: dict[str, Array]) -> bool: ...
 
-    def restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None: ...
+    def restore(self, archive: Archive) -> None: ...
 
 
 @contextlib.contextmanager
@@ -113,11 +113,10 @@ def journaled(
     length = checksum = 0
     if communicator.rank == 0:
         journal.touch()
-    header, arrays = (
-        read_archive(path, communicator.rank, communicator.size)
-        if communicator.broadcast(path.exists())
-        else ({}, {})
-    )
+    archive = Archive({}, {})
+    if communicator.broadcast(path.exists()):
+        archive = read_archive(path, communicator.rank, communicator.size)
+    header, arrays = archive.header, archive.arrays
     if header and not process.can_restore(arrays):
         notes.append(
             "The checkpoint holds the state of an earlier version's model, so its hours were "
@@ -128,11 +127,11 @@ def journaled(
         length, checksum = header["journal"]
         if communicator.rank == 0 and _checksum(journal, length) != checksum:
             raise InputError(f"{journal} is damaged. Start again with --overwrite.")
-        process.restore(path, header, arrays)
+        process.restore(archive)
     if communicator.rank > 0:
         for _ in ANALYSIS.items(process.records()):
             if communicator.broadcast(False):
-                write_archive(path, *process.checkpoint(), communicator.rank)
+                write_archive(path, process.checkpoint(), communicator.rank)
         return
 
     with journal.open("r+b") as file:
@@ -149,10 +148,9 @@ def journaled(
             if communicator.broadcast(time.monotonic() - saved >= every):
                 file.flush()
                 os.fsync(file.fileno())
-                header, state = process.checkpoint()
-                write_archive(
-                    path, header | {"run": identity, "journal": [length, checksum]}, state
-                )
+                archive = process.checkpoint()
+                archive.header.update(run=identity, journal=[length, checksum])
+                write_archive(path, archive)
                 saved = time.monotonic()
             yield record
 

@@ -10,7 +10,6 @@ import numpy as np
 from pykalman900._runtime.archive import Stream
 from pykalman900._runtime.arrays import MOST_STATES, Array, Shape, finite_array
 from pykalman900._runtime.communicator import Communicator
-from pykalman900._runtime.native import core
 from pykalman900.covariances import StateCovariance, state_covariance
 from pykalman900.errors import InputError
 
@@ -50,11 +49,6 @@ class Rows:
         self.mine = slice(first, first + self.count)
         self.whole_shape = (self.total,) if split and communicator.size > 1 else shape
 
-    @property
-    def core(self) -> Any:
-        """The extension for this precision and communicator."""
-        return core(self.dtype, parallel=self.communicator.size > 1)
-
     def own(self, flat: Array) -> Array:
         """This rank's part of a user's array, whose last axis is the flat state or empty."""
         if self.split or self.communicator.size == 1 or flat.shape[-1] == 0:
@@ -66,6 +60,7 @@ class Rows:
         return self.communicator.watched(hook) if self.split else hook
 
     def whole(self, own: Array) -> Array:
+        """A tall array with the variables of all ranks."""
         return self.communicator.concatenate(own, self.counts)
 
     def summed(self, own: Array) -> Array:
@@ -84,6 +79,18 @@ class Rows:
         start, stop = np.searchsorted(indices, [self.mine.start, self.mine.stop])
         parts = self.communicator.allgather(own[..., indices[start:stop] - self.mine.start])
         return np.concatenate(parts, axis=-1)
+
+    def square(self, root: Array, indices: Array | None) -> Array:
+        """The covariance that these modes give some variables, or all."""
+        modes = self.whole(root) if indices is None else self.picked(root, indices)
+        return np.asarray(modes.T @ modes)
+
+    def diagonal_root(self, deviations: Array) -> Array:
+        """This rank's rows of a mode for each of the whole state's deviations that is not 0."""
+        uncertain = np.flatnonzero(deviations)
+        root = np.zeros((len(uncertain), self.total), self.dtype)
+        root[np.arange(len(uncertain)), uncertain] = deviations[uncertain]
+        return np.ascontiguousarray(root[:, self.mine])
 
     def bytes_here(self, lines: int) -> int:
         """What a tall array takes on this machine."""

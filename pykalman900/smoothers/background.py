@@ -5,7 +5,6 @@ adjoint its analysis is still exact, since ``p`` observations see only ``p`` dir
 a mode each, and a sample stands in for the rest, which no observation changes.
 """
 
-import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +38,11 @@ class Background:
     rows: Rows
     modes: Array
     deviations: Array | None = None
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the modes are only a sample of the covariance."""
+        return self.deviations is not None
 
     def with_deviations(self, deviations: Array) -> "Background":
         """A diagonal covariance with this sample, scaled to exactly these standard deviations."""
@@ -83,8 +87,9 @@ class Background:
         controls = descent.Controls(sweeper, [centre], [modes], self.rows.summed)
         minimum, hessian = descent.one_state(controls, z, limits)
         found = _as_swept(minimum)
-        roots = [hessian.power(-0.5, root.T).T for root in found.roots]
-        return replace(found, roots=[np.ascontiguousarray(r, self.rows.dtype) for r in roots])
+        shrunk = (hessian.power(-0.5, root.T).T for root in found.roots)
+        roots = [np.ascontiguousarray(root, self.rows.dtype) for root in shrunk]
+        return replace(found, roots=roots)
 
     def _state(self, centre: Array, controls: Array) -> Array:
         if self.deviations is None:
@@ -96,16 +101,19 @@ class Background:
         from scipy.optimize import minimize
 
         def cost_and_gradient(v: Array) -> tuple[float, Array]:
-            with contextlib.suppress(*[NumericalError] * bool(v.any())):
+            try:
                 sweep = sweeper.forward([self._state(centre, v)[np.newaxis]])
                 misfit = sweeper.values - sweeper.whitened(sweep.predicted)
-                pull = sweeper.backward(sweep, misfit)[0][0]
-                if self.deviations is None:
-                    pull = self.rows.summed(self.modes @ pull)
-                else:
-                    pull = self.rows.whole(pull * self.deviations)
-                return float(v @ v + np.square(misfit).sum()) / 2, v - pull
-            return 1e30, v  # the model blew up, so the step was too long
+                at_start = sweeper.backward(sweep, misfit)[0][0]
+            except NumericalError:
+                if not v.any():  # the first guess itself fails
+                    raise
+                return 1e30, v  # the model blew up, so the step was too long
+            if self.deviations is None:
+                in_controls = self.rows.summed(self.modes @ at_start)
+            else:
+                in_controls = self.rows.whole(at_start * self.deviations)
+            return float(v @ v + np.square(misfit).sum()) / 2, v - in_controls
 
         start = np.zeros(len(self.modes) if self.deviations is None else self.rows.total)
         options = {"maxiter": limits.iterations, "gtol": limits.tolerance, "ftol": 1e-13}
@@ -136,7 +144,8 @@ class Background:
         z = rows.summed(directions @ controls[rows.mine])
         if not descended.success:  # at the minimum nothing lies outside those directions
             centre = (state - z @ directions * deviations).astype(rows.dtype)
-        found = self._in_modes(sweeper, centre, modes, np.r_[z, np.zeros(len(sample))], limits)
+        start = np.concatenate([z, np.zeros(len(sample))])
+        found = self._in_modes(sweeper, centre, modes, start, limits)
         if sweeper.start == sweeper.end:  # with no run of the model, the rest is known exactly
             rest = deviations * np.sqrt((1 - np.square(directions).sum(axis=0)).clip(0))
             found.roots[0][len(z) :] = _scaled_to(sample, rest)
@@ -173,9 +182,8 @@ def _orthonormal(vectors: Array, rows: Rows) -> Array:
     for _ in range(2):
         gram = rows.summed(vectors @ vectors.T)
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-        squares, mixture = rows.communicator.broadcast(
-            tuple(np.linalg.eigh(gram / np.outer(lengths, lengths)))
-        )
+        correlations = gram / np.outer(lengths, lengths)
+        squares, mixture = rows.communicator.broadcast(tuple(np.linalg.eigh(correlations)))
         spanned = squares > 1e-12
         vectors = (mixture[:, spanned] / np.sqrt(squares[spanned])).T / lengths @ vectors
     return vectors

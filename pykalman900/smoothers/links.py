@@ -78,5 +78,6 @@ def from_format_1(stored: Mapping[int, Array], last: Link) -> dict[int, Link]:
         mean = analysis[-1] + (following.mean - forecast[-1]) @ gain.T
         variances, directions = np.linalg.eigh(analysis[:-1] - gain @ forecast[:-1] @ gain.T)
         rest = (directions * np.sqrt(variances.clip(0))).T
-        following = links[step] = Link(mean, np.eye(n), np.zeros(n), following.root @ gain.T, rest)
+        links[step] = Link(mean, np.eye(n), np.zeros(n), following.root @ gain.T, rest)
+        following = links[step]
     return dict(sorted(links.items()))

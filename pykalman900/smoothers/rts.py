@@ -1,78 +1,116 @@
 """The Rauch-Tung-Striebel smoother."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pykalman900._runtime.archive import RTS_FORMAT_VERSION, Contents
+from pykalman900._runtime.archive import RTS_FORMAT_VERSION, Archive
 from pykalman900._runtime.arrays import Array, whole_number
 from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.memory import require_memory
-from pykalman900.covariances import StateCovariance, matrix_root
+from pykalman900.covariances import CovarianceLike, StateCovariance, matrix_root
+from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.ekf import EKF
 from pykalman900.filters.snapshot import Snapshot
+from pykalman900.hooks import Model
+from pykalman900.observations import Observations
 from pykalman900.smoothers.base import Smoother
 from pykalman900.smoothers.links import Link, from_format_1, joined, last_link, smoothed_backwards
-from pykalman900.smoothers.sweeps import advanced_modes
 
 
+@with_shared_arguments
 class RTS(Smoother, EKF):
-    """The EKF, and then a backward pass over the whole run or over the last ``lag`` steps.
+    """The Rauch-Tung-Striebel smoother: the EKF, and then a pass backwards in time.
 
-    The pass is in square-root form and inverts no covariance, so errors of low rank and vague
-    priors are safe. It keeps three n x n matrices a step, whole on every rank.
+    For a linear model it gives each step the exact estimate from all observations. The pass is in
+    square-root form and inverts no covariance, so errors of low rank and vague priors are safe.
+    It keeps three n x n matrices a step, whole on every rank.
+
+    Parameters
+    ----------
+    lag : int, optional
+        How many steps back an observation reaches. By default, over the whole run.
+
+    References
+    ----------
+    Rauch, Tung and Striebel (1965).
+
+    Examples
+    --------
+    >>> observations = pk.Observations([3.0, 3.0], error=1.0)
+    >>> result = pk.RTS(pk.Model(lambda l, x: x), observations, [0.0], 1.0).run()
+    >>> result.filtered_mean[0].round(6), result.mean[0].round(6)
+    (array([1.5]), array([2.]))
     """
 
     _name = "rts"
-    _changing = (*EKF._changing, "_links")
+    _changing = ("_snapshot", "_watch", "_links")
 
-    def __init__(self, *problem: Any, lag: int | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        model: Model,
+        observations: Observations,
+        state: ArrayLike,
+        covariance: CovarianceLike,
+        *,
+        lag: int | None = None,
+        comm: Any = None,
+        split: bool = False,
+    ) -> None:
         self._lag = None if lag is None else whole_number(lag, "lag", 0)
         # By step. They are no part of a snapshot, which is copied at every step. A step that is
         # undone leaves a link behind, but the next prediction from there replaces it.
         self._links: dict[int, Link] = {}
         self._is_forecasting = False
-        super().__init__(*problem, **options)
+        super().__init__(model, observations, state, covariance, comm=comm, split=split)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"lag": self._lag}
 
     def _last_link(self) -> Link:
-        """The present step. At the start, its root comes from the covariance."""
+        """That of the present step. At the start, its root comes from the covariance."""
         now = self._now
         root = now.carried.get("root")
         if root is None:
             root = matrix_root(self._covariance_of(None, np.float64), "the covariance")
         shift = now.carried.get("shift", np.zeros(len(root)))
         transform = now.carried.get("transform", np.eye(len(root)))
-        return last_link(self._rows.whole(now.arrays[0]).astype(float), root, shift, transform)
+        mean = self._rows.whole(now.arrays[0]).astype(float)
+        return last_link(mean, root, shift, transform)
 
     def _require_room(self, steps: int) -> None:
         kept = len(self._links) + steps
-        kept = kept if self._lag is None else min(kept, self._lag + 1)
-        size = 24 * self._n**2 * kept * self._communicator.ranks_on_node
+        if self._lag is not None:
+            kept = min(kept, self._lag + 1)
+        size = 3 * 8 * self._n**2 * kept * self._communicator.ranks_on_node
         require_memory(size, "the RTS smoother", f"{kept:,} steps", "Set or shorten lag.")
 
     def _predict(self) -> None:
         if self._is_forecasting:
-            return super()._predict()
+            super()._predict()
+            return
         self._require_room(1)
-        now, last, noise, rows = self._now, self._last_link(), self._noise_now(), self._rows
+        now, rows = self._now, self._rows
+        last = self._last_link()
+        noise = self._noise_now()
         analysis_root = (last.rest @ last.root)[:, rows.mine]
         # What an exact observation has left of a spread is rounding, and must not pass for real.
-        analysis_root[:, self._own_moments()[1] == 0] = 0
-        _, moved = advanced_modes(self, now.step, now.arrays[0], analysis_root)
-        link, root = self._communicator.broadcast(
-            joined(last, rows.whole(moved), self._whole_root(noise))
-        )
-        self._links[now.step] = link
-        carried = {k: v for k, v in now.carried.items() if k not in ("shift", "transform")}
-        return self._predict_with(noise, carried | {"root": root})
+        _, variance = self._own_moments()
+        analysis_root[:, variance == 0] = 0
+        _, moved = self._kernels.advance_modes(self._model, now.step, now.arrays[0], analysis_root)
+        linked = joined(last, rows.whole(moved), self._whole_root(noise))
+        self._links[now.step], forecast_root = self._communicator.broadcast(linked)
+
+        of_analysis = ("shift", "transform")
+        carried = {name: array for name, array in now.carried.items() if name not in of_analysis}
+        self._predict_with(noise, carried | {"root": forecast_root})
 
     def _whole_root(self, noise: StateCovariance) -> Array:
         if not any(self._communicator.allgather(noise.variances.size)):
@@ -81,41 +119,49 @@ class RTS(Smoother, EKF):
         return np.asarray(np.diag(deviations)[deviations > 0])
 
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
-        last = self._last_link()
-        if len(batch.y) and len(last.root):
-            own_root = np.array(last.root[:, self._rows.mine], self._dtype, order="C")
-            shift, transform = np.empty_like(last.shift), np.empty_like(last.rest)
-            arguments = batch.y, batch.error, after.arrays[0], own_root, shift, transform
-            call, hook = self._communicator.call(), batch.callback
-            self._run_hook(
-                "mode_weights", call, hook, after.step, *arguments, present=batch.present
-            )
-            weights = {"root": last.root, "shift": shift, "transform": transform}
+        root = self._last_link().root
+        if not batch.is_empty and len(root):
+            own_root = np.array(root[:, self._rows.mine], self._dtype, order="C")
+            mean = after.arrays[0]
+            shift, transform = self._kernels.mode_weights(batch, after.step, mean, own_root)
+            weights = {"root": root, "shift": shift, "transform": transform}
             after = replace(after, carried={**after.carried, **weights})
         super()._assimilate(batch, after)
-        if self._lag is not None:
-            oldest = after.step - self._lag
-            for step in list(itertools.takewhile(lambda step: step < oldest, self._links)):
-                del self._links[step]
+
+        too_old = itertools.takewhile(lambda step: step < self.final_step, self._links)
+        for step in list(too_old):
+            del self._links[step]
 
     @contextlib.contextmanager
-    def _excursion(self) -> Iterator[None]:
+    def free_forecast(self) -> Iterator[None]:
+        """Let the predictions in a ``with`` block work on a copy, and leave no history.
+
+        Yields
+        ------
+        None
+            Call ``predict`` in the block, but not ``correct``.
+        """
+        was_forecasting = self._is_forecasting
         try:
             self._is_forecasting = True
-            with super()._excursion():
+            with super().free_forecast():
                 yield
         finally:
-            self._is_forecasting = False
+            self._is_forecasting = was_forecasting
 
     @property
-    def _final_step(self) -> int:
+    def final_step(self) -> int:
+        """The last step that lies a whole lag behind. With no lag it is -1."""
         return -1 if self._lag is None else self.step - self._lag
 
-    def _smoothed(self, first: int, last: int) -> list[tuple[Array, Array]]:
+    def _steps_held(self) -> range:
+        return range(next(iter(self._links), self.step), self.step + 1)
+
+    def _smoothed_moments(self, first: int, last: int) -> list[tuple[Array, Array]]:
         earlier = (self._links[step] for step in range(self.step - 1, first - 1, -1))
-        steps = smoothed_backwards(itertools.chain([self._last_link()], earlier))
+        backwards = smoothed_backwards(itertools.chain([self._last_link()], earlier))
         moments = []
-        for link, departure, error_root in itertools.islice(steps, self.step - last, None):
+        for link, departure, error_root in itertools.islice(backwards, self.step - last, None):
             root = link.root[:, self._rows.mine]
             mean = link.mean[self._rows.mine] + departure @ root
             variance = np.square(error_root @ root).sum(axis=0)
@@ -126,27 +172,25 @@ class RTS(Smoother, EKF):
             moments[0] = mean, variance
         return moments[::-1]
 
-    def _checkpoint(self) -> tuple[dict[str, Any], Contents]:
-        header, arrays = super()._checkpoint()
+    def _add_to_archive(self, archive: Archive) -> None:
         steps = [step for step in self._links if step < self.step]
-        history = {
-            f"link{step}_{name}": part
-            for step in steps
-            for name, part in vars(self._links[step]).items()
-        }
-        return header | {"format_version": RTS_FORMAT_VERSION, "links": steps}, {
-            **arrays,
-            **history,
-        }
+        archive.header.update(format_version=RTS_FORMAT_VERSION, links=steps)
+        for step in steps:
+            for name, part in vars(self._links[step]).items():
+                archive.arrays[f"link{step}_{name}"] = part
 
-    def _restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-        old_names = {name for name in arrays if name.startswith("carried_link")}
-        super()._restore(path, header, {k: v for k, v in arrays.items() if k not in old_names})
-        if header["format_version"] < RTS_FORMAT_VERSION:
-            stored = {int(name.removeprefix("carried_link")): arrays[name] for name in old_names}
-            self._links = from_format_1(stored, self._last_link())
+    def _restore(self, archive: Archive) -> None:
+        arrays = dict(archive.arrays)
+        of_format_1 = {
+            int(name.removeprefix("carried_link")): arrays.pop(name)
+            for name in archive.arrays
+            if name.startswith("carried_link")
+        }
+        super()._restore(replace(archive, arrays=arrays))
+        if "links" not in archive.header:
+            self._links = from_format_1(of_format_1, self._last_link())
             return
         self._links = {
             step: Link(*(np.array(arrays[f"link{step}_{part.name}"]) for part in fields(Link)))
-            for step in header["links"]
+            for step in archive.header["links"]
         }

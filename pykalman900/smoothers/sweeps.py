@@ -5,208 +5,147 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pykalman900._runtime.arrays import Array, real_array
+from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.callbacks import Callback, LinearCallback
-from pykalman900._runtime.timing import MODEL
-from pykalman900.errors import InputError, NumericalError
-from pykalman900.filters.base import Filter
-from pykalman900.hooks import Model
+from pykalman900._runtime.kernels import Kernels
+from pykalman900.errors import InputError
+from pykalman900.hooks import ModelHooks
+from pykalman900.observations import ObservationHooks
 from pykalman900.parallel.rows import Rows
+from pykalman900.smoothers.adjoints import ModelAdjoint, OperatorAdjoint, pulled_back
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """What a method lends to its sweeps: the user's hooks, and the means to run them."""
+
+    rows: Rows
+    kernels: Kernels
+    callback: Callback  # the model, as the kernels call it
+    model: ModelHooks
+    observations: ObservationHooks
+    # Brings an ensemble within its bounds, in place. No hook sees a state before that.
+    bound: Callable[[Array], None] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
+    """Some states' way through a window."""
+
     trajectory: list[Array]  # this rank's rows of the states, for each step of the window
     predicted: Array  # (states, observations of the window)
 
 
 class Sweeper:
-    """The steps ``start`` to ``end``, with their observations. It works in whitened ones.
+    """The steps ``start`` to ``end``, with their observations by step.
 
-    ``bound`` brings an ensemble within its bounds, in place. No hook sees a state before that.
+    Whitened observations are divided by a root of their error covariance, so that their errors
+    are independent with unit variance. ``values`` has those of the whole window.
     """
 
-    def __init__(
-        self,
-        owner: Filter,
-        model: Model,
-        start: int,
-        end: int,
-        batches: dict[int, Batch],
-        bound: Callable[[Array], None] | None = None,
-    ) -> None:
-        self._bound = bound
-        self._owner, self._model, self._rows = owner, model, owner._rows
-        self.start, self.end, self.batches = start, end, batches
+    def __init__(self, dynamics: Dynamics, start: int, end: int, batches: dict[int, Batch]) -> None:
+        self._dynamics = dynamics
+        self.start = start
+        self.end = end
+        self.batches = batches
         edges = np.cumsum([0, *(len(batch.y) for batch in batches.values())])
-        self._parts = {step: slice(edges[k], edges[k + 1]) for k, step in enumerate(batches)}
+        self._columns = {step: slice(edges[k], edges[k + 1]) for k, step in enumerate(batches)}
         self._whiteners = {step: _whitener(step, batch) for step, batch in batches.items()}
         self.values = self.whitened(np.concatenate([np.empty(0), *(b.y for b in batches.values())]))
-        linear = all(isinstance(batch.callback, LinearCallback) for batch in batches.values())
-        self.has_adjoint = (
-            (start == end or model._adjoint is not None)
-            and (linear or owner._feed.hooks.adjoint is not None)
-            and bound is None  # it ties the members to each other
-        )
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether ``backward`` can give exact gradients."""
+        dynamics = self._dynamics
+        of_model = self.start == self.end or dynamics.model.adjoint is not None
+        is_linear = all(isinstance(b.callback, LinearCallback) for b in self.batches.values())
+        of_operator = is_linear or dynamics.observations.adjoint is not None
+        # A bound ties the members to each other.
+        return of_model and of_operator and dynamics.bound is None
 
     def whitened(self, values: Array, transposed: bool = False) -> Array:
+        """Whiten the window's observations along the last axis, or apply the transpose of that."""
         result = np.empty(values.shape)
-        for step, part in self._parts.items():
-            if (factor := self._whiteners[step]).ndim == 1:
-                result[..., part] = values[..., part] * factor
+        for step, columns in self._columns.items():
+            whitener = self._whiteners[step]
+            if whitener.ndim == 1:
+                result[..., columns] = values[..., columns] * whitener
             else:
-                result[..., part] = values[..., part] @ (factor if transposed else factor.T)
+                result[..., columns] = values[..., columns] @ (
+                    whitener if transposed else whitener.T
+                )
         return result
 
     def forward(self, parts: list[Array]) -> Sweep:
-        """``parts`` are the states at the start and, if there are more, what each step adds."""
-        owner, states = self._owner, np.array(parts[0], self._rows.dtype)
-        trajectory, predicted = [], np.empty((len(states), len(self.values)))
-        for k, step in enumerate(range(self.start, self.end + 1)):
-            if k:
-                states = advanced(owner, owner._model, step - 1, states.copy())
+        """Run states. ``parts`` has them at the start and then, if at all, what each step adds."""
+        dynamics, kernels = self._dynamics, self._dynamics.kernels
+        states = np.array(parts[0], dynamics.rows.dtype)
+        trajectory = []
+        predicted = np.empty((len(states), len(self.values)))
+        for step in range(self.start, self.end + 1):
+            if step > self.start:
+                states = kernels.advance(dynamics.callback, step - 1, states.copy())
                 if len(parts) > 1:
-                    states += parts[k]
-            if self._bound:
-                self._bound(states)
-            if batch := self.batches.get(step):
-                predicted[:, self._parts[step]] = observed(owner, batch, step, states)
+                    states += parts[step - self.start]
+            if dynamics.bound:
+                dynamics.bound(states)
+            if step in self.batches:
+                images = kernels.observe_members(self.batches[step], step, states)
+                predicted[:, self._columns[step]] = images
             trajectory.append(states)
         return Sweep(trajectory, predicted)
 
     def linearized(self, state: Array, modes: Array) -> Sweep:
-        """One state's sweep in the first row, and below it the tangent's, of these modes."""
-        state, modes = (np.array(array, self._rows.dtype, order="C") for array in (state, modes))
-        trajectory, predicted = [], np.empty((1 + len(modes), len(self.values)))
+        """Run one state, and by the tangent these modes. The state is the sweep's first row."""
+        dynamics, kernels = self._dynamics, self._dynamics.kernels
+        state = np.array(state, dynamics.rows.dtype, order="C")
+        modes = np.array(modes, dynamics.rows.dtype, order="C")
+        trajectory = []
+        predicted = np.empty((1 + len(modes), len(self.values)))
         for step in range(self.start, self.end + 1):
             if step > self.start:
-                state, modes = advanced_modes(self._owner, step - 1, state, modes)
-            if batch := self.batches.get(step):
-                images = observed_modes(self._owner, batch, step, state, modes)
-                predicted[:, self._parts[step]] = images
+                state, modes = kernels.advance_modes(dynamics.callback, step - 1, state, modes)
+            if step in self.batches:
+                images = kernels.observe_modes(self.batches[step], step, state, modes)
+                predicted[:, self._columns[step]] = images
             trajectory.append(np.vstack([state, modes]))
         return Sweep(trajectory, predicted)
 
     def backward(self, sweep: Sweep, weights: Array) -> list[Array]:
-        """The gradient of ``weights`` times the whitened predictions, for the state at each step.
+        """Return the gradient of ``weights`` times the whitened predictions, at each step.
 
         This is the backward march of Cessna (2010) eq. A.15, with a jump at each observation.
         """
-        forcing, gradients = self.whitened(weights, transposed=True), []
-        adjoint = np.zeros_like(sweep.trajectory[0])
+        forcing = self.whitened(weights, transposed=True)
+        gradient = np.zeros_like(sweep.trajectory[0])
+        gradients = []
         for step in range(self.end, self.start - 1, -1):
             states = sweep.trajectory[step - self.start]
-            if step < self.end and self._rows.communicator.size == 1:
-                adjoint = pulled_back(self._model, step, states, adjoint, self._rows)
-            elif step < self.end:
-                hook, both = _ModelAdjoint(self._model, self._rows), np.hstack([states, adjoint])
-                adjoint = advanced(self._owner, hook, step, both)[:, self._rows.count :]
-            if batch := self.batches.get(step):
-                adjoint = adjoint + self._jump(step, batch, states, forcing[:, self._parts[step]])
-            gradients.append(adjoint)
+            if step < self.end:
+                gradient = self._through_model(step, states, gradient)
+            if step in self.batches:
+                own_forcing = forcing[:, self._columns[step]]
+                gradient = gradient + self._through_operator(step, states, own_forcing)
+            gradients.append(gradient)
         return gradients[::-1]
 
-    def _jump(self, step: int, batch: Batch, states: Array, forcing: Array) -> Array:
+    def _through_model(self, step: int, states: Array, gradient: Array) -> Array:
+        dynamics, rows = self._dynamics, self._dynamics.rows
+        if rows.communicator.size == 1:
+            return pulled_back(dynamics.model, step, states, gradient, rows.shape)
+        both = np.hstack([states, gradient])
+        dynamics.kernels.advance(ModelAdjoint(dynamics.model, rows), step, both)
+        return both[:, rows.count :]
+
+    def _through_operator(self, step: int, states: Array, forcing: Array) -> Array:
+        dynamics, batch = self._dynamics, self.batches[step]
         if isinstance(batch.callback, LinearCallback):
-            return batch.callback.transposed(forcing, self._rows.count).astype(states.dtype)
-        whole = np.zeros((len(states), batch.count))
-        whole[:, batch.present] = forcing
-        hook = _OperatorAdjoint(self._owner, whole)
-        return advanced(self._owner, hook, step, states.copy())
-
-
-@MODEL
-def advanced(owner: Filter, hook: Callback, step: int, states: Array) -> Array:
-    """The states after one step with no noise, in place."""
-    call, none = owner._communicator.call(), np.empty((0, states.shape[1]), states.dtype)
-    call.members = len(states)
-    settings = 0, len(states), none.ravel()
-    owner._run_hook("ensemble_predict", call, hook, step, np.empty(0), none, states, *settings)
-    return states
-
-
-def observed(owner: Filter, batch: Batch, step: int, states: Array) -> Array:
-    seen = np.empty((len(states), len(batch.y)), states.dtype)
-    owner._run_hook(
-        "ensemble_observe", owner._communicator.call(), batch.callback, step, states, seen
-    )
-    return seen
-
-
-@MODEL
-def advanced_modes(owner: Filter, step: int, mean: Array, modes: Array) -> tuple[Array, Array]:
-    """A state after one step with no noise, and what the tangent makes of modes about it."""
-    mean, modes = (np.array(array, owner._dtype, order="C") for array in (mean, modes))
-    owner._run_hook("advance_modes", owner._communicator.call(), owner._model, step, mean, modes)
-    return mean, modes
-
-
-def observed_modes(owner: Filter, batch: Batch, step: int, mean: Array, modes: Array) -> Array:
-    """What the operator makes of a state, and below that what its tangent makes of the modes."""
-    images, call = np.zeros((1 + len(modes), len(batch.y))), owner._communicator.call(len(modes))
-    owner._run_hook("rrsqrtkf_observe", call, batch.callback, step, mean, modes, images)
-    return images
-
-
-@MODEL
-def pulled_back(model: Model, step: int, states: Array, changes: Array, rows: Rows) -> Array:
-    """The model's adjoint about each state, applied to its own row of ``changes``."""
-    assert model._adjoint is not None
-    x, dx = (array.reshape(len(array), *rows.shape).copy() for array in (states, changes))
-    if model._paired:
-        return _checked(model._adjoint(step, x, dx), "the model's adjoint", step, changes)
-    dx = dx[:, np.newaxis] if model._vectorized else dx
-    results = [model._adjoint(step, *pair) for pair in zip(x, dx, strict=True)]
-    return _checked(results, "the model's adjoint", step, changes)
-
-
-class _NotFiniteError(NumericalError, InputError):
-    """NaN or overflow from an adjoint. Programs catch it by either name."""
-
-
-def _checked(value: object, name: str, step: int, like: Array) -> Array:
-    result = real_array(value, f"the result of {name}")
-    if result.size != like.size:
-        raise InputError(
-            f"{name} must return {like.shape[1]:,} finite values for each state, but did not "
-            f"at step {step}."
-        )
-    if not np.isfinite(result).all():
-        raise _NotFiniteError(f"{name} returned values that are not finite at step {step}.", step)
-    return result.reshape(like.shape).astype(like.dtype, copy=False)
-
-
-class _ModelAdjoint(Callback):
-    """For the task farm. A rank's part of a column is its rows of the state, then the change."""
-
-    def __init__(self, model: Model, rows: Rows) -> None:
-        self._model, self._rows, self.batched = model, rows, model._paired
-        counts = [rows.count] if rows.split else rows.counts
-        self._is_state = np.repeat(np.tile([True, False], len(counts)), np.repeat(counts, 2))
-
-    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        states, changes = columns[:, self._is_state], columns[:, ~self._is_state]
-        columns[:, ~self._is_state] = pulled_back(self._model, step, states, changes, self._rows)
-
-
-class _OperatorAdjoint(Callback):
-    """Replaces each state by the operator's adjoint about it, applied to its row of ``forcing``."""
-
-    def __init__(self, owner: Filter, forcing: Array) -> None:
-        self._observations, self._shape, self._forcing = owner._feed.hooks, owner._shape, forcing
-
-    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        adjoint, stacked = self._observations.adjoint, self._observations.vectorized
-        assert adjoint is not None
-        for k in range(len(columns)):
-            own = self._forcing[offset + k].copy()
-            result = adjoint(
-                step, columns[k].reshape(self._shape).copy(), own[np.newaxis] if stacked else own
-            )
-            columns[k] = _checked(
-                result, "the operator's adjoint", step, np.empty_like(columns[:1])
-            )
+            return batch.callback.transposed(forcing, dynamics.rows.count).astype(states.dtype)
+        with_missing = np.zeros((len(states), batch.count))
+        with_missing[:, batch.present] = forcing
+        adjoint = OperatorAdjoint(dynamics.observations, dynamics.rows.shape, with_missing)
+        return dynamics.kernels.advance(adjoint, step, states.copy())
 
 
 def require_noisy(step: int, batch: Batch) -> None:
@@ -216,10 +155,10 @@ def require_noisy(step: int, batch: Batch) -> None:
 
 def _whitener(step: int, batch: Batch) -> Array:
     """One over the standard deviations, or the inverse of a root of R."""
-    if len(batch.error) == 1 and batch.error.min() > 0:
-        return np.asarray(batch.error[0] ** -0.5)
+    if batch.is_diagonal and batch.error.min() > 0:
+        return np.asarray(batch.variances**-0.5)
     try:
-        if len(batch.error) > 1:
+        if not batch.is_diagonal:
             return np.linalg.inv(np.linalg.cholesky(batch.error))
     except np.linalg.LinAlgError:
         pass

@@ -1,121 +1,159 @@
 """What the variational methods share: observations wait until their window is full."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, real_number, whole_number
-from pykalman900._runtime.batch import NO_OBSERVATIONS, Batch
+from pykalman900._runtime.batch import Batch
 from pykalman900.filters.result import Window
-from pykalman900.hooks import Model
+from pykalman900.filters.snapshot import Snapshot
 from pykalman900.smoothers.base import Smoother
 from pykalman900.smoothers.descent import Limits, Minimum
-from pykalman900.smoothers.sweeps import Sweeper, require_noisy
+from pykalman900.smoothers.sweeps import Dynamics, Sweeper, require_noisy
+
+_OF_OPEN_WINDOW = ("opened", "start", "noise", "past", "batch")  # prefixes in Snapshot.carried
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a method has found for one window."""
+
+    arrays: tuple[Array, ...]  # of the snapshot at its end
+    moments: Array  # for each of its steps a row with the mean, and one with the variance
+    minimum: Minimum
+    used_adjoint: bool
 
 
 class Windowed(Smoother):
     """A window is the steps after its start. With a length of 0 it is the present step alone.
 
-    ``Snapshot.carried`` has the open window's ``start`` states and a ``batch`` for each of its
-    observed steps, and the last closed one's ``moments`` and ``report``.
+    ``Snapshot.carried`` has the step at which the open window was ``opened``, its ``start``
+    states, and a ``batch`` for each of its observed steps. Of the window that was solved last, it
+    has the ``moments`` and a ``report``.
     """
 
     _tall_carried: tuple[str, ...] = ("inflation", "start", "noise", "past", "moments")
+    _length = 0
 
-    def _set_window(self, model: Any, length: int, iterations: Any, tolerance: Any) -> None:
-        self._user_model: Model = model
-        self._length = length
+    def _set_limits(self, iterations: Any, tolerance: Any) -> None:
         self._limits = Limits(
             whole_number(iterations, "iterations", 1), real_number(tolerance, "tolerance", 0, 1e6)
         )
 
     @abstractmethod
-    def _solve(self, sweeper: Sweeper) -> tuple[tuple[Array, ...], Array, Minimum]:
-        """The arrays at the window's end, the mean and variance of each step, and how it went."""
+    def _step_ahead(self) -> None:
+        """Advance the estimate by one step."""
+
+    @abstractmethod
+    def _filter_within_window(self, batch: Batch, after: Snapshot) -> None:
+        """Go on to ``after``, corrected as a filter would, for as long as the window is open."""
+
+    @abstractmethod
+    def _solve(self, sweeper: Sweeper) -> Solution:
+        """Minimize the cost of a window that ends at the present step."""
+
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self._rows, self._kernels, self._model, self._hooks, self._feed.hooks)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"window": self._length}
 
-    def _window(self) -> Window | None:
-        if (report := self._now.carried.get("report")) is None or report[1] != self.step:
-            return None
-        start, end, iterations, converged, adjoint = map(int, report[:5])
-        return Window(start, end, iterations, bool(converged), float(report[5]), bool(adjoint))
+    @property
+    def _is_open(self) -> bool:
+        return "opened" in self._now.carried
 
     @property
-    def _final_step(self) -> int:
-        return int(self._now.carried.get("opened", np.array(self.step)))
+    def _is_full(self) -> bool:
+        return not self._is_open or self.step - self.final_step >= self._length
 
-    def _smoothed(self, first: int, last: int) -> list[tuple[Array, Array]]:
-        moments = self._now.carried["moments"]
-        pairs = self._rows.shown(moments[len(moments) - 2 * (last - first + 1) :].copy())
-        return list(zip(pairs[::2], pairs[1::2], strict=True))
+    @property
+    def final_step(self) -> int:
+        """The last step before the open window, or else the present one."""
+        return int(self._now.carried["opened"]) if self._is_open else self.step
+
+    def finish(self) -> None:
+        """Solve the open window with the observations that it has, since no more will come."""
+        if self._is_open:
+            self._exclusively(self._close_window)
 
     def _predict(self) -> None:
-        opening = self._length and "opened" not in self._now.carried
-        start = (
-            {"opened": np.array(self.step), "start": self._now.arrays[0].copy()} if opening else {}
-        )
+        opening = {}
+        if self._length and not self._is_open:
+            opening = {"opened": np.array(self.step), "start": self._now.arrays[0].copy()}
         self._step_ahead()
-        self._carrying(**start)
+        self._carry(**opening)
 
-    @abstractmethod
-    def _step_ahead(self) -> None: ...
-
-    def _assimilate(self, batch: Batch, after: Any) -> None:
-        """Keeps the observations, as they are after their checks, and closes a full window."""
+    def _assimilate(self, batch: Batch, after: Snapshot) -> None:
+        """Keep the observations, as they are after their checks, and solve a full window."""
         before = self._now
-        if batch is not NO_OBSERVATIONS:
+        if not batch.is_empty:
             require_noisy(self.step, batch)
         try:
-            self._wait(batch, after)
-            if batch is not NO_OBSERVATIONS:
-                layout = np.full(len(batch.y), batch.count), batch.present, batch.y
-                self._carrying(**{f"batch{self.step}": np.vstack([*layout, batch.error])})
-            if self._window_is_full():
-                self._finish_window()
+            self._filter_within_window(batch, after)
+            if not batch.is_empty:
+                self._carry(**{f"batch{self.step}": _packed(batch)})
+            if self._is_full:
+                self._close_window()
         except BaseException:
             self._snapshot = before
             raise
 
-    def _window_is_full(self) -> bool:
-        return "opened" not in self._now.carried or self.step - self._final_step >= self._length
-
-    def _wait(self, batch: Batch, after: Any) -> None:
-        """Go on to ``after``, whose estimate a subclass first corrects as a filter would."""
-        self._snapshot = after
-
-    def _close(self) -> None:
-        if "opened" in self._now.carried:
-            self._finish_window()
-
-    def _finish_window(self) -> None:
-        now, batches = self._now, {}
-        for step in range(start := self._final_step, now.step + 1):
-            if (stored := now.carried.get(f"batch{step}")) is not None:
-                count, present = int(stored[0, 0]), stored[1].astype(np.intp)
-                hook = self._feed.callback(step, count, present)
-                batches[step] = Batch(stored[2], stored[3:], present, hook, count)
-        sweeper = self._new_sweeper(start, now.step, batches)
-        arrays, moments, found = self._solve(sweeper)
+    def _close_window(self) -> None:
+        now, start = self._now, self.final_step
+        batches = {
+            step: self._unpacked(step, now.carried[f"batch{step}"])
+            for step in range(start, now.step + 1)
+            if f"batch{step}" in now.carried
+        }
+        solution = self._solve(Sweeper(self._dynamics(), start, now.step, batches))
+        found = solution.minimum
         report = (
             start,
             now.step,
             found.iterations,
             found.converged,
-            self._uses_adjoint(sweeper),
+            solution.used_adjoint,
             found.cost,
         )
-        over = ("opened", "start", "noise", "past", "batch")
-        carried = {name: value for name, value in now.carried.items() if not name.startswith(over)}
-        carried |= {"moments": moments, "report": np.array(report, float)}
-        self._snapshot = replace(now, arrays=arrays, carried=carried)
-        self._after_change()
+        carried = {
+            name: value
+            for name, value in now.carried.items()
+            if not name.startswith(_OF_OPEN_WINDOW)
+        }
+        carried |= {"moments": solution.moments, "report": np.array(report, float)}
+        self._snapshot = replace(now, arrays=solution.arrays, carried=carried)
+        self._apply_bounds()
+        self._gather_moments()
 
-    def _new_sweeper(self, start: int, end: int, batches: dict[int, Batch]) -> Sweeper:
-        return Sweeper(self, self._user_model, start, end, batches)
+    def _unpacked(self, step: int, packed: Array) -> Batch:
+        count, present = int(packed[0, 0]), packed[1].astype(np.intp)
+        return Batch(
+            packed[2], packed[3:], present, self._feed.callback(step, count, present), count
+        )
 
-    def _uses_adjoint(self, sweeper: Sweeper) -> bool:
-        return sweeper.has_adjoint
+    def _last_window(self) -> Window | None:
+        if "report" not in self._now.carried:
+            return None
+        start, end, iterations, converged, adjoint, cost = self._now.carried["report"].tolist()
+        return Window(int(start), int(end), int(iterations), bool(converged), cost, bool(adjoint))
+
+    def _steps_held(self) -> range:
+        window = self._last_window()
+        return range(min(window.start + 1, window.end), window.end + 1) if window else range(0)
+
+    def _smoothed_moments(self, first: int, last: int) -> list[tuple[Array, Array]]:
+        moments = self._now.carried["moments"]
+        by_step = moments.reshape(len(moments) // 2, 2, self._rows.count)
+        from_end = self._steps_held().stop - first
+        wanted = by_step[len(by_step) - from_end :][: last - first + 1]
+        return [(mean, variance) for mean, variance in self._rows.shown(wanted.copy())]
+
+
+def _packed(batch: Batch) -> Array:
+    """A batch as one array for a checkpoint: rows of its count, places, values and then errors."""
+    return np.vstack([np.full(len(batch.y), batch.count), batch.present, batch.y, batch.error])

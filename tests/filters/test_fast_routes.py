@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from textbook import kalman_update, random_covariance, still
 
 import pykalman900 as pk
-from pykalman900.filters import base
+from pykalman900._runtime.kernels import Kernels
 
 RING = pk.Localization(np.arange(6.0), np.arange(6.0), 2.5, period=6)
 KINDS = [
@@ -37,13 +37,14 @@ def ring_filter(kind, options, dtype=float, watch=lambda place, l: None):
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize(("kind", "options"), KINDS)
 def test_the_compiled_loop_gives_the_bits_of_single_steps(monkeypatch, kind, options, dtype):
-    lengths, stretch = [], base.run_stretch
+    routine = "ekf_loop" if kind is pk.EKF else "ensemble_loop"
+    lengths, compiled = [], getattr(Kernels, routine)
 
-    def counted(kf, result, rows):
-        lengths.append(rows.stop - rows.start)
-        stretch(kf, result, rows)
+    def counted(kernels, call, loop, *arguments):
+        lengths.append(len(loop.values))
+        compiled(kernels, call, loop, *arguments)
 
-    monkeypatch.setattr(base, "run_stretch", counted)
+    monkeypatch.setattr(Kernels, routine, counted)
     result = ring_filter(kind, options, dtype).run(33)
     steps = list(ring_filter(kind, options, dtype).iterate(33))
     assert_array_equal(result.mean, [step.mean for step in steps])

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pykalman900 as pk
+from pykalman900._runtime.kernels import Kernels
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from textbook import ALL, ENSEMBLE, EXACT, LinearProblem, kalman_update, random_covariance
@@ -139,7 +140,7 @@ def check_the_ring_exchange_of_the_thesis_gives_our_update():
     observations = pk.Observations({0: [1.0, -1, 2]}, operator=[0, 4, 8], error=0.5)
     kf = pk.ENKF(pk.Model(ring), observations, ensemble=members, seed=2, comm=WORLD)
     kf.correct()
-    kf._core.perturbations(2, 0, noise := np.empty((12, 3)))
+    noise = Kernels(float).perturbations(seed=2, step=0, members=12, p=3)
     mine = np.array_split(np.arange(12), WORLD.size)[RANK]
     forcing = [1, -1, 2] + 0.5**0.5 * noise[mine] - members[mine, ::4]
     solved = np.linalg.solve(np.cov(members[:, ::4].T) + 0.5 * np.eye(3), forcing.T).T

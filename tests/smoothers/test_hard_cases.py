@@ -176,11 +176,9 @@ def test_a_checkpoint_of_format_1_goes_on_with_its_history(kind, options):
         for _ in range(2):
             kf.predict(), kf.correct()
     # An experiment asks for steps from before its checkpoint in this way.
-    assert_allclose(
-        old._smoothed(4 - ("lag" in options), 6),
-        new._smoothed(4 - ("lag" in options), 6),
-        atol=1e-8,
-    )
+    first = 4 - ("lag" in options)
+    for found, expected in zip(old.smoothed(first, 6), new.smoothed(first, 6), strict=True):
+        assert_allclose([found.mean, found.variance], [expected.mean, expected.variance], atol=1e-8)
 
 
 def test_a_trial_at_which_the_adjoint_overflows_is_only_too_long():

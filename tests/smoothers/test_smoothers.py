@@ -206,8 +206,8 @@ def test_a_window_that_does_not_converge_says_so_and_is_never_worse(kind):
 def test_a_smoother_streams_resumes_and_survives_a_failed_hook(kind, options, dtype, tmp_path):
     case, broken = Linear(noise=0.1, steps=7), []
     model, observations, x0, P0 = case.problem()
-    step = model._step
-    model._step = lambda l, x: 1 / 0 if broken else step(l, x)
+    hooks = model.as_hooks()
+    model = pk.Model(**vars(hooks) | {"step": lambda l, x: 1 / 0 if broken else hooks.step(l, x)})
     first, second, third = (
         build(kind, model, observations, x0.astype(dtype), P0, **options) for _ in range(3)
     )

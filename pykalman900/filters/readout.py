@@ -1,0 +1,180 @@
+"""What can be read off a filter without changing it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from pykalman900._runtime.arrays import Array, finite_array, whole_number
+from pykalman900._runtime.memory import require_memory
+from pykalman900.diagnostics import probability_above
+from pykalman900.errors import InputError
+from pykalman900.filters.result import Estimate
+from pykalman900.filters.state import FilterState
+from pykalman900.quality import Innovations
+
+
+class ReadableState(FilterState):
+    """A filter's state, with its moments and its warnings."""
+
+    @abstractmethod
+    def _covariance_of(self, indices: Array | None) -> Array:
+        """That of some variables, by their rising indices, or of all."""
+
+    def _variance_of(self, indices: Array, weights: Any) -> Array:
+        """That of each row of sparse weights on those variables."""
+        crossed = weights @ self._covariance_of(indices)
+        return np.asarray((weights * crossed).sum(axis=1).clip(0))
+
+    def _share_above(self, threshold: Array) -> Array:
+        """The probability that each variable is above the threshold."""
+        mean, variance = self._moments()
+        return probability_above(threshold, mean, np.sqrt(variance))
+
+    @property
+    def mean(self) -> Array:
+        """A copy of the current estimate."""
+        return next(self._moments())
+
+    @property
+    def variance(self) -> Array:
+        """The error variance of each variable."""
+        _, variance = self._moments()
+        return variance
+
+    @property
+    def covariance(self) -> Array:
+        """The ``(n, n)`` error covariance, built on request."""
+        with self._communicator.together():
+            require_memory(
+                self._n**2 * self._dtype.itemsize * self._communicator.ranks_on_node,
+                f"a state of {self._n:,} variables",
+                "its covariance",
+                "Use variance, sqrt_covariance or ensemble.",
+            )
+            return self._covariance_of(None)
+
+    @property
+    def variance_kept(self) -> float:
+        """The share of weighted variance that rank reduction has kept at this step."""
+        return self._now.kept
+
+    @property
+    def innovations(self) -> Innovations | None:
+        """This step's record, if it was asked for or the observations needed their forecast."""
+        return self._now.innovations
+
+    @property
+    def warnings_given(self) -> dict[str, str]:
+        """The message of each warning so far, by its topic. A checkpoint keeps them."""
+        return dict(self._watch.findings)
+
+    def estimate(self) -> Estimate:
+        """Return the present estimate as one record.
+
+        Returns
+        -------
+        Estimate
+            The step, the mean and the variance, in arrays of its own.
+
+        Examples
+        --------
+        >>> kf = pk.EKF(pk.Model(lambda l, x: x), pk.Observations({}, error=1), [3.0], 2.0)
+        >>> kf.estimate().variance
+        array([2.])
+        """
+        now = self._now
+        mean, variance = self._moments()
+        return Estimate(
+            step=now.step,
+            mean=mean,
+            variance=variance,
+            variance_kept=now.kept,
+            innovations=now.innovations,
+        )
+
+    def variance_of(self, operator: Any) -> Array:
+        """Return the error variance of ``operator @ state``, with no n x n matrix.
+
+        Parameters
+        ----------
+        operator : array_like or sparse matrix
+            ``(p, n)``: weights on the flattened state, such as those of an interpolation.
+
+        Returns
+        -------
+        ndarray
+            The variance of each of the ``p`` sums. It counts the variables' covariances.
+
+        Examples
+        --------
+        >>> prior = [[1.0, 0.5], [0.5, 1.0]]
+        >>> kf = pk.EKF(pk.Model(lambda l, x: x), pk.Observations({}, error=1), [0, 0], prior)
+        >>> kf.variance_of([[1, 1], [1, -1]])
+        array([3., 1.])
+        """
+        from scipy.sparse import csr_array, issparse
+
+        with self._communicator.together():
+            matrix = operator if issparse(operator) else finite_array(operator, "operator")
+            if matrix.ndim != 2 or matrix.shape[1] != self._n:
+                raise InputError(f"operator must have shape (p, {self._n}), not {matrix.shape}.")
+            weights = csr_array(matrix)
+            used = np.unique(weights.indices)
+            return self._variance_of(used, weights[:, used])
+
+    @property
+    def final_step(self) -> int:
+        """The last step whose estimate no later observation will change."""
+        return self.step
+
+    def finish(self) -> None:
+        """Use all observations so far, since no more will come.
+
+        A variational method then solves its open window. For any other this does nothing.
+        """
+
+    def _steps_held(self) -> range:
+        """Those whose estimates ``smoothed`` can give."""
+        return range(self.step, self.step + 1)
+
+    def _smoothed(self, first: int, last: int) -> list[Estimate]:
+        return [self.estimate()]
+
+    def smoothed(self, first: int, last: int) -> list[Estimate]:
+        """Return the estimates of recent steps, given all observations so far.
+
+        A filter holds only the present step. A smoother holds those within its lag, and a
+        variational method those of the window that it has solved last.
+
+        Parameters
+        ----------
+        first, last : int
+            The first step and the last. Those up to ``final_step`` will not change any more.
+
+        Returns
+        -------
+        list of Estimate
+            One for each step.
+
+        Examples
+        --------
+        >>> kf = pk.RTS(pk.Model(lambda l, x: x), pk.Observations({2: [2.0]}, error=1), [0.0], 1.0)
+        >>> for _ in range(2):
+        ...     kf.predict()
+        ...     kf.correct()
+        >>> [estimate.mean for estimate in kf.smoothed(1, 2)]
+        [array([1.]), array([1.])]
+        """
+        with self._communicator.together():
+            first, last = whole_number(first, "first", 0), whole_number(last, "last", first)
+            held = self._steps_held()
+            if first not in held or last not in held:
+                steps = f"steps {held[0]} to {held[-1]}" if held else "no finished step"
+                raise InputError(
+                    f"steps {first} to {last} were asked for, but this {type(self).__name__} "
+                    f"holds {steps}. Use run or iterate to get every step."
+                )
+            return self._smoothed(first, last)
