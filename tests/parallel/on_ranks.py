@@ -288,6 +288,33 @@ def check_one_rank_alone_may_read_the_moments_and_no_seed_is_needed():
     assert len(set(WORLD.allgather(kf.seed))) == 1
 
 
+def check_a_hook_can_read_the_mean_inside_a_smoothers_window():
+    def means_seen(kind, options, comm):
+        seen = {}
+
+        def step(l, x):
+            seen.setdefault(kf.step, []).append(np.array([kf.mean, kf.variance]))
+            return ring(l, x)
+
+        _, *rest = ring_problem(9, steps=4)
+        kf = kind(pk.Model(step, vectorized=True), *rest, comm=comm, **options)
+        kf.run()
+        return seen
+
+    ensemble = {"members": 12, "seed": 1}
+    for kind, options in [
+        (pk.HEnS, ensemble | {"window": 2, "minimum": -9}),
+        (pk.En4DVar, ensemble | {"window": 3}),
+        (pk.Var4D, {"window": 2}),
+        (pk.EnKS, ensemble | {"lag": 2}),
+    ]:
+        serial, shared = (means_seen(kind, options, comm) for comm in (None, WORLD))
+        assert any(WORLD.allgather(bool(shared)))
+        for step, found in shared.items():
+            for moments in found:
+                assert min(np.abs(moments - other).max() for other in serial[step]) < 1e-7
+
+
 def check_a_hook_that_fails_on_one_rank_ends_the_call_on_all():
     class Unpicklable(KeyError):
         def __init__(self):
