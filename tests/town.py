@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pykalman900.cli import main
-from pykalman900.experiment import figures
+from pykalman900.experiment.report import figures
 
 STATIONS = {"North": (45.06, 7.0), "East": (45.0, 7.08), "South": (44.94, 7.0), "Mid": (45.0, 7.01)}
 

@@ -19,14 +19,15 @@ def init(options: argparse.Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as name:
         stage = Path(name)
-        _copy(package / "starters" / kind, stage)
+        own = package / "applications" / kind.replace("air-quality", "transport") / "starter"
+        _copy(own if own.is_dir() else package / "starters" / kind, stage)
         if kind in ("fortran", "classic"):
             for part in (*_LIBRARY, *["algorithm900"] * (kind == "classic")):
                 _copy(package / "fortran" / part, stage / "library" / part)
             for file in (package / "starters/library.mk", package / "fortran/sources.txt"):
                 (stage / "library" / file.name).write_bytes(file.read_bytes())
         if kind in ("runoff", "rainfall"):
-            getattr(import_module("pykalman900.experiment.twins"), f"write_{kind}")(stage)
+            getattr(import_module("pykalman900.applications.synthetic"), f"write_{kind}")(stage)
         for entry in list(stage.iterdir()):
             entry.replace(folder / entry.name)
     print(f"Wrote {folder}.\n\n{(folder / 'README.md').read_text('utf-8')}", end="")

@@ -11,9 +11,9 @@ from rich.table import Table
 from pykalman900._runtime.timing import stopwatch
 from pykalman900.cli.progress import showing_progress
 from pykalman900.errors import ModelError
+from pykalman900.experiment.outputs.workspace import has_checkpoint
 from pykalman900.experiment.run import run_experiment
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
-from pykalman900.io.workspace import has_checkpoint
 
 
 def run(options: argparse.Namespace) -> None:

@@ -1,1 +1,1 @@
-"""From an experiment file to its outputs and report."""
+"""The runner: from an experiment file to its outputs and report. It names no kind of model."""

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._runtime.arrays import Array
+from pykalman900.applications.transport.weather import Weather
 from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError
-from pykalman900.experiment.network import Network
-from pykalman900.experiment.outcome import Outcome
+from pykalman900.experiment.history import Outcome
 from pykalman900.experiment.settings import ForecastSettings, Settings
-from pykalman900.experiment.weather import Weather
+from pykalman900.network.monitoring import Network
 
 
 def forecast_rows(network: Network, settings: Settings) -> tuple[int, ...]:

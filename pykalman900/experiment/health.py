@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pykalman900.diagnostics import desroziers, innovation_statistics
-from pykalman900.experiment.series import StationSeries
+from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.settings import FilterSettings
 from pykalman900.quality import FAR_OFF, Innovations
 

@@ -10,9 +10,9 @@ from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.warnings import collecting, warn
 from pykalman900.covariances import CovarianceLike
+from pykalman900.experiment.outputs.workspace import Record
 from pykalman900.experiment.settings import FilterSettings
 from pykalman900.inflation import InflationLike
-from pykalman900.io.workspace import Record
 
 _SMOOTHED_STEPS = 6
 

@@ -7,20 +7,20 @@ from typing import Any
 
 from pykalman900 import InputError, __version__
 from pykalman900._runtime.warnings import collecting
-from pykalman900.experiment.air_quality import measured_case, run_air_quality, twin_case
-from pykalman900.experiment.blackbox import run_blackbox
-from pykalman900.experiment.findings import Context, Findings, Progress
+from pykalman900.applications.blackbox.application import run_blackbox
+from pykalman900.applications.runoff.application import run_runoff
+from pykalman900.applications.transport.application import measured_case, run_air_quality, twin_case
+from pykalman900.applications.transport.twin import SETTINGS as TWIN_SETTINGS
 from pykalman900.experiment.health import innovation_figures, warnings_for
-from pykalman900.experiment.inputs import require_inputs_safe
+from pykalman900.experiment.outputs.inputs import require_inputs_safe
+from pykalman900.experiment.outputs.series import write_table
+from pykalman900.experiment.outputs.workspace import STAGE, is_unfinished, workspace
 from pykalman900.experiment.reading import read_settings
-from pykalman900.experiment.report import write_report
-from pykalman900.experiment.runoff import run_runoff
+from pykalman900.experiment.report.findings import Context, Findings, Progress
+from pykalman900.experiment.report.page import write_report
 from pykalman900.experiment.scores import verdict
-from pykalman900.experiment.series import write_table
 from pykalman900.experiment.settings import Experiment, RainfallSettings, RunoffSettings, Settings
-from pykalman900.experiment.twin import SETTINGS as TWIN_SETTINGS
 from pykalman900.experiment.unused import warn_of_unused_keys
-from pykalman900.io.workspace import STAGE, is_unfinished, workspace
 from pykalman900.parallel.communicators import communicator_of
 
 OUTPUTS = ("analysis.nc", "series.csv", "report.html", "scores.json")
@@ -83,7 +83,9 @@ def run_experiment(
         elif isinstance(settings, RunoffSettings):
             findings = run_runoff(path, settings, context)
         elif isinstance(settings, RainfallSettings):
-            from pykalman900.experiment.rainfall import run_rainfall  # it loads much of SciPy
+            from pykalman900.applications.rainfall.application import (
+                run_rainfall,  # it loads much of SciPy
+            )
 
             findings = run_rainfall(path, settings, context)
         else:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.diagnostics import coverage, crps
-from pykalman900.experiment.series import StationSeries
+from pykalman900.experiment.outputs.series import StationSeries
 
 Scores = dict[str, dict[str, Any]]  # by estimate: count, rmse, mae, bias, correlation and nse
 

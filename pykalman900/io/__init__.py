@@ -1,1 +1,1 @@
-"""Station files, and the folder that outputs go to."""
+"""Readers of measurement files and of NetCDF variables."""

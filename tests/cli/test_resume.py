@@ -10,7 +10,7 @@ import xarray as xr
 
 from pykalman900.cli import main
 from pykalman900.experiment import run as runner
-from pykalman900.io import workspace
+from pykalman900.experiment.outputs import workspace
 
 COMMAND = [Path(sys.executable).with_name("pykalman900"), "run"]
 EVERY_STEP = {"checkpoint_seconds": 0, "method": "enkf", "members": 20}

@@ -5,8 +5,10 @@ from types import SimpleNamespace
 import pytest
 
 from pykalman900._runtime import timing
+from pykalman900.applications.transport import tracer
 from pykalman900.cli import main
-from pykalman900.experiment import figures, methods, run, tracer
+from pykalman900.experiment import methods, run
+from pykalman900.experiment.report import figures
 from pykalman900.filters import feed
 
 PARTS = ["model", "observation", "analysis", "output"]

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pykalman900 as pk
+from pykalman900.applications.transport.application import measured_case, setting_of
 from pykalman900.cli import main
-from pykalman900.experiment.air_quality import measured_case, setting_of
 from pykalman900.experiment.reading import read_settings
 
 ESTIMATES = ["forecast", "analysis", "spread", "free_run"]

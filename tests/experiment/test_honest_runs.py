@@ -10,11 +10,11 @@ import xarray as xr
 from compliance_checker.runner import CheckSuite, ComplianceChecker
 from numpy.testing import assert_allclose
 
+from pykalman900.applications.transport.application import measured_case, setting_of
+from pykalman900.applications.transport.species import mixtures
 from pykalman900.cli import main
-from pykalman900.experiment import figures
-from pykalman900.experiment.air_quality import measured_case, setting_of
-from pykalman900.experiment.mixture import mixtures
 from pykalman900.experiment.reading import read_settings
+from pykalman900.experiment.report import figures
 from pykalman900.models.transport import sun_height
 
 

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pykalman900 as pk
+from pykalman900.applications.transport.application import measured_case, setting_of
+from pykalman900.applications.transport.species import Mixture
+from pykalman900.applications.transport.system import Cycle
 from pykalman900.cli import main
-from pykalman900.experiment.air_quality import measured_case, setting_of
-from pykalman900.experiment.cycle import Cycle
-from pykalman900.experiment.mixture import Mixture
 from pykalman900.experiment.reading import read_settings
 
 ESTIMATES = ["forecast", "analysis", "spread", "free_run"]

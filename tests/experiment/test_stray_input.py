@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pykalman900 as pk
 from pykalman900._runtime import memory
 from pykalman900.cli import main
-from pykalman900.experiment import figures
-from pykalman900.experiment.screening import gross_concentrations
+from pykalman900.experiment.report import figures
+from pykalman900.network.screening import gross_concentrations
 
 BEFORE, INSIDE = "2021-05-01T10:00:00", "2021-05-02T10:00:00"
 
@@ -159,7 +159,7 @@ def test_a_run_too_large_is_refused_before_any_model_runs(
     town, capsys, monkeypatch, cells, chosen, advice
 ):
     monkeypatch.setattr(memory, "memory_limit", lambda: 24 * 2**30)
-    monkeypatch.setattr("pykalman900.experiment.air_quality.Weather", None)
+    monkeypatch.setattr("pykalman900.applications.transport.application.Weather", None)
     path = town.write(
         model={"nx": cells, "ny": cells, "layers": 6, "cell_km": 0.1 + 20 / cells}, filter=chosen
     )

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from pykalman900.applications.runoff import application as runoff
 from pykalman900.cli import main
-from pykalman900.experiment import figures, runoff
+from pykalman900.experiment.report import figures
 
 SHORT = "[period]\ndays = 90\n[filter]\nmembers = 20\n"
 

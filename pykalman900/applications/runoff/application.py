@@ -11,15 +11,15 @@ import threadpoolctl
 
 import pykalman900 as pk
 from pykalman900._runtime.arrays import Array
-from pykalman900.experiment import figures
-from pykalman900.experiment.basin import Basin, load_basin
-from pykalman900.experiment.daily import daily_series
-from pykalman900.experiment.findings import Context, Findings, Picture, VariableFindings
+from pykalman900.applications.runoff.basin import Basin, load_basin
 from pykalman900.experiment.methods import FilterAndFreeRun
-from pykalman900.experiment.netcdf import DailyFile
+from pykalman900.experiment.outputs.netcdf import DailyFile
+from pykalman900.experiment.outputs.workspace import Record
+from pykalman900.experiment.report import figures
+from pykalman900.experiment.report.findings import Context, Findings, Picture, VariableFindings
 from pykalman900.experiment.scores import persistence, station_scores
 from pykalman900.experiment.settings import RunoffSettings
-from pykalman900.io.workspace import Record
+from pykalman900.network.daily import daily_series
 
 _DAYS_A_RECORD, _SNOW_PARAMETERS = 30, ("melt_rate", "melt_point", "snow_factor")
 _FLOORS = {"flow": 0.1, "snow": 10.0}  # of a reading's error, in mm

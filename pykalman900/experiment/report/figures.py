@@ -14,9 +14,9 @@ from scipy.spatial.distance import cdist
 
 from pykalman900 import plots
 from pykalman900._runtime.arrays import Array
-from pykalman900.experiment.findings import Picture
+from pykalman900.experiment.outputs.series import StationSeries
+from pykalman900.experiment.report.findings import Picture
 from pykalman900.experiment.scores import inverse_distance
-from pykalman900.experiment.series import StationSeries
 
 _MOST_POINTS = 14_000  # in all series together, which keeps the report under 10 MB
 

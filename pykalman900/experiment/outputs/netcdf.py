@@ -13,12 +13,12 @@ import numpy as np
 from pykalman900 import __version__
 from pykalman900._runtime.arrays import Array
 from pykalman900.diagnostics import probability_above
-from pykalman900.experiment.cycle import Setting
-from pykalman900.experiment.domain import Domain
+from pykalman900.applications.transport.system import Setting
+from pykalman900.applications.transport.domain import Domain
 from pykalman900.experiment.settings import BlackBoxSettings, Experiment, Settings
 from pykalman900.io.units import convert_units
 from pykalman900.io.variables import LIBRARY_LOCK, naming
-from pykalman900.io.workspace import Record
+from pykalman900.experiment.outputs.workspace import Record
 
 FORMAT_VERSION = 1
 _MEANINGS = {

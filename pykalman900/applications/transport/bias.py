@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.experiment.domain import Domain
+from pykalman900.applications.transport.domain import Domain
 
 _ORDERS = np.array([0, 1, 1, 2, 2, 3, 3])
 _PHASES = np.array([0, 0, 1, 0, 1, 0, 1]) * np.pi / 2

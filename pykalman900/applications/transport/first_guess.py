@@ -11,14 +11,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
+from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport.gridded import GriddedEmission, gridded_emission
+from pykalman900.applications.transport.species import Habits, Mixture
+from pykalman900.applications.transport.weather import Weather
 from pykalman900.errors import InputError
-from pykalman900.experiment.domain import Domain
-from pykalman900.experiment.gridded import GriddedEmission, gridded_emission
-from pykalman900.experiment.mixture import Habits, Mixture
-from pykalman900.experiment.network import CALIBRATION_HOURS, Network
 from pykalman900.experiment.settings import ErrorSettings, Settings
-from pykalman900.experiment.weather import Weather
 from pykalman900.models.transport import advance
+from pykalman900.network.monitoring import CALIBRATION_HOURS, Network
 
 _LEAST_HOURS = 8  # with readings, to calibrate on
 _FALLBACK_HOURS = 72

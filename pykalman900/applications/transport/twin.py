@@ -13,12 +13,12 @@ import pandas as pd
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
-from pykalman900.experiment.domain import Domain, choose_domain
-from pykalman900.experiment.first_guess import daily_cycle
-from pykalman900.experiment.network import HOUR, Network, lead_hours, wind_vector
+from pykalman900.applications.transport.domain import Domain, choose_domain
+from pykalman900.applications.transport.first_guess import daily_cycle
+from pykalman900.applications.transport.weather import Weather
 from pykalman900.experiment.settings import Settings
-from pykalman900.experiment.weather import Weather
 from pykalman900.models.transport import advance
+from pykalman900.network.monitoring import HOUR, Network, lead_hours, wind_vector
 
 # Sites of Chile's MACAM network, as SINCA lists them. Seminario is placed by eye.
 _STATIONS = {

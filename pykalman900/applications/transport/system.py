@@ -13,15 +13,15 @@ import pykalman900 as pk
 from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
-from pykalman900.experiment.domain import Domain
-from pykalman900.experiment.first_guess import first_guess
+from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport.first_guess import first_guess
+from pykalman900.applications.transport.species import Mixture
+from pykalman900.applications.transport.tracer import Tracer, keep_positive
+from pykalman900.applications.transport.weather import Weather
 from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter
-from pykalman900.experiment.mixture import Mixture
-from pykalman900.experiment.network import Network
+from pykalman900.experiment.outputs.workspace import Record
 from pykalman900.experiment.settings import Settings
-from pykalman900.experiment.tracer import Tracer, keep_positive
-from pykalman900.experiment.weather import Weather
-from pykalman900.io.workspace import Record
+from pykalman900.network.monitoring import Network
 from pykalman900.quality import no_innovations
 
 # A run cannot go on from the state of another model. Checkpoints of versions 0.1 and 0.2 name none:

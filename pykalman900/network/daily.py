@@ -11,10 +11,8 @@ from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, InputError
-from pykalman900.experiment.screening import warn_if_constant
-from pykalman900.experiment.series import StationSeries
+from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.settings import DaySettings
-from pykalman900.experiment.strays import check_dates
 from pykalman900.io.measurements import (
     KEY,
     place,
@@ -24,6 +22,8 @@ from pykalman900.io.measurements import (
 )
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import name_key
+from pykalman900.network.screening import warn_if_constant
+from pykalman900.network.strays import check_dates
 
 _DEPTHS = ("", "mm", "mm/day")
 # Beyond the records of the Earth, in mm and degrees Celsius. Kelvin passes, to be named later.

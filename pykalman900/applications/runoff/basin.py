@@ -10,12 +10,12 @@ from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import OBSERVATION
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import IgnoredInputWarning, InputError
-from pykalman900.experiment.daily import period_of, read_days, withheld_among
 from pykalman900.experiment.settings import RunoffSettings
 from pykalman900.io.measurements import matching_files
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.tables import read_table
 from pykalman900.io.text import name_key
+from pykalman900.network.daily import period_of, read_days, withheld_among
 
 _LAPSE_RATE = 0.0065  # degrees a metre
 _MOST_CELLS = 100_000

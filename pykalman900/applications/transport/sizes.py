@@ -2,10 +2,10 @@
 
 from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.memory import require_memory
+from pykalman900.applications.transport.species import Mixture
+from pykalman900.applications.transport.tracer import error_modes
 from pykalman900.experiment.methods import filter_sizes
-from pykalman900.experiment.mixture import Mixture
 from pykalman900.experiment.settings import FilterSettings, Settings
-from pykalman900.experiment.tracer import error_modes
 
 
 def require_room(

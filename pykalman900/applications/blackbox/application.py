@@ -18,18 +18,18 @@ from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.timing import MODEL
 from pykalman900._runtime.warnings import warn
+from pykalman900.applications.blackbox.sites import Sites, gross_errors, load_sites
 from pykalman900.coupling.blackbox import Runs
 from pykalman900.covariances import CovarianceLike
-from pykalman900.experiment import figures
-from pykalman900.experiment.findings import Context, Findings, Picture, VariableFindings
 from pykalman900.experiment.health import convergence_notes, reanalysis_notes
 from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter
-from pykalman900.experiment.netcdf import FieldFile
+from pykalman900.experiment.outputs.netcdf import FieldFile
+from pykalman900.experiment.outputs.series import COLUMNS, GROSS_ERROR, StationSeries
+from pykalman900.experiment.outputs.workspace import Record
+from pykalman900.experiment.report import figures
+from pykalman900.experiment.report.findings import Context, Findings, Picture, VariableFindings
 from pykalman900.experiment.scores import persistence, station_scores
-from pykalman900.experiment.series import COLUMNS, GROSS_ERROR, StationSeries
 from pykalman900.experiment.settings import BlackBoxSettings
-from pykalman900.experiment.sites import Sites, gross_errors, load_sites
-from pykalman900.io.workspace import Record
 
 _SMOOTH_MODES = 100
 

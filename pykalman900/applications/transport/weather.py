@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.experiment.domain import Domain
-from pykalman900.experiment.gridded import GriddedWind
-from pykalman900.experiment.network import Network, wind_vector
+from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport.gridded import GriddedWind
 from pykalman900.experiment.settings import ModelSettings
 from pykalman900.models.transport import Flow, daily_mixing, sun_height
+from pykalman900.network.monitoring import Network, wind_vector
 
 _ANEMOMETER, _SURFACE_LAYER, _SHEAR_EXPONENT = 10.0, 300.0, 0.2  # m, m, and the power law's
 _LOCAL_DEPTH = 300.0  # m; a station's own wind gives way to the network's above this

@@ -14,14 +14,7 @@ from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.timing import OBSERVATION
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
-from pykalman900.experiment.screening import (
-    describe,
-    gross_concentrations,
-    gross_winds,
-    warn_if_constant,
-)
 from pykalman900.experiment.settings import PeriodSettings, Settings
-from pykalman900.experiment.strays import check_dates
 from pykalman900.io.measurements import (
     Measurements,
     in_one_unit,
@@ -42,6 +35,13 @@ from pykalman900.io.units import (
     needs_temperature,
     plain_variable,
 )
+from pykalman900.network.screening import (
+    describe,
+    gross_concentrations,
+    gross_winds,
+    warn_if_constant,
+)
+from pykalman900.network.strays import check_dates
 
 HOUR = pd.Timedelta(hours=1)
 CALIBRATION_HOURS = 14 * 24

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from pykalman900._runtime.communicator import Communicator
+from pykalman900.experiment.outputs.series import StationSeries
+from pykalman900.experiment.outputs.workspace import Process, Record, journaled
 from pykalman900.experiment.scores import Scores
-from pykalman900.experiment.series import StationSeries
 from pykalman900.experiment.settings import Experiment
-from pykalman900.io.workspace import Process, Record, journaled
 
 Progress = Callable[[str, int, int | None], None]  # what is going on, steps done, steps in all
 

@@ -9,11 +9,11 @@ from scipy.spatial.distance import cdist
 from pykalman900._runtime.arrays import Array
 from pykalman900.builders import spread_out
 from pykalman900.errors import InputError
-from pykalman900.experiment.network import Network
-from pykalman900.experiment.outcome import Outcome
+from pykalman900.experiment.history import Outcome
+from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.scores import Scores, station_scores
-from pykalman900.experiment.series import StationSeries
 from pykalman900.experiment.settings import Settings
+from pykalman900.network.monitoring import Network
 
 _FOLDS, _ONE_AT_A_TIME = 4, 8
 

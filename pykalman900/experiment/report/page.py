@@ -7,8 +7,8 @@ from typing import Any
 
 import jinja2
 
-from pykalman900.experiment.figures import station_pictures
-from pykalman900.experiment.findings import Findings
+from pykalman900.experiment.report.figures import station_pictures
+from pykalman900.experiment.report.findings import Findings
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
 from pykalman900.experiment.settings import Experiment
 
@@ -19,7 +19,7 @@ def write_report(path: Path, findings: Findings, summary: dict[str, Any]) -> Non
     """``summary`` is the content of scores.json."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"figure": figure, "toml": _as_toml}
-    folder = resources.files("pykalman900.experiment")
+    folder = resources.files("pykalman900.experiment.report")
     count, sections = len(findings.variables), []
     for found in findings.variables:
         table = found.series.table()

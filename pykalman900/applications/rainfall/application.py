@@ -12,16 +12,16 @@ from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import ANALYSIS, OBSERVATION
 from pykalman900.chaos import penkf
 from pykalman900.errors import InputError
-from pykalman900.experiment import figures
-from pykalman900.experiment.daily import daily_series, period_of, read_days, withheld_among
-from pykalman900.experiment.findings import Context, Findings, Picture, VariableFindings
-from pykalman900.experiment.netcdf import DailyFile
+from pykalman900.experiment.outputs.netcdf import DailyFile
+from pykalman900.experiment.outputs.series import write_table
+from pykalman900.experiment.report import figures
+from pykalman900.experiment.report.findings import Context, Findings, Picture, VariableFindings
 from pykalman900.experiment.scores import inverse_distance, persistence, station_scores
-from pykalman900.experiment.series import write_table
 from pykalman900.experiment.settings import RainfallSettings
 from pykalman900.io.measurements import matching_files
 from pykalman900.io.stations import read_stations
 from pykalman900.io.text import name_key
+from pykalman900.network.daily import daily_series, period_of, read_days, withheld_among
 
 
 @OBSERVATION

@@ -6,7 +6,6 @@ import numpy as np
 
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.errors import InputError
-from pykalman900.experiment.network import Network
 from pykalman900.experiment.settings import ModelSettings, Settings
 from pykalman900.io.units import (
     USUAL_REFERENCE,
@@ -16,6 +15,7 @@ from pykalman900.io.units import (
     plain_variable,
 )
 from pykalman900.models.transport import SPECIES
+from pykalman900.network.monitoring import Network
 
 
 @dataclass(frozen=True)

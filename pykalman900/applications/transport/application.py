@@ -11,10 +11,12 @@ import xarray as xr
 from pykalman900 import plots
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import SERIAL, Communicator
-from pykalman900.experiment import figures, slider, twin
-from pykalman900.experiment.cycle import Cycle, Setting, with_filter_sizes
-from pykalman900.experiment.domain import choose_domain
-from pykalman900.experiment.findings import Context, Findings, Picture, VariableFindings
+from pykalman900.applications.transport import twin
+from pykalman900.applications.transport.domain import choose_domain
+from pykalman900.applications.transport.sizes import require_room
+from pykalman900.applications.transport.species import Mixture, mixtures
+from pykalman900.applications.transport.system import Cycle, Setting, with_filter_sizes
+from pykalman900.applications.transport.weather import Weather
 from pykalman900.experiment.forecast import (
     forecast_rows,
     forecast_table,
@@ -22,16 +24,15 @@ from pykalman900.experiment.forecast import (
     wind_statement,
 )
 from pykalman900.experiment.health import convergence_notes, reanalysis_notes
-from pykalman900.experiment.mixture import Mixture, mixtures
-from pykalman900.experiment.netcdf import AnalysisFile, ForecastFile
-from pykalman900.experiment.network import Network, load_network
-from pykalman900.experiment.outcome import Outcome, part_of
-from pykalman900.experiment.series import write_table
+from pykalman900.experiment.history import Outcome, part_of
+from pykalman900.experiment.outputs.netcdf import AnalysisFile, ForecastFile
+from pykalman900.experiment.outputs.series import write_table
+from pykalman900.experiment.outputs.workspace import Record
+from pykalman900.experiment.report import figures, slider
+from pykalman900.experiment.report.findings import Context, Findings, Picture, VariableFindings
 from pykalman900.experiment.settings import Settings
-from pykalman900.experiment.sizes import require_room
-from pykalman900.experiment.validation import folded, pooled
-from pykalman900.experiment.weather import Weather
-from pykalman900.io.workspace import Record
+from pykalman900.network.folds import folded, pooled
+from pykalman900.network.monitoring import Network, load_network
 
 _ROOM_FOR_FRAMES = 2_500_000  # bytes in the report
 

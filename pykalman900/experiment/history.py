@@ -7,7 +7,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.experiment.cycle import Setting
+from pykalman900.applications.transport.system import Setting
+from pykalman900.experiment.outputs.series import COLUMNS, FURTHER, GROSS_ERROR, StationSeries
+from pykalman900.experiment.outputs.workspace import Record
 from pykalman900.experiment.scores import (
     Scores,
     inverse_distance,
@@ -15,8 +17,6 @@ from pykalman900.experiment.scores import (
     score_all,
     station_scores,
 )
-from pykalman900.experiment.series import COLUMNS, FURTHER, GROSS_ERROR, StationSeries
-from pykalman900.io.workspace import Record
 
 _SHARED = ("row", "variance_kept", "emission", "converged")
 

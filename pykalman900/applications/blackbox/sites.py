@@ -12,13 +12,13 @@ from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.timing import OBSERVATION
 from pykalman900._runtime.warnings import warn, warn_no_effect
-from pykalman900.experiment.screening import describe, gross_values, warn_if_constant
 from pykalman900.experiment.settings import BlackBoxSettings
-from pykalman900.experiment.strays import find_stray
 from pykalman900.io.gridded import Located, read_located, without_masked
 from pykalman900.io.measurements import matching_files, place
 from pykalman900.io.text import name_key
 from pykalman900.io.times import stamps
+from pykalman900.network.screening import describe, gross_values, warn_if_constant
+from pykalman900.network.strays import find_stray
 
 _LONG_GAP = 500  # steps
 

@@ -21,15 +21,15 @@ from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
+from pykalman900.applications.transport.bias import DailyCorrection
+from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport.first_guess import FirstGuess
+from pykalman900.applications.transport.species import Mixture
+from pykalman900.applications.transport.weather import Weather
 from pykalman900.builders import spread_out
 from pykalman900.covariances import SquareRoot
-from pykalman900.experiment.correction import DailyCorrection
-from pykalman900.experiment.domain import Domain
-from pykalman900.experiment.first_guess import FirstGuess
-from pykalman900.experiment.mixture import Mixture
-from pykalman900.experiment.network import Network
-from pykalman900.experiment.weather import Weather
 from pykalman900.models.transport import advance, pull_back
+from pykalman900.network.monitoring import Network
 
 _MOST_STATION_KNOTS, _FILLER_KNOTS, _EMISSION_KNOTS, _MOST_LOCAL_ERRORS = 40, 6, 8, 40
 _ERROR_DEPTH = 1500.0  # m, over which the model's relative error fades

@@ -16,10 +16,10 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn
+from pykalman900.applications.transport.domain import Domain
 from pykalman900.errors import ApproximationWarning, InputError
-from pykalman900.experiment.domain import Domain
-from pykalman900.experiment.network import HOUR, STORM, STRONGEST_WIND, Network
 from pykalman900.io.units import convert_units, is_known, plain_unit
+from pykalman900.network.monitoring import HOUR, STORM, STRONGEST_WIND, Network
 
 _MOST_POINTS = 5 * 10**7
 _WINDS = ("eastward_wind", "u", "u10", "ua", "uwnd"), ("northward_wind", "v", "v10", "va", "vwnd")

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.experiment.series import StationSeries
+from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.plots import _readable
 
 _MOST_ACROSS, _MOST_FRAMES, _MOST_STATIONS = 64, 800, 300

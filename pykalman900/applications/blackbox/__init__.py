@@ -1,0 +1,1 @@
+"""A user's own executable, reached through its restart files."""

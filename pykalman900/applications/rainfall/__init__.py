@@ -1,0 +1,1 @@
+"""Daily rain on a network of gauges, by the PEnKF."""

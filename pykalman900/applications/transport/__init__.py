@@ -1,0 +1,1 @@
+"""Air quality: a monitoring network, assimilated into the built-in transport model."""
