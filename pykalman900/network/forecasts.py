@@ -1,0 +1,57 @@
+"""When free forecasts start, and how far they go."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pykalman900.errors import InputError
+from pykalman900.network.network import Network
+
+
+@dataclass(frozen=True)
+class ForecastPlan:
+    """The checked [forecast] section."""
+
+    rows: tuple[int, ...]  # of the analyses that they start from
+    steps: int
+    unit: str  # what a step is called, such as "hours"
+    thresholds: Mapping[str, float]  # of the variables that have one
+
+
+def plan_forecasts(
+    network: Network,
+    steps: int,
+    unit: str,
+    starts: Mapping[str, int],
+    threshold: float | Mapping[str, float] | None,
+) -> ForecastPlan:
+    """Check the user's choices. ``starts`` has the row of each time that was given, if any."""
+    of_each = [network.due[:, network.sites_of(name)].any(axis=1) for name in network.units]
+    possible = np.flatnonzero(np.all(of_each, axis=0))
+    if not len(possible):
+        raise InputError("a forecast needs a time at which all variables have an analysis.")
+    for given, row in starts.items():
+        if row not in possible:
+            nearest = possible[np.abs(possible - row).argmin()]
+            raise InputError(
+                f"start under [forecast] is {given}, which is not an analysis time. The nearest "
+                f"is {network.stamps[nearest]}."
+            )
+    rows = tuple(sorted(set(starts.values()))) or (int(possible[-1]),)
+    return ForecastPlan(rows, steps, unit, _thresholds(threshold, list(network.units)))
+
+
+def _thresholds(
+    given: float | Mapping[str, float] | None, variables: list[str]
+) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        return {} if given is None else dict.fromkeys(variables, given)
+    known = {name.casefold(): name for name in variables}
+    for name in given:
+        if name.casefold() not in known:
+            raise InputError(
+                f"threshold under [forecast] has {name!r}, which is not one of variables: "
+                f"{', '.join(variables)}."
+            )
+    return {known[name.casefold()]: limit for name, limit in given.items()}
