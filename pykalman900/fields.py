@@ -62,6 +62,11 @@ class Fields:
     def names(self) -> tuple[str, ...]:
         return tuple(self._shapes)
 
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        """The shape of each field, by name."""
+        return dict(self._shapes)
+
     def pack(self, fields: Mapping[Any, Any]) -> Array:
         """The state vector. Fields with leading axes, such as members, give ``(..., size)``.
 

@@ -23,8 +23,8 @@ from pykalman900.quality import Innovations
 
 __all__ = ["diagnostics", "forecast", "maps", "series"]
 
-_MOST_STATIONS = 24
-_BLUE, _ORANGE, _RED, _INK = "#1f63a8", "#d9822b", "#c0262d", "#222222"
+MOST_STATIONS = 24
+BLUE, _ORANGE, _RED, _INK = "#1f63a8", "#d9822b", "#c0262d", "#222222"
 _TEXT: dict[str, Any] = {"parse_math": False}  # users' names stay as they are
 
 
@@ -75,7 +75,7 @@ def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]
         axes = figure.add_subplot(rows, columns, number, title=title, xlabel="km east")
         axes.set_ylabel("km north")
         image = axes.imshow(field, origin="lower", extent=(-east, east, -north, north), **colours)
-        figure.colorbar(image).set_label(_readable(field.attrs.get("units", "")), **_TEXT)
+        figure.colorbar(image).set_label(readable_unit(field.attrs.get("units", "")), **_TEXT)
         if "station_x" in fields:
             _mark_stations(axes, fields, numbered=title.startswith("Spread"))
     if "station_x" in fields:
@@ -88,7 +88,8 @@ def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]
     return figure
 
 
-def _readable(unit: str) -> str:
+def readable_unit(unit: str) -> str:
+    """Spell a unit of CF as people write it."""
     unit = unit.replace(" m-3 m s-1", "/m2/s").replace(" m-2 s-1", "/m2/s")
     return "" if unit == "1" else unit.replace(" m s-1", " m/s").replace(" m-3", "/m3")
 
@@ -101,7 +102,7 @@ def _mark_stations(axes: Axes, fields: xr.Dataset, numbered: bool) -> None:
             face, edge = ("white", _INK) if label == "withheld" else (_INK, "white")
             x, y = points[chosen].T
             axes.scatter(x, y, s=32, c=face, marker=marker, edgecolors=edge, label=label)
-    if numbered and len(points) <= _MOST_STATIONS:
+    if numbered and len(points) <= MOST_STATIONS:
         for number, point in enumerate(points, 1):
             axes.annotate(str(number), point, (3, 3), textcoords="offset points", fontsize=8)
 
@@ -115,7 +116,7 @@ def series(
     """
     table = _table(source, variable)
     stations = table.drop_duplicates("station").reset_index()
-    stations = stations.sort_values("withheld", ascending=False, kind="stable")[:_MOST_STATIONS]
+    stations = stations.sort_values("withheld", ascending=False, kind="stable")[:MOST_STATIONS]
     rows = math.ceil(len(stations) / 2)
     figure = Figure((11, 1.8 * rows + 0.5), layout="constrained")
     for place, (number, station) in enumerate(stations.iterrows(), 1):
@@ -129,14 +130,14 @@ def series(
         axes.set_title(name, loc="left", **_TEXT)
         axes.set_ylabel(unit, **_TEXT)
         low, high = (own["analysis"] + sign * 1.645 * own["spread"] for sign in (-1, 1))
-        band: dict[str, Any] = {"color": _BLUE, "lw": 0}
+        band: dict[str, Any] = {"color": BLUE, "lw": 0}
         axes.fill_between(
             time, own["lower"], own["upper"], alpha=0.13, label="90% for a reading", **band
         )
         axes.fill_between(
             time, np.fmax(low, own["lower"]), high, alpha=0.25, label="90% for the truth", **band
         )
-        axes.plot(time, own["analysis"], color=_BLUE, lw=1.1, label="analysis", zorder=3)
+        axes.plot(time, own["analysis"], color=BLUE, lw=1.1, label="analysis", zorder=3)
         axes.plot(time, own["free_run"], color=_ORANGE, lw=0.9, label="free run")
         axes.plot(time, own["observed"], ".", color=_INK, ms=2.5, label="observed", zorder=4)
         limits = axes.get_ylim()
@@ -150,7 +151,7 @@ def series(
             clip_on=not len(marks),
         )
         axes.set_ylim(max(limits[0], 0) if (own["lower"] >= 0).all() else limits[0], limits[1])
-        _time_axis(axes, time, 8)
+        set_time_axis(axes, time, 8)
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
         loc="outside upper center",
@@ -181,26 +182,27 @@ def diagnostics(source: Any, variable: str | None = None) -> Figure:
     axes = figure.add_subplot(
         131, title=title, xlabel="tenth of the distribution", ylabel="readings"
     )
-    axes.bar(range(1, 11), counts, color=_BLUE, alpha=0.6)
+    axes.bar(range(1, 11), counts, color=BLUE, alpha=0.6)
     axes.axhline(counts.mean(), color=_INK, label="expected")
     axes = figure.add_subplot(132, title="Innovations over their expected size", ylabel="density")
     edges = np.linspace(-5, 5, 41)
     if sizes.notna().any():
-        axes.hist(sizes.dropna().clip(-5, 5), edges.tolist(), density=True, color=_BLUE, alpha=0.6)
+        axes.hist(sizes.dropna().clip(-5, 5), edges.tolist(), density=True, color=BLUE, alpha=0.6)
     axes.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=_INK, label="expected")
     axes.legend(frameon=False)
     axes = figure.add_subplot(133, title="Their RMS over time")
     squares = (sizes**2).groupby(used["time"]).mean()
     group = np.arange(len(squares)) // max(1, math.ceil(len(squares) / 100))
     time = squares.index.to_series().groupby(group).first()
-    axes.plot(time, np.sqrt(squares.groupby(group).mean()), color=_BLUE, lw=1)
+    axes.plot(time, np.sqrt(squares.groupby(group).mean()), color=BLUE, lw=1)
     axes.axhline(1, color=_INK)
     axes.set_ylim(bottom=0)
-    _time_axis(axes, time, 5)
+    set_time_axis(axes, time, 5)
     return figure
 
 
-def _time_axis(axes: Axes, time: pd.Series, most_ticks: int) -> None:
+def set_time_axis(axes: Axes, time: pd.Series, most_ticks: int) -> None:
+    """Label the x axis with dates, or else as steps."""
     if time.dtype.kind != "M":
         axes.set_xlabel("step")
         return

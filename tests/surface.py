@@ -22,7 +22,7 @@ import netCDF4
 
 import pykalman900 as pk
 from pykalman900 import cli
-from pykalman900.experiment.settings import KINDS
+from pykalman900.applications import DEFAULT_KIND, KINDS
 
 ROOT = Path(__file__).parents[1]
 SPECIAL_METHODS = ("__call__", "__len__")
@@ -116,9 +116,10 @@ def commands():
 
 def experiment_keys():
     described = {}
-    for kind, settings in KINDS.items():
-        schema = settings.model_json_schema()
-        described |= _keys_below(schema, schema["$defs"], kind)
+    for name, kind in KINDS.items():
+        schema = kind.application().schema.model_json_schema()
+        described |= _keys_below(schema, schema["$defs"], name)
+    described[f"{DEFAULT_KIND}.model.kind"]["choices"] = list(KINDS)
     return described
 
 

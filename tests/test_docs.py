@@ -4,8 +4,9 @@ from pathlib import Path
 import pytest
 
 import pykalman900 as pk
-from pykalman900.experiment.reading import known_keys, read_settings
-from pykalman900.experiment.settings import KINDS
+from pykalman900.applications import KINDS
+from pykalman900.applications.loading import load_experiment
+from pykalman900.experiment.reading import known_keys
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/README.md")]
@@ -24,12 +25,14 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")])
 def test_the_experiment_files_are_valid(text, tmp_path):
     (file := tmp_path / "experiment.toml").write_text(text)
-    assert read_settings(file).format_version == 1
+    assert load_experiment(file).settings.format_version == 1
 
 
 def test_every_setting_and_public_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
-    keys = [key for kind in KINDS.values() for key, at in known_keys(kind) if at]
+    keys = [
+        key for kind in KINDS.values() for key, at in known_keys(kind.application().schema) if at
+    ]
     assert [name for name in keys + pk.__all__ if f"`{name}" not in manual] == ["__version__"]
 
 

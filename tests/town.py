@@ -7,6 +7,9 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
+from pykalman900._runtime.communicator import SERIAL
+from pykalman900.applications.loading import load_experiment
+from pykalman900.applications.transport.application import Transport
 from pykalman900.cli import main
 from pykalman900.experiment.report import figures
 
@@ -48,6 +51,11 @@ class Town:
             lines += [f"{key} = {json.dumps(v)}" for key, v in keys.items() if v is not None]
         (path := self.folder / "experiment.toml").write_text("\n".join(lines))
         return path
+
+    def application(self, **sections):
+        """The experiment as it is after reading its inputs."""
+        path = self.write(**sections)
+        return Transport(load_experiment(path).settings, path, SERIAL)
 
     def run(self, draw=False, **sections):
         """Drawing takes most of the time, so the report has its pictures only on request."""

@@ -18,6 +18,7 @@ from pykalman900.errors import InputError
 
 FORMAT_VERSION = 1
 RTS_FORMAT_VERSION = 2  # its history is in square roots, and in version 1 in covariances
+RUN_FORMAT_VERSION = 2  # an experiment's: its records are those of experiment/records.py
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,7 @@ def read_archive(path: Path, rank: int = 0, ranks: int = 1) -> Archive:
             if rank == 0 and (damaged := archive.testzip()):
                 raise ValueError(f"{damaged} fails its checksum")
             header = json.loads(archive.read("header.json"))
-            newest = RTS_FORMAT_VERSION if header.get("filter") == "rts" else FORMAT_VERSION
-            newer = header["format_version"] > newest
+            newer = header["format_version"] > _newest_version(header)
             arrays = {
                 name.removesuffix(".npy"): _read_array(file, archive, name, mapped=ranks > 1)
                 for name in archive.namelist()
@@ -122,6 +122,12 @@ def read_archive(path: Path, rank: int = 0, ranks: int = 1) -> Archive:
             f"{path} has format version {header['format_version']}. Upgrade pykalman900 to read it."
         )
     return Archive(header, arrays, path)
+
+
+def _newest_version(header: dict[str, Any]) -> int:
+    if "run" in header:
+        return RUN_FORMAT_VERSION
+    return RTS_FORMAT_VERSION if header.get("filter") == "rts" else FORMAT_VERSION
 
 
 def require_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ class Communicator:
     rank = 0
     size = 1
     ranks_on_node = 1  # those on this machine, which share its memory
+    comm: Any = None  # mpi4py's, as a filter takes it
     handle: int | None = None  # MPI's own, for Fortran
 
     def together(self) -> contextlib.AbstractContextManager[Any]:

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from pykalman900 import InputError, ModelError, NumericalError, __version__
+from pykalman900._runtime.native import VERSION
+from pykalman900.applications import KINDS
 from pykalman900.cli.ranks import takes_part
+from pykalman900.errors import InputError, ModelError, NumericalError
 from pykalman900.methods import ANALYSIS_CODES
 
 
@@ -19,7 +21,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Combine a model with measurements, by Kalman filters.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     about = "Run an experiment, and write analysis.nc, series.csv, scores.json and report.html."
     run = commands.add_parser("run", help=about, description=about, allow_abbrev=False)
@@ -55,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     init = commands.add_parser("init", help=about, description=about, allow_abbrev=False)
     init.add_argument(
         "kind",
-        choices=["fortran", "classic", "python", "blackbox", "air-quality", "runoff", "rainfall"],
+        choices=["fortran", "classic", "python", *(kind.starter for kind in KINDS.values())],
     )
     init.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
 

@@ -2,35 +2,43 @@
 
 import argparse
 import tempfile
-from importlib import import_module, resources
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from pykalman900.applications import KINDS
 from pykalman900.errors import InputError
 
 _LIBRARY = ("linalg", "parallel", "analysis", "filters", "api")
+_KINDS = {kind.starter: kind for kind in KINDS.values()}
 
 
 def init(options: argparse.Namespace) -> None:
-    kind, folder = options.kind, options.folder
+    """Write the starting point, and print its README."""
+    name, folder = options.kind, options.folder
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists already and is not an empty folder.")
-    package = resources.files("pykalman900")
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as name:
-        stage = Path(name)
-        own = package / "applications" / kind.replace("air-quality", "transport") / "starter"
-        _copy(own if own.is_dir() else package / "starters" / kind, stage)
-        if kind in ("fortran", "classic"):
-            for part in (*_LIBRARY, *["algorithm900"] * (kind == "classic")):
-                _copy(package / "fortran" / part, stage / "library" / part)
-            for file in (package / "starters/library.mk", package / "fortran/sources.txt"):
-                (stage / "library" / file.name).write_bytes(file.read_bytes())
-        if kind in ("runoff", "rainfall"):
-            getattr(import_module("pykalman900.applications.synthetic"), f"write_{kind}")(stage)
-        for entry in list(stage.iterdir()):
+    with tempfile.TemporaryDirectory(dir=folder) as stage:
+        _write(name, Path(stage))
+        for entry in list(Path(stage).iterdir()):
             entry.replace(folder / entry.name)
     print(f"Wrote {folder}.\n\n{(folder / 'README.md').read_text('utf-8')}", end="")
+
+
+def _write(name: str, folder: Path) -> None:
+    package = resources.files("pykalman900")
+    if name in _KINDS:
+        _copy(package / "applications" / _KINDS[name].name / "starter", folder)
+        _KINDS[name].application().write_starter(folder)
+        return
+    _copy(package / "starters" / name, folder)
+    if name in ("fortran", "classic"):
+        parts = (*_LIBRARY, "algorithm900") if name == "classic" else _LIBRARY
+        for part in parts:
+            _copy(package / "fortran" / part, folder / "library" / part)
+        for file in (package / "starters/library.mk", package / "fortran/sources.txt"):
+            (folder / "library" / file.name).write_bytes(file.read_bytes())
 
 
 def _copy(source: Any, target: Path) -> None:

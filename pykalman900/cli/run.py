@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from functools import partial
 from typing import Any
 
 from rich import box
@@ -9,10 +10,11 @@ from rich.console import Console
 from rich.table import Table
 
 from pykalman900._runtime.timing import stopwatch
+from pykalman900.applications.loading import load_experiment
 from pykalman900.cli.progress import showing_progress
 from pykalman900.errors import ModelError
 from pykalman900.experiment.outputs.workspace import has_checkpoint
-from pykalman900.experiment.run import run_experiment
+from pykalman900.experiment.run import RunOptions, run_experiment
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
 
 
@@ -34,15 +36,9 @@ def run(options: argparse.Namespace) -> None:
 def _run(options: argparse.Namespace) -> None:
     folder = options.output
     with showing_progress(options.rank == 0) as progress:
-        summary = run_experiment(
-            options.file,
-            folder,
-            options.overwrite,
-            options.resume,
-            progress,
-            options.comm,
-            options.cross_validate,
-        )
+        load = partial(load_experiment, options.file)
+        flags = RunOptions(folder, options.overwrite, options.resume, options.cross_validate)
+        summary = run_experiment(load, flags, progress, options.comm)
     if summary is None:
         return
 

@@ -1,24 +1,29 @@
 """A model that is an executable, reached only through its files."""
 
+from __future__ import annotations
+
 import concurrent.futures as futures
 import contextlib
+import math
 import os
 import secrets
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pykalman900._runtime.arrays import Array, Shape, whole_number
+from pykalman900._runtime.arrays import Array, Shape, state_array, whole_number
 from pykalman900._runtime.callbacks import Callback
 from pykalman900._runtime.native import Call
+from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.timing import MODEL
 from pykalman900._runtime.warnings import warn
 from pykalman900.coupling.member import Job, Outcome, run_member
 from pykalman900.coupling.processes import stop_batch
-from pykalman900.coupling.restart import Restart, check_inside, read_fields
+from pykalman900.coupling.restart import FieldTemplate, Restart, check_inside, read_fields
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import IgnoredInputWarning, InputError, ModelError
 from pykalman900.fields import Fields
@@ -77,10 +82,8 @@ class BlackBoxModel(Model):
         self._error, self._values, self._executor = error, values, executor
         self._retries, self._drop = whole_number(retries, "retries", 0), on_failure == "drop"
 
-        folder, work = (
-            Path(template).resolve(),
-            None if workdir is None else Path(workdir).resolve(),
-        )
+        folder = Path(template).resolve()
+        work = None if workdir is None else Path(workdir).resolve()
         if work is not None:
             if work.is_relative_to(folder):
                 raise InputError("workdir must be outside the template, which is copied into it.")
@@ -97,17 +100,23 @@ class BlackBoxModel(Model):
             if twice := found.keys() & self._template.keys():
                 raise InputError(f"two fields are called {min(twice)!r}. Give each its own name.")
             self._template |= found
-        fields = Fields({name: field for name, (field, *_) in self._template.items()})
+        fields = Fields({name: own.values for name, own in self.templates.items()})
         self._job = Job(tuple(map(str, command)), folder, restarts, fields, fill, timeout, work)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "BlackBoxModel":
+    def __deepcopy__(self, memo: dict[int, Any]) -> BlackBoxModel:
         return self  # it never changes, and an executor cannot be copied
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._executor is not None:
-            message = "an executor cannot be pickled, so the copy will run its members locally."
-            warn(f"{message} To choose one, use save and load.", IgnoredInputWarning)
-        return vars(self) | {"_executor": None}
+        return _without_executor(vars(self), "_executor")
+
+    def __repr__(self) -> str:
+        job = self._job
+        return short_repr(
+            self,
+            command=list(job.command),
+            template=str(job.template),
+            fields=list(self.fields.names),
+        )
 
     @property
     def fields(self) -> Fields:
@@ -115,62 +124,119 @@ class BlackBoxModel(Model):
         return self._job.fields
 
     @property
+    def templates(self) -> dict[str, FieldTemplate]:
+        """Each field as the template has it: its values, its axes and its unit."""
+        return {name: FieldTemplate(*found) for name, found in self._template.items()}
+
+    @property
     def state(self) -> Array:
         """The state in the template. It is float32 if all the fields are."""
-        return self.fields.pack({name: found[0] for name, found in self._template.items()}).copy()
+        return self.fields.pack({name: own.values for name, own in self.templates.items()}).copy()
+
+    def with_error(self, error: ErrorLike | None) -> BlackBoxModel:
+        """Return the same model with another error, which may depend on its ``fields``.
+
+        Parameters
+        ----------
+        error : float, array_like, SquareRoot or callable
+            As in ``Model``.
+
+        Returns
+        -------
+        BlackBoxModel
+            It shares the executor.
+        """
+        other: BlackBoxModel = object.__new__(type(self))
+        vars(other).update(vars(self), _error=error)
+        return other
+
+    def advance(self, step: int, state: ArrayLike) -> Array:
+        """Run the executable once, with no noise, as for a spin-up or a free run.
+
+        Parameters
+        ----------
+        step : int
+            The step that it starts from.
+        state : array_like
+            A vector like ``state``.
+
+        Returns
+        -------
+        ndarray
+            The state one step later.
+        """
+        states = state_array(state).reshape(1, -1)
+        self._require_size(states.size)
+        return np.asarray(self._runs(drop=False).advance(whole_number(step, "step", 0), states)[0])
+
+    def _runs(self, drop: bool) -> Runs:
+        return Runs(self._job, self._values, self._executor, self._retries, drop, self._rounding())
+
+    def _require_size(self, n: int) -> None:
+        if n != self.fields.size:
+            raise InputError(
+                f"the state has {n:,} values, but the restart files have {self.fields.size:,}."
+            )
 
     def _rounding(self) -> float:
         """The relative rounding of a value in the restart files."""
-        binary = [np.finfo(values.dtype).eps for values, *_ in self._template.values()]
+        binary = [np.finfo(own.values.dtype).eps for own in self.templates.values()]
         forms = [restart.number_format for restart in self._job.restarts if restart.number_format]
         written = [3 * abs(3 * float(format(1 / 3, form)) - 1) for form in forms]
         return float(max(binary + written))
 
     def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
-        if np.prod(shape) != self.fields.size:
-            raise InputError(
-                f"the state has {np.prod(shape):,} values, but the restart files have "
-                f"{self.fields.size:,}."
-            )
+        self._require_size(math.prod(shape))
         if self._drop and not may_drop:
             raise InputError('on_failure="drop" needs an ensemble filter.')
-        return Runs(self, self._drop)
+        return self._runs(self._drop)
 
 
+@dataclass(eq=False)
 class Runs(Callback):
     """The members' runs of one filter, with their retries."""
 
-    def __init__(self, model: BlackBoxModel, drop: bool) -> None:
-        self._model, self._drop, self._rounding = model, drop, model._rounding()
-        self._call = Call()
+    job: Job
+    values: Callable[[int], Mapping[str, Any]] | None
+    executor: futures.Executor | None
+    retries: int
+    drop: bool
+    rounding: float
+    _call: Call = field(default_factory=Call)
+
+    def __copy__(self) -> Runs:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Runs:
+        return replace(self)  # an executor cannot be copied
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _without_executor(vars(self), "executor")
 
     @contextlib.contextmanager
     def attached(self, call: Call) -> Iterator[None]:
+        """Note the call, which counts the members that are lost."""
         self._call = call
-        call.describe_rounding(self._rounding)
+        call.describe_rounding(self.rounding)
         yield
 
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        # Tasks may outlive this call, so they must not see Fortran's memory.
+        """Advance copies, since tasks may outlive this call and Fortran's memory."""
         columns[...] = self.advance(step, columns.copy(), offset)
 
     @MODEL
     def advance(self, step: int, states: Array, offset: int = 0) -> Array:
-        """``offset`` members come before these."""
-        model, batch = self._model, secrets.token_hex(8)
-        given = {
-            "step": step,
-            "next_step": step + 1,
-            **(model._values(step) if model._values else {}),
-        }
+        """Run each state, in place. ``offset`` members come before these."""
+        batch = secrets.token_hex(8)
+        given = {"step": step, "next_step": step + 1, **(self.values(step) if self.values else {})}
         values = {name: str(value) for name, value in given.items()}
-        executor = model._executor or futures.ThreadPoolExecutor(len(usable_cores()))
+        executor = self.executor or futures.ThreadPoolExecutor(len(usable_cores()))
         running: dict[futures.Future[Outcome], tuple[int, int]] = {}
 
         def start(member: int, attempt: int) -> None:
-            keep = attempt > model._retries and not self._drop
+            keep = attempt > self.retries and not self.drop
             arguments = values | {"member": str(offset + member)}, states[member], batch, keep
-            running[executor.submit(run_member, model._job, *arguments)] = member, attempt
+            running[executor.submit(run_member, self.job, *arguments)] = member, attempt
 
         cut = 0
         try:
@@ -182,26 +248,33 @@ class Runs(Callback):
                     outcome = future.result()
                     if outcome.state is not None:
                         states[member], cut = outcome.state, cut + outcome.cut
-                    elif attempt <= model._retries:
+                    elif attempt <= self.retries:
                         start(member, attempt + 1)
                     else:
                         self._give_up(step, offset + member, attempt, outcome.failure)
         finally:
-            _abandon(list(running), batch, wait=model._executor is None)
-            if model._executor is None:
+            _abandon(list(running), batch, wait=self.executor is None)
+            if self.executor is None:
                 executor.shutdown()
         if cut:
             message = f"step {step}: {cut:,} values were cut to the range of the restart files."
-            warnings.warn(message, stacklevel=1)
+            warn(message, UserWarning)
         return states
 
     def _give_up(self, step: int, member: int, attempts: int, failure: str) -> None:
         message = f"step {step}, member {member}: on attempt {attempts} of {attempts}, the model "
-        if not self._drop or self._call.members - len(self._call.lost) <= 2:
-            too_few = "\nAn ensemble cannot go on with under 2 members." * self._drop
+        if not self.drop or self._call.members - len(self._call.lost) <= 2:
+            too_few = "\nAn ensemble cannot go on with under 2 members." * self.drop
             raise ModelError(message + failure + too_few, step, member)
         self._call.lost.append(member)
-        warnings.warn(f"{message}{failure}\nThe ensemble goes on without it.", stacklevel=1)
+        warn(f"{message}{failure}\nThe ensemble goes on without it.", UserWarning)
+
+
+def _without_executor(state: dict[str, Any], name: str) -> dict[str, Any]:
+    if state[name] is not None:
+        message = "an executor cannot be pickled, so the copy will run its members locally."
+        warn(f"{message} To choose one, use save and load.", IgnoredInputWarning)
+    return state | {name: None}
 
 
 def _abandon(running: list[futures.Future[Outcome]], batch: str, wait: bool) -> None:

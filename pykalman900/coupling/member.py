@@ -110,8 +110,8 @@ def _result(job: Job, folder: Path) -> Array:
         if not file.exists() or file.stat().st_mtime == 0:
             raise InputError(f"it did not write {file.name}.")
         for name, (values, *_) in read_fields(restart, file).items():
-            if values.shape != job.fields._shapes[name]:
-                expected = job.fields._shapes[name]
+            expected = job.fields.shapes[name]
+            if values.shape != expected:
                 raise InputError(f"{name} in {file} has shape {values.shape}, not {expected}.")
             fields[name] = values
     state = job.fields.pack(fields)

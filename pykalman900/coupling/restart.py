@@ -1,11 +1,13 @@
 """Where a black-box model keeps its state: fields in its restart files."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -98,19 +100,31 @@ class Restart:
                 warn_no_effect(f"{option} of the restart {self.path}", reason)
 
 
+class FieldTemplate(NamedTuple):
+    """One field of a restart file."""
+
+    values: Array  # with NaN in the mask
+    layout: Layout
+    unit: str
+
+
 def check_inside(file: str) -> None:
+    """Refuse a path that leads out of the template folder."""
     if Path(file).is_absolute() or ".." in Path(file).parts:
         raise InputError(f"{file} must be a path within the template folder.")
 
 
-def read_fields(restart: Restart, file: Path) -> dict[str, tuple[Array, "Layout", str]]:
-    """By name: the values with NaN in the mask, their layout and their unit."""
+def read_fields(restart: Restart, file: Path) -> dict[str, FieldTemplate]:
+    """Return the state's fields in this file, by name."""
     from pykalman900.io import variables as netcdf
 
     if restart.format == "netcdf":
         with netcdf.LIBRARY_LOCK, netcdf.opened(file) as dataset, netcdf.naming(file):
             found = {name: netcdf.Variable(dataset, name, file) for name in restart.variables}
-            return {k: (v.decode(v.stored[...]), v.layout, v.unit) for k, v in found.items()}
+            return {
+                name: FieldTemplate(own.decode(own.stored[...]), own.layout, own.unit)
+                for name, own in found.items()
+            }
     try:
         content = file.read_bytes()
     except OSError as error:
@@ -126,7 +140,7 @@ def read_fields(restart: Restart, file: Path) -> dict[str, tuple[Array, "Layout"
     if restart.fill_value is not None:
         values[values == restart.fill_value] = np.nan
     dims = tuple(f"{restart.name}_axis_{axis}" for axis in range(values.ndim))
-    return {restart.name: (values, netcdf.Layout(dims, values.shape, {}), "")}
+    return {restart.name: FieldTemplate(values, netcdf.Layout(dims, values.shape, {}), "")}
 
 
 def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:

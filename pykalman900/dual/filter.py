@@ -120,6 +120,7 @@ class DualENKF(ENKF):
         self._joint = as_flag(joint, "joint")
         self._shrinkage = real_number(shrinkage, "shrinkage", 0, 1)
         self._choose_evolution(evolution, window)
+        self._last_values: tuple[Array, dict[str, Array]] | None = None
 
         # A member's unbounded values are one vector: the parameters, then the pooled shares.
         self._all_priors = [*self._priors.values(), *[_POOLED_SHARE] * len(self._pooled)]
@@ -204,15 +205,20 @@ class DualENKF(ENKF):
         super()._restore(archive)
 
     def _values(self, unbounded: Array) -> dict[str, Array]:
-        return {
-            name: prior.transform.value(unbounded[:, part]).reshape(-1, *prior.shape)
-            for (name, prior), part in zip(self._priors.items(), self._parts, strict=False)
-        }
+        """The last are kept, since those of a step's second run serve its estimate too."""
+        if self._last_values is None or self._last_values[0] is not unbounded:
+            values = {
+                name: prior.transform.value(unbounded[:, part]).reshape(-1, *prior.shape)
+                for (name, prior), part in zip(self._priors.items(), self._parts, strict=False)
+            }
+            self._last_values = unbounded, values
+        return self._last_values[1]
 
     @property
     def parameters(self) -> dict[str, Array]:
         """Each parameter's value in each member, ``(members, *shape)``."""
-        return self._values(self._now.carried["parameters"])
+        values = self._values(self._now.carried["parameters"])
+        return {name: own.copy() for name, own in values.items()}
 
     def estimate(self) -> Estimate:
         """Return the present estimate of the state and of the parameters.

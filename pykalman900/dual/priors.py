@@ -48,7 +48,9 @@ class Transform:
             value = low + np.exp(unbounded)
         elif math.isfinite(high):
             value = high - np.exp(-unbounded)
-        return np.asarray(np.clip(np.exp(value) if self.log else value, self.low, self.high))
+        if self.log:
+            value = np.exp(value)
+        return np.asarray(np.minimum(np.maximum(value, self.low), self.high))  # against rounding
 
 
 @dataclass(frozen=True, eq=False)

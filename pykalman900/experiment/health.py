@@ -7,6 +7,7 @@ import numpy as np
 from pykalman900.diagnostics import desroziers, innovation_statistics
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.settings import FilterSettings
+from pykalman900.methods import METHODS
 from pykalman900.quality import FAR_OFF, Innovations
 
 
@@ -38,7 +39,7 @@ def warnings_for(series: StationSeries, figures: dict[str, Any], chosen: Any) ->
         advice = "Raise the sizes under [errors]."
         if isinstance(chosen, FilterSettings):
             more = 'set inflation = "adaptive" or a localization, or raise members'
-            more = more if chosen.has_members else "raise modes"
+            more = more if chosen.row.holds == "members" else "raise modes"
             advice = f"Raise model under [errors] first. Under [filter], {more}."
         found.append(
             f"The filter diverged for {variable}: for a long stretch it missed the readings by "
@@ -70,16 +71,17 @@ def _far_off(series: StationSeries) -> list[str]:
     ]
 
 
-def reanalysis_notes(chosen: FilterSettings) -> list[str]:
-    if not {"lag", "window"} & set(chosen.own_keys):
+def reanalysis_notes(method: str) -> list[str]:
+    """Return the note that a smoother's report needs."""
+    if method not in METHODS or not METHODS[method].sees_later_observations:
         return []
     return ["This is a reanalysis: an analysis has also seen later readings. A forecast has not."]
 
 
 def convergence_notes(variable: str, times: int) -> list[str]:
+    """Return the note on so many analysis times whose minimization has not converged."""
     note = (
-        f"At {times:,} analysis times of {variable} the minimization did not converge, and "
-        "kept its "
-        "best iterate. Raise iterations or lower window under [filter]."
+        f"At {times:,} analysis times of {variable} the minimization did not converge, and kept "
+        "its best iterate. Raise iterations or lower window under [filter]."
     )
     return [note] if times else []

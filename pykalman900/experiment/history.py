@@ -1,108 +1,152 @@
-"""What is kept in memory of one variable's run: its series at the stations, and their scores."""
+"""What is kept in memory of a run: its values at the sites, and from those the tables."""
 
-from collections import defaultdict
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import pandas as pd
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.applications.transport.system import Setting
-from pykalman900.experiment.outputs.series import COLUMNS, FURTHER, GROSS_ERROR, StationSeries
-from pykalman900.experiment.outputs.workspace import Record
-from pykalman900.experiment.scores import (
-    Scores,
-    inverse_distance,
-    persistence,
-    score_all,
-    station_scores,
+from pykalman900.diagnostics import probability_above
+from pykalman900.experiment.outputs.series import StationSeries
+from pykalman900.experiment.records import StepRecord
+from pykalman900.experiment.scores import Scores, station_scores
+from pykalman900.network.baselines import baselines, in_use
+from pykalman900.network.forecasts import ForecastPlan
+from pykalman900.network.network import Network
+
+_AT_SITES = (
+    "forecast",
+    "forecast_spread",
+    "analysis",
+    "spread",
+    "free_run",
+    "error",
+    "flag",
+    "reason",
 )
-
-_SHARED = ("row", "variance_kept", "emission", "converged")
-
-
-def part_of(record: Record, number: int) -> Record:
-    """What a mixture's record says of one of its variables."""
-    return {key: value if key in _SHARED else value[number] for key, value in record.items()}
+_GROSS_ERROR = "a gross error: it lies far beyond all other readings"
 
 
-class Outcome:
-    """``truth`` is a twin's surface field for each of the network's rows."""
+def without_fields(record: StepRecord) -> StepRecord:
+    """Return the part of a record that is small enough to keep for a whole run."""
+    outlook = record.outlook and replace(record.outlook, fields={})
+    return replace(record, fields={}, outlook=outlook)
 
-    def __init__(self, variable: str, setting: Setting, truth: Array | None = None) -> None:
-        self.variable, self.network, self.domain = variable, setting.network, setting.domain
-        self._interval, self._truth = setting.settings.filter.interval_hours, truth
-        self._due = self.network.due(variable, self._interval)
-        self._kept: dict[str, list[Any]] = defaultdict(list)
-        self.negative_cells, self.least_variance_kept = 0, 1.0
-        self.unconverged = 0
-        self.forecasts: list[Record] = []
 
-    @property
-    def rows(self) -> list[int]:
-        return self._kept["row"]
+@dataclass(frozen=True, eq=False)
+class History:
+    """One variable's run. The arrays have a row for each record, and a column for each station."""
 
-    def add(self, record: Record) -> None:
-        self.negative_cells += int(record.get("negative_cells", 0))
-        self.least_variance_kept = min(self.least_variance_kept, float(record["variance_kept"]))
-        self.unconverged += not record["converged"]
-        if "ahead_values" in record:
-            ahead = ("ahead_values", "ahead_spread", "ahead_error", "row")
-            self.forecasts.append({key: record[key] for key in ahead})
-        for name in ("row", *COLUMNS[1:], *FURTHER):
-            self._kept[name].append(record[name])
-        if self._truth is not None:
-            self._kept["true_analysis"].append(record["field"][0].flatten())
-            self._kept["true_free_run"].append(record["free_surface"].flatten())
-
-    def _at_analyses(self, readings: Array) -> Array:
-        return np.where(self._due, readings, np.nan)[self.rows]
-
-    def _screened(self) -> Array:
-        """The network's readings less those that the filter rejected, which no baseline gets."""
-        readings = self.network.values[self.variable].copy()
-        rejected = np.array(self._kept["flag"]) == "rejected"
-        readings[self.rows] = np.where(rejected, np.nan, readings[self.rows])
-        return readings
-
-    def series(self) -> StationSeries:
-        network, daily = self.network, self.network.is_daily(self.variable)
-        values = {name: np.array(self._kept[name]) for name in (*COLUMNS[1:], *FURTHER)}
-        values["observed"] = self._at_analyses(network.as_read(self.variable))
-        set_aside = (network.set_aside(self.variable) & self._due)[self.rows]
-        values["flag"] = np.where(set_aside, "rejected", values["flag"])
-        values["reason"] = np.where(set_aside, GROSS_ERROR, values["reason"])
-        stamps = np.array(
-            [[network.stamp(row), network.stamp(row - 23)] for row in self.rows], object
-        )
-        stamps = np.where(self._due[self.rows], stamps[:, daily.astype(int)], "")
-        unit, stations = network.units[self.variable], list(network.stations.index)
-        return StationSeries(self.variable, unit, stations, network.withheld, stamps, values, 0.0)
-
-    def baselines(self) -> dict[str, Array]:
-        """(times, stations). A station is interpolated from others with its kind of mean."""
-        network, stations = self.network, self.domain.stations
-        readings, daily = self._screened(), network.is_daily(self.variable)
-        distances = cdist(stations, stations)
-        distances[np.eye(len(daily), dtype=bool) | (daily != daily[:, np.newaxis])] = np.inf
-        earlier = np.full(readings.shape, np.nan)
-        for chosen, interval in ((~daily, self._interval), (daily, 24)):
-            if len(rows := np.flatnonzero(self._due[:, chosen].any(axis=1))):
-                earlier[np.ix_(rows, chosen)] = persistence(readings[:, chosen], rows, interval)
-        usable = self._at_analyses(np.where(network.withheld, np.nan, readings))
-        return {
-            "persistence": earlier[self.rows],
-            "inverse_distance": inverse_distance(usable, distances),
-        }
+    network: Network  # of this variable alone
+    rows: Array  # of the network
+    series: StationSeries
+    baselines: dict[str, Array]
+    readings_in_use: Array  # those that the filter has accepted
+    records: Sequence[StepRecord]  # of the whole cycle
+    sites: Array  # this variable's among the cycle's
 
     def scores(self) -> dict[str, Scores | None]:
-        """By group of readings. A group without any has None."""
-        groups = station_scores(self.series(), self.baselines())
-        if self._truth is None:
-            return groups
-        fields = {name: np.array(self._kept[f"true_{name}"]) for name in ("analysis", "free_run")}
-        to_cells = cdist(self.domain.stations, self.domain.grid.points())
-        usable = self._at_analyses(np.where(self.network.withheld, np.nan, self._screened()))
-        fields["inverse_distance"] = inverse_distance(usable, to_cells)
-        truth = self._truth[self.rows].reshape(len(self.rows), -1)
-        return {"truth": score_all(fields, truth), **groups}
+        """Return them by group of readings. A group without any has None."""
+        return station_scores(self.series, self.baselines)
+
+    def forecast_table(
+        self, plan: ForecastPlan, further_columns: Callable[[int], Mapping[str, Array]]
+    ) -> pd.DataFrame:
+        """Return the rows of forecast.csv. The probability is that of a reading, with its error.
+
+        ``further_columns`` gives, for a forecast's row, arrays with a value for each step ahead.
+        """
+        network, stations = self.network, len(self.sites)
+        comparable = np.where(network.spans > 1, np.nan, network.values())
+        threshold = plan.thresholds.get(self.series.variable, np.nan)
+        leads = np.arange(1, plan.steps + 1)
+        tables = []
+        for record in self.records:
+            if record.outlook is None:
+                continue
+            values = record.outlook.values[:, self.sites].ravel()
+            spread = record.outlook.spread[:, self.sites].ravel()
+            error = record.outlook.error[:, self.sites].ravel()
+            expected = np.hypot(spread, error)
+            probability = probability_above(threshold, values, expected)
+            columns = {
+                "start": network.stamps[record.row],
+                "time": np.repeat(network.stamps[record.row + leads], stations),
+                f"lead_{plan.unit}": np.repeat(leads, stations),
+                "station": np.tile(network.site_stations, len(leads)),
+                "variable": self.series.variable,
+                "observed": comparable[record.row + leads].ravel(),
+                "forecast": values,
+                "spread": spread,
+                "error": error,
+                "probability": np.where(np.isnan(threshold + expected), np.nan, probability),
+            }
+            for name, by_lead in further_columns(record.row).items():
+                columns[name] = np.repeat(by_lead, stations)
+            tables.append(pd.DataFrame(columns))
+        return pd.concat(tables)
+
+
+def history_of(
+    variable: str, network: Network, records: Sequence[StepRecord], rivals: Mapping[str, Array]
+) -> History:
+    """Gather a variable from a cycle's records. ``rivals`` are further baselines, for all rows."""
+    sites, own = network.sites_of(variable), network.of_variables([variable])
+    rows = np.array([record.row for record in records])
+    values = {
+        name: np.array([getattr(record, name) for record in records])[:, sites]
+        for name in _AT_SITES
+    }
+    # No baseline gets a reading that the filter has rejected.
+    counting = own.values()
+    counting[rows] = np.where(values["flag"] == "rejected", np.nan, counting[rows])
+
+    due = own.due[rows]
+    gross = own.set_aside[rows] & due
+    values["observed"] = np.where(due, own.as_read[rows], np.nan)
+    values["flag"] = np.where(gross, "rejected", values["flag"])
+    values["reason"] = np.where(gross, _GROSS_ERROR, values["reason"])
+    starts = own.stamps[rows[:, np.newaxis] - (own.spans - 1)]  # of what each reading is a mean of
+    series = StationSeries(
+        variable,
+        own.units[variable],
+        list(own.site_stations),
+        own.withheld,
+        np.where(due, starts, ""),
+        values,
+        own.least,
+        unscored=int(np.count_nonzero(rows < own.first + own.spin_up)),
+    )
+    others = baselines(own, counting, rows) | {name: rival[rows] for name, rival in rivals.items()}
+    return History(own, rows, series, others, in_use(own, counting)[rows], records, sites)
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """One variable's folds, side by side."""
+
+    series: StationSeries
+    scores: Scores | None  # at the stations that each fold withheld
+    table: pd.DataFrame  # the rows of cross_validation.csv
+
+
+def pooled(folds: Sequence[History]) -> CrossValidation:
+    """Put a variable's folds together."""
+    parts = [fold.series for fold in folds]
+    series = replace(
+        parts[0],
+        stations=[name for part in parts for name in part.stations],
+        withheld=np.hstack([part.withheld for part in parts]),
+        stamps=np.hstack([part.stamps for part in parts]),
+        values={name: np.hstack([part.values[name] for part in parts]) for name in parts[0].values},
+    )
+    together = {
+        name: np.hstack([own.baselines[name] for own in folds]) for name in folds[0].baselines
+    }
+    tables = []
+    for number, fold in enumerate(folds, 1):
+        has_row = fold.series.stamps != ""
+        columns = {name: values[has_row] for name, values in fold.baselines.items()}
+        tables.append(fold.series.table().assign(fold=number, **columns))
+    return CrossValidation(series, station_scores(series, together)["withheld"], pd.concat(tables))

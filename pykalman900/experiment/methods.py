@@ -1,127 +1,63 @@
-"""From the [filter] section to a filter."""
+"""From the [filter] section to a filter, by the table of methods."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-import pykalman900 as pk
-from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.warnings import collecting, warn
 from pykalman900.covariances import CovarianceLike
-from pykalman900.experiment.outputs.workspace import Record
-from pykalman900.experiment.settings import FilterSettings
-from pykalman900.inflation import InflationLike
+from pykalman900.errors import IgnoredInputWarning
+from pykalman900.experiment.settings import PLAIN_OPTIONS, FilterSettings
+from pykalman900.filters.base import Filter
+from pykalman900.hooks import Model
+from pykalman900.inflation import RTPS, AdaptiveInflation, InflationLike
+from pykalman900.localization import Localization
+from pykalman900.observations import Observations
 
 _SMOOTHED_STEPS = 6
 
 
-class FilterAndFreeRun:
-    """The state of an experiment, as a checkpoint holds it.
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What a model offers to any method. Each takes the parts that apply to it."""
 
-    A smoother's records wait in ``_waiting``, by step, until their estimate is final.
-    """
-
-    _filter: Any
-    _free: Array
-    _waiting: dict[int, Record]
-
-    def checkpoint(self) -> Archive:
-        archive = self._filter.to_archive()
-        for step, record in self._waiting.items():
-            for name, value in record.items():
-                archive.arrays[f"waiting {step} {name}"] = np.asarray(value)
-        archive.arrays["free_run"] = self._free
-        return archive
-
-    def can_restore(self, arrays: dict[str, Array]) -> bool:
-        return True
-
-    def restore(self, archive: Archive) -> None:
-        self._filter.load_archive(archive)
-        arrays = archive.arrays
-        self._free = np.array(arrays["free_run"])
-        for key, array in arrays.items():
-            if key.startswith("waiting "):
-                _, step, name = key.split()
-                self._waiting.setdefault(int(step), {})[name] = (
-                    np.array(array) if array.ndim else array.item()
-                )
-
-    def losses(self) -> list[str]:
-        """What the filter has warned of. A checkpoint holds it, so it covers the whole run."""
-        findings = self._filter.warnings_given
-        return [message for topic, message in findings.items() if topic != "minimum"]
-
-    def notes_on_bound(self) -> list[str]:
-        """Clean air and empty stores lie at zero by nature, so that bound gets only a note."""
-        if "minimum" not in self._filter.warnings_given:
-            return []
-        return [
-            f"{self._filter.raised[0]:,} values of members were lifted to zero, with their mean "
-            "kept where that was possible. Near zero the spread is narrower for that."
-        ]
-
-    def _correct(self, last_step: int, innovations: bool = False) -> None:
-        self._filter.correct(innovations=innovations)
-        if self._filter.step == last_step:
-            self._filter.finish()
-
-    def _released(self, last_step: int) -> Iterator[tuple[int, Record, Array, Array]]:
-        """Takes the records that are final off the queue. Each has its step, mean and variance."""
-        kf = self._filter
-        final = kf.final_step if kf.step < last_step else kf.step
-        if not (steps := [step for step in self._waiting if step <= final]):
-            return
-        estimates = kf.smoothed(steps[0], final)
-        for step in steps:
-            found = estimates[step - steps[0]]
-            converged = found.window is None or found.window.converged
-            yield (
-                step,
-                self._waiting.pop(step) | {"converged": converged},
-                found.mean,
-                found.variance,
-            )
+    model: Model
+    state: Array
+    covariance: CovarianceLike
+    weights: Array
+    localization: Localization | None = None
+    minimum: Array | None = None
 
 
 def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, int]:
-    """Defaults for the sizes that this method has."""
-    sizes = {}
-    if chosen.has_members:
+    """Return defaults for the sizes that this method has."""
+    options, sizes = chosen.row.options, {}
+    if "members" in options:
         sizes["members"] = chosen.members or max(members, chosen.modes or 0)
-    if chosen.method.startswith("rrsqrt"):
+    if "modes" in options:
         sizes["modes"] = min(modes, sizes.get("members", modes))
-    return sizes | {key: _SMOOTHED_STEPS for key in ("lag", "window") if key in chosen.own_keys}
+    return sizes | {key: _SMOOTHED_STEPS for key in ("lag", "window") if key in options}
 
 
 def new_filter(
-    chosen: FilterSettings,
-    problem: tuple[pk.Model, pk.Observations, Array, CovarianceLike],
-    weights: Array,
-    comm: Any,
-    **for_ensembles: Any,
-) -> Any:
-    options: dict[str, Any] = {"comm": comm}
-    if chosen.method.startswith("rrsqrt"):
-        options |= {"modes": chosen.modes, "weights": weights}
-    if chosen.has_members:
-        options |= {"members": chosen.members, "seed": chosen.seed, "rotate": bool(chosen.rotate)}
-        options |= {"inflation": _inflation(chosen), **for_ensembles}
-    options |= {
-        key: value for key in chosen.own_keys if (value := getattr(chosen, key)) is not None
-    }
-    name = next(name for name in pk.__all__ if name.lower() == chosen.method)
+    chosen: FilterSettings, problem: Problem, observations: Observations, comm: Any
+) -> Filter:
+    """Return the chosen method, with those options that its row lists."""
+    offered = {key: getattr(chosen, key) for key in (*PLAIN_OPTIONS, "seed", "rotate")}
+    offered |= {"inflation": _inflation(chosen), "weights": problem.weights}
+    offered |= {"localization": problem.localization, "minimum": problem.minimum}
+    options = {key: offered[key] for key in chosen.row.options if offered[key] is not None}
     with collecting() as said:
-        kf = getattr(pk, name)(*problem, **options)
+        kf: Filter = chosen.row.filter_class()(
+            problem.model, observations, problem.state, problem.covariance, **options, comm=comm
+        )
     for message in said:
         if not message.startswith("weights"):  # those are ours, and no key of the user's
-            warn(message, pk.IgnoredInputWarning)
+            warn(message, IgnoredInputWarning)
     return kf
 
 
-def _inflation(chosen: FilterSettings) -> InflationLike:
+def _inflation(chosen: FilterSettings) -> InflationLike | None:
     if isinstance(chosen.inflation, str):
-        return pk.AdaptiveInflation()
-    return pk.RTPS(chosen.relaxation) if chosen.relaxation else chosen.inflation or 1.0
+        return AdaptiveInflation()
+    return RTPS(chosen.relaxation) if chosen.relaxation else chosen.inflation

@@ -1,10 +1,8 @@
-"""Scores, the baselines that an analysis must beat, and the verdict in words."""
+"""Scores of the estimates and the baselines, and the verdict in words."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.diagnostics import coverage, crps
@@ -28,46 +26,51 @@ ESTIMATES = {
     "published": "Published simulation",
 }
 
+# The groups from the best evidence down, each with the start of its verdict.
+_EVIDENCE = {
+    "truth": "Against the twin's true surface field",
+    "cross_validation": "With each station withheld in turn",
+    "withheld": "At the withheld stations",
+    "used": (
+        "With no withheld readings, the analysis is not tested independently. At the stations in "
+        "use"
+    ),
+}
+_RIVALS = {
+    "analysis": {"free_run": "the free run", "inverse_distance": "interpolation"},
+    "forecast": {
+        "free_run": "the free run",
+        "persistence": "persistence",
+        "climatology": "climatology",
+        "published": "the published simulation",
+    },
+}
 
-def inverse_distance(readings: Array, distances: Array) -> Array:
-    """Means of (times, stations) with weights 1 / distance^2, for (stations, targets) in metres."""
-    weights = 1 / np.maximum(distances, 1.0) ** 2
-    total = ~np.isnan(readings) @ weights
-    return np.asarray(np.nan_to_num(readings) @ weights / np.where(total > 0, total, np.nan))
 
-
-def persistence(readings: Array, rows: Sequence[int] | Array, interval: int) -> Array:
-    """Each station's own latest reading at an earlier analysis time."""
-    phase = rows[0] % interval
-    earlier = pd.DataFrame(readings[phase::interval]).ffill().shift().to_numpy()
-    return np.asarray(earlier[np.asarray(rows) // interval])
-
-
-def station_scores(
-    series: StationSeries, baselines: dict[str, Array], first: int = 0
-) -> dict[str, Scores | None]:
+def station_scores(series: StationSeries, baselines: dict[str, Array]) -> dict[str, Scores | None]:
+    """Score every estimate at the withheld stations, and at those in use."""
     estimates = {name: series.values[name] for name in ("analysis", "forecast", "free_run")}
     estimates |= baselines
     observed = series.screened
-    observed[:first] = np.nan  # these times are a spin-up
-    groups = {
-        group: score_all({k: v[:, chosen] for k, v in estimates.items()}, observed[:, chosen])
-        for group, chosen in (("withheld", series.withheld), ("used", ~series.withheld))
-    }
-    # The uncertainty is scored where the estimate has not seen the reading.
-    for group, name, spread in (
-        ("withheld", "analysis", "spread"),
-        ("used", "forecast", "forecast_spread"),
+    observed[: series.unscored] = np.nan
+    groups = {}
+    # The uncertainty is scored for the estimate that has not seen the reading.
+    for group, chosen, unseen, spread in (
+        ("withheld", series.withheld, "analysis", "spread"),
+        ("used", ~series.withheld, "forecast", "forecast_spread"),
     ):
-        chosen = series.withheld == (group == "withheld")
+        own = {name: values[:, chosen] for name, values in estimates.items()}
+        scores = score_all(own, observed[:, chosen])
         expected = np.hypot(series.values[spread], series.values["error"])
-        cases = [values[:, chosen] for values in (observed, estimates[name], expected)]
-        if (scores := groups[group]) and not np.isnan(sum(cases)).all():
-            scores[name] |= {"coverage": coverage(*cases), "crps": crps(*cases)}
+        cases = [observed[:, chosen], own[unseen], expected[:, chosen]]
+        if scores and not np.isnan(sum(cases)).all():
+            scores[unseen] |= {"coverage": coverage(*cases), "crps": crps(*cases)}
+        groups[group] = scores
     return groups
 
 
 def score_all(estimates: dict[str, Array], observed: Array) -> Scores | None:
+    """Score each estimate, or return None if nothing was observed."""
     if np.isnan(observed).all():
         return None
     return {name: _score(estimate, observed) for name, estimate in estimates.items()}
@@ -78,16 +81,16 @@ def _score(estimate: Array, observed: Array) -> dict[str, Any]:
     estimate, observed = estimate[both], observed[both]
     if not both.any():
         return {"count": 0} | dict.fromkeys(["rmse", "mae", "bias", "correlation", "nse"])
-    varies = np.ptp(estimate) > 0 and np.ptp(observed) > 0
+    misfit = estimate - observed
+    mean_square = np.mean(misfit**2)
+    both_vary = np.ptp(estimate) > 0 and np.ptp(observed) > 0
     return {
         "count": len(observed),
-        "rmse": float(np.sqrt(np.mean((estimate - observed) ** 2))),
-        "mae": float(np.mean(np.abs(estimate - observed))),
-        "nse": float(1 - np.mean((estimate - observed) ** 2) / observed.var())
-        if np.ptp(observed)
-        else None,
-        "bias": float(np.mean(estimate - observed)),
-        "correlation": float(np.corrcoef(estimate, observed)[0, 1]) if varies else None,
+        "rmse": float(np.sqrt(mean_square)),
+        "mae": float(np.mean(np.abs(misfit))),
+        "nse": float(1 - mean_square / observed.var()) if np.ptp(observed) else None,
+        "bias": float(np.mean(misfit)),
+        "correlation": float(np.corrcoef(estimate, observed)[0, 1]) if both_vary else None,
     }
 
 
@@ -100,38 +103,20 @@ def figure(value: float | None) -> str:
 
 def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
     """One sentence on the best evidence that the filter did not see."""
-    if scores := groups.get("truth"):
-        subject, ours = (
-            f"Against the twin's true surface field, the {variable} analysis",
-            "analysis",
-        )
-    elif scores := groups.get("cross_validation"):
-        subject, ours = f"With each station withheld in turn, the {variable} analysis", "analysis"
-    elif scores := groups["withheld"]:
-        subject, ours = f"At the withheld stations, the {variable} analysis", "analysis"
-    else:
-        scores, ours = groups["used"] or {}, "forecast"
-        subject = (
-            "With no withheld readings, the analysis is not tested independently. At the "
-            f"stations in use, the {variable} forecast"
-        )
+    group = next((name for name in _EVIDENCE if groups.get(name)), "used")
+    scores = groups[group]
+    ours = "forecast" if group == "used" else "analysis"
     if not scores:
         return f"No reading of {variable} falls in the period."
-    if (rmse := scores[ours]["rmse"]) is None:
+    rmse = scores[ours]["rmse"]
+    if rmse is None:
         return f"No reading of {variable} can be compared with an estimate."
-    rivals = {"free_run": "the free run"}
-    if ours == "analysis":
-        rivals["inverse_distance"] = "interpolation"
-    else:
-        rivals |= {
-            "persistence": "persistence",
-            "climatology": "climatology",
-            "published": "the published simulation",
-        }
     comparisons = []
-    for key, name in rivals.items():
-        if (theirs := scores.get(key, {}).get("rmse")) is not None:
+    for key, name in _RIVALS[ours].items():
+        theirs = scores.get(key, {}).get("rmse")
+        if theirs is not None:
             comparisons.append(_compared(rmse, theirs, name))
+    subject = f"{_EVIDENCE[group]}, the {variable} {ours}"
     sentence = f"{subject} has an RMSE of {figure(rmse)} {unit}".rstrip()
     if len(comparisons) > 2:
         comparisons = [", ".join(comparisons[:-1]), comparisons[-1]]

@@ -1,80 +1,53 @@
-"""The experiment file: its keys and their defaults."""
+"""What the experiment files of all kinds of model have in common."""
 
-import datetime
-from typing import Annotated, Any, Literal, TypeVar
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-)
+from pydantic import BeforeValidator, Field
 
-from pykalman900.io.options import Encoding, ReadingOptions, Section, listed
-from pykalman900.io.text import clean_name
+from pykalman900._runtime.warnings import warn_no_effect
+from pykalman900.io.options import Section
+from pykalman900.methods import METHODS, Method
 
 FORMAT_VERSION = 1
-_FileType = TypeVar("_FileType", bound="_File")
-
-
-def _in_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _moment(value: Any) -> Any:
-    if type(value) is datetime.date:
-        return datetime.datetime.combine(value, datetime.time())
-    if isinstance(value, str):
-        return datetime.datetime.fromisoformat(value.replace("Z", "+00:00"))
-    return value
-
+FileType = TypeVar("FileType", bound="ExperimentFile")
 
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=3)]
-Names = Annotated[list[Annotated[str, AfterValidator(clean_name)]], BeforeValidator(listed)]
-Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
-_Filter = Literal["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf", "etkf", "denkf"]
-_Smoother = Literal["rts", "enks", "var3d", "var4d", "en3dvar", "en4dvar", "henf", "hens"]
-Method = Annotated[Literal[_Filter, _Smoother], Lower]
-METHODS_OWN_KEYS = {
-    "lag": ("rts", "enks"),
-    "damping": ("enks",),
-    "window": ("var4d", "en4dvar", "hens"),
-    "update": ("enks", "en3dvar", "en4dvar", "henf", "hens"),
-    "iterations": ("var3d", "var4d", "en3dvar", "en4dvar", "henf", "hens"),
-}
-Texts = Annotated[list[str], BeforeValidator(listed)]
 Deviation = Annotated[float, Field(ge=0)]
-Moment = Annotated[datetime.datetime, BeforeValidator(_moment)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Seconds = Annotated[float, Field(ge=0)]
+Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+InList = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+if TYPE_CHECKING:
+    MethodName = str
+else:
+    _NAMES = tuple(name for name, method in METHODS.items() if method.in_experiments)
+    MethodName = Annotated[Literal[_NAMES], Lower]
+
+# The keys under [filter] that go to a method as they are, if the table of methods lists them.
+PLAIN_OPTIONS = ("lag", "damping", "window", "update", "iterations", "modes", "members")
 
 
-class SourceSettings(Section):
-    files: Annotated[Texts, Field(min_length=1)]
-    withhold: Names = []
-    synthetic: bool = False
-    encoding: Encoding | None = None
+@dataclass(frozen=True)
+class UnusedKeys:
+    """Keys of one section that the file's other keys leave with no effect."""
 
-
-class ObservationSettings(ReadingOptions, SourceSettings):
-    stations: str | None = None
-    variables: Annotated[Names, Field(min_length=1)]
-    quality_control: bool = True
-    reference_temperature: Annotated[float, Field(ge=250, le=320)] | None = None  # K
-    folds: Annotated[list[Annotated[Names, Field(min_length=1)]], Field(min_length=2)] | None = None
-
-
-class PeriodSettings(Section):
-    start: Moment | None = None
-    days: Annotated[float, Field(gt=0, le=36_600)] | None = None
-    spin_up_days: Annotated[float, Field(ge=0, le=366)] = 3
+    section: str
+    keys: list[str]
+    reason: str
 
 
 class FilterSettings(Section):
-    method: Method = "rrsqrtkf"
+    """[filter], for a model that any method can run."""
+
+    method: MethodName = "rrsqrtkf"
     modes: Annotated[int, Field(ge=1, le=5000)] | None = None
     members: Annotated[int, Field(ge=2, le=5000)] | None = None
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 900
+    seed: Seed = 900
     precision: Annotated[Literal["single", "double"], Lower] = "double"
-    checkpoint_seconds: Annotated[float, Field(ge=0)] = 10
+    checkpoint_seconds: Seconds = 10
     inflation: Annotated[float, Field(gt=0, le=10)] | Literal["adaptive"] | None = None
     relaxation: Annotated[float, Field(ge=0, le=1)] | None = None
     rotate: bool | None = None
@@ -85,79 +58,64 @@ class FilterSettings(Section):
     iterations: Annotated[int, Field(ge=1, le=10_000)] | None = None
 
     @property
-    def has_members(self) -> bool:
-        return self.method not in ("ekf", "rrsqrtkf", "rts", "var3d", "var4d")
+    def row(self) -> Method:
+        """The method's row in the table of methods."""
+        return METHODS[self.method]
 
     @property
-    def has_matrix(self) -> bool:
-        return self.method in ("ekf", "rts")
+    def dtype(self) -> str:
+        """The precision, as NumPy spells it."""
+        return "float32" if self.precision == "single" else "float64"
 
-    @property
-    def is_static(self) -> bool:
-        """Whether one covariance stands for the error of every forecast."""
-        return self.method in ("var3d", "var4d")
+    def conflict(self) -> str | None:
+        """Say what in this section cannot go together, if anything."""
+        if self.inflation and self.relaxation:
+            return "set inflation or relaxation under [filter], but not both."
+        reaches = [key for key in type(self).model_fields if key.startswith("localization")]
+        for key in ("inflation", "relaxation", "rotate", *reaches):
+            if getattr(self, key) and self.row.holds != "members":
+                return f'{key} under [filter] needs an ensemble method, such as "etkf".'
+        has_both = {"modes", "members"} <= set(self.row.options)
+        if has_both and self.members and (self.modes or 0) > self.members:
+            return "modes under [filter] cannot exceed members."
+        return None
 
-    @property
-    def own_keys(self) -> list[str]:
-        """The keys that this method has and others lack. They have no effect on those."""
-        return [key for key, methods in METHODS_OWN_KEYS.items() if self.method in methods]
-
-
-class TransportFilterSettings(FilterSettings):
-    interval_hours: Annotated[int, Field(ge=1, le=8784)] = 1
-    localization_km: Positive | None = None
-    localization_height_m: Positive | None = None
-
-
-class ModelSettings(Section):
-    kind: Annotated[Literal["transport", "blackbox", "runoff", "rainfall"], Lower] = "transport"
-    centre_latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
-    centre_longitude: Annotated[float, Field(ge=-180, le=360)] | None = None
-    cell_km: Annotated[float, Field(ge=0.05, le=500)] | None = None
-    nx: Annotated[int, Field(ge=2, le=2000)] | None = None
-    ny: Annotated[int, Field(ge=2, le=2000)] | None = None
-    layers: Annotated[int, Field(ge=1, le=200)] | None = None
-    top_m: Annotated[float, Field(ge=50, le=20_000)] = 2000
-    wind_speed: Annotated[float, Field(ge=0, le=60)] | None = None
-    wind_direction: Annotated[float, Field(ge=0, le=360)] | None = None
-    horizontal_diffusivity: Annotated[float, Field(ge=0, le=1e6)] | None = None
-    night_mixing_m: Positive = 150
-    day_mixing_m: Positive = 1000
-    emission: Annotated[float, Field(ge=0)] | None = None
-    inflow: Annotated[float, Field(ge=0)] | None = None
-    upwind_km: Annotated[float, Field(ge=0, le=10_000)] | None = None
-    chemistry: bool | None = None
-    daily_correction: bool = True
-    wind_file: str | None = None
-    emission_file: str | None = None
+    def unused_keys(self) -> Iterator[UnusedKeys]:
+        """Yield the keys that this method lacks."""
+        lacking = [key for key in PLAIN_OPTIONS if key not in self.row.options]
+        yield UnusedKeys("filter", lacking, f'the method "{self.method}" has none')
+        if self.row.holds == "background":
+            reason = f'the method "{self.method}" takes initial for the error of every forecast'
+            yield UnusedKeys("errors", ["model"], reason)
 
 
-class ErrorSettings(Section):
-    observation: Annotated[float, Field(gt=0, le=3)] | None = None
-    model: Share | None = None
-    initial: Share = 1.0
-    emission: Share = 0.5
-    inflow: Share | None = None
-    length_km: Positive | None = None
-    emission_memory_hours: Positive = 48
-    inflow_memory_hours: Positive = 48
-    local_share: Annotated[float, Field(ge=0, le=0.99)] | None = None
-    local_memory_hours: Positive | None = None
-    relative_to: Annotated[Literal["forecast", "value"], Lower] = "forecast"
+class DailyFilterSettings(Section):
+    """[filter], for a daily model with an ensemble method of its own."""
+
+    members: Annotated[int, Field(ge=5, le=5000)] = 100
+    seed: Seed = 900
+    checkpoint_seconds: Seconds = 10
+    joint: bool = False
 
 
-class ForecastSettings(Section):
-    hours: Annotated[int, Field(ge=1, le=720)] = 24
-    start: Annotated[list[Moment], BeforeValidator(_in_list), Field(min_length=1)] | None = None
+class ThresholdSettings(Section):
+    """[forecast]. Each kind adds how far ahead it goes, and how its starts are given."""
+
     threshold: float | dict[str, float] | None = None
-    wind: Annotated[Literal["measured", "last_day"], Lower] = "measured"
 
 
-class _File(Section):
+class ExperimentFile(Section):
+    """A whole file. Each kind of model has a subclass with its own sections."""
+
     format_version: Literal[1] = 1
+    if TYPE_CHECKING:
+        model: Any
+        observations: Any
+        filter: Any
+        forecast: Any
 
-    def completed(self: _FileType, **sections: dict[str, Any]) -> _FileType:
-        """These settings, with the given values for the keys that are still None."""
+    def completed(self: FileType, **sections: dict[str, Any]) -> FileType:
+        """Return these settings, with the given values for the keys that are still None."""
         changes = {}
         for name, values in sections.items():
             section = getattr(self, name)
@@ -165,175 +123,18 @@ class _File(Section):
             changes[name] = section.model_copy(update=unset)
         return self.model_copy(update=changes)
 
+    def conflict(self) -> str | None:
+        """Say what in this file cannot go together, if anything."""
+        return None
 
-class Settings(_File):
-    """For the transport model. Keys that are None are worked out from the data."""
+    def unused_keys(self) -> Iterator[UnusedKeys]:
+        """Yield the keys that would have no effect, whether they are set or not."""
+        yield from ()
 
-    observations: ObservationSettings
-    period: PeriodSettings = PeriodSettings()
-    filter: TransportFilterSettings = TransportFilterSettings()
-    model: ModelSettings = ModelSettings()
-    errors: ErrorSettings = ErrorSettings()
-    forecast: ForecastSettings | None = None
-
-
-class RestartSettings(Section):
-    """The arguments of ``Restart``, which checks them further."""
-
-    path: str
-    format: Annotated[str, Lower] = "netcdf"
-    variables: Texts = []
-    name: str = "state"
-    shape: list[int] | None = None
-    dtype: str = "f8"
-    record: int = 1
-    offset: int = 0
-    fill_value: float | None = None
-    number_format: str | None = None
-    output: str | None = None
-
-
-class ExecutableSettings(Section):
-    kind: Annotated[Literal["blackbox"], Lower]
-    command: Annotated[list[str], Field(min_length=1)]
-    template: str
-    restart: Annotated[list[RestartSettings], Field(min_length=1)]
-    fill: Texts = []
-    retries: Annotated[int, Field(ge=0)] = 1
-    timeout_seconds: Positive | None = None
-    on_failure: Literal["stop", "drop"] = "stop"
-    workers: Annotated[int, Field(ge=1)] | None = None
-    dask_scheduler: str | None = None
-    workdir: str | None = None
-
-
-class StepSettings(Section):
-    steps: Annotated[int, Field(ge=1, le=10**8)] | None = None
-    start: Moment | None = None
-    step_seconds: Positive | None = None
-
-
-class EnsembleFilterSettings(FilterSettings):
-    method: Method = "enkf"
-    localization_cells: Positive | None = None
-
-
-class FieldErrorSettings(Section):
-    initial: Deviation | dict[str, Deviation]
-    model: Deviation | dict[str, Deviation] = 0.0
-    observation: Deviation | None = None
-    length_cells: Annotated[float, Field(ge=0, le=10_000)] = 0
-
-
-class SiteSettings(SourceSettings):
-    quality_control: bool | None = None  # None is true, and is what older checkpoints hold
-
-
-class BlackBoxSettings(_File):
-    model: ExecutableSettings
-    observations: SiteSettings
-    period: StepSettings = StepSettings()
-    filter: EnsembleFilterSettings = EnsembleFilterSettings()
-    errors: FieldErrorSettings
-
-
-class DaySettings(Section):
-    start: Moment | None = None
-    days: Annotated[float, Field(gt=0, le=10**6)] | None = None
-
-
-class RunoffPeriodSettings(DaySettings):
-    spin_up_days: Annotated[int, Field(ge=0)] | None = None
-
-
-class BasinSettings(Section):
-    kind: Annotated[Literal["runoff"], Lower]
-    forcing: str
-    raster: str | None = None
-    rasters: Texts | None = None
-    bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
-
-
-class FlowSettings(ReadingOptions, SourceSettings):
-    files: Texts = []
-    stations: str | None = None
-    variables: Annotated[
-        list[Annotated[Literal["flow", "snow"], Lower]],
-        BeforeValidator(listed),
-        Field(min_length=1),
-    ] = ["flow"]
-    zeros: Literal["auto", "missing", "values"] = "auto"
-
-
-class _DailyFilterSettings(Section):
-    members: Annotated[int, Field(ge=5, le=5000)] = 100
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 900
-    checkpoint_seconds: Annotated[float, Field(ge=0)] = 10
-    joint: bool = False
-
-
-class DualSettings(_DailyFilterSettings):
-    method: Annotated[Literal["dualenkf"], Lower] = "dualenkf"
-    shrinkage: Annotated[float, Field(ge=0, le=1)] = 0.99
-    evolution: Annotated[Literal["plain", "window", "hierarchical"], Lower] = "plain"
-    window: Annotated[int, Field(ge=1, le=10_000)] = 10
-    least_spread: Annotated[float, Field(ge=0, le=1)] = 0.08
-    localization_km: Positive | None = None
-
-
-class RunoffErrorSettings(Section):
-    observation: Annotated[float, Field(gt=0, le=3)] = 0.05
-    precipitation: Share = 0.45
-    evaporation: Share = 0.1
-    temperature: Annotated[float, Field(ge=0, le=20)] = 1.5
-    routing: Share = 0.12
-
-
-class RunoffSettings(_File):
-    model: BasinSettings
-    observations: FlowSettings = FlowSettings()
-    period: RunoffPeriodSettings = RunoffPeriodSettings()
-    filter: DualSettings = DualSettings()
-    errors: RunoffErrorSettings = RunoffErrorSettings()
-
-
-class RainModelSettings(Section):
-    kind: Annotated[Literal["rainfall"], Lower]
-
-
-class RainGaugeSettings(ReadingOptions, SourceSettings):
-    stations: str
-    variables: Annotated[Names, Field(min_length=1, max_length=1)] = ["precipitation"]
-
-
-class RainFilterSettings(_DailyFilterSettings):
-    method: Annotated[Literal["penkf"], Lower] = "penkf"
-
-
-class RainErrorSettings(Section):
-    observation: Annotated[float, Field(ge=0.001, le=1000)] = 1.0
-    wetness: Share = 0.5
-    memory_days: Annotated[float, Field(ge=0.01, le=10_000)] = 5
-    length_km: Positive = 60
-
-
-class RainForecastSettings(Section):
-    threshold: Deviation = 1.0
-
-
-class RainfallSettings(_File):
-    model: RainModelSettings
-    observations: RainGaugeSettings
-    period: DaySettings = DaySettings()
-    filter: RainFilterSettings = RainFilterSettings()
-    errors: RainErrorSettings = RainErrorSettings()
-    forecast: RainForecastSettings = RainForecastSettings()
-
-
-Experiment = Settings | BlackBoxSettings | RunoffSettings | RainfallSettings
-KINDS: dict[str, type[Experiment]] = {
-    "transport": Settings,
-    "blackbox": BlackBoxSettings,
-    "runoff": RunoffSettings,
-    "rainfall": RainfallSettings,
-}
+    def warn_of_unused_keys(self) -> None:
+        """Name those that are set. One at its default is not, as a report's settings list all."""
+        for unused in self.unused_keys():
+            section = getattr(self, unused.section)
+            for key in unused.keys:
+                if getattr(section, key) != type(section).model_fields[key].default:
+                    warn_no_effect(f"{key} under [{unused.section}]", unused.reason)

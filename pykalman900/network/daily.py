@@ -7,12 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, InputError
-from pykalman900.experiment.outputs.series import StationSeries
-from pykalman900.experiment.settings import DaySettings
 from pykalman900.io.measurements import (
     KEY,
     place,
@@ -21,8 +18,9 @@ from pykalman900.io.measurements import (
     without_repeats,
 )
 from pykalman900.io.options import ReadingOptions
-from pykalman900.io.text import name_key
+from pykalman900.network.network import Network, each_at_every_station, every_row
 from pykalman900.network.screening import warn_if_constant
+from pykalman900.network.settings import DaySettings
 from pykalman900.network.strays import check_dates
 
 _DEPTHS = ("", "mm", "mm/day")
@@ -48,15 +46,14 @@ def read_days(
     options: ReadingOptions,
     period: DaySettings | None = None,
 ) -> Days:
-    """``period`` is given for the record that sets those ends of the run which it leaves open."""
+    """Read daily totals. ``period`` is given for the record that sets the ends it leaves open."""
     found = read_measurements(paths, needed, options, optional)
-    notes, readings = (
-        [*found.doubts, *found.notes],
-        without_repeats(found.readings, options.duplicates),
-    )
+    notes = [*found.doubts, *found.notes]
+    readings = without_repeats(found.readings, options.duplicates)
     readings = readings[readings["variable"].isin([*needed, *optional])]
     depths = readings["variable"] != "temperature"
-    if (other := depths & ~readings["unit"].isin(_DEPTHS)).any():
+    other = depths & ~readings["unit"].isin(_DEPTHS)
+    if other.any():
         first = readings[other].iloc[0]
         raise InputError(
             f"{place(first)}: {first['variable']} is in {first['unit']!r}. Convert it to "
@@ -68,19 +65,19 @@ def read_days(
     readings = without_impossible(readings, impossible, notes)
     _warn_of_unlikely(readings)
     readings = readings.assign(time=readings["time"].dt.normalize())
-    if (twice := readings.duplicated(KEY)).any():
+    twice = readings.duplicated(KEY)
+    if twice.any():
         raise InputError(
             f"{place(readings[twice].iloc[0])}: this is a second value for its day. Give daily "
             "totals."
         )
-    if absent := set(needed) - set(readings["variable"]):
+    absent = set(needed) - set(readings["variable"])
+    if absent:
         raise InputError(f"{paths[0]}: every value of {min(absent)} is missing.")
     if period is not None:
         check_dates(readings, notes, from_first=period.start is None, to_last=period.days is None)
-    every, stations = (
-        pd.date_range(readings["time"].min(), readings["time"].max()),
-        readings["station"].unique(),
-    )
+    every = pd.date_range(readings["time"].min(), readings["time"].max())
+    stations = readings["station"].unique()
     require_memory(
         8 * len(every) * len(stations), "this record", "its days", "Use fewer stations.", 30
     )
@@ -97,7 +94,8 @@ def _warn_of_unlikely(readings: pd.DataFrame) -> None:
     """What is used as it is, though it is hard to believe."""
     for name, own in readings.groupby("variable"):
         limit = _UNLIKELY.get(str(name), _UNLIKELY_DAY)
-        if len(above := own[own["value"] > limit]):
+        above = own[own["value"] > limit]
+        if len(above):
             warn(
                 f"{len(above):,} readings of {name} are above {limit:,g} mm, and were used. The "
                 f"first is {above['value'].iat[0]:g}, in {place(above.iloc[0])}. If they are not "
@@ -107,6 +105,7 @@ def _warn_of_unlikely(readings: pd.DataFrame) -> None:
 
 
 def period_of(period: DaySettings, record: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Return the days of the period, which by default is the whole record."""
     start = (
         record[0]
         if period.start is None
@@ -121,27 +120,26 @@ def period_of(period: DaySettings, record: pd.DatetimeIndex) -> pd.DatetimeIndex
     return pd.date_range(start, periods=days)
 
 
-def withheld_among(names: list[str], stations: list[str]) -> Array:
-    keys = [name_key(station) for station in stations]
-    if unknown := [name for name in names if name_key(name) not in keys]:
-        raise InputError(f"withhold: there is no station {unknown[0]!r}.")
-    if (withheld := np.isin(keys, [name_key(name) for name in names])).all():
+def daily_network(
+    tables: dict[str, pd.DataFrame],
+    units: dict[str, str],
+    period: pd.DatetimeIndex,
+    withhold: list[str],
+) -> Network:
+    """Put tables with the same days and stations side by side. Those days hold the period."""
+    some_table = next(iter(tables.values()))
+    days, stations = some_table.index, [str(name) for name in some_table.columns]
+    first = days.get_loc(period[0])
+    as_read = np.hstack([table.to_numpy() for table in tables.values()])
+    network = Network(
+        **every_row(as_read, first, first + len(period)),
+        **each_at_every_station(list(tables), stations),
+        units={name: units[name] for name in tables},
+        stamps=np.array(days.strftime("%Y-%m-%dT00:00:00"), object),
+        least=0.0,
+    ).withholding(withhold)
+    if network.withheld.all():
         raise InputError("withhold leaves no station in use.")
-    return withheld
-
-
-def daily_series(
-    variable: str,
-    unit: str,
-    stations: list[str],
-    withheld: Array,
-    days: pd.DatetimeIndex,
-    values: dict[str, Array],
-) -> StationSeries:
-    warn_if_constant(variable, values["observed"])
-    stamps = np.repeat(
-        np.array(days.strftime("%Y-%m-%dT00:00:00"), object)[:, np.newaxis], len(stations), 1
-    )
-    flags = np.where(np.isnan(values["observed"]), "missing", "used")
-    values = values | {"flag": flags, "reason": np.full(flags.shape, "")}
-    return StationSeries(variable, unit, stations, withheld, stamps, values, 0.0)
+    for name in tables:
+        warn_if_constant(name, network.values(name)[network.first : network.end])
+    return network

@@ -39,12 +39,12 @@ def gross_winds(speeds: Array, first: int) -> Array:
     return np.asarray(~np.isnan(others) & (speeds > _GROSS_WIND * level))
 
 
-def gross_values(values: Array, in_use: Array, least_range: float) -> Array:
-    """Which values of any sign, of (steps, sites), lie a hundred ranges away from most in use.
+def gross_values(values: Array, reference: Array, least_range: float) -> Array:
+    """Which values of any sign lie a hundred ranges away from most of the reference values.
 
     ``least_range`` is what the errors and the model's own field allow for.
     """
-    known = values[:, in_use][~np.isnan(values[:, in_use])]
+    known = reference[~np.isnan(reference)]
     if not len(known):
         return np.zeros(values.shape, bool)
     low, high = np.quantile(known, 0.1, method="higher"), np.quantile(known, 0.9, method="lower")
@@ -66,7 +66,8 @@ def describe(
 
 def warn_if_constant(name: str, values: Array) -> None:
     """Equal readings are more often a wrong column than a measurement."""
-    if len(known := values[~np.isnan(values)]) > 1 and np.ptp(known) == 0:
+    known = values[~np.isnan(values)]
+    if len(known) > 1 and np.ptp(known) == 0:
         warn(
             f"Every reading of {name} is {known[0]:g}, so there is nothing to estimate, and "
             "the scores say nothing of skill. Check that the files hold the right column.",

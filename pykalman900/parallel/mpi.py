@@ -63,7 +63,8 @@ class MpiCommunicator(Communicator):
     """Two ranks or more."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm, self.rank, self.size, self.handle = comm, comm.rank, comm.size, comm.py2f()
+        self.comm: MPI.Intracomm = comm
+        self.rank, self.size, self.handle = comm.rank, comm.size, comm.py2f()
         self._all_have_met: threading.Event | None = None  # after a hook's exception
         self._longest_hook = 0.0  # seconds
         with self.together():
@@ -127,22 +128,22 @@ class MpiCommunicator(Communicator):
             flush=True,
         )
         if not all_have_met.wait(patience):
-            self._comm.Abort(1)
+            self.comm.Abort(1)
 
     def _has_too_many(self, pool: Any) -> bool:
         return self._threads is not None and pool.num_threads > self._threads
 
     def allgather(self, value: T) -> list[T]:
         self._roll_call()
-        return self._comm.allgather(value)
+        return self.comm.allgather(value)
 
     def gather(self, value: T) -> list[T]:
         self._roll_call()
-        return self._comm.gather(value) or []
+        return self.comm.gather(value) or []
 
     def broadcast(self, value: T, rank: int = 0) -> T:
         self._roll_call()
-        shared: T = self._comm.bcast(value, rank)
+        shared: T = self.comm.bcast(value, rank)
         return shared
 
     def concatenate(self, own: Array, counts: list[int]) -> Array:
@@ -150,18 +151,18 @@ class MpiCommunicator(Communicator):
         whole = np.empty((*own.shape[:-1], sum(counts)), own.dtype)
         self._roll_call()
         for line in np.ndindex(own.shape[:-1]):
-            self._comm.Allgatherv(own[line], (whole[line], counts))
+            self.comm.Allgatherv(own[line], (whole[line], counts))
         return whole
 
     def _roll_call(self, error: BaseException | None = None) -> None:
         """Raises the exception of the lowest rank that has one."""
         own, lowest = np.array([self.size if error is None else self.rank]), np.empty(1, int)
-        self._comm.Allreduce(own, lowest, MPI.MIN)
+        self.comm.Allreduce(own, lowest, MPI.MIN)
         if self._all_have_met is not None:
             self._all_have_met.set()
         if (culprit := int(lowest[0])) == self.size:
             return
-        forms = self._comm.bcast(None if error is None else _packed(error), culprit)
+        forms = self.comm.bcast(None if error is None else _packed(error), culprit)
         if error is None or culprit != self.rank:
             error = _unpacked(*forms)
             if hasattr(error, "add_note"):

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 from pykalman900.cli import main
+from pykalman900.experiment import journal
 from pykalman900.experiment import run as runner
-from pykalman900.experiment.outputs import workspace
 
 COMMAND = [Path(sys.executable).with_name("pykalman900"), "run"]
 EVERY_STEP = {"checkpoint_seconds": 0, "method": "enkf", "members": 20}
@@ -53,7 +53,7 @@ def interrupt(monkeypatch):
     """Runs a command, and interrupts it just before its fourth checkpoint."""
 
     def run(*arguments):
-        write, calls = workspace.write_archive, []
+        write, calls = journal.write_archive, []
 
         def interrupting(*given):
             calls.append(1)
@@ -62,7 +62,7 @@ def interrupt(monkeypatch):
             write(*given)
 
         with monkeypatch.context() as patch:
-            patch.setattr(workspace, "write_archive", interrupting)
+            patch.setattr(journal, "write_archive", interrupting)
             assert main(list(arguments)) == 130
 
     return run

@@ -7,7 +7,7 @@ import pytest
 from pykalman900._runtime import timing
 from pykalman900.applications.transport import tracer
 from pykalman900.cli import main
-from pykalman900.experiment import methods, run
+from pykalman900.experiment import cycle, run
 from pykalman900.experiment.report import figures
 from pykalman900.filters import feed
 
@@ -37,7 +37,7 @@ def test_each_moment_counts_once_and_for_its_own_part(town, capsys, monkeypatch,
     monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: sum(spent.values())))
     costs_a_second(tracer, "advance", "model")
     costs_a_second(feed, "screen", "observation")
-    costs_a_second(methods.FilterAndFreeRun, "_correct", "analysis")
+    costs_a_second(cycle.FilterCycle, "_correct", "analysis")
     costs_a_second(run, "write_report", "output")
     found = timings(capsys, town.write(filter={"method": method}))
     assert min(spent.values()) > 0

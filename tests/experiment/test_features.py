@@ -11,9 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pykalman900 as pk
-from pykalman900.applications.transport.application import measured_case, setting_of
 from pykalman900.cli import main
-from pykalman900.experiment.reading import read_settings
 
 ESTIMATES = ["forecast", "analysis", "spread", "free_run"]
 
@@ -185,8 +183,7 @@ def test_gridded_wind_is_linear_in_space_height_and_time(town):
         return 10 * (file.lat - 45) + file.height / 1000 + days
 
     gridded(town, u=(tilted, "m/s"), v=(lambda f: 5 * (f.lon - 7) + 0 * f.height, "m/s"))
-    path = town.write(model={"wind_file": "fields.nc"})
-    setting = setting_of(measured_case(path, read_settings(path)))
+    setting = town.application(model={"wind_file": "fields.nc"}).city
     grid, flow = setting.domain.grid, setting.weather.flow(setting.network.first + 8)
     north = setting.domain.projection(*grid.points(x_faces=True).T, inverse=True)[1]
     expected = 10 * (north - 45) + grid.z[:, None] / 1000 + 8.5 / 24

@@ -10,10 +10,7 @@ import xarray as xr
 from compliance_checker.runner import CheckSuite, ComplianceChecker
 from numpy.testing import assert_allclose
 
-from pykalman900.applications.transport.application import measured_case, setting_of
-from pykalman900.applications.transport.species import mixtures
 from pykalman900.cli import main
-from pykalman900.experiment.reading import read_settings
 from pykalman900.experiment.report import figures
 from pykalman900.models.transport import sun_height
 
@@ -57,42 +54,38 @@ def test_the_smoother_is_damped_unless_the_file_says_otherwise(town):
     assert not any("damping" in warning for warning in town.scores["warnings"])
 
 
-def case_of(town, **sections):
-    path = town.write(**sections)
-    return measured_case(path, read_settings(path))
-
-
 def test_a_reading_from_ten_to_eleven_has_the_sun_of_half_past_ten(town):
-    setting = setting_of(case_of(town))
+    setting = town.application().city
     row = setting.network.times.get_loc("2021-05-02T10:00")
     assert setting.weather.flow(row).sun == pytest.approx(sun_height(45.0, 122, 10.5))
 
 
 def test_quarters_of_an_hour_are_averaged_into_the_hour_that_holds_them(town):
-    expected, hourly = case_of(town).network.values["CO"], town.readings
+    expected, hourly = town.application().network.values("CO"), town.readings
     starts = pd.to_datetime(hourly["time"])
     town.readings = pd.concat(
         hourly.assign(time=(starts + pd.Timedelta(minutes=minutes)).astype(str))
         for minutes in (0, 15, 30, 45)
     )
-    assert_allclose(case_of(town).network.values["CO"], expected)
+    assert_allclose(town.application().network.values("CO"), expected)
 
 
 @pytest.mark.parametrize(("kelvin", "per_ppb"), [(None, 1.9954), (273.15, 2.1415), (298.15, 1.962)])
 def test_ozone_is_converted_at_the_reference_temperature(town, kelvin, per_ppb):
     town.readings = town.readings.replace({"CO": "O3"})
     town.readings.loc[town.readings["variable"] == "O3", "value"] /= 10
-    case, notes = (
-        case_of(town, observations={"variables": "O3", "reference_temperature": kelvin}),
-        [],
+    application = town.application(
+        observations={"variables": "O3", "reference_temperature": kelvin}
     )
-    assert mixtures(case.network, case.settings, notes)[0].scales == [pytest.approx(per_ppb, 1e-4)]
+    group = application.system(application.network, is_fold=True).group
+    assert group.scales == [pytest.approx(per_ppb, 1e-4)]
+    notes = application.notes
     assert any("reference_temperature" in note for note in notes) == (kelvin is None)
 
 
 def test_an_ozone_run_notes_the_dioxide_that_it_leaves_out(town):
     town.readings = town.readings.replace({"CO": "O3", "wind_direction": "NO2"})
-    notes = case_of(town, observations={"variables": "O3"}).network.notes
+    notes = town.application(observations={"variables": "O3"}).network.notes
     assert any("also have NO2, which the run does not use" in note for note in notes)
 
 

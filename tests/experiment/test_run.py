@@ -12,11 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pykalman900 as pk
-from pykalman900.applications.transport.application import measured_case, setting_of
-from pykalman900.applications.transport.species import Mixture
-from pykalman900.applications.transport.system import Cycle
 from pykalman900.cli import main
-from pykalman900.experiment.reading import read_settings
 
 ESTIMATES = ["forecast", "analysis", "spread", "free_run"]
 
@@ -170,11 +166,10 @@ def test_a_smoother_gives_a_reanalysis_in_the_same_outputs(town, method):
 
 
 def test_the_tracers_tangent_follows_the_model(town):
-    path = town.write(model={"nx": 20, "ny": 22})
-    setting = setting_of(measured_case(path, read_settings(path)))
-    tracer = Cycle(setting, Mixture(["CO"], [0], [1.0], False))._tracer
+    application = town.application(model={"nx": 20, "ny": 22})
+    tracer = application.system(application.network, is_fold=False).tracer
     state = tracer.spun_up(6)
-    modes = tracer.initial_error(state)._modes
+    modes = tracer.initial_error(state).modes
     change = tracer.step(0, state + 1e-6 * modes) - tracer.step(0, state - 1e-6 * modes)
     misfit = np.linalg.norm(tracer.tangent(0, state, modes.copy()) - change / 2e-6, axis=1)
     hooks = pk.Model(tracer.step, tangent=tracer.tangent, adjoint=tracer.adjoint, vectorized=True)

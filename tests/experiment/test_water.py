@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from pykalman900.applications.runoff import application as runoff
+from pykalman900.applications.runoff.system import RunoffSystem
 from pykalman900.cli import main
 from pykalman900.experiment.report import figures
 
@@ -35,17 +35,17 @@ def basin(model="", observations="", rest=SHORT):
 
 
 def test_a_broken_runoff_run_resumes_to_the_same_end(monkeypatch):
-    text, day = basin(rest=SHORT + "checkpoint_seconds = 0\n"), runoff.RunoffCycle._day
+    text, day = basin(rest=SHORT + "checkpoint_seconds = 0\n"), RunoffSystem.advance_free_run
     run(text)
     whole = Path("output/series.csv").read_text()
 
-    def breaking(self):
-        if self._filter.step == 70:
+    def breaking(self, step):
+        if step == 70:
             raise KeyboardInterrupt
-        return day(self)
+        return day(self, step)
 
     with monkeypatch.context() as patch:
-        patch.setattr(runoff.RunoffCycle, "_day", breaking)
+        patch.setattr(RunoffSystem, "advance_free_run", breaking)
         run(text, "--output", "broken", code=130)
     run(text, "--output", "broken", "--resume")
     assert Path("broken/series.csv").read_text() == whole

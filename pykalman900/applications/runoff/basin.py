@@ -9,14 +9,16 @@ import pandas as pd
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import OBSERVATION
 from pykalman900._runtime.warnings import warn
+from pykalman900.applications.runoff.settings import RunoffSettings
 from pykalman900.errors import IgnoredInputWarning, InputError
-from pykalman900.experiment.settings import RunoffSettings
 from pykalman900.io.measurements import matching_files
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.tables import read_table
 from pykalman900.io.text import name_key
-from pykalman900.network.daily import period_of, read_days, withheld_among
+from pykalman900.network.daily import Days, daily_network, period_of, read_days
+from pykalman900.network.network import Network
 
+UNITS = {"flow": "mm/day", "snow": "mm"}
 _LAPSE_RATE = 0.0065  # degrees a metre
 _MOST_CELLS = 100_000
 _MOST_MELT = 200.0  # mm a day
@@ -24,35 +26,54 @@ _MOST_MELT = 200.0  # mm a day
 
 @dataclass(frozen=True, eq=False)
 class Basin:
+    """The days are the period's, and then those of a forecast as far as the forcing has them."""
+
     cells: pd.DataFrame  # x and y in km, downstream, and elevation over the mean in m
     days: pd.DatetimeIndex
     weather: dict[str, Array]  # (days), or (days, cells)
-    stations: list[str]
+    network: Network
     station_cells: Array
-    withheld: Array
-    readings: dict[str, Array]  # (days, stations)
     published: Array | None  # a simulation of the flow that came with the readings
     notes: list[str]
 
 
 @OBSERVATION
 def load_basin(settings: RunoffSettings, folder: Path) -> Basin:
-    source, path = settings.observations, folder / settings.model.forcing
+    """Read the forcing, the raster and the gauges."""
+    source = settings.observations
     plain = ReadingOptions(
         encoding=source.encoding, day_first=source.day_first, decimal=source.decimal
     )
-    forcing = read_days(
-        matching_files([settings.model.forcing], folder),
-        ["precipitation", "evaporation"],
-        ["temperature"],
-        plain,
-        settings.period,
-    )
-    days, notes, weather = (
-        period_of(settings.period, forcing.tables["precipitation"].index),
-        forcing.notes,
-        {},
-    )
+    paths = matching_files([settings.model.forcing], folder)
+    needed = ["precipitation", "evaporation"]
+    forcing = read_days(paths, needed, ["temperature"], plain, settings.period)
+    record = forcing.tables["precipitation"].index
+    period = period_of(settings.period, record)
+    ahead = settings.forecast.days if settings.forecast else 0
+    days = record[record >= period[0]][: len(period) + ahead]
+    cells = _cells(settings, folder)
+    weather = _weather(forcing, days, cells, folder / settings.model.forcing)
+
+    patterns = source.files or [settings.model.forcing]
+    paths = matching_files(patterns, folder, folder / (source.stations or ""))
+    gauges = read_days(paths, list(source.variables), ["published_flow"], source)
+    notes, tables = [*forcing.notes, *gauges.notes], dict(gauges.tables)
+    if "flow" in tables and source.zeros != "values":
+        tables["flow"] = _without_false_zeros(tables["flow"], source.zeros, notes)
+    tables = {name: table.reindex(days) for name, table in tables.items()}
+    if "flow" in tables:
+        tables["flow"] = _without_flow_from_nowhere(tables["flow"], weather["precipitation"])
+    published = tables.pop("published_flow").to_numpy() if "published_flow" in tables else None
+    network = daily_network(tables, UNITS, period, source.withhold)
+    network.require_readings("Check [period].")
+    station_cells = _station_cells(settings, folder, network.station_names, cells)
+    return Basin(cells, days, weather, network, station_cells, published, notes)
+
+
+def _weather(
+    forcing: Days, days: pd.DatetimeIndex, cells: pd.DataFrame, path: Path
+) -> dict[str, Array]:
+    weather = {}
     for name, table in forcing.tables.items():
         if table.shape[1] > 1:
             raise InputError(f"{path} has several stations. Give one series for the whole basin.")
@@ -60,46 +81,24 @@ def load_basin(settings: RunoffSettings, folder: Path) -> Basin:
         if values.isna().any():
             raise InputError(
                 f"{path} has no {name} for {values.isna().idxmax():%Y-%m-%d}. The forcing can "
-                f"have no gap. {' '.join(notes)}".rstrip()
+                f"have no gap. {' '.join(forcing.notes)}".rstrip()
             )
         weather[name] = values.to_numpy()
-    cells = _cells(settings, folder)
     if "temperature" in weather:
         if weather["temperature"].max() > 65:
             raise InputError(f"{path}: temperature must be in degrees Celsius, not kelvin.")
         if len(cells) > 1:
-            weather["temperature"] = (
-                weather["temperature"][:, np.newaxis] - _LAPSE_RATE * cells["elevation"].to_numpy()
-            )
-
-    paths = matching_files(
-        source.files or [settings.model.forcing], folder, folder / (source.stations or "")
-    )
-    gauges = read_days(paths, list(source.variables), ["published_flow"], source)
-    notes += gauges.notes
-    stations = [str(name) for name in next(iter(gauges.tables.values())).columns]
-    if "flow" in gauges.tables and source.zeros != "values":
-        gauges.tables["flow"] = _without_false_zeros(gauges.tables["flow"], source.zeros, notes)
-    tables = {name: table.reindex(days).to_numpy() for name, table in gauges.tables.items()}
-    if "flow" in tables:
-        tables["flow"] = _without_flow_from_nowhere(tables["flow"], weather, days)
-    published, withheld = (
-        tables.pop("published_flow", None),
-        withheld_among(source.withhold, stations),
-    )
-    if all(np.isnan(table[:, ~withheld]).all() for table in tables.values()):
-        raise InputError("no station in use has a reading in the period. Check [period].")
-    at = _station_cells(settings, folder, stations, cells)
-    return Basin(
-        cells, days, weather, stations, at, withheld, tables, published, list(dict.fromkeys(notes))
-    )
+            cooling = _LAPSE_RATE * cells["elevation"].to_numpy()
+            weather["temperature"] = weather["temperature"][:, np.newaxis] - cooling
+    return weather
 
 
 def _without_false_zeros(flow: pd.DataFrame, rule: str, notes: list[str]) -> pd.DataFrame:
     """A river dries up slowly. Zeros right after a flow above its lowest tenth are gaps."""
     running = flow.where(flow > 0)
     gaps = (flow == 0) & ((running.ffill() > running.quantile(0.1)) | (rule == "missing"))
-    if count := int(gaps.sum(axis=None)):
+    count = int(gaps.sum(axis=None))
+    if count:
         notes.append(
             f"{count:,} flows of zero were taken as gaps, the first on "
             f"{gaps.any(axis=1).idxmax():%Y-%m-%d}. "
@@ -108,21 +107,19 @@ def _without_false_zeros(flow: pd.DataFrame, rule: str, notes: list[str]) -> pd.
     return flow.mask(gaps)
 
 
-def _without_flow_from_nowhere(
-    flow: Array, weather: dict[str, Array], days: pd.DatetimeIndex
-) -> Array:
+def _without_flow_from_nowhere(flow: pd.DataFrame, precipitation: Array) -> pd.DataFrame:
     """A day's flow cannot exceed the rain of the month before, and the fastest melt."""
-    supply = pd.Series(weather["precipitation"]).rolling(30, 1).sum().to_numpy() + _MOST_MELT
-    if not (impossible := flow > supply[:, np.newaxis]).any():
-        return flow
-    day, gauge = np.argwhere(impossible)[0]
-    warn(
-        f"{impossible.sum():,} flows were set aside, since the rain and snow cannot supply them. "
-        f"The first is {flow[day, gauge]:g} mm on {days[day]:%Y-%m-%d}. Check that flows are in "
-        "mm/day over the basin.",
-        IgnoredInputWarning,
-    )
-    return np.where(impossible, np.nan, flow)
+    supply = pd.Series(precipitation).rolling(30, 1).sum().to_numpy() + _MOST_MELT
+    impossible = flow.to_numpy() > supply[:, np.newaxis]
+    if impossible.any():
+        day, gauge = np.argwhere(impossible)[0]
+        warn(
+            f"{impossible.sum():,} flows were set aside, since the rain and snow cannot supply "
+            f"them. The first is {flow.iat[day, gauge]:g} mm on {flow.index[day]:%Y-%m-%d}. Check "
+            "that flows are in mm/day over the basin.",
+            IgnoredInputWarning,
+        )
+    return flow.mask(impossible)
 
 
 def _cells(settings: RunoffSettings, folder: Path) -> pd.DataFrame:
@@ -139,11 +136,13 @@ def _cells(settings: RunoffSettings, folder: Path) -> pd.DataFrame:
         table.refuse(names.duplicated(), "cell", "is listed twice.")
     cells = pd.DataFrame({"elevation": 0.0}, names.to_numpy())
     for column in {"x", "y", "elevation"} & set(table.cells):
-        cells[column] = values = table.numbers(column)
+        values = table.numbers(column)
+        cells[column] = values
         if np.isnan(values).any():
             table.refuse(pd.Series(np.isnan(values), names.index), column, "is missing.")
     below = table.cells["downstream"].map(name_key)
-    if (lost := (below != "") & ~below.isin(names)).any():
+    lost = (below != "") & ~below.isin(names)
+    if lost.any():
         table.refuse(lost, "downstream", "is not a cell. Leave it empty at an outlet.")
     return cells.assign(
         downstream=cells.index.get_indexer(below),
@@ -160,14 +159,15 @@ def _station_cells(
     if source.stations is None or len(cells) == 1:
         raise InputError(
             f"there are {len(stations)} gauges and {len(outlets)} outlets. Set raster under "
-            "[model], "
-            "and stations under [observations] to a file with the columns station and cell."
+            "[model], and stations under [observations] to a file with the columns station "
+            "and cell."
         )
     table = read_table(folder / source.stations, [("station", "cell")], (), source.encoding)
     at = pd.Series(cells.index.get_indexer(table.names("cell").map(name_key)), table.cells.index)
     if (at < 0).any():
         table.refuse(at < 0, "cell", "is not in the raster.")
     listed = dict(zip(table.names("station").map(name_key), at, strict=True))
-    if absent := [name for name in stations if name_key(name) not in listed]:
+    absent = [name for name in stations if name_key(name) not in listed]
+    if absent:
         raise InputError(f"station {absent[0]!r} is not in {table.path}.")
     return np.array([listed[name_key(name)] for name in stations])

@@ -8,17 +8,19 @@ import pandas as pd
 import pyproj
 
 from pykalman900._runtime.arrays import Array
+from pykalman900.applications.transport import constants
+from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.errors import InputError
-from pykalman900.experiment.settings import Settings
 from pykalman900.models.grid import Grid, stretched_layers
 
 _WIDEST = 3.0e6  # m; beyond it, one flat grid distorts too much
 _MOST_CELLS = 20_000_000
-_LEAST_MARGIN = 5000.0  # m
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
+    """The grid, its map projection, and the stations on it."""
+
     grid: Grid
     projection: pyproj.Proj
     centre_latitude: float
@@ -27,11 +29,14 @@ class Domain:
 
     @property
     def width(self) -> float:
+        """The longer side, in metres."""
         return max(self.grid.nx, self.grid.ny) * self.grid.spacing
 
 
-def choose_domain(settings: Settings, stations: pd.DataFrame) -> tuple[Domain, Settings]:
-    """The domain, and the settings with its grid filled in."""
+def choose_domain(
+    settings: TransportSettings, stations: pd.DataFrame
+) -> tuple[Domain, TransportSettings]:
+    """Return the domain, and the settings with its grid filled in."""
     model = settings.model
     longitudes, latitudes = stations["longitude"].to_numpy(), stations["latitude"].to_numpy()
     if model.centre_latitude is None or model.centre_longitude is None:
@@ -50,13 +55,15 @@ def choose_domain(settings: Settings, stations: pd.DataFrame) -> tuple[Domain, S
             f"{_WIDEST / 1000:,.0f} km. Check the position of {outlier!r} and the grid's centre."
         )
 
-    # The EKF's cost grows as the cube of the grid, so its default is coarse.
-    across, layers = (12, 4) if settings.filter.has_matrix else (16, 6)
-    extent = span + 2 * max(0.2 * span.max(), _LEAST_MARGIN)
+    across, layers = constants.CELLS_ACROSS, constants.LAYERS
+    if settings.filter.row.holds == "matrix":
+        across, layers = constants.CELLS_ACROSS_FOR_MATRIX, constants.LAYERS_FOR_MATRIX
+    extent = span + 2 * max(constants.MARGIN * span.max(), constants.LEAST_MARGIN_M)
     given = [
         length / cells for length, cells in zip(extent, (model.nx, model.ny), strict=True) if cells
     ]
-    cell_km = model.cell_km or float(f"{max(given, default=extent.max() / across) / 1000:.2g}")
+    usual_cell_km = max(given, default=extent.max() / across) / 1000
+    cell_km = model.cell_km or float(f"{usual_cell_km:.2g}")
     nx, ny = (
         cells or max(2, math.ceil(length / (1000 * cell_km)))
         for length, cells in zip(extent, (model.nx, model.ny), strict=True)
@@ -68,13 +75,15 @@ def choose_domain(settings: Settings, stations: pd.DataFrame) -> tuple[Domain, S
             "Raise cell_km under [model]."
         )
     grid = Grid(nx, ny, 1000 * cell_km, stretched_layers(layers, model.top_m))
-    if not (inside := grid.contains(points)).all():
+    inside = grid.contains(points)
+    if not inside.all():
         raise InputError(
             f"station {stations.index[inside.argmin()]!r} is outside the grid of {nx} x {ny} cells "
             f"of {cell_km:g} km. Raise nx, ny or cell_km under [model]."
         )
     chosen = {"centre_latitude": latitude, "centre_longitude": longitude, "cell_km": cell_km}
     chosen |= {"nx": nx, "ny": ny, "layers": layers}
-    # It stands for the meandering that a few hourly anemometers miss, which grows with the area.
-    chosen["horizontal_diffusivity"] = round(28.0 * cell_km * max(nx, ny), 0)
+    chosen["horizontal_diffusivity"] = round(
+        constants.DIFFUSIVITY_PER_KM * cell_km * max(nx, ny), 0
+    )
     return Domain(grid, projection, latitude, longitude, points), settings.completed(model=chosen)

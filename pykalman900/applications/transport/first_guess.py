@@ -5,146 +5,135 @@ and its free run have seen nothing of the period itself.
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport import constants
+from pykalman900.applications.transport.city import City
 from pykalman900.applications.transport.gridded import GriddedEmission, gridded_emission
-from pykalman900.applications.transport.species import Habits, Mixture
-from pykalman900.applications.transport.weather import Weather
+from pykalman900.applications.transport.settings import ErrorSettings, TransportSettings
+from pykalman900.applications.transport.sources import Sources
+from pykalman900.applications.transport.species import NO2, O3, SpeciesGroup
 from pykalman900.errors import InputError
-from pykalman900.experiment.settings import ErrorSettings, Settings
 from pykalman900.models.transport import advance
-from pykalman900.network.monitoring import CALIBRATION_HOURS, Network
+from pykalman900.network.hourly import HISTORY_HOURS, HourlyNetwork
 
-_LEAST_HOURS = 8  # with readings, to calibrate on
-_FALLBACK_HOURS = 72
-_PEAK = 3  # times the 95th percentile
-_O3, _NO2, _NO, _VOC = range(4)
-_MEAN_OF_PEAKS = 2 * np.i0(3) * np.exp(-3)
-_AS_NO2 = 0.15  # of the NOx that is emitted
-_USUAL_NO2, _BACKGROUND_VOC, _VOC_PER_NOX = 5.0, 12.0, 0.5  # ppb, ppb, and as emitted
-
-
-def daily_cycle(hour: float) -> float:
-    """Emissions over their daily mean: a floor, and rush hours at 08:00 and 19:00."""
-    peaks = np.exp(3 * (np.cos((hour - np.array([8, 19])) * np.pi / 12) - 1)).sum()
-    return float(0.6 + 0.4 * peaks / _MEAN_OF_PEAKS)
-
-
-@dataclass(frozen=True, eq=False)
-class Sources:
-    """In the model's unit. There is one emitter if it is inert, or else NOx and VOC."""
-
-    emission: Array  # daily mean, times m/s, (emitters, ny, nx)
-    inflow: Array  # (species)
-    inventories: tuple[GriddedEmission | None, ...] = (None, None)  # these give the time's shape
-
-    @property
-    def split(self) -> Array:
-        """Each emitter's share in each species."""
-        return np.array(
-            [[0, _AS_NO2, 1 - _AS_NO2, 0], [0, 0, 0, 1]] if len(self.inflow) > 1 else [[1.0]]
-        )
-
-    def emitted(self, row: int, solar_hour: float) -> Array:
-        fluxes = self.emission * daily_cycle(solar_hour)
-        for flux, mean, given in zip(fluxes, self.emission, self.inventories, strict=False):
-            if given:
-                cycle = 1 if given.hourly else daily_cycle(solar_hour)
-                flux[...] = given.at(row) * (cycle * mean.sum() / given.mean.sum())
-        return fluxes
+Inventories = tuple[GriddedEmission | None, ...]  # one for each emitter
 
 
 @dataclass(frozen=True, eq=False)
 class FirstGuess:
-    """The lists have an entry for each variable."""
+    """What was found for one species group."""
 
+    settings: TransportSettings  # with the keys that were found filled in
     sources: Sources
-    recirculation: float  # see Flow
+    recirculation: float  # the share of the edge's own air in what enters through the sides
     levels: Array  # a typical concentration of each species, in the model's unit
-    errors: list[ErrorSettings]
+    errors: list[ErrorSettings]  # for each variable
     rows: Array  # that it was calibrated on
     free_run: Array  # at the stations in those rows, (rows, variables, stations)
     notes: list[str]
 
 
-def first_guess(
-    network: Network,
-    mixture: Mixture,
-    domain: Domain,
-    weather: Weather,
-    settings: Settings,
-    folder: Path,
-    pattern: Array | None = None,
-) -> tuple[FirstGuess, Settings]:
-    """The first guess, and the settings with what was found filled in.
-
-    ``pattern`` says where the emissions are, with a mean of 1, if that is known.
-    """
-    notes: list[str] = []
-    pairs = zip(mixture.variables, mixture.scales, strict=True)
-    usable = np.stack([_hour_by_hour(network, name) / scale for name, scale in pairs], axis=1)
-    rows = _calibration_rows(usable, network, mixture, notes)
-    readings = {
-        species: _without_peaks(usable[rows, number], mixture.variables[number], notes)
-        for number, species in enumerate(mixture.species)
-    }
-    names = ("NOx", "VOC") if mixture.reacting else mixture.variables
-    unit = "ppb" if mixture.reacting else network.units[mixture.variables[0]]
-    inventories: tuple[GriddedEmission | None, ...] = (None,) * len(names)
-    if path := settings.model.emission_file and folder / settings.model.emission_file:
-        inventories = tuple(gridded_emission(path, name, unit, network, domain) for name in names)
-        if inventories[0] is None:
-            raise InputError(f"{path} has no variable {names[0]} or {names[0]}_emission.")
-    settings = settings.completed(model={"upwind_km": mixture.habits.upwind_km})
-    upwind = 1000 * (settings.model.upwind_km or 0)
-    trial = _Trial(domain, weather, rows, mixture, upwind / (upwind + domain.grid.spacing))
-    if mixture.reacting:
-        sources, free = _reacting_sources(trial, readings, inventories, settings, mixture.scales[0])
-    else:
-        sources, free, settings = _inert_sources(trial, readings[0], inventories, settings, pattern)
-
-    levels = np.maximum(free.mean(axis=(0, 2)), 1e-3 * free.mean())
-    levels[mixture.species] = [np.nanmean(readings[species]) for species in mixture.species]
-    errors = [
-        settings.completed(
-            errors=_error_statistics(
-                readings[species], domain, network.is_daily(name), mixture.habits
-            )
-        ).errors
-        for name, species in zip(mixture.variables, mixture.species, strict=True)
+def first_guess(city: City, group: SpeciesGroup) -> FirstGuess:
+    """Calibrate the sources and the errors on the readings of the stations in use."""
+    network, notes = city.network, list[str]()
+    in_model_unit = [
+        _hour_by_hour(network, name) / scale
+        for name, scale in zip(group.variables, group.scales, strict=True)
     ]
+    usable = np.stack(in_model_unit, axis=1)
+    rows = _calibration_rows(usable, network, group, notes)
+    readings = {
+        species: _without_peaks(usable[rows, number], group.variables[number], notes)
+        for number, species in enumerate(group.species)
+    }
+
+    settings = city.settings.completed(model={"upwind_km": group.defaults.upwind_km})
+    upwind = 1000 * (settings.model.upwind_km or 0)
+    recirculation = upwind / (upwind + city.domain.grid.spacing)
+    trials = _Trials(city, group, rows, recirculation, _inventories(city, group))
+    if group.reacting:
+        sources, free_run = trials.reacting_sources(readings)
+    else:
+        sources, free_run, found = trials.inert_sources(readings[0])
+        settings = settings.completed(model=found)
+
+    levels = np.maximum(free_run.mean(axis=(0, 2)), 1e-3 * free_run.mean())
+    errors = []
+    for name, species in zip(group.variables, group.species, strict=True):
+        levels[species] = np.nanmean(readings[species])
+        has_daily_means = bool(network.is_daily(name).any())
+        statistics = _error_statistics(readings[species], city, group, has_daily_means)
+        errors.append(settings.completed(errors=statistics).errors)
     if len(errors) == 1:
         settings = settings.model_copy(update={"errors": errors[0]})
-    return FirstGuess(
-        sources, trial.recirculation, levels, errors, rows, free[:, mixture.species], notes
-    ), settings
+    at_stations = free_run[:, group.species]
+    return FirstGuess(settings, sources, recirculation, levels, errors, rows, at_stations, notes)
 
 
-def _hour_by_hour(network: Network, variable: str) -> Array:
+def _hour_by_hour(network: HourlyNetwork, variable: str) -> Array:
     """The usable readings, with a daily mean in every hour of its day."""
     readings = network.usable(variable)
-    day_ends = np.arange(len(readings)) + 23 - np.asarray(network.times.hour)
-    known = (day_ends < network.first) == (np.arange(len(readings)) < network.first)
-    spread = np.where(
-        known[:, np.newaxis], readings[np.minimum(day_ends, len(readings) - 1)], np.nan
+    rows = np.arange(len(readings))
+    day_ends = rows + 23 - np.asarray(network.times.hour)
+    of_day = readings[np.minimum(day_ends, rows[-1])]
+    # A day that ends inside the period is not known before it.
+    is_known = (day_ends < network.first) == (rows < network.first)
+    daily = np.where(is_known[:, np.newaxis], of_day, np.nan)
+    return np.where(network.is_daily(variable), daily, readings)
+
+
+def _calibration_rows(
+    usable: Array, network: HourlyNetwork, group: SpeciesGroup, notes: list[str]
+) -> Array:
+    """The two weeks before the period or, if they have too few readings, its first hours."""
+    first = network.first
+    informative = np.asarray((usable[: network.end] > 0).any(axis=2))  # (rows, variables)
+    before = np.arange(first - HISTORY_HOURS, first)
+    if informative[before].sum(axis=0).min() >= constants.LEAST_CALIBRATION_HOURS:
+        return before[informative[before].any(axis=1).argmax() :]
+
+    in_period = informative[first:].any(axis=0)
+    if not in_period.all():
+        name = group.variables[in_period.argmin()]
+        raise InputError(f"every reading of {name} at the stations in use is zero.")
+    starts = first + informative[first:].argmax(axis=0)
+    rows = np.arange(starts.min(), min(starts.max() + constants.FALLBACK_HOURS, network.end))
+    notes.append(
+        f"There are too few readings of {group.name} before the period, so the first guess comes "
+        f"from {len(rows)} hours at its start. Forecasts and the free run in those hours are not "
+        "independent of the stations in use."
     )
-    return np.where(network.is_daily(variable), spread, readings)
+    return rows
 
 
 def _without_peaks(readings: Array, variable: str, notes: list[str]) -> Array:
     """The readings cut to a limit, so that one stray value cannot move what is found from them."""
-    limit = _PEAK * np.quantile(readings[readings > 0], 0.95, method="lower")
-    if count := np.count_nonzero(readings > limit):
+    limit = constants.PEAK_LIMIT * np.quantile(readings[readings > 0], 0.95, method="lower")
+    count = np.count_nonzero(readings > limit)
+    if count:
         notes.append(
-            f"For the first guess, {count:,} peaks of {variable} were cut to {_PEAK} times the "
-            "level that 95% of its readings lie below."
+            f"For the first guess, {count:,} peaks of {variable} were cut to "
+            f"{constants.PEAK_LIMIT} times the level that 95% of its readings lie below."
         )
     return np.asarray(np.minimum(readings, limit))
+
+
+def _inventories(city: City, group: SpeciesGroup) -> Inventories:
+    emitters = ["NOx", "VOC"] if group.reacting else group.variables
+    if not city.settings.model.emission_file:
+        return (None,) * len(emitters)
+    path = city.folder / city.settings.model.emission_file
+    unit = "ppb" if group.reacting else city.network.units[group.variables[0]]
+    found = tuple(
+        gridded_emission(path, name, unit, city.network, city.domain) for name in emitters
+    )
+    if found[0] is None:
+        raise InputError(f"{path} has no variable {emitters[0]} or {emitters[0]}_emission.")
+    return found
 
 
 def _rounded(value: float) -> float:
@@ -152,155 +141,151 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _calibration_rows(usable: Array, network: Network, mixture: Mixture, notes: list[str]) -> Array:
-    first, informative = network.first, np.count_nonzero(usable[: network.end] > 0, axis=2) > 0
-    before = np.arange(first - CALIBRATION_HOURS, first)
-    if informative[before].sum(axis=0).min() >= _LEAST_HOURS:
-        return before[informative[before].any(axis=1).argmax() :]
-    if not (some := informative[first:].any(axis=0)).all():
-        name = mixture.variables[some.argmin()]
-        raise InputError(f"every reading of {name} at the stations in use is zero.")
-    starts = first + informative[first:].argmax(axis=0)
-    rows = np.arange(starts.min(), min(starts.max() + _FALLBACK_HOURS, network.end))
-    notes.append(
-        f"There are too few readings of {mixture.name} before the period, so the first guess comes "
-        f"from {len(rows)} hours at its start. Forecasts and the free run in those hours are not "
-        "independent of the stations in use."
-    )
-    return rows
-
-
 @dataclass(frozen=True, eq=False)
-class _Trial:
-    domain: Domain
-    weather: Weather
-    rows: Array
-    mixture: Mixture
-    recirculation: float
+class _Trials:
+    """Runs of the model over the calibration rows, which scale the sources to the readings."""
 
-    def run(self, sources: Sources) -> Array:
+    city: City
+    group: SpeciesGroup
+    rows: Array
+    recirculation: float
+    inventories: Inventories
+
+    def inert_sources(self, readings: Array) -> tuple[Sources, Array, dict[str, float]]:
+        """The sources, their run, and the keys under [model] that were found.
+
+        Inert air is linear in its emission, so one run tells how large that must be.
+        """
+        model, inventory = self.city.settings.model, self.inventories[0]
+        inflow = _background(readings) if model.inflow is None else model.inflow
+        emission = model.emission
+        if inventory:
+            pattern = inventory.mean / inventory.mean.mean()
+            emission = float(inventory.mean.mean()) if emission is None else emission
+        elif self.city.emission_pattern is not None:
+            pattern = self.city.emission_pattern
+        else:
+            pattern = self._pattern(readings, inflow)
+
+        response = self._run(Sources(pattern[np.newaxis], np.zeros(1), self.inventories))
+        if emission is None:
+            level = np.nanmean(readings)
+            local = max(level - inflow, constants.LEAST_LOCAL_SHARE * level)
+            emission = _rounded(local / _mean_where_read(response[:, 0], readings))
+        fluxes = emission * pattern[np.newaxis]
+        sources = Sources(fluxes, np.array([inflow], float), self.inventories)
+        return sources, inflow + emission * response, {"inflow": inflow, "emission": emission}
+
+    def reacting_sources(self, readings: dict[int, Array]) -> tuple[Sources, Array]:
+        """The sources and their run. NOx is scaled to the mean NO2, and the inflow to the O3."""
+        ozone = readings[O3]
+        dioxide = readings[NO2] if NO2 in readings else _usual_dioxide(ozone)
+        given_inflow = self.city.settings.model.inflow
+        ozone_inflow = float(np.nanmean(ozone))
+        if given_inflow is not None:
+            ozone_inflow = given_inflow / self.group.scales[0]
+        dioxide_inflow = constants.NO2_INFLOW_SHARE * np.nanmean(dioxide)
+        nox, voc = self.inventories
+        if nox:
+            nox_flux = nox.mean
+        else:
+            size = constants.NOX_FLUX_M_S * np.nanmean(dioxide)
+            nox_flux = size * self._pattern(dioxide, dioxide_inflow)
+
+        for _ in range(constants.CHEMISTRY_TRIALS):
+            voc_flux = voc.mean if voc else constants.VOC_PER_NOX * nox_flux
+            inflow = np.array([ozone_inflow, dioxide_inflow, 0, constants.VOC_INFLOW_PPB])
+            sources = Sources(np.array([nox_flux, voc_flux]), inflow, (nox, voc or nox))
+            free_run = self._run(sources)
+            if given_inflow is None:
+                ratio = np.nanmean(ozone) / _mean_where_read(free_run[:, O3], ozone)
+                ozone_inflow *= np.clip(ratio, *constants.O3_INFLOW_CHANGE)
+            if not nox:
+                ratio = np.nanmean(dioxide) / _mean_where_read(free_run[:, NO2], dioxide)
+                change = np.clip(ratio**constants.NOX_FLUX_EXPONENT, *constants.NOX_FLUX_CHANGE)
+                nox_flux = nox_flux * change
+        return sources, free_run
+
+    def _run(self, sources: Sources) -> Array:
         """What these sources give at the stations, (rows, species, stations)."""
-        grid, weather, series = self.domain.grid, self.weather, []
-        sampler = grid.sampler(self.domain.stations, grid.size)
+        grid, weather = self.city.domain.grid, self.city.weather
+        sampler = grid.sampler(self.city.domain.stations, grid.size)
         fields = np.repeat(sources.inflow, grid.size)[np.newaxis]
         inflow = sources.inflow.reshape(-1, 1, 1)
-        for row in range(max(self.rows[0] - 24, 0), self.rows[-1] + 1):
-            emission = np.einsum(
-                "es,eyx->syx", sources.split, sources.emitted(row, weather.solar_hours[row])
-            )
-            advance(
-                grid,
-                weather.flow(row, self.recirculation),
-                3600.0,
-                fields,
-                emission,
-                inflow,
-                reacting=self.mixture.reacting,
-            )
+        series = []
+        for row in range(max(self.rows[0] - constants.TRIAL_SPIN_UP_HOURS, 0), self.rows[-1] + 1):
+            emitted = sources.emitted(row, weather.solar_hours[row])
+            emission = np.einsum("es,eyx->syx", sources.speciation, emitted)
+            flow = weather.flow(row, self.recirculation)
+            advance(grid, flow, 3600.0, fields, emission, inflow, reacting=self.group.reacting)
             series.append((sampler @ fields.reshape(-1, grid.size).T).T)
         return np.array(series[-len(self.rows) :])
 
-    def pattern(self, readings: Array, inflow: float) -> Array:
-        """A broad average of the stations' excess over the inflow. It fades only far from all."""
-        domain, reporting = self.domain, ~np.isnan(readings).all(axis=0)
+    def _pattern(self, readings: Array, inflow: float) -> Array:
+        """A broad average of the stations' excess over the inflow, with a mean of 1."""
+        domain = self.city.domain
+        reporting = ~np.isnan(readings).all(axis=0)
         means = np.nanmean(readings[:, reporting], axis=0)
+        excess = np.maximum(means - inflow, constants.LEAST_EXCESS * means.mean())
         distances = cdist(domain.grid.points(), domain.stations[reporting])
-        closeness = np.exp(-0.5 * (distances / (domain.width * self.mixture.habits.pattern)) ** 2)
-        pattern = closeness @ np.maximum(means - inflow, 0.05 * means.mean())
-        pattern /= closeness.sum(axis=1) + 0.01
+        width = domain.width * self.group.defaults.emission_width
+        weights = np.exp(-0.5 * (distances / width) ** 2)
+        pattern = weights @ excess / (weights.sum(axis=1) + constants.EMISSION_FADE)
         return np.asarray(pattern / pattern.mean()).reshape(domain.grid.shape[1:])
+
+
+def _mean_where_read(modelled: Array, readings: Array) -> float:
+    return float(modelled[~np.isnan(readings)].mean())
 
 
 def _background(readings: Array) -> float:
     """From the cleanest station of each hour, and the mean. Emissions explain the rest."""
-    cleanest = np.nanmin(readings[~np.isnan(readings).all(axis=1)], axis=1).mean()
-    return _rounded(0.22 * cleanest + 0.43 * np.nanmean(readings))
+    hours_with_readings = readings[~np.isnan(readings).all(axis=1)]
+    cleanest = np.nanmin(hours_with_readings, axis=1).mean()
+    mean = np.nanmean(readings)
+    return _rounded(constants.INFLOW_FROM_CLEANEST * cleanest + constants.INFLOW_FROM_MEAN * mean)
 
 
-def _inert_sources(
-    trial: _Trial,
-    readings: Array,
-    inventories: tuple[GriddedEmission | None, ...],
-    settings: Settings,
-    pattern: Array | None,
-) -> tuple[Sources, Array, Settings]:
-    inflow, emission, level = settings.model.inflow, settings.model.emission, np.nanmean(readings)
-    inflow = _background(readings) if inflow is None else inflow
-    if given := inventories[0]:
-        pattern = given.mean / given.mean.mean()
-        emission = float(given.mean.mean()) if emission is None else emission
-    elif pattern is None:
-        pattern = trial.pattern(readings, inflow)
-    response = trial.run(Sources(pattern[np.newaxis], np.zeros(1), inventories))
-    if emission is None:
-        local = max(level - inflow, 0.1 * level)
-        emission = _rounded(local / response[:, 0][~np.isnan(readings)].mean())
-    sources = Sources(emission * pattern[np.newaxis], np.array([inflow], float), inventories)
-    settings = settings.completed(model={"inflow": inflow, "emission": emission})
-    return sources, inflow + emission * response, settings
-
-
-def _reacting_sources(
-    trial: _Trial,
-    readings: dict[int, Array],
-    inventories: tuple[GriddedEmission | None, ...],
-    settings: Settings,
-    scale: float,
-) -> tuple[Sources, Array]:
-    """NOx emission is scaled to meet the mean NO2, and the inflow of O3 to meet the mean O3."""
-    ozone = readings[_O3]
-    dioxide = readings.get(_NO2)
-    if dioxide is None:  # an ordinary town, with the most traffic where the ozone is lowest
-        counts = np.count_nonzero(~np.isnan(ozone), axis=0)
-        means = np.nansum(ozone, axis=0) / np.where(counts, counts, np.nan)
-        dioxide = 0 * ozone + _USUAL_NO2 * np.clip(2 - means / np.nanmean(means), 0.3, 2)
-    background = 0.25 * np.nanmean(dioxide)
-    nox, voc = inventories
-    flux = nox.mean if nox else 0.02 * np.nanmean(dioxide) * trial.pattern(dioxide, background)
-    given = settings.model.inflow
-    inflow = np.array(
-        [np.nanmean(ozone) if given is None else given / scale, background, 0, _BACKGROUND_VOC]
-    )
-    for _ in range(4):
-        sources = Sources(
-            np.array([flux, voc.mean if voc else _VOC_PER_NOX * flux]),
-            inflow.copy(),
-            (nox, voc or nox),
-        )
-        free = trial.run(sources)
-        misses = [
-            np.nanmean(y) / free[:, s][~np.isnan(y)].mean() for s, y in enumerate((ozone, dioxide))
-        ]
-        inflow[_O3] *= np.clip(misses[_O3], 0.5, 2) if given is None else 1
-        flux = flux if nox else flux * np.clip(misses[_NO2] ** 1.3, 0.3, 3)
-    return sources, free
+def _usual_dioxide(ozone: Array) -> Array:
+    """The NO2 of an ordinary town, with the most traffic where the ozone is lowest."""
+    counts = np.count_nonzero(~np.isnan(ozone), axis=0)
+    means = np.nansum(ozone, axis=0) / np.where(counts, counts, np.nan)
+    traffic = np.clip(2 - means / np.nanmean(means), *constants.NO2_OVER_USUAL)
+    return np.where(np.isnan(ozone), np.nan, constants.USUAL_NO2_PPB * traffic)
 
 
 def _error_statistics(
-    readings: Array, domain: Domain, daily: Array, habits: Habits
+    readings: Array, city: City, group: SpeciesGroup, has_daily_means: bool
 ) -> dict[str, float]:
-    """Relative errors, read off how the readings vary between neighbours and in time."""
+    """The keys under [errors], read off how the readings vary between neighbours and in time."""
     reporting = ~np.isnan(readings).all(axis=0)
-    logs, points = (
-        np.log(readings[:, reporting] + habits.offset * np.nanmean(readings)),
-        domain.stations[reporting],
-    )
-    times = np.flatnonzero(~np.isnan(logs).all(axis=1))
-    common = np.nanmean(logs[times], axis=1)
-    hourly = np.diff(common) / np.sqrt(np.diff(times))
-    distances = cdist(points, points) + np.diag(np.full(len(points), np.inf))
-    contrast = (logs - logs[:, distances.argmin(axis=1)]) / np.sqrt(2)
+    logs = np.log(readings[:, reporting] + group.defaults.offset * np.nanmean(readings))
+    hours = np.flatnonzero(~np.isnan(logs).all(axis=1))
+    network_mean = np.nanmean(logs[hours], axis=1)
+    hourly_change = np.diff(network_mean) / np.sqrt(np.diff(hours))
 
-    def size(sample: Array, factor: float, least: float, most: float) -> float:
-        sample = sample[~np.isnan(sample)]
-        spread = factor * np.sqrt(np.mean(sample**2)) if sample.any() else (least + most) / 2
-        return _rounded(np.clip(spread, least, most))
-
+    points = city.domain.stations[reporting]
+    distances = cdist(points, points)
+    np.fill_diagonal(distances, np.inf)
+    beside_neighbour = (logs - logs[:, distances.argmin(axis=1)]) / np.sqrt(2)
     return {
-        "observation": size(contrast, habits.reading, 0.03, 0.4),
-        "model": size(hourly, 1.4, 0.03, 0.4),
-        "inflow": size(common - common.mean(), 1.0, 0.1, 1.2),
-        "length_km": _rounded(domain.width / 1000 * 0.3),
-        "local_share": 0.0 if daily.any() else 0.75,
-        "local_memory_hours": 9.0,
+        "observation": _deviation(
+            beside_neighbour, group.defaults.reading_error, constants.READING_ERROR_LIMITS
+        ),
+        "model": _deviation(
+            hourly_change, constants.MODEL_ERROR_OVER_HOURLY_CHANGE, constants.MODEL_ERROR_LIMITS
+        ),
+        "inflow": _deviation(
+            network_mean - network_mean.mean(), 1.0, constants.INFLOW_ERROR_LIMITS
+        ),
+        "length_km": _rounded(city.domain.width / 1000 * constants.LENGTH_OVER_WIDTH),
+        "local_share": 0.0 if has_daily_means else constants.LASTING_SHARE,
+        "local_memory_hours": constants.LASTING_HOURS,
     }
+
+
+def _deviation(sample: Array, factor: float, limits: tuple[float, float]) -> float:
+    """A multiple of the sample's RMS within the limits or, if it says nothing, their middle."""
+    sample = sample[~np.isnan(sample)]
+    deviation = factor * np.sqrt(np.mean(sample**2)) if sample.any() else sum(limits) / 2
+    return _rounded(np.clip(deviation, *limits))

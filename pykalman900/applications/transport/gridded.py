@@ -19,7 +19,7 @@ from pykalman900._runtime.warnings import warn
 from pykalman900.applications.transport.domain import Domain
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.io.units import convert_units, is_known, plain_unit
-from pykalman900.network.monitoring import HOUR, STORM, STRONGEST_WIND, Network
+from pykalman900.network.hourly import HOUR, STORM, STRONGEST_WIND, HourlyNetwork
 
 _MOST_POINTS = 5 * 10**7
 _WINDS = ("eastward_wind", "u", "u10", "ua", "uwnd"), ("northward_wind", "v", "v10", "va", "vwnd")
@@ -47,7 +47,7 @@ class _Field:
     """The part of a variable that covers the domain and the run: (times, levels, points)."""
 
     def __init__(
-        self, path: Path, file: xr.Dataset, field: Any, network: Network, domain: Domain
+        self, path: Path, file: xr.Dataset, field: Any, network: HourlyNetwork, domain: Domain
     ) -> None:
         self.where = f"{path}: {field.name}"
         north, east = (
@@ -106,14 +106,14 @@ class _Field:
         before, share = int(place), place % 1
         return np.asarray((1 - share) * self.values[before] + share * self.values[math.ceil(place)])
 
-    def require_period(self, network: Network) -> None:
+    def require_period(self, network: HourlyNetwork) -> None:
         slack = np.diff(self.rows).max() if len(self.rows) > 1 else 0
         late, early = self.rows[0] - slack > network.first, self.rows[-1] + slack < network.end - 1
         if hasattr(self, "span") and (late or early):
             raise InputError(
                 f"{self.where} runs from {self.span[0].isoformat()} to {self.span[1].isoformat()}, "
-                f"which does not cover the period from {network.stamp(network.first)} to "
-                f"{network.stamp(network.end - 1)}."
+                f"which does not cover the period from {network.stamps[network.first]} to "
+                f"{network.stamps[network.end - 1]}."
             )
 
 
@@ -133,7 +133,9 @@ def _window(north: Array, east: Array, domain: Domain) -> list[Array]:
 class GriddedWind:
     """Eastward and northward wind at 10 m, or on heights above ground, linearly interpolated."""
 
-    def __init__(self, path: Path, network: Network, domain: Domain, notes: list[str]) -> None:
+    def __init__(
+        self, path: Path, network: HourlyNetwork, domain: Domain, notes: list[str]
+    ) -> None:
         grid = self._grid = domain.grid
         faces = grid.points(x_faces=True), grid.points(y_faces=True)
         self.fields, self._weights = [], []
@@ -235,7 +237,7 @@ class GriddedEmission:
 
 
 def gridded_emission(
-    path: Path, species: str, unit: str, network: Network, domain: Domain
+    path: Path, species: str, unit: str, network: HourlyNetwork, domain: Domain
 ) -> GriddedEmission | None:
     """None if the file has no variable for this species. VOC has the molar mass of NO2 here."""
     stem = re.sub("[^a-z0-9]", "_", species.lower())

@@ -1,251 +1,219 @@
-"""The assimilation of one mixture, hour by hour, beside a free run."""
+"""One species group in the transport model, as the cycle runs it."""
 
-import itertools
+import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import pykalman900 as pk
-from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
-from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport.city import City
 from pykalman900.applications.transport.first_guess import first_guess
-from pykalman900.applications.transport.species import Mixture
+from pykalman900.applications.transport.species import SpeciesGroup
 from pykalman900.applications.transport.tracer import Tracer, keep_positive
-from pykalman900.applications.transport.weather import Weather
-from pykalman900.experiment.methods import FilterAndFreeRun, filter_sizes, new_filter
-from pykalman900.experiment.outputs.workspace import Record
-from pykalman900.experiment.settings import Settings
-from pykalman900.network.monitoring import Network
-from pykalman900.quality import no_innovations
+from pykalman900.experiment.methods import Problem, new_filter
+from pykalman900.experiment.records import Fields, Outlook, PendingRecord
+from pykalman900.experiment.system import AtSites, System
+from pykalman900.filters.base import Filter
+from pykalman900.filters.result import Estimate
+from pykalman900.hooks import Model
+from pykalman900.localization import Localization
+from pykalman900.observations import Observations
 
 # A run cannot go on from the state of another model. Checkpoints of versions 0.1 and 0.2 name none:
 # the first had other parts, and the second the weather of the hour before.
-_MODEL_VERSION = 3
-# Undamped, the sampling noise of 100 members costs the EnKS more than later readings give it. From
-# 0.3 to 0.7 the skill hardly changes.
-_DAMPING = 0.5
+_MODEL_VERSION = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    """All that a cycle runs in."""
+class Maps:
+    """An estimate on the grid, in the variables' units: (variables, nz, ny, nx)."""
 
-    network: Network
-    domain: Domain
-    weather: Weather
-    settings: Settings
-    folder: Path = Path()  # of the experiment file
-    inventory: Array | None = None  # where a twin's filter believes the emissions are
-    forecast_rows: tuple[int, ...] = ()
-    maps: bool = True  # a fold of a cross-validation needs none
+    mean: Array
+    spread: Array
+    lifted: Array  # for each variable, the cells that were negative
 
 
-def with_filter_sizes(settings: Settings) -> Settings:
-    chosen = settings.filter
-    defaults: dict[str, float] = {**filter_sizes(chosen, modes=80, members=100)}
-    if "damping" in chosen.own_keys and chosen.lag != 0:
-        defaults["damping"] = _DAMPING
-    return settings.completed(filter=defaults)
+class TransportSystem(System):
+    """Its sites are the first variable at all stations, then the next. A step is an hour.
 
-
-class Cycle(FilterAndFreeRun):
-    """Step 0 is an hour before the period, so the first analysis has a forecast like any other.
-
-    A record's arrays have the variables along their first axis, and are in the variables' units.
+    Without ``makes_maps``, its records have no fields.
     """
 
     @MODEL
-    def __init__(self, setting: Setting, mixture: Mixture, comm: Any = None) -> None:
-        network, domain, settings = setting.network, setting.domain, setting.settings
-        self._setting, self._mixture, self._grid = setting, mixture, domain.grid
-        context = network, mixture, domain, setting.weather
-        self.guess, self.settings = first_guess(
-            *context, settings, setting.folder, setting.inventory
-        )
-        dtype = np.float32 if settings.filter.precision == "single" else np.float64
-        self._tracer = tracer = Tracer(*context, self.guess, dtype)
-        self._scales = np.array(mixture.scales)[:, np.newaxis]
+    def __init__(self, city: City, group: SpeciesGroup, makes_maps: bool = True) -> None:
+        self.network, self.label, self.group = city.network, group.name, group
+        self.guess = first_guess(city, group)
+        self.settings = self.guess.settings
+        self.tracer = Tracer(city, group, self.guess, self.settings.filter.dtype)
+        self.operator = self.tracer.layout.observed
+        self._city = city
+        self._makes_maps = makes_maps
+        self._uncertainty = self.tracer.uncertainty
+        self._scales = np.array(group.scales)[:, np.newaxis]
+        self._usable = city.network.usable()
 
-        interval, names = settings.filter.interval_hours, mixture.variables
-        usable = np.stack([network.usable(name) for name in names], axis=1)
-        self.due = np.stack([network.due(name, interval) for name in names], axis=1)
-        self._readings = np.where(self.due, usable, np.nan)
         for row, free_run in zip(self.guess.rows, self.guess.free_run, strict=True):
-            if row < network.first and settings.model.daily_correction:
-                tracer.learn(row, usable[row], self._scales * free_run)
-        self._free = tracer.spun_up(math.ceil(24 * settings.period.spin_up_days))
-        self._waiting = {}
-        self._filter = self._new_filter(self._free, comm)
+            if row < self.network.first:
+                self._learn_bias(row, self._usable[row], self._scales * free_run)
+        self.free_state = self.tracer.spun_up(math.ceil(24 * self.settings.period.spin_up_days))
 
-    def _new_filter(self, state: Array, comm: Any) -> Any:
-        tracer, chosen = self._tracer, self.settings.filter
-        model = pk.Model(
+    def new_filter(self, observations: Observations, comm: Any) -> Filter:
+        """Return the chosen method, started from the spun-up state."""
+        tracer, chosen, state = self.tracer, self.settings.filter, self.free_state
+        # For an ensemble, a run of the adjoint for each member would cost more than it gains.
+        uses_adjoint = not self.group.reacting and chosen.row.holds != "members"
+        model = Model(
             tracer.step,
             tangent=tracer.tangent,
-            # For an ensemble, a run of the adjoint for each member would cost more than it gains.
-            adjoint=None if self._mixture.reacting or chosen.has_members else tracer.adjoint,
-            error=None if chosen.is_static else lambda l: tracer.model_error(l, self._filter.mean),
+            adjoint=tracer.adjoint if uses_adjoint else None,
+            error=None if chosen.row.holds == "background" else self._model_error,
             vectorized=True,
         )
-        observations = pk.Observations(
-            lambda l: self._readings[tracer.row(l)].ravel(),
-            error=self._observation_variance,
-            operator=tracer.observed,
-            check=pk.QualityControl() if self.settings.observations.quality_control else None,
-        )
-        minimum, localization = np.full(tracer.size, -np.inf), None
-        minimum[tracer.fields] = 0
-        if chosen.localization_km:
-            places, height = tracer.positions(), chosen.localization_height_m
-            places = places if height else places[:, :2]
-            reach = 1000 * chosen.localization_km
-            localization = pk.Localization(
-                places, places[tracer.observed], reach, vertical_radius=height
-            )
-        problem = model, observations, state, tracer.initial_error(state)
-        return new_filter(
-            chosen, problem, tracer.weights(), comm, minimum=minimum, localization=localization
-        )
+        minimum = np.full(tracer.layout.size, -np.inf)
+        minimum[tracer.layout.fields] = 0
+        prior, weights = tracer.initial_error(state), self._uncertainty.weights()
+        problem = Problem(model, state, prior, weights, self._localization(), minimum)
+        return new_filter(chosen, problem, observations, comm)
 
-    def _sizes(self, values: Array) -> Array:
-        """What relative errors are taken of. The offset keeps clean air from being certain."""
-        return np.asarray(np.maximum(values, 0) + self._scales * self._tracer.offsets)
+    def _model_error(self, l: int) -> Any:
+        return self.tracer.model_error(l, self.filter.mean)
 
-    def _errors(self, l: int, expected: Array) -> Array:
+    def _localization(self) -> Localization | None:
+        chosen = self.settings.filter
+        if not chosen.localization_km:
+            return None
+        positions, height = self._uncertainty.positions(), chosen.localization_height_m
+        if not height:
+            positions = positions[:, :2]
+        radius = 1000 * chosen.localization_km
+        return Localization(positions, positions[self.operator], radius, vertical_radius=height)
+
+    def advance_free_run(self, step: int) -> None:
+        """Advance it with no bias correction, since that is learned from its misfit."""
+        states = self.free_state[np.newaxis]
+        self.free_state = self.tracer.step(step, states, corrects_bias=False)[0]
+
+    def after_analysis(self, row: int, accepted: Array) -> None:
+        """Teach the diurnal bias correction."""
+        self._learn_bias(row, accepted, self._by_variable(self.sample(self.free_state)))
+
+    def _learn_bias(self, row: int, readings: Array, free_run: Array) -> None:
+        if self.settings.model.daily_correction:
+            self.tracer.learn_bias(row, self._by_variable(readings), free_run)
+
+    # At the stations.
+
+    def _by_variable(self, at_sites: Array) -> Array:
+        return at_sites.reshape(len(self._scales), -1)
+
+    def _sizes(self, at_sites: Array) -> Array:
+        """What relative errors are a share of, (variables, stations)."""
+        offsets = self._scales * self._uncertainty.offsets
+        return np.asarray(np.maximum(self._by_variable(at_sites), 0) + offsets)
+
+    def _errors_for(self, at_sites: Array) -> Array:
+        return np.ravel(self._uncertainty.reading_size * self._sizes(at_sites))
+
+    def reading_errors(self, row: int, expected: Array) -> Array:
+        """Return a share of what is expected or, if the settings say so, of the reading."""
         if self.settings.errors.relative_to == "value":
-            readings = self._readings[self._tracer.row(l)]
-            expected = np.where(np.isnan(readings), expected, readings)
-        return np.asarray(self._tracer.reading_error * self._sizes(expected))
+            is_read = self.network.due[row] & ~np.isnan(self._usable[row])
+            expected = np.where(is_read, self._usable[row], expected)
+        return self._errors_for(expected)
 
-    def _observation_variance(self, l: int) -> Array:
-        return np.square(self._errors(l, self._at_stations(self._filter.mean))).ravel()
+    def reported_errors(self, record: PendingRecord, analysis: Array) -> Array:
+        """A withheld reading is compared with the analysis, so its error is a share of that."""
+        return np.where(self.network.withheld, self._errors_for(analysis), record.error)
 
-    def _at_stations(self, state: Array, entries: Any = None) -> Array:
-        values = state[self._tracer.observed if entries is None else entries]
-        return np.array(values, float).reshape(len(self._scales), -1)
+    def at_sites(self, step: int, mean: Array, variance: Array) -> AtSites:
+        """Return the estimate of each reading, with what no mode resolves in its spread."""
+        return self._with_unresolved(self.sample(mean), self.sample(variance))
 
-    def _station_estimate(
-        self, mean: Array, variance: Array, entries: Any = None
-    ) -> tuple[Array, Array]:
-        values, unresolved = self._at_stations(mean, entries), self._tracer.unresolved()[0]
-        spread = np.sqrt(
-            self._at_stations(variance, entries) + unresolved * self._sizes(values) ** 2
-        )
-        return np.maximum(values, 0), spread
+    def _with_unresolved(self, mean: Array, variance: Array) -> AtSites:
+        unresolved = self._uncertainty.unresolved_at_stations * self._sizes(mean) ** 2
+        return AtSites(np.maximum(mean, 0), np.sqrt(variance + unresolved.ravel()))
 
-    def _field_estimate(
-        self, correction: Array, mean: Array, variance: Array
-    ) -> tuple[Array, Array, Array]:
-        """The fields and their spread, (variables, nz, ny, nx), and the cells that were lifted."""
-        tracer, chosen = self._tracer, self._mixture.species
-        scales, offsets = self._scales[..., np.newaxis], tracer.offsets[..., np.newaxis]
-        raw = tracer.species(mean)[chosen]
-        factors = scales * correction.reshape(raw.shape)
-        fields = factors * (raw + offsets) - scales * offsets
+    # On the grid.
+
+    def _maps(self, bias_factors: Array, mean: Array, variance: Array) -> Maps:
+        layout, species = self.tracer.layout, self.group.species
+        scales = self._scales[..., np.newaxis]
+        offsets = self._uncertainty.offsets[..., np.newaxis]
+        modelled = layout.species(mean)[species]
+        factors = scales * bias_factors.reshape(modelled.shape)
+        fields = factors * (modelled + offsets) - scales * offsets
         lifted = np.array([keep_positive(field) for field in fields])
-        unresolved = tracer.unresolved()[1][:, np.newaxis] * (fields + scales * offsets) ** 2
-        spread = np.sqrt(factors**2 * tracer.species(variance)[chosen] + unresolved)
-        shape = len(chosen), *self._grid.shape
-        return fields.reshape(shape).astype("f4"), spread.reshape(shape).astype("f4"), lifted
 
-    def records(self) -> Iterator[Record]:
-        """One for each analysis time that is still to come."""
-        kf, tracer, network, kept = self._filter, self._tracer, self._setting.network, 1.0
-        last = network.end - network.first
-        yield from itertools.starmap(self._analysis, self._released(last))
-        for l in range(kf.step + 1, last + 1):
-            row = tracer.row(l)
-            kf.predict()
-            self._free = tracer.step(l - 1, self._free[np.newaxis], corrected=False)[0]
-            record = self._before_analysis(l) if self.due[row].any() else None
-            self._correct(last, innovations=True)
-            kept, readings = min(kept, kf.variance_kept), self._readings[row]
-            if record is not None:
-                seen = kf.innovations or no_innovations(readings.size)
-                record |= {
-                    name: getattr(seen, name).astype(str).reshape(readings.shape)
-                    for name in ("flag", "reason")
-                }
-                readings = np.where(record["flag"] == "rejected", np.nan, readings)
-                self._waiting[l], kept = record | {"variance_kept": kept}, 1.0
-            if self.settings.model.daily_correction:
-                tracer.learn(row, readings, self._at_stations(self._free))
-            if row in self._setting.forecast_rows:
-                self._waiting[l] |= self._forecast(l)
-            yield from itertools.starmap(self._analysis, self._released(last))
+        sizes = fields + scales * offsets
+        unresolved = self._uncertainty.unresolved_at_cells[:, np.newaxis] * sizes**2
+        spread = np.sqrt(factors**2 * layout.species(variance)[species] + unresolved)
+        shape = len(species), *self._city.domain.grid.shape
+        return Maps(fields.reshape(shape).astype("f4"), spread.reshape(shape).astype("f4"), lifted)
 
-    def _before_analysis(self, l: int) -> Record:
-        kf, tracer = self._filter, self._tracer
-        forecast, spread = self._station_estimate(kf.mean, kf.variance)
-        record = {"row": tracer.row(l), "forecast": forecast, "forecast_spread": spread}
-        record["free_run"] = self._at_stations(self._free)
-        if self._setting.maps:
-            surface = self._scales * tracer.species(self._free)[self._mixture.species, 0]
-            record["free_surface"] = surface.reshape(-1, *self._grid.shape[1:])
-            record["correction"] = tracer.factors(l)[1]
-        return record
-
-    def _analysis(self, l: int, record: Record, mean: Array, variance: Array) -> Record:
-        analysis, spread = self._station_estimate(mean, variance)
-        expected = np.where(self._setting.network.withheld, analysis, record["forecast"])
-        record |= {"analysis": analysis, "spread": spread, "error": self._errors(l, expected)}
-        if not self._setting.maps:
-            return record
-        field, field_spread, lifted = self._field_estimate(record.pop("correction"), mean, variance)
-        factors = self._tracer.sources(mean[np.newaxis])[0]
-        emission = self.guess.sources.emission[0] * factors[0, 0]  # of NOx, if they react
-        return record | {
-            "field": field,
-            "field_spread": field_spread,
-            "negative_cells": lifted,
-            "emission": emission,
-        }
-
-    def _forecast(self, start: int) -> Record:
-        """Arrays of (variables, hours, ...), for the surface and the stations."""
-        kf, tracer, chosen, hours = self._filter, self._tracer, self.settings.forecast, []
-        assert chosen is not None
-        tracer.wind_known_until = tracer.row(start) if chosen.wind == "last_day" else None
-        with kf.free_forecast():
-            for l in range(start + 1, start + chosen.hours + 1):
-                kf.predict()
-                mean, variance = kf.mean, kf.variance
-                field, spread, _ = self._field_estimate(tracer.factors(l)[1], mean, variance)
-                values, station_spread = self._station_estimate(mean, variance, tracer.values)
-                error = tracer.reading_error * self._sizes(values)
-                hours.append((field[:, 0], spread[:, 0], values, station_spread, error))
-        tracer.wind_known_until = None
-        names = "field", "field_spread", "values", "spread", "error"
+    def forecast_fields(self, step: int) -> Fields:
+        """Return the free run at the ground, and the bias correction that this step has had."""
+        if not self._makes_maps:
+            return {}
+        surface = self._scales * self.tracer.layout.species(self.free_state)[self.group.species, 0]
         return {
-            f"ahead_{name}": np.stack(parts, axis=1)
-            for name, parts in zip(names, zip(*hours, strict=True), strict=True)
+            "free_run": surface.reshape(-1, *self._city.domain.grid.shape[1:]),
+            "bias": self.tracer.bias_factors(step).cells,
         }
 
-    def checkpoint(self) -> Archive:
-        archive = super().checkpoint()
-        archive.arrays["corrections"] = np.array([c.sums for c in self._tracer.corrections])
-        archive.arrays["model_version"] = np.array(_MODEL_VERSION)
-        return archive
+    def analysis_fields(self, estimate: Estimate, earlier: Fields) -> Fields:
+        """Return the maps of analysis.nc. All but the emission have a row for each variable."""
+        if not self._makes_maps:
+            return {}
+        maps = self._maps(earlier["bias"], estimate.mean, estimate.variance)
+        factors = self.tracer.sources(estimate.mean[np.newaxis]).emission
+        return {
+            "analysis": maps.mean,
+            "spread": maps.spread,
+            "free_run": earlier["free_run"],
+            "negative_cells": maps.lifted,
+            "emission": self.guess.sources.emission[0] * factors[0, 0],  # of NOx, if they react
+        }
 
-    def gridded_inputs(self) -> list[Array]:
-        """What was read from wind_file and emission_file."""
-        wind, inventories = self._setting.weather.gridded, self.guess.sources.inventories
-        return [field.values for field in (wind.fields if wind else [])] + [
-            i.mean for i in inventories if i
-        ]
+    @contextlib.contextmanager
+    def looking_ahead(self, row: int) -> Iterator[None]:
+        """Hide the later wind from the model, if the settings say so."""
+        assert self.settings.forecast is not None
+        self.tracer.wind_known_until = row if self.settings.forecast.wind == "last_day" else None
+        try:
+            yield
+        finally:
+            self.tracer.wind_known_until = None
 
-    def can_restore(self, arrays: dict[str, Array]) -> bool:
+    def outlook(self, step: int, mean: Array, variance: Array) -> Outlook:
+        """Return the lowest layer, and each station's hourly value even if it reports by day."""
+        hourly = self.tracer.layout.readings
+        found = self._with_unresolved(mean[hourly].astype(float), variance[hourly].astype(float))
+        maps = self._maps(self.tracer.bias_factors(step).cells, mean, variance)
+        fields = {"forecast": maps.mean[:, 0], "spread": maps.spread[:, 0]}
+        return Outlook(found.mean, found.spread, self._errors_for(found.mean), fields)
+
+    # Checkpoints.
+
+    def inputs(self) -> list[Array]:
+        """Return the readings, the stations, and what wind_file and emission_file have."""
+        network, wind = self._city.network, self._city.weather.gridded
+        winds = [field.values for field in wind.fields] if wind else []
+        emissions = [given.mean for given in self.guess.sources.inventories if given]
+        stations = self._city.domain.stations
+        return [network.values(), network.wind, network.withheld, stations, *winds, *emissions]
+
+    def stored(self) -> dict[str, Array]:
+        """Return the diurnal bias correction."""
+        return {"bias": self.tracer.learned_bias(), "model_version": np.array(_MODEL_VERSION)}
+
+    def can_restore(self, arrays: Mapping[str, Array]) -> bool:
+        """Say whether the checkpoint is of this very model."""
         return bool(arrays.get("model_version") == _MODEL_VERSION)
 
-    def restore(self, archive: Archive) -> None:
-        super().restore(archive)
-        arrays = archive.arrays
-        for correction, sums in zip(self._tracer.corrections, arrays["corrections"], strict=True):
-            correction.sums = np.array(sums)
-        self._tracer._factors = None
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        """Take back the diurnal bias correction."""
+        self.tracer.restore_bias(arrays["bias"])

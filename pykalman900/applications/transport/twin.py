@@ -13,12 +13,20 @@ import pandas as pd
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
+from pykalman900.applications.transport.application import Transport
 from pykalman900.applications.transport.domain import Domain, choose_domain
-from pykalman900.applications.transport.first_guess import daily_cycle
+from pykalman900.applications.transport.settings import TransportSettings
+from pykalman900.applications.transport.sources import daily_cycle
 from pykalman900.applications.transport.weather import Weather
-from pykalman900.experiment.settings import Settings
 from pykalman900.models.transport import advance
-from pykalman900.network.monitoring import HOUR, Network, lead_hours, wind_vector
+from pykalman900.network.hourly import (
+    HOUR,
+    HourlyNetwork,
+    HourlySeries,
+    hourly_network,
+    wind_vector,
+)
+from pykalman900.network.monitoring import hours_before
 
 # Sites of Chile's MACAM network, as SINCA lists them. Seminario is placed by eye.
 _STATIONS = {
@@ -36,7 +44,7 @@ _DISTRICTS = [(-1, 2, 4, 22), (-9, 2, 3, 12), (-2, -8, 5, 12), (7, 6, 3, 8), (0,
 _START, _DAYS, _INTERVAL, _ERROR = datetime.datetime(1999, 6, 17), 13, 3, 0.3
 _HISTORY_HOURS = 72  # of readings before the period, for the first guess
 
-SETTINGS = Settings.model_validate(
+SETTINGS = TransportSettings.model_validate(
     {
         "observations": {
             "files": "(synthetic)",
@@ -62,13 +70,21 @@ SETTINGS = Settings.model_validate(
 )
 
 
+class SantiagoTwin(Transport):
+    """The transport experiment, with readings that it makes itself."""
+
+    def _load_network(self) -> HourlyNetwork:
+        self.title = "CO in Santiago: a twin experiment"
+        network, self.truth, self.emission_pattern = _made_up()
+        return network
+
+
 @MODEL
-def santiago_twin() -> tuple[Network, Array, Array]:
+def _made_up() -> tuple[HourlyNetwork, Array, Array]:
     """The synthetic network, the true surface field for each of its rows, and the inventory."""
     rng = np.random.default_rng(1999)
     stations = pd.DataFrame.from_dict(_STATIONS, "index", columns=["latitude", "longitude"])
-    stations["withheld"] = False
-    first = lead_hours(SETTINGS.period)
+    first = hours_before(SETTINGS.period)
     times = pd.date_range(_START - first * HOUR, periods=first + 24 * _DAYS, freq="h")
 
     # A winter valley breeze: up from the south-west by day, draining from the east by night.
@@ -80,9 +96,8 @@ def santiago_twin() -> tuple[Network, Array, Array]:
         "The truth has other emissions and winds than the filter's model.",
         "Seminario's position is approximate: just east of the city centre.",
     ]
-    network = Network(
-        stations, times, first, len(times), {"CO": readings}, {"CO": "ug/m3"}, wind, None, notes
-    )
+    series = {"CO": HourlySeries(readings, "ug/m3", is_daily=np.zeros(len(stations), bool))}
+    network = hourly_network(stations, times, range(first, len(times)), _INTERVAL, series, wind)
 
     domain, settings = choose_domain(SETTINGS, stations)
     truth = _truth(network, domain, settings, rng)
@@ -93,16 +108,20 @@ def santiago_twin() -> tuple[Network, Array, Array]:
     readings[rows] = true_values * rng.lognormal(-(sigma**2) / 2, sigma, true_values.shape)
     # The paper's model had an inventory. This one knows only that the city is round.
     inventory = np.exp(-np.sum(domain.grid.points() ** 2, axis=1) / (2 * 10_000.0**2))
+    network = dataclasses.replace(network, as_read=readings, notes=notes)
     return network, truth, (inventory / inventory.mean()).reshape(truth[0].shape)
 
 
-def _truth(network: Network, domain: Domain, settings: Settings, rng: np.random.Generator) -> Array:
+def _truth(
+    network: HourlyNetwork, domain: Domain, settings: TransportSettings, rng: np.random.Generator
+) -> Array:
     grid, hours = domain.grid, len(network.times)
 
     def wandering(size: float, memory: float) -> Array:
-        keep = np.exp(-1 / memory)
-        noise = size * np.sqrt(1 - keep**2) * rng.standard_normal(hours)
-        return np.array(list(itertools.accumulate(noise, lambda past, new: keep * past + new)))
+        ar_coefficient = np.exp(-1 / memory)
+        noise = size * np.sqrt(1 - ar_coefficient**2) * rng.standard_normal(hours)
+        series = itertools.accumulate(noise, lambda past, new: ar_coefficient * past + new)
+        return np.array(list(series))
 
     twist = np.exp(wandering(0.25, 24) + 1j * (np.radians(20) + wandering(0.4, 12)))
     gusts = wandering(0.3, 8) + 1j * wandering(0.3, 8)

@@ -8,22 +8,28 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
+from pykalman900.applications.transport import constants
 from pykalman900.applications.transport.domain import Domain
 from pykalman900.applications.transport.gridded import GriddedWind
-from pykalman900.experiment.settings import ModelSettings
+from pykalman900.applications.transport.settings import ForecastSettings, ModelSettings
 from pykalman900.models.transport import Flow, daily_mixing, sun_height
-from pykalman900.network.monitoring import Network, wind_vector
+from pykalman900.network.hourly import HourlyNetwork, wind_vector
 
-_ANEMOMETER, _SURFACE_LAYER, _SHEAR_EXPONENT = 10.0, 300.0, 0.2  # m, m, and the power law's
-_LOCAL_DEPTH = 300.0  # m; a station's own wind gives way to the network's above this
-_UNKNOWN_SPEED = 1.5  # m/s
+# What a forecast's hours do, by the origin of their wind.
+_STATEMENTS = {
+    "measured": "use the wind that was measured in those hours. A real forecast would not know "
+    'it, and would do worse: set wind = "last_day" under [forecast] to see by how much',
+    "wind_file": "use wind_file. If its wind was measured, a real forecast would do worse",
+    "last_day": "repeat the wind of the last day before them",
+    "assumed": "use the assumed wind",
+}
 
 
 class Weather:
     """Row ``r`` is the hour that starts at ``network.times[r]``, and has that hour's middle."""
 
     def __init__(
-        self, network: Network, domain: Domain, model: ModelSettings, folder: Path = Path()
+        self, network: HourlyNetwork, domain: Domain, model: ModelSettings, folder: Path = Path()
     ) -> None:
         self._grid, self._model = domain.grid, model
         self.notes: list[str] = []
@@ -43,16 +49,17 @@ class Weather:
             self.last_measured = self.gridded.last_row
         else:
             self._wind = self._station_winds(network)
-        reach = domain.width / 4
+        reach = constants.STATION_WIND_REACH * domain.width
         self._weights = [
             np.exp(-cdist(faces, domain.stations) / reach)
             for faces in (self._grid.points(x_faces=True), self._grid.points(y_faces=True))
         ]
         z = self._grid.z[:, np.newaxis, np.newaxis]
-        self._shear = (np.minimum(z, _SURFACE_LAYER) / _ANEMOMETER) ** _SHEAR_EXPONENT
-        self._local = np.exp(-z / _LOCAL_DEPTH)
+        over_anemometer = np.minimum(z, constants.SURFACE_LAYER_M) / constants.ANEMOMETER_M
+        self._shear = over_anemometer**constants.SHEAR_EXPONENT
+        self._local = np.exp(-z / constants.STATION_WIND_DEPTH_M)
 
-    def _station_winds(self, network: Network) -> Array:
+    def _station_winds(self, network: HourlyNetwork) -> Array:
         """The wind at the stations, with a value for at least one of them in every hour."""
         model, shape = self._model, network.wind.shape
         if model.wind_speed is not None and model.wind_direction is not None:
@@ -61,13 +68,15 @@ class Weather:
         measured = np.count_nonzero(~np.isnan(network.wind), axis=1) > 0
         period = measured[network.first : network.end]
         if not period.any():
+            speed = constants.UNKNOWN_WIND_SPEED
             self.notes.append(
-                f"The files give no wind, so the model has {_UNKNOWN_SPEED} m/s, turning full "
+                f"The files give no wind, so the model has {speed} m/s, turning full "
                 "circle each day. Set wind_speed and wind_direction under [model] if you know them."
             )
-            turning = wind_vector(_UNKNOWN_SPEED, 15.0 * self.solar_hours)
+            turning = wind_vector(speed, 15.0 * self.solar_hours)
             return np.broadcast_to(turning[:, np.newaxis], shape)
-        if gaps := int((~period).sum()):
+        gaps = int((~period).sum())
+        if gaps:
             self.notes.append(f"The wind was interpolated in time over {gaps:,} hours without any.")
         self.last_measured = max(int(rows[measured][-1]), network.end - 1)
         mean = np.interp(rows, rows[measured], np.nanmean(network.wind[measured], axis=1))
@@ -81,6 +90,24 @@ class Weather:
         heights = model.night_mixing_m, model.day_mixing_m
         kz = daily_mixing(self._grid, self.solar_hours[row], speed, *heights)
         return Flow(u, v, model.horizontal_diffusivity or 0.0, kz, self._sun[row], recirculation)
+
+    def origins(self, start: int, chosen: ForecastSettings) -> Array:
+        """Return where the wind of each hour comes from, in a forecast from this row."""
+        if self.last_measured < 0:
+            return np.full(chosen.hours, "assumed")
+        rows = start + 1 + np.arange(chosen.hours)
+        is_known = (rows <= self.last_measured) & (chosen.wind == "measured")
+        return np.where(is_known, "wind_file" if self.gridded else "measured", "last_day")
+
+    def statement(self, starts: tuple[int, ...], chosen: ForecastSettings) -> str:
+        """Say that in words, for the forecasts from these rows."""
+        origins = np.concatenate([self.origins(start, chosen) for start in starts])
+        counts = {origin: int((origins == origin).sum()) for origin in _STATEMENTS}
+        return " ".join(
+            f"{count:,} of the {len(origins):,} forecast hours {_STATEMENTS[origin]}."
+            for origin, count in counts.items()
+            if count
+        )
 
     def _from_grid(self, row: int) -> tuple[Array, Array, float]:
         assert self.gridded is not None

@@ -9,21 +9,22 @@ import pandas as pd
 
 from pykalman900._runtime.arrays import Array
 
-COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
-FURTHER = ("forecast_spread", "error", "flag", "reason")
-GROSS_ERROR = "a gross error: it lies far beyond all other readings"  # a reason
+_COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
 _NINETY = 1.6448536  # standard deviations each way
 
 
 @dataclass(frozen=True, eq=False)
 class StationSeries:
+    """One variable at its stations."""
+
     variable: str
     unit: str
     stations: list[str]
     withheld: Array
     stamps: Array  # the times as they are written, (times, stations); empty where there is no row
-    values: dict[str, Array]  # likewise, for each of COLUMNS and FURTHER
+    values: dict[str, Array]  # likewise: observed, and what a StepRecord has at the sites
     least: float = -np.inf  # that the variable can be
+    unscored: int = 0  # times at the start that are a spin-up
 
     @property
     def screened(self) -> Array:
@@ -31,6 +32,7 @@ class StationSeries:
         return np.where(self.values["flag"] == "rejected", np.nan, self.values["observed"])
 
     def table(self) -> pd.DataFrame:
+        """Return its rows of series.csv."""
         values, times = self.values, len(self.stamps)
         reach = _NINETY * np.hypot(values["spread"], values["error"])
         withheld = self.withheld & ~np.isnan(self.screened)
@@ -38,7 +40,7 @@ class StationSeries:
             "time": self.stamps,
             "station": np.tile(np.array(self.stations, object), (times, 1)),
             "variable": np.full(self.stamps.shape, self.variable, object),
-            **{name: values[name] for name in COLUMNS},
+            **{name: values[name] for name in _COLUMNS},
             "withheld": np.tile(self.withheld, (times, 1)),
             "forecast_spread": values["forecast_spread"],
             "error": values["error"],
@@ -51,6 +53,7 @@ class StationSeries:
 
 
 def write_table(path: Path, tables: Sequence[pd.DataFrame]) -> None:
+    """Write tables with the columns station and variable, one below another, as CSV."""
     table = pd.concat(tables)
     for column in ("station", "variable"):
         table[column] = table[column].map({name: _as_text(name) for name in table[column].unique()})

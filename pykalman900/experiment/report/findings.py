@@ -1,76 +1,51 @@
-"""What every kind of experiment gets from the run command, and what it gives back."""
+"""What a run has found, as scores.json and the report give it."""
 
-import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from pykalman900._runtime.communicator import Communicator
 from pykalman900.experiment.outputs.series import StationSeries
-from pykalman900.experiment.outputs.workspace import Process, Record, journaled
 from pykalman900.experiment.scores import Scores
-from pykalman900.experiment.settings import Experiment
-
-Progress = Callable[[str, int, int | None], None]  # what is going on, steps done, steps in all
-
-
-@dataclass(frozen=True)
-class Context:
-    stage: Path  # where analysis.nc goes
-    progress: Progress
-    comm: Any  # None for one process
-    communicator: Communicator
-
-    def records(
-        self, process: Process, number: int, settings: Experiment, notes: list[str], *inputs: Any
-    ) -> Iterator[Record]:
-        """The run's records, resumed if it has a checkpoint for these settings and inputs."""
-        digest = hashlib.sha256()
-        for part in inputs:
-            digest.update(np.ascontiguousarray(part).tobytes())
-        content = settings.model_dump(mode="json")
-        identity = {
-            f"{key} under [{section}]": value
-            for section, keys in content.items()
-            if isinstance(keys, dict)
-            for key, value in keys.items()
-            if key not in _FREE_TO_CHANGE
-        }
-        identity["the checksum of the input data"] = digest.hexdigest()[:12]
-        stem, every = self.stage / f"run{number}", settings.filter.checkpoint_seconds
-        return journaled(process, stem, identity, every, self.communicator, notes)
-
-
-# These change how a run goes, but not what it gives.
-_FREE_TO_CHANGE = {"checkpoint_seconds", "workers", "dask_scheduler", "retries", "timeout_seconds"}
+from pykalman900.experiment.settings import ExperimentFile
 
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure of the report."""
+
     heading: str
     caption: str
     source: str  # a data URI
 
 
 @dataclass(frozen=True, eq=False)
-class VariableFindings:
-    series: StationSeries
-    scores: dict[str, Scores | None]
-    counts: dict[str, Any]  # further entries of scores.json
-    pictures: list[Picture]
-    settings: Experiment
+class Details:
+    """What a kind of model adds to the findings on one variable."""
+
+    settings: ExperimentFile  # with all that was found from the data
+    pictures: list[Picture] = field(default_factory=list)
+    counts: dict[str, Any] = field(default_factory=dict)  # further entries of scores.json
+    scores: dict[str, Scores | None] = field(default_factory=dict)  # further groups
     frames: dict[str, Any] | None = None  # of the moving maps
-    tested: StationSeries | None = None  # the folds of a cross-validation
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class VariableFindings:
+    """One variable's part."""
+
+    series: StationSeries
+    scores: dict[str, Scores | None]  # by group of readings
+    least_variance_kept: float
+    details: Details
+    tested: StationSeries  # which has the withheld readings to rank: with folds, all of those
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
+    """The whole run."""
+
     title: str
     description: str
     variables: list[VariableFindings]
     notes: list[str]
-    twin: bool = False
-    warnings: Sequence[str] = ()
+    warnings: list[str]

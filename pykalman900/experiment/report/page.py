@@ -10,7 +10,7 @@ import jinja2
 from pykalman900.experiment.report.figures import station_pictures
 from pykalman900.experiment.report.findings import Findings
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
-from pykalman900.experiment.settings import Experiment
+from pykalman900.experiment.settings import ExperimentFile
 
 _MOST_REJECTED = 50
 
@@ -24,9 +24,9 @@ def write_report(path: Path, findings: Findings, summary: dict[str, Any]) -> Non
     for found in findings.variables:
         table = found.series.table()
         rejected = table[table["flag"] == "rejected"]
-        own = station_pictures(found.series, found.tested or found.series, count)
+        own = station_pictures(found.series, found.tested, count)
         sections.append(
-            (found, [*found.pictures, *own], rejected[:_MOST_REJECTED].to_dict("records"))
+            (found, [*found.details.pictures, *own], rejected[:_MOST_REJECTED].to_dict("records"))
         )
     page = environment.from_string(folder.joinpath("report.html").read_text("utf-8")).render(
         findings=findings,
@@ -39,7 +39,7 @@ def write_report(path: Path, findings: Findings, summary: dict[str, Any]) -> Non
     path.write_text(page, "utf-8")
 
 
-def _as_toml(settings: Experiment) -> str:
+def _as_toml(settings: ExperimentFile) -> str:
     """The settings in full, as an experiment file that repeats the run."""
     content = settings.model_dump(mode="json", exclude_none=True)
     lines = [f"format_version = {content.pop('format_version')}"]

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.outputs.series import StationSeries
-from pykalman900.plots import _readable
+from pykalman900.plots import readable_unit
 
 _MOST_ACROSS, _MOST_FRAMES, _MOST_STATIONS = 64, 800, 300
 _PANELS = {"analysis": "YlOrRd", "spread": "Blues", "emission": "Purples"}
@@ -39,7 +39,7 @@ def frames(
         panels.append(
             {
                 "title": field.long_name.partition(",")[0],
-                "unit": _readable(field.attrs.get("units", "")),
+                "unit": readable_unit(field.attrs.get("units", "")),
                 "top": top,
                 "colours": matplotlib.colormaps[colours](np.arange(256), bytes=True)[
                     :, :3

@@ -1,0 +1,112 @@
+"""A black-box model's fields: in analysis.nc on the model's own axes, and in the report."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pykalman900._runtime.arrays import Array
+from pykalman900.applications.blackbox.settings import BlackBoxSettings
+from pykalman900.coupling.blackbox import BlackBoxModel
+from pykalman900.experiment.application import Output
+from pykalman900.experiment.history import History
+from pykalman900.experiment.outputs.netcdf import OutputFile, time_attributes
+from pykalman900.experiment.records import StepRecord
+from pykalman900.experiment.report import figures
+from pykalman900.experiment.report.findings import Details, Picture
+from pykalman900.io.variables import LIBRARY_LOCK, Layout
+from pykalman900.plots import BLUE
+
+_PANELS = {"analysis": "Analysis", "free_run": "Free run", "spread": "Spread of the analysis"}
+
+
+class BlackBoxOutput(Output):
+    """Each field's analysis and spread, step by step."""
+
+    def __init__(
+        self, path: Path, title: str, settings: BlackBoxSettings, model: BlackBoxModel
+    ) -> None:
+        self._settings, self._fields = settings, model.fields
+        self._last_states: dict[str, Array] = {}
+        self._file = OutputFile(path, title, settings)
+        templates = model.templates
+        uses_time = any("time" in template.layout.dims for template in templates.values())
+        with self._file.writing():
+            clock = self._add_clock("date" if uses_time else "time")
+            for name, template in templates.items():
+                dims = ["step", *self._add_axes(template.layout)]
+                for kind in ("analysis", "spread"):
+                    field = self._file.add_field(name, kind, dims, template.unit, "f8")
+                    if clock:
+                        field.coordinates = clock
+
+    def _add_clock(self, name: str) -> str | None:
+        """Add the steps and, under this name, their times if the period has any."""
+        period = self._settings.period
+        steps = np.arange(1, (period.steps or 0) + 1)
+        self._file.add("step", ("step",), steps, long_name="model step")
+        if not (period.start and period.step_seconds):
+            return None
+        attributes = time_attributes("seconds", period.start)
+        seconds = steps * period.step_seconds
+        self._file.add(name, ("step",), seconds, **attributes, standard_name="time")
+        return name
+
+    def _add_axes(self, layout: Layout) -> list[str]:
+        """Return their names, with underscores after one that is taken for something else."""
+        known, names = self._file.dataset.dimensions, []
+        for dim, extent in zip(layout.dims, layout.shape, strict=True):
+            while dim == "step" or (dim in known and len(known[dim]) != extent):
+                dim += "_"
+            names.append(dim)
+            if dim not in known:
+                values = layout.coordinates.get(dim, np.arange(extent))
+                self._file.add(dim, (dim,), values, long_name=f"the model's axis {dim}")
+        return names
+
+    def write(self, record: StepRecord) -> None:
+        """Write one step."""
+        self._last_states = record.fields
+        with LIBRARY_LOCK:
+            for kind in ("analysis", "spread"):
+                for name, values in self._fields.unpack(record.fields[kind]).items():
+                    self._file.write(name, kind, record.row, values)
+
+    def close(self) -> None:
+        """Close the file."""
+        self._file.close()
+
+    def details(self, history: History) -> Details:
+        """Return the picture of the last step."""
+        name, unit = history.series.variable, history.series.unit
+        fields = {kind: self._fields.unpack(self._last_states[kind])[name] for kind in _PANELS}
+        caption = (
+            "The field by cell index. With more than two axes, the mean over the leading ones."
+        )
+        drawn = figures.embedded(lambda: _last_fields(fields, unit))
+        return Details(self._settings, [Picture("last step", caption, drawn)])
+
+
+def _last_fields(fields: dict[str, Array], unit: str) -> Figure:
+    """Two estimates of one field on a shared scale, and a spread."""
+    figure = Figure((11, 3.2), layout="constrained")
+    both = np.array([fields["analysis"], fields["free_run"]])
+    for number, (kind, title) in enumerate(_PANELS.items(), 1):
+        field = np.atleast_1d(fields[kind].squeeze())
+        axes = figure.add_subplot(1, 3, number, title=title)
+        if field.ndim == 1:
+            axes.plot(field, color=BLUE, marker="." if field.size < 50 else "")
+            axes.set(xlabel="cell", ylabel=unit)
+            if kind == "free_run":
+                axes.sharey(figure.axes[0])
+            continue
+        layers = field.reshape(-1, *field.shape[-2:])
+        counts = np.count_nonzero(~np.isnan(layers), axis=0)
+        plane = np.nansum(layers, axis=0) / np.where(counts, counts, np.nan)
+        image = axes.imshow(plane, origin="lower", aspect="auto")
+        if kind == "spread":
+            image.set_cmap("Blues")
+        else:
+            image.set_clim(np.nanmin(both), np.nanmax(both))
+        figure.colorbar(image, label=unit)
+    return figure

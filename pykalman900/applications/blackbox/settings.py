@@ -1,0 +1,128 @@
+"""The experiment file of a black-box model."""
+
+import datetime
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from pykalman900.experiment.settings import (
+    Deviation,
+    ExperimentFile,
+    FilterSettings,
+    InList,
+    Lower,
+    MethodName,
+    Positive,
+    ThresholdSettings,
+    UnusedKeys,
+)
+from pykalman900.io.options import Section
+from pykalman900.network.settings import Moment, SourceSettings, Texts
+
+Steps = Annotated[int, Field(ge=1, le=10**8)]
+
+
+class RestartSettings(Section):
+    """[[model.restart]]: the arguments of ``Restart``, which checks them further."""
+
+    path: str
+    format: Annotated[str, Lower] = "netcdf"
+    variables: Texts = []
+    name: str = "state"
+    shape: list[int] | None = None
+    dtype: str = "f8"
+    record: int = 1
+    offset: int = 0
+    fill_value: float | None = None
+    number_format: str | None = None
+    output: str | None = None
+
+
+class ExecutableSettings(Section):
+    """[model]."""
+
+    kind: Annotated[Literal["blackbox"], Lower]
+    command: Annotated[list[str], Field(min_length=1)]
+    template: str
+    restart: Annotated[list[RestartSettings], Field(min_length=1)]
+    fill: Texts = []
+    retries: Annotated[int, Field(ge=0)] = 1
+    timeout_seconds: Positive | None = None
+    on_failure: Literal["stop", "drop"] = "stop"
+    workers: Annotated[int, Field(ge=1)] | None = None
+    dask_scheduler: str | None = None
+    workdir: str | None = None
+
+
+class SiteSettings(SourceSettings):
+    """[observations]."""
+
+    quality_control: bool | None = None  # None sets gross errors aside, but checks no further
+
+
+class StepSettings(Section):
+    """[period]."""
+
+    steps: Steps | None = None
+    start: Moment | None = None
+    step_seconds: Positive | None = None
+
+    def clock(self, step: int) -> dict[str, Any]:
+        """Return the values that a namelist can ask for, beside the step."""
+        if self.step_seconds is None:
+            return {}
+        values: dict[str, Any] = {}
+        for prefix, own_step in (("", step), ("next_", step + 1)):
+            seconds = own_step * self.step_seconds
+            values[f"{prefix}seconds"] = int(seconds) if seconds % 1 == 0 else seconds
+            if self.start is not None:
+                moment = self.start + datetime.timedelta(seconds=seconds)
+                values[f"{prefix}time"] = moment.isoformat()
+        return values
+
+
+class EnsembleFilterSettings(FilterSettings):
+    """[filter]."""
+
+    method: MethodName = "enkf"
+    localization_cells: Positive | None = None
+
+
+class FieldErrorSettings(Section):
+    """[errors]. A size is a standard deviation, in the field's unit."""
+
+    initial: Deviation | dict[str, Deviation]
+    model: Deviation | dict[str, Deviation] = 0.0
+    observation: Deviation | None = None
+    length_cells: Annotated[float, Field(ge=0, le=10_000)] = 0
+
+
+class StepForecastSettings(ThresholdSettings):
+    """[forecast]."""
+
+    steps: Steps
+    start: Annotated[list[Steps], InList, Field(min_length=1)] | None = None
+
+
+class BlackBoxSettings(ExperimentFile):
+    """The whole file."""
+
+    model: ExecutableSettings
+    observations: SiteSettings
+    period: StepSettings = StepSettings()
+    filter: EnsembleFilterSettings = EnsembleFilterSettings()
+    errors: FieldErrorSettings
+    forecast: StepForecastSettings | None = None
+
+    def conflict(self) -> str | None:
+        """Say what in this file cannot go together, if anything."""
+        return self.filter.conflict()
+
+    def unused_keys(self) -> Iterator[UnusedKeys]:
+        """Yield the keys that would have no effect."""
+        yield from self.filter.unused_keys()
+        if self.model.dask_scheduler:
+            yield UnusedKeys("model", ["workers"], "the Dask cluster has its own")
+        if self.period.step_seconds is None:
+            yield UnusedKeys("period", ["start"], "there is no step_seconds")

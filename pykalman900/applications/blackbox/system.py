@@ -1,0 +1,127 @@
+"""A black-box model as the cycle runs it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pykalman900._runtime.arrays import Array
+from pykalman900.applications.blackbox.errors import StateErrors
+from pykalman900.applications.blackbox.settings import EnsembleFilterSettings
+from pykalman900.applications.blackbox.sites import Sites
+from pykalman900.coupling.blackbox import BlackBoxModel
+from pykalman900.experiment.methods import Problem, new_filter
+from pykalman900.experiment.records import Fields, Outlook, StepRecord
+from pykalman900.experiment.system import AtSites, System, plain_flags
+from pykalman900.filters.base import Filter
+from pykalman900.filters.result import Estimate
+from pykalman900.localization import Localization
+from pykalman900.network.network import Network
+from pykalman900.observations import Observations
+
+
+class BlackBoxSystem(System):
+    """Only a rank that ``runs_free`` makes the free run, which costs as much as a member."""
+
+    def __init__(
+        self,
+        network: Network,
+        sites: Sites,
+        model: BlackBoxModel,
+        errors: StateErrors,
+        chosen: EnsembleFilterSettings,
+        runs_free: bool,
+    ) -> None:
+        self.network = network
+        self.operator = sites.sampler
+        self.free_state = model.state.astype(chosen.dtype)
+        self._sites, self._model, self._errors, self._chosen = sites, model, errors, chosen
+        self._runs_free = runs_free
+        self._usable = network.usable()
+
+    @cached_property
+    def _usual_errors(self) -> Array:
+        return np.asarray(pd.DataFrame(self._sites.errors).median())
+
+    def new_filter(self, observations: Observations, comm: Any) -> Filter:
+        """Return the chosen method, started from the template's state."""
+        model, errors, chosen = self._model, self._errors, self._chosen
+        if chosen.row.holds != "background":
+            model = model.with_error(errors.covariance(errors.model, chosen.seed + 1))
+        prior = errors.covariance(errors.initial, chosen.seed)
+        problem = Problem(model, self.free_state, prior, errors.weights(), self._localization())
+        return new_filter(chosen, problem, observations, comm)
+
+    def _localization(self) -> Localization | None:
+        """By cell index. Fields share their last axes. One with fewer is everywhere on the rest."""
+        radius, fields = self._chosen.localization_cells, self._model.fields
+        if not radius:
+            return None
+        places = [fields.indices(name) for name in fields.names]
+        axes = max(1, *(indices.ndim for indices in places))
+        positions = np.full((fields.size + 1, axes), np.nan)  # the last is for the masked cells
+        for indices in places:
+            if indices.ndim:
+                positions[indices, -indices.ndim :] = np.moveaxis(np.indices(indices.shape), 0, -1)
+        return Localization(positions[:-1], self.operator @ positions[:-1], radius)
+
+    def advance_free_run(self, step: int) -> None:
+        """Run the executable once more."""
+        if self._runs_free:
+            self.free_state = self._model.advance(step, self.free_state)
+
+    def sample(self, state: Array) -> Array:
+        """Interpolate a state to the sites."""
+        return np.asarray(self.operator @ state)
+
+    def at_sites(self, step: int, mean: Array, variance: Array) -> AtSites:
+        """An earlier step keeps no covariance, so the cells around a site count as fully tied."""
+        if step == self.filter.step:
+            return AtSites(self.sample(mean), np.sqrt(self.filter.variance_of(self.operator)))
+        return AtSites(self.sample(mean), self.sample(np.sqrt(variance)))
+
+    def reading_errors(self, row: int, expected: Array) -> Array:
+        """Return those of the table."""
+        return np.asarray(self._sites.errors[row])
+
+    def outlook(self, step: int, mean: Array, variance: Array) -> Outlook:
+        """Return one step ahead. A site that has no reading there gets its usual error."""
+        found = super().outlook(step, mean, variance)
+        return replace(
+            found, error=np.where(np.isnan(found.error), self._usual_errors, found.error)
+        )
+
+    def forecast_fields(self, step: int) -> Fields:
+        """Return the free run's state."""
+        return {"free_run": self.free_state.copy()}
+
+    def analysis_fields(self, estimate: Estimate, earlier: Fields) -> Fields:
+        """Add the analysis and its spread, as states."""
+        return earlier | {"analysis": estimate.mean, "spread": np.sqrt(estimate.variance)}
+
+    def inputs(self) -> list[Array]:
+        """Return the observations, their positions and the template's state."""
+        sites, sampler = self._sites, self.operator
+        return [sites.values, sites.errors, sampler.indices, sampler.data, self._model.state]
+
+    def from_format_1(self, stored: Mapping[str, Array], row: int) -> list[StepRecord]:
+        """Convert one step. One that waits for a smoother has no analysis yet."""
+        unknown = np.full(len(stored["forecast"]), np.nan)
+        old_names = {"free_run": "free", "analysis": "mean", "spread": "deviation"}
+        record = StepRecord(
+            row=row,
+            forecast=stored["forecast"],
+            forecast_spread=stored.get("forecast_spread", unknown),  # version 0.1 had none
+            free_run=stored["free_run"],
+            error=self._sites.errors[row],
+            **plain_flags(self._usable[row]),
+            notes=stored["notes"],
+            fields={name: stored[old] for name, old in old_names.items() if old in stored},
+            analysis=stored.get("analysis", unknown),
+            spread=stored.get("spread", unknown),
+            converged=bool(stored.get("converged", True)),
+        )
+        return [record]
