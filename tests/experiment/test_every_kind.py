@@ -1,0 +1,184 @@
+"""Folds, forecasts and quality control are the runner's, so every kind of model has them."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import surface
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
+
+from pykalman900.experiment import records
+
+ESTIMATES = ["forecast", "analysis", "spread", "free_run"]
+QUICK = {
+    "blackbox": {
+        '"python3"': f'"{sys.executable}", "-S"',
+        "members = 20": "members = 4\n[period]\nsteps = 5",
+        'withhold = ["C"]': "#WITHHOLD",
+    },
+    "runoff": {
+        '"flow.csv"': '"two.csv"\nstations = "gauges.csv"\n#WITHHOLD\n',
+        'kind = "runoff"': 'kind = "runoff"\nraster = "cells.csv"',
+        "[filter]": "[period]\ndays = 40\n[filter]\nmembers = 20",
+    },
+    "rainfall": {'withhold = ["G3"]': "#WITHHOLD", "2022-01-01": "2022-12-01"},
+}
+
+
+class Case:
+    """A starting point made quick, with two gauges for the river."""
+
+    def __init__(self, kind):
+        self.text = surface.starter(kind, Path(), QUICK[kind]).read_text()
+        if kind == "runoff":
+            Path("cells.csv").write_text("cell,x,y,downstream\na,0,0,\nb,1,0,a\n")
+            Path("gauges.csv").write_text("station,cell\nA,a\nB,b\n")
+            flow = pd.read_csv("flow.csv")
+            both = [flow.assign(station="A"), flow.assign(station="B", flow=0.9 * flow["flow"])]
+            pd.concat(both).to_csv("two.csv", index=False)
+
+    def run(self, *flags, keys="", more="", code=0):
+        """``keys`` go under [observations]."""
+        Path("run.toml").write_text(self.text.replace("#WITHHOLD", keys) + more)
+        assert surface.quietly("run", "run.toml", "--overwrite", *flags) == code
+        return None if code else pd.read_csv("output/series.csv", dtype={"time": str})
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "first", "second"),
+    [("blackbox", "A", "C"), ("runoff", "A", "B"), ("rainfall", "G1", "G5")],
+)
+def test_a_fold_is_the_run_that_withholds_its_stations(kind, first, second):
+    case = Case(kind)
+    alone = [case.run(keys=f'withhold = ["{name}"]') for name in (first, second)]
+    case.run("--cross-validate", keys=f'folds = [["{first}"], ["{second}"]]')
+    folds = pd.read_csv("output/cross_validation.csv")
+    for number, expected in enumerate(alone, 1):
+        assert_allclose(folds[folds["fold"] == number][ESTIMATES], expected[ESTIMATES])
+    tested = pd.concat(alone).query("withheld")
+    (scores,) = json.loads(Path("output/scores.json").read_text())["variables"].values()
+    rmse = np.sqrt(np.nanmean((tested["analysis"] - tested["observed"]) ** 2))
+    assert scores["cross_validation"]["analysis"]["rmse"] == pytest.approx(rmse)
+    assert scores["verdict"].startswith("With each station withheld in turn")
+
+
+def test_by_default_every_gauge_is_withheld_once():
+    Case("rainfall").run("--cross-validate")
+    withheld = pd.read_csv("output/cross_validation.csv").query("withheld")
+    assert withheld.groupby("station")["fold"].nunique().to_dict() == {
+        f"G{k}": 1 for k in range(1, 9)
+    }
+
+
+@pytest.mark.parametrize(
+    ("kind", "section", "file", "later"),
+    [
+        ("blackbox", "steps = 2\nstart = 3", "observations.csv", "step > 3"),
+        ("runoff", "days = 2\nstart = 2010-10-20", "two.csv", "time > '2010-10-20'"),
+    ],
+)
+def test_a_forecast_is_what_a_run_with_no_later_readings_gives(kind, section, file, later):
+    case = Case(kind)
+    plain = case.run()
+    pd.testing.assert_frame_equal(case.run(more=f"[forecast]\n{section}\nthreshold = 1"), plain)
+    ahead = pd.read_csv("output/forecast.csv", dtype={"time": str})
+    table = pd.read_csv(file)
+    table.drop(table.query(later).index).to_csv(file, index=False)
+    both = ahead.merge(case.run(), on=["time", "station"], suffixes=("", "_blind"))
+    assert len(both) == len(ahead) == 2 * plain["station"].nunique()
+    assert_allclose(both[["forecast", "spread"]], both[["forecast_blind", "forecast_spread"]])
+    expected = norm.sf(1, ahead["forecast"], np.hypot(ahead["spread"], ahead["error"]))
+    assert_allclose(ahead["probability"], expected, atol=1e-7)
+    assert_array_equal(ahead["observed"], ahead[["time", "station"]].merge(plain)["observed"])
+
+
+def test_a_black_box_forecasts_beyond_its_table():
+    case = Case("blackbox")
+    table = pd.read_csv("observations.csv").query("step <= 5")
+    table.to_csv("observations.csv", index=False)
+    case.run(more="[forecast]\nsteps = 2\nthreshold = {TRACER = 1}")
+    ahead = pd.read_csv("output/forecast.csv")
+    assert sorted(set(zip(ahead["time"], ahead["lead_steps"], strict=True))) == [(6, 1), (7, 2)]
+    assert ahead["observed"].isna().all()
+    assert_allclose(ahead["error"], table["error"].median())
+    assert ahead["probability"].between(0, 1).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "section", "message"),
+    [
+        (
+            "blackbox",
+            "steps = 2\nstart = 9",
+            "step 9, which is not an analysis time. The nearest is 5",
+        ),
+        ("blackbox", "steps = 2\nthreshold = {salt = 1}", "'salt', which is not one of variables"),
+        ("runoff", "days = 2000", "needs the weather of those days"),
+    ],
+)
+def test_a_forecast_that_cannot_be_made_is_refused(kind, section, message, capsys):
+    Case(kind).run(more=f"[forecast]\n{section}", code=2)
+    assert message in capsys.readouterr().err
+
+
+def test_a_black_box_can_check_its_readings_against_their_forecast():
+    case, table = Case("blackbox"), pd.read_csv("observations.csv")
+    spike = (table["step"] == 5) & (table["station"] == "B")
+    table.assign(value=table["value"].mask(spike)).to_csv("observations.csv", index=False)
+    without = case.run(keys="quality_control = true")
+    table.assign(value=table["value"].mask(spike, 60)).to_csv("observations.csv", index=False)
+    checked, unchecked = case.run(keys="quality_control = true"), case.run()
+    assert checked.query("observed == 60")["flag"].tolist() == ["rejected"]
+    assert_allclose(checked["analysis"], without["analysis"])
+    assert unchecked.query("observed == 60")["flag"].tolist() == ["used"]
+
+
+def test_a_river_can_too():
+    case, table = Case("runoff"), pd.read_csv("two.csv")
+    table.loc[30, "flow"] = 150
+    table.to_csv("two.csv", index=False)
+    checked, unchecked = (
+        case.run(keys=keys).query("observed == 150") for keys in ("quality_control = true", "")
+    )
+    assert (checked["flag"].item(), unchecked["flag"].item()) == ("downweighted", "used")
+    assert checked["analysis"].item() < 0.2 * unchecked["analysis"].item()
+
+
+ANY_ARRAY = arrays(st.sampled_from(["f4", "f8", "i8", "?", "U5"]), array_shapes(min_side=0))
+
+
+@given(ANY_ARRAY, st.dictionaries(st.sampled_from(["PM2.5", "a b", "ñ"]), ANY_ARRAY), st.booleans())
+def test_a_record_comes_back_from_the_journal_as_it_was(array, fields, looks_ahead):
+    at_sites = [
+        "forecast",
+        "forecast_spread",
+        "free_run",
+        "error",
+        "flag",
+        "reason",
+        "analysis",
+        "spread",
+    ]
+    outlook = records.Outlook(array, array, array, fields) if looks_ahead else None
+    record = records.StepRecord(
+        row=7, **dict.fromkeys(at_sites, array), fields=fields, outlook=outlook, converged=False
+    )
+    back = records.decoded(records.encoded(record))
+    assert (back.row, back.converged, back.outlook is None) == (7, False, not looks_ahead)
+    assert_array_equal(back.analysis, array, strict=True)
+    for found in [back.fields, *([back.outlook.fields] if looks_ahead else [])]:
+        assert found.keys() == fields.keys()
+        for name, values in fields.items():
+            assert_array_equal(found[name], values, strict=True)
