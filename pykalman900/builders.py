@@ -43,24 +43,46 @@ def correlated_root(
     great_circle: bool = False,
     dtype: DTypeLike = np.float64,
 ) -> SquareRoot:
-    """The leading modes of a spatial covariance, in time and memory that are linear in n.
+    """Build the leading modes of a spatial covariance, in time and memory that are linear in n.
 
-    They are found on a few hundred points that cover the domain, and extended to all (Nystrom's
-    method). Each variable is then scaled to its full variance. The result's ``variance_kept`` is
-    the share that the modes held before that: well below 1, the correlations are too long.
+    They are found on a few hundred points that cover the domain, and extended to all by Nystrom's
+    method. Each variable is then scaled to its full variance.
 
     Parameters
     ----------
-    positions
+    positions : array_like
         ``(n,)``, ``(n, axes)`` or ``(*shape, axes)``.
-    deviation
+    deviation : float or array_like
         The standard deviation: a number, or one for each position.
-    length
-        A number, or one for each axis. With ``r`` the distance over it, the correlation is
-        ``exp(-r^2 / 2)`` for ``"gaussian"``, ``exp(-r)`` for ``"exponential"`` and
-        ``(1 + 3^0.5 r) exp(-3^0.5 r)`` for ``"matern"``.
-    period, great_circle
+    length : float or array_like
+        The correlation length: a number, or one for each axis.
+    modes : int, default 50
+        How many to keep at most.
+    kernel : {"gaussian", "exponential", "matern"}, default "gaussian"
+        With ``r`` the distance over ``length``, the correlation is ``exp(-r^2 / 2)``, ``exp(-r)`` or
+        ``(1 + 3^0.5 r) exp(-3^0.5 r)``.
+    period : float or sequence, optional
         As in ``Localization``. Distances are then chords, which keeps the covariance valid.
+    great_circle : bool, default False
+        The same for latitudes and longitudes, with ``length`` in km.
+    dtype : dtype, default float64
+        The precision of the modes.
+
+    Returns
+    -------
+    SquareRoot
+        Its ``variance_kept`` is the share that the modes held before they were scaled. Well below 1,
+        the correlations are too long.
+
+    References
+    ----------
+    Williams and Seeger (2001).
+
+    Examples
+    --------
+    >>> S = pk.correlated_root(np.arange(20.0), deviation=1.0, length=5.0).modes
+    >>> (S.T @ S)[0, [0, 5, 19]].round(2)
+    array([1.  , 0.61, 0.  ])
     """
     from scipy.linalg import eigh
     from scipy.spatial import KDTree

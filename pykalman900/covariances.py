@@ -16,9 +16,28 @@ from pykalman900.errors import InputError
 
 
 class SquareRoot:
-    """The covariance ``S.T @ S``, given by ``S`` of shape ``(modes, n)``.
+    """The covariance ``S.T @ S``, given by its modes ``S``. This is the form for a large state.
 
-    For a shaped state, ``S`` may have shape ``(modes, *shape)``. The array is not copied.
+    Parameters
+    ----------
+    S : array_like
+        ``(modes, n)`` or, for a shaped state, ``(modes, *shape)``. The array is not copied.
+
+    Attributes
+    ----------
+    variance_kept : float
+        Below 1 where ``correlated_root`` has cut modes off.
+
+    See Also
+    --------
+    correlated_root : Builds one from a correlation length.
+
+    Examples
+    --------
+    >>> root = pk.SquareRoot([[1.0, 1.0], [0.0, 2.0]])
+    >>> root.modes.T @ root.modes
+    array([[1., 1.],
+           [1., 5.]])
     """
 
     variance_kept = 1.0  # below 1 where ``correlated_root`` has cut modes off

@@ -16,7 +16,36 @@ from pykalman900.quality import Innovations
 
 
 def crps(observed: ArrayLike, predicted: ArrayLike, spread: ArrayLike | None = None) -> float:
-    """The mean continuous ranked probability score. With no spread it is the absolute error."""
+    """Score a probabilistic forecast by the continuous ranked probability score.
+
+    Lower is better. It is ``E|X - y| - E|X - X'| / 2`` for draws ``X`` and ``X'`` of the forecast,
+    and so with no spread the absolute error.
+
+    Parameters
+    ----------
+    observed : array_like
+        What was measured. NaN is missing.
+    predicted : array_like
+        Members along a further first axis, or the mean if ``spread`` is given.
+    spread : array_like, optional
+        The standard deviation of a Gaussian forecast.
+
+    Returns
+    -------
+    float
+        The mean over the cases, in their unit.
+
+    References
+    ----------
+    Gneiting and Raftery (2007).
+
+    Examples
+    --------
+    >>> pk.crps([3.0], [1.0], spread=0.0)
+    2.0
+    >>> pk.crps([0.0], [[-1.0], [1.0]])
+    0.5
+    """
     from scipy.special import erf
 
     y, estimate, deviation = _cases(observed, predicted, spread)
@@ -34,9 +63,34 @@ def crps(observed: ArrayLike, predicted: ArrayLike, spread: ArrayLike | None = N
 def rank_histogram(
     observed: ArrayLike, predicted: ArrayLike, spread: ArrayLike | None = None, *, bins: int = 10
 ) -> Array:
-    """Counts of the observations' ranks among the members, or in ``bins`` equally likely ranges.
+    """Count where the observations fall within their forecasts.
 
-    It is flat for an honest prediction, and U-shaped for one that is too sure. Ties are shared.
+    The counts are flat for an honest forecast, and U-shaped for one that is too sure.
+
+    Parameters
+    ----------
+    observed : array_like
+        What was measured. NaN is missing.
+    predicted : array_like
+        Members along a further first axis, or the mean if ``spread`` is given.
+    spread : array_like, optional
+        The standard deviation of a Gaussian forecast.
+    bins : int, default 10
+        For a Gaussian forecast, the number of equally likely ranges.
+
+    Returns
+    -------
+    ndarray
+        A count for each rank among the members, with ties shared, or for each range.
+
+    References
+    ----------
+    Hamill (2001).
+
+    Examples
+    --------
+    >>> pk.rank_histogram([-5.0, 0.5, 5.0, 6.0], [[0.0] * 4, [1.0] * 4])
+    array([1., 1., 2.])
     """
     from scipy.special import ndtr
 
@@ -58,7 +112,29 @@ def coverage(
     *,
     level: float = 0.9,
 ) -> float:
-    """The share of observations inside the central interval that should hold ``level`` of them."""
+    """Return the share of the observations that lie inside their forecast's central interval.
+
+    Parameters
+    ----------
+    observed : array_like
+        What was measured. NaN is missing.
+    predicted : array_like
+        Members along a further first axis, or the mean if ``spread`` is given.
+    spread : array_like, optional
+        The standard deviation of a Gaussian forecast. For noisy observations, put their error into it.
+    level : float, default 0.9
+        The share that the interval should hold.
+
+    Returns
+    -------
+    float
+        Near ``level`` for an honest forecast.
+
+    Examples
+    --------
+    >>> pk.coverage([0.0, 1.0, -1.5, 3.0], np.zeros(4), spread=1.0)
+    0.75
+    """
     from scipy.special import ndtri
 
     tail = (1 - real_number(level, "level", 0, 1)) / 2
@@ -80,11 +156,34 @@ def probability_above(threshold: ArrayLike, mean: Array, spread: Array) -> Array
 
 
 def desroziers(innovations: Any) -> dict[str, Array]:
-    """Error variances that the innovations imply, for each observation, by Desroziers's method.
+    """Estimate the error variances that a run's innovations imply, for each observation.
 
-    Give a ``Result`` from ``run(innovations=True)``, or its ``innovations``. The keys are
-    ``"observation"``, ``"forecast"`` and ``"analysis"``. They are exact in the mean for a filter
+    With ``d`` the observation less its forecast, and ``i`` the analysis less the forecast, they are
+    the means of ``(d - i) d``, ``i d`` and ``i (d - i)``. They are exact in the mean for a filter
     with the right errors. For another they lie nearer the truth: run again with them.
+
+    Parameters
+    ----------
+    innovations : Result or Innovations
+        From ``run(innovations=True)``.
+
+    Returns
+    -------
+    dict of str to ndarray
+        Those three, as ``"observation"``, ``"forecast"`` and ``"analysis"``.
+
+    References
+    ----------
+    Desroziers et al. (2005).
+
+    Examples
+    --------
+    The readings' variance is 4, though the filter is told 1:
+
+    >>> observations = pk.Observations(np.random.default_rng(0).normal(0, 2, 2000), error=1.0)
+    >>> result = pk.EKF(pk.Model(lambda l, x: x), observations, [0.0], 1.0).run(innovations=True)
+    >>> pk.desroziers(result)["observation"].round()
+    array([4.])
     """
     seen, used = _record(innovations)
     used &= seen.flag != "unused"
@@ -97,12 +196,29 @@ def desroziers(innovations: Any) -> dict[str, Array]:
 
 
 def innovation_statistics(innovations: Any) -> dict[str, Any]:
-    """How the innovations of a run compare with the size that the filter expected.
+    """Compare the innovations of a run with the size that the filter expected of them.
 
-    ``bias`` and ``size`` are their mean and RMS in those units: 0 and 1 for a filter with the right
-    errors. ``persistence`` is their correlation from one analysis to the next, which should be 0.
-    ``diverged`` says that over some tenth of the run, and 10 analyses at least, their median size
-    was over three times what it should be. Rejected observations count for that too.
+    Parameters
+    ----------
+    innovations : Result or Innovations
+        From ``run(innovations=True)``.
+
+    Returns
+    -------
+    dict
+        ``count`` and ``rejected`` are numbers of observations. ``bias`` and ``size`` are the mean and
+        the RMS of the innovations over their expected size: 0 and 1 for a filter with the right errors.
+        ``persistence`` is their lag-1 autocorrelation, which should be 0. ``diverged`` says that over
+        some tenth of the run, and 10 analyses at least, their median size was over three times what it
+        should be. Rejected observations count for that too.
+
+    Examples
+    --------
+    >>> observations = pk.Observations(np.random.default_rng(0).normal(0, 2, 2000), error=4.0)
+    >>> result = pk.EKF(pk.Model(lambda l, x: x), observations, [0.0], 1.0).run(innovations=True)
+    >>> found = pk.innovation_statistics(result)
+    >>> round(found["size"], 1), found["diverged"]
+    (1.0, False)
     """
     seen, used = _record(innovations)
     everything = seen.normalized

@@ -19,11 +19,17 @@ class Fields:
 
     Parameters
     ----------
-    template
-        A mapping from name to array, or an xarray Dataset. Its NaN and masked cells, such as
-        land in an ocean model, are left out of the state.
-    masks
+    template : mapping or xarray.Dataset
+        Each field by name. Its NaN and masked cells, such as land in an ocean model, are left out of
+        the state.
+    masks : mapping, optional
         For some of the fields, an array that is True in further cells to leave out.
+
+    Examples
+    --------
+    >>> fields = pk.Fields({"T": [[1.0, np.nan], [3.0, 4.0]], "height": [9.0]})
+    >>> fields.pack({"T": [[1, 2], [3, 4]], "height": [9]})
+    array([1., 3., 4., 9.])
     """
 
     def __init__(
@@ -60,6 +66,7 @@ class Fields:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The fields, in the order of the state."""
         return tuple(self._shapes)
 
     @property
@@ -68,9 +75,19 @@ class Fields:
         return dict(self._shapes)
 
     def pack(self, fields: Mapping[Any, Any]) -> Array:
-        """The state vector. Fields with leading axes, such as members, give ``(..., size)``.
+        """Put fields into a state vector.
 
         One contiguous field with no mask is not copied. Nor are the views that ``unpack`` gave.
+
+        Parameters
+        ----------
+        fields : mapping or xarray.Dataset
+            Each field by name. All may have the same leading axes, such as members.
+
+        Returns
+        -------
+        ndarray
+            ``(..., size)``.
         """
         if isinstance(fields, _Unpacked) and fields.unchanged(self):
             return fields.state
@@ -91,7 +108,18 @@ class Fields:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     def unpack(self, state: ArrayLike) -> dict[str, Array]:
-        """The fields of ``(..., size)``: views, or for masked fields copies with NaN there."""
+        """Take a state vector apart.
+
+        Parameters
+        ----------
+        state : array_like
+            ``(..., size)``.
+
+        Returns
+        -------
+        dict of str to ndarray
+            Views of the state or, for masked fields, copies with NaN there.
+        """
         vector = real_array(state, "state")
         if vector.shape[-1:] != (self._size,):
             raise InputError(f"state has shape {vector.shape}, but the fields have {self._size:,}.")
@@ -106,9 +134,17 @@ class Fields:
         return _Unpacked(fields, self, vector)
 
     def indices(self, name: str) -> Array:
-        """For each cell of a field, its place in the state.
+        """Return each cell's place in the state, as for an observation operator.
 
-        A masked cell has ``size``, which an observation operator refuses as out of range.
+        Parameters
+        ----------
+        name : str
+            A field.
+
+        Returns
+        -------
+        ndarray
+            In that field's shape. A masked cell has ``size``, which an operator refuses as out of range.
         """
         if name not in self._shapes:
             raise InputError(f"there is no field {name!r}. The fields are {', '.join(self.names)}.")
@@ -118,7 +154,20 @@ class Fields:
         return places.reshape(self._shapes[name])
 
     def to_xarray(self, state: ArrayLike, leading: str = "step") -> "xarray.Dataset":
-        """One state, or several along ``leading``, with the template's labels if it had any."""
+        """Return a state's fields, with the template's labels if it had any.
+
+        Parameters
+        ----------
+        state : array_like
+            One vector, or a stack of them.
+        leading : str, default "step"
+            The name of the stack's axis.
+
+        Returns
+        -------
+        xarray.Dataset
+            With a variable for each field.
+        """
         import xarray
 
         variables = {}

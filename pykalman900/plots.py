@@ -29,7 +29,28 @@ _TEXT: dict[str, Any] = {"parse_math": False}  # users' names stay as they are
 
 
 def maps(source: Any, variable: str | None = None, time: Any = None) -> Figure:
-    """The lowest layer of analysis.nc at the analysis nearest to ``time``, or its mean."""
+    """Draw a transport run's analysis, free run, spread and emission, in the lowest layer.
+
+    Parameters
+    ----------
+    source : str, path or xarray.Dataset
+        The output folder of ``pykalman900 run``, or the content of its analysis.nc.
+    variable : str, optional
+        It is needed only where the run has several.
+    time : str or datetime, optional
+        Draw the analysis nearest to this. By default, the mean over the period.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each.
+
+    Examples
+    --------
+    With the outputs of the starting point ``air-quality`` in ``output``:
+
+    >>> pk.plots.maps("output", time="2024-01-11T18:00").savefig("maps.png")
+    """
     fields = _dataset(source, "analysis.nc")
     stem = _stem(fields, variable, "analysis")
     titles = {"analysis": "Analysis", "free_run": "Free run", "truth": "Truth of the twin"}
@@ -48,7 +69,28 @@ def maps(source: Any, variable: str | None = None, time: Any = None) -> Figure:
 
 
 def forecast(source: Any, variable: str | None = None, start: int = -1) -> Figure:
-    """Of one forecast in forecast.nc: its peak, the spread then, and the highest probability."""
+    """Draw a forecast's highest hour, its spread then, and its highest probability.
+
+    Parameters
+    ----------
+    source : str, path or xarray.Dataset
+        The output folder of a transport run with ``[forecast]``, or the content of its forecast.nc.
+    variable : str, optional
+        It is needed only where the run has several.
+    start : int, default -1
+        Which of the file's forecasts, counted from 0.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each. That of the probability needs a threshold.
+
+    Examples
+    --------
+    With the outputs of the starting point ``air-quality`` in ``output``:
+
+    >>> pk.plots.forecast("output").savefig("forecast.png")
+    """
     fields = _dataset(source, "forecast.nc")
     stem = _stem(fields, variable, "forecast")
     if not -fields.sizes["start"] <= start < fields.sizes["start"]:
@@ -110,9 +152,29 @@ def _mark_stations(axes: Axes, fields: xr.Dataset, numbered: bool) -> None:
 def series(
     source: Any, variable: str | None = None, *, unit: str = "", most_times: int = 1500
 ) -> Figure:
-    """Each station of series.csv over time, with 90% bands: the withheld first, and 24 at most.
+    """Draw each station's readings and analysis over time, with 90% bands.
 
-    A longer series than ``most_times`` is drawn as means of neighbouring times.
+    Parameters
+    ----------
+    source : str, path or pandas.DataFrame
+        The output folder of ``pykalman900 run``, or the content of its series.csv.
+    variable : str, optional
+        It is needed only where the run has several.
+    unit : str, optional
+        The label of the vertical axes.
+    most_times : int, default 1500
+        A longer series is drawn as means of neighbouring times.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each station: the withheld first, and 24 at most.
+
+    Examples
+    --------
+    With the outputs of the starting point ``air-quality`` in ``output``:
+
+    >>> pk.plots.series("output", unit="ug/m3").savefig("series.png")
     """
     table = _table(source, variable)
     stations = table.drop_duplicates("station").reset_index()
@@ -162,10 +224,29 @@ def series(
 
 
 def diagnostics(source: Any, variable: str | None = None) -> Figure:
-    """The rank histogram, and the innovations' distribution and size over time.
+    """Draw the rank histogram, and the innovations' distribution and size over time.
 
-    ``source`` may also be a ``Result`` from ``run(innovations=True)``. The ranks are those of the
-    withheld readings in the analysis, or with none those of the others in the forecast.
+    The ranks are those of the withheld readings in the analysis or, with none, those of the others in
+    the forecast.
+
+    Parameters
+    ----------
+    source : str, path, pandas.DataFrame or Result
+        The output folder of ``pykalman900 run``, the content of its series.csv, or what
+        ``run(innovations=True)`` gave.
+    variable : str, optional
+        It is needed only where the run has several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With those three panels.
+
+    Examples
+    --------
+    >>> observations = pk.Observations(np.random.default_rng(0).normal(size=300), error=1.0)
+    >>> result = pk.EKF(pk.Model(lambda l, x: x), observations, [0.0], 1.0).run(innovations=True)
+    >>> pk.plots.diagnostics(result).savefig("diagnostics.png")
     """
     table = _table(_as_table(source) if isinstance(source, Result) else source, variable)
     table = table[table["flag"] != "rejected"].dropna(subset="observed")

@@ -12,14 +12,43 @@ from pykalman900.errors import InputError
 def fokker_planck(
     density: ArrayLike, spacing: float, mu: float, sigma: float, duration: float, steps: int = 100
 ) -> Array:
-    """The density of ``dx = mu dt + sigma dW`` after ``duration``, by Crank-Nicolson.
+    """Advance the density of ``dx = mu dt + sigma dW``, by Crank-Nicolson.
 
     The flux between two cells is ``mu (p[i] + p[i + 1]) / 2 - sigma^2 (p[i + 1] - p[i]) / (2 dx)``,
     and zero at the ends. Each cell changes by the mean of its net flux before and after a step,
-    so the scheme is of second order and keeps the total. This replaces the paper's eq. 28.
+    so the scheme is of second order and keeps the total.
 
-    ``density`` has the cells along its first axis. Further axes, such as the terms of an
-    expansion, are advanced alike.
+    Parameters
+    ----------
+    density : array_like
+        With the cells along its first axis. Further axes, such as the terms of an expansion, are
+        advanced alike.
+    spacing : float
+        The width ``dx`` of a cell: at most ``sigma^2 / |mu|``.
+    mu, sigma : float
+        The drift and the volatility.
+    duration : float
+        The time to advance by.
+    steps : int, default 100
+        How many steps that takes.
+
+    Returns
+    -------
+    ndarray
+        The later density.
+
+    References
+    ----------
+    Sanchez et al. (2015), eq. 20 and 23. The scheme replaces its eq. 28.
+
+    Examples
+    --------
+    The mean moves by ``mu * duration``:
+
+    >>> x = np.linspace(-10, 10, 201)
+    >>> later = pk.chaos.fokker_planck(np.exp(-(x**2)), 0.1, mu=1.0, sigma=1.0, duration=2.0)
+    >>> round(float(np.average(x, weights=later)), 3)
+    2.0
     """
     values = np.atleast_1d(finite_array(density, "density")).astype(float)
     dx, n = real_number(spacing, "spacing", 1e-100, 1e100), len(values)

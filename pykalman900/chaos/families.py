@@ -13,19 +13,63 @@ _TINY = 1e-12
 
 
 class Family(ABC):
-    """``distribution`` is the frozen SciPy distribution of its variable."""
+    """Polynomials that are orthonormal under a probability distribution. The base of all families.
+
+    Attributes
+    ----------
+    distribution : scipy.stats frozen distribution
+        That of its variable.
+    highest_degree : int
+        It is 100, or for a variable with few values one less than their number.
+
+    References
+    ----------
+    Xiu and Karniadakis (2002) list the Wiener-Askey families.
+
+    Examples
+    --------
+    >>> family = pk.chaos.Legendre()
+    >>> nodes, weights = family.quadrature(3)
+    >>> values = family.evaluate(2, nodes)
+    >>> np.allclose(values.T * weights @ values, np.eye(3))
+    True
+    """
 
     distribution: Any
     _most = 100  # the highest degree
 
     def evaluate(self, degree: int, x: ArrayLike) -> Array:
-        """The polynomials of degree 0 to ``degree`` at ``x``, along a new last axis."""
+        """Evaluate the polynomials.
+
+        Parameters
+        ----------
+        degree : int
+            The highest.
+        x : array_like
+            Values of the variable.
+
+        Returns
+        -------
+        ndarray
+            Those of degree 0 to ``degree``, along a new last axis.
+        """
         return self._evaluate(
             whole_number(degree, "degree", 0, self._most), finite_array(x, "x").astype(float)
         )
 
     def quadrature(self, points: int) -> tuple[Array, Array]:
-        """Gauss's nodes, and weights that add up to 1: exact up to degree ``2 points - 1``."""
+        """Return Gauss's rule for this distribution.
+
+        Parameters
+        ----------
+        points : int
+            The rule is exact up to degree ``2 * points - 1``.
+
+        Returns
+        -------
+        nodes, weights : ndarray
+            The weights add up to 1.
+        """
         nodes, weights = self._quadrature(whole_number(points, "points", 1, self._most + 1))
         return nodes, weights / weights.sum()
 
@@ -59,19 +103,44 @@ class _Continuous(Family):
 
 
 class Hermite(_Continuous):
-    """For the standard normal distribution."""
+    """The family of the standard normal distribution.
+
+    Examples
+    --------
+    >>> pk.chaos.Hermite().quadrature(2)[0].round(6)
+    array([-1.,  1.])
+    """
 
     _name, distribution = "hermitenorm", stats.norm()
 
 
 class Legendre(_Continuous):
-    """For the uniform distribution on -1 to 1."""
+    """The family of the uniform distribution on -1 to 1.
+
+    Examples
+    --------
+    >>> pk.chaos.Legendre().quadrature(2)[0].round(3)
+    array([-0.577,  0.577])
+    """
 
     _name, distribution = "legendre", stats.uniform(-1, 2)
 
 
 class Laguerre(_Continuous):
-    """For the gamma distribution, with a density like ``x^alpha exp(-x)``."""
+    """The family of the gamma distribution, with a density like ``x^alpha exp(-x)``.
+
+    Parameters
+    ----------
+    alpha : float, default 0
+        Above -1. At 0 the distribution is exponential.
+
+    Examples
+    --------
+    A rule of one point has the mean:
+
+    >>> pk.chaos.Laguerre(2).quadrature(1)[0]
+    array([3.])
+    """
 
     _name = "genlaguerre"
 
@@ -81,7 +150,20 @@ class Laguerre(_Continuous):
 
 
 class Jacobi(_Continuous):
-    """For the beta distribution on -1 to 1, with a density like ``(1 - x)^alpha (1 + x)^beta``."""
+    """The family of the beta distribution on -1 to 1.
+
+    Parameters
+    ----------
+    alpha, beta : float
+        Above -1. The density is like ``(1 - x)^alpha (1 + x)^beta``.
+
+    Examples
+    --------
+    A rule of one point has the mean:
+
+    >>> pk.chaos.Jacobi(0, 2).quadrature(1)[0]
+    array([0.5])
+    """
 
     _name = "jacobi"
 
@@ -113,7 +195,18 @@ class _Discrete(Family):
 
 
 class Charlier(_Discrete):
-    """For the Poisson distribution."""
+    """The family of the Poisson distribution.
+
+    Parameters
+    ----------
+    mean : float
+        That of the distribution.
+
+    Examples
+    --------
+    >>> pk.chaos.Charlier(4).evaluate(1, 6)
+    array([1., 1.])
+    """
 
     def __init__(self, mean: float) -> None:
         self._mean = real_number(mean, "mean", _TINY, 1e12)
@@ -124,7 +217,22 @@ class Charlier(_Discrete):
 
 
 class Meixner(_Discrete):
-    """For the negative binomial distribution, with weights like ``(beta)_x c^x / x!``."""
+    """The family of the negative binomial distribution, with weights like ``(beta)_x c^x / x!``.
+
+    Parameters
+    ----------
+    beta : float
+        The number of successes that end the count. It need not be whole.
+    c : float
+        The chance of a failure, between 0 and 1.
+
+    Examples
+    --------
+    A rule of one point has the mean:
+
+    >>> pk.chaos.Meixner(3, 0.5).quadrature(1)[0]
+    array([3.])
+    """
 
     def __init__(self, beta: float, c: float) -> None:
         self._beta, self._c = (
@@ -139,7 +247,20 @@ class Meixner(_Discrete):
 
 
 class Krawtchouk(_Discrete):
-    """For the binomial distribution."""
+    """The family of the binomial distribution.
+
+    Parameters
+    ----------
+    trials : int
+        Their number, which is also the highest degree.
+    p : float
+        The chance of a success in each.
+
+    Examples
+    --------
+    >>> pk.chaos.Krawtchouk(2, 0.5).quadrature(3)[1].round(6)
+    array([0.25, 0.5 , 0.25])
+    """
 
     def __init__(self, trials: int, p: float) -> None:
         self._trials, self._p = (
@@ -154,7 +275,22 @@ class Krawtchouk(_Discrete):
 
 
 class Hahn(_Discrete):
-    """For the beta-binomial distribution with the shapes ``alpha + 1`` and ``beta + 1``."""
+    """The family of the beta-binomial distribution.
+
+    Parameters
+    ----------
+    trials : int
+        Their number, which is also the highest degree.
+    alpha, beta : float
+        Above -1. The shapes of the beta distribution are ``alpha + 1`` and ``beta + 1``.
+
+    Examples
+    --------
+    With both at 0, every count is as likely:
+
+    >>> pk.chaos.Hahn(3, 0, 0).quadrature(4)[1].round(6)
+    array([0.25, 0.25, 0.25, 0.25])
+    """
 
     def __init__(self, trials: int, alpha: float, beta: float) -> None:
         self._trials = whole_number(trials, "trials", 1)

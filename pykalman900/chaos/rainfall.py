@@ -22,7 +22,23 @@ _LENGTH = 60.0  # km
 
 @dataclass(frozen=True, eq=False)
 class Rainfall:
-    """Arrays of (days, gauges), in mm. The forecast of a day has seen only the days before it."""
+    """What ``penkf`` finds: arrays of (days, gauges), in mm.
+
+    Parameters
+    ----------
+    climate : ndarray
+        The mean rate at that time of year, from the days before.
+    forecast, forecast_spread : ndarray
+        A day's expected rain and its standard deviation. They have seen only the days before it.
+    analysis, spread : ndarray
+        The same after the day's readings. They fill the gaps.
+
+    Examples
+    --------
+    >>> found = pk.chaos.penkf(np.random.default_rng(0).exponential(3, (200, 2)))
+    >>> bool((found.quantile(0.05) < found.forecast).all())
+    True
+    """
 
     climate: Array
     forecast: Array
@@ -36,14 +52,36 @@ class Rainfall:
         return self.forecast / scale, scale
 
     def probability(self, threshold: float = 1.0) -> Array:
-        """Of more rain than this, by the forecast."""
+        """Return the forecast's probability of more rain than a threshold.
+
+        Parameters
+        ----------
+        threshold : float, default 1
+            In mm.
+
+        Returns
+        -------
+        ndarray
+            From the gamma distribution with the forecast's mean and spread.
+        """
         shape, scale = self._gamma()
         return np.asarray(
             special.gammaincc(shape, real_number(threshold, "threshold", 0, np.inf) / scale)
         )
 
     def quantile(self, share: float) -> Array:
-        """Of the forecast, to a gauge's 0.1 mm."""
+        """Return the rain that the forecast stays below with some probability.
+
+        Parameters
+        ----------
+        share : float
+            That probability.
+
+        Returns
+        -------
+        ndarray
+            In mm, to a gauge's 0.1 mm.
+        """
         shape, scale = self._gamma()
         return np.asarray(
             scale * special.gammaincinv(shape, real_number(share, "share", 0, 1))
@@ -62,22 +100,48 @@ def penkf(
     joint: bool = False,
     length: float = _LENGTH,
 ) -> Rainfall:
-    """Filters daily totals of shape (days, gauges), with NaN in the gaps.
+    """Filter daily rain on a network of gauges, by the polynomial chaos ensemble Kalman filter.
 
-    The climate is learned as the days go by, so earlier years in ``rain`` help.
+    A day's rain has a drift and a volatility, both from the climate. The climate is learned as the
+    days go by, so earlier years in ``rain`` help.
 
     Parameters
     ----------
-    positions
-        (gauges, axes), in km. They are needed for ``joint``, and give a gauge with no readings the
+    rain : array_like
+        Daily totals in mm, ``(days, gauges)``, with NaN in the gaps.
+    positions : array_like, optional
+        ``(gauges, axes)``, in km. They are needed for ``joint``, and give a gauge with no readings the
         climate of its neighbours.
-    error
+    members : int, default 100
+        The ensemble's size.
+    seed : int, default 0
+        The same seed gives the same result.
+    error : float, default 1
         A reading's standard deviation, in mm.
-    wetness, memory
-        How far the rate strays from the climate's, as a share of it, and for how many days.
-    joint
-        Analyse all gauges together, with ``length`` as the reach in km of one day's rain. It fills
-        gaps from the neighbours. Otherwise each gauge goes by itself, in a thread.
+    wetness : float, default 0.5
+        How far the rate strays from the climate's, as a share of it.
+    memory : float, default 5
+        For how many days it does so.
+    joint : bool, default False
+        Analyse all gauges together, which fills gaps from the neighbours. Otherwise each gauge goes by
+        itself, in a thread.
+    length : float, default 60
+        With ``joint``, the reach in km of one day's rain.
+
+    Returns
+    -------
+    Rainfall
+        The forecast and the analysis of every day and gauge.
+
+    References
+    ----------
+    Sanchez et al. (2015).
+
+    Examples
+    --------
+    >>> found = pk.chaos.penkf([[0.0], [20.0], [np.nan]])
+    >>> bool(abs(found.analysis[1, 0] - 20) < 1), bool(np.isfinite(found.analysis).all())
+    (True, True)
     """
     values = np.array(real_array(rain, "rain"), float)
     if values.ndim != 2 or not values.size or (values < 0).any() or np.isinf(values).any():

@@ -39,23 +39,39 @@ class BlackBoxModel(Model):
 
     Parameters
     ----------
-    command
+    command : sequence of str
         A list of arguments. It runs in the member's folder, without a shell.
-    restart
-        One or more ``Restart``: which fields of which files form the state.
-    fill
+    template : str or path
+        The folder with all that a run needs.
+    restart : Restart or sequence of Restart
+        Which fields of which files form the state.
+    error : float, array_like, SquareRoot or callable, optional
+        As in ``Model``.
+    fill : sequence of str, optional
         Text files, such as namelists, in which ``{{name}}`` is filled in, as it is in ``command``.
         The names are ``step``, ``next_step``, ``member`` and those of ``values``.
-    values
+    values : callable, optional
         A function of the step that returns further values by name, such as the time.
-    executor
+    executor : concurrent.futures.Executor, optional
         Runs the members. By default, a local process for each core.
-    retries, timeout
-        How often a failed run is tried again, and the seconds after which one counts as hung.
-    on_failure
+    retries : int, default 1
+        How often a failed run is tried again.
+    timeout : float, optional
+        The seconds after which a run counts as hung.
+    on_failure : {"stop", "drop"}, default "stop"
         ``"stop"`` raises a ``ModelError``. With ``"drop"``, an ensemble goes on without the member.
-    workdir
+    workdir : str or path, optional
         Where the members' folders are made. By default, the system's temporary folder.
+
+    Examples
+    --------
+    A shell script that writes the number of the next step into its state:
+
+    >>> _ = Path("state.txt").write_text("0.0")
+    >>> command = ["sh", "-c", "echo {{next_step}} > state.txt"]
+    >>> model = pk.BlackBoxModel(command, ".", pk.Restart("state.txt", format="text"))
+    >>> model.advance(6, model.state)
+    array([7.])
     """
 
     def __init__(

@@ -33,28 +33,44 @@ _locks: dict[int, Any] = {}  # by library: filters in different threads share it
 
 
 class CompiledModel(Model):
-    """A model from Fortran sources or a shared library: ``subroutine routine(l, n, x, status)``.
+    """A model from Fortran sources or a shared library, which the filters call with no Python between.
 
-    The routine advances ``x(n)`` in place from step ``l``. It reports a failure by setting
-    ``status``, which it may also leave out of its arguments.
+    Its routine is ``subroutine routine(l, n, x, status)``, and advances ``x(n)`` in place from step
+    ``l``. It reports a failure by setting ``status``, which it may also leave out of its arguments.
 
     Parameters
     ----------
-    source
+    source : str, path or sequence of those
         A shared library, or source files in the order in which they compile.
-    tangent
+    routine : str
+        The routine's name.
+    error : float, array_like, SquareRoot or callable, optional
+        As in ``Model``.
+    tangent : str, optional
         The name of ``subroutine tangent(l, n, x, dx, status)``, which advances ``dx`` in place.
-    setup
+    setup : str, optional
         The name of a routine with no arguments, called before the others to fill COMMON blocks.
-    dtype
+    dtype : dtype, default float64
         The precision of ``x``. The filter's state must have the same.
-    flags
+    flags : sequence of str, optional
         Further arguments for the compiler.
-    thread_safe
+    thread_safe : bool, default False
         The routine keeps nothing in COMMON, SAVE or module variables, so members may run at once.
-    isolate
+    isolate : bool, default False
         Run each call in a fresh process. Nothing that one member leaves behind reaches another,
         and a STOP or a crash becomes a ``ModelError``.
+
+    Examples
+    --------
+    >>> _ = Path("halve.f90").write_text('''
+    ... subroutine halve(l, n, x)
+    ...    double precision x(n)
+    ...    x = x / 2
+    ... end''')
+    >>> model = pk.CompiledModel("halve.f90", "halve")
+    >>> pk.EKF(model, pk.Observations({}, error=1), [8.0], 1.0).run(2).mean
+    array([[4.],
+           [2.]])
     """
 
     def __init__(

@@ -33,29 +33,40 @@ _NUMBER = re.compile(
 
 @dataclass(frozen=True)
 class Restart:
-    """Fields of the state, in one file of the template folder.
+    """Fields of a black-box model's state, in one file of its template folder.
 
     Parameters
     ----------
-    format
-        ``"netcdf"``, ``"unformatted"`` (Fortran sequential), ``"binary"`` or ``"text"``.
-    variables
-        NetCDF: the variables that belong to the state. The other formats hold one field, ``name``.
-    shape
+    path : str
+        The file, within that folder.
+    format : {"netcdf", "unformatted", "binary", "text"}, default "netcdf"
+        ``"unformatted"`` is Fortran's sequential form.
+    variables : sequence of str
+        NetCDF: the variables that belong to the state.
+    name : str, default "state"
+        The other formats hold one field, which gets this name.
+    shape : sequence of int, optional
         Of that field, in C order: the reverse of its Fortran declaration. By default it is flat,
         and runs to the end of the record or the file.
-    dtype
+    dtype : str, default "f8"
         Of unformatted and binary values, such as ``"f4"``, or ``">f8"`` for big-endian.
-    record
+    record : int, default 1
         Unformatted: the record that holds the field, counted from 1.
-    offset
+    offset : int, default 0
         What comes before the field: bytes of the record or of a binary file, or lines of text.
-    fill_value
+    fill_value : float, optional
         Cells that have it in the template are not part of the state. NetCDF states its own.
-    number_format
+    number_format : str, optional
         Text: for a model that reads fixed columns, a Python format such as ``"16.8E"``.
-    output
+    output : str, optional
         The file that the model writes, if that is not the one that it reads.
+
+    Examples
+    --------
+    For a model that does ``write (unit) step`` and then ``write (unit) c``, with ``real c(30, 20)``:
+
+    >>> pk.Restart("restart.bin", format="unformatted", record=2, shape=(20, 30), dtype="f4")
+    Restart(path='restart.bin', format='unformatted', shape=(20, 30), dtype='f4', record=2)
     """
 
     path: str

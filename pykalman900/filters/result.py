@@ -14,7 +14,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Window:
-    """How a variational method fared on the steps after ``start``, up to ``end``."""
+    """How a variational method fared on one window.
+
+    Parameters
+    ----------
+    start, end : int
+        The window is the steps after ``start``, up to ``end``.
+    iterations : int
+        How many the minimization took.
+    converged : bool
+        Whether it met its tolerance. If not, the estimate is its best iterate.
+    cost : float
+        The cost at that iterate: half the sum of the squared, whitened misfits.
+    adjoint : bool
+        Whether the gradient came from an adjoint.
+
+    Examples
+    --------
+    >>> problem = pk.Model(lambda l, x: x), pk.Observations([1.0] * 4, error=1), [0.0], 1.0
+    >>> [(window.start, window.end) for window in pk.Var4D(*problem, window=2).run().windows]
+    [(0, 2), (2, 4)]
+    """
 
     start: int
     end: int
@@ -26,7 +46,25 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class ParameterEstimate:
-    """``lower`` to ``upper`` is the 90% interval. In a result, the steps are the first axis."""
+    """What ``DualENKF`` knows of one parameter. In a ``Result``, the steps are the first axis.
+
+    Parameters
+    ----------
+    mean, spread : ndarray
+        The members' mean and standard deviation.
+    lower, upper : ndarray
+        Their 90% interval.
+    held : ndarray
+        The steps so far at which its spread was kept from collapsing.
+
+    Examples
+    --------
+    >>> problem = pk.Model(lambda l, x, given: x * given["a"]), pk.Observations({}, error=1), [1], 1
+    >>> kf = pk.DualENKF(*problem, parameters={"a": pk.Parameter(0, 1)}, members=2000, seed=1)
+    >>> found = kf.estimate().parameters["a"]
+    >>> round(float(found.upper - found.lower), 1)
+    0.9
+    """
 
     mean: Array
     spread: Array
@@ -37,7 +75,31 @@ class ParameterEstimate:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """The analysis at one step. Its arrays are its own, and have the state's shape."""
+    """The analysis at one step. Its arrays are its own, and have the state's shape.
+
+    Parameters
+    ----------
+    step : int
+        The step that it belongs to.
+    mean, variance : ndarray
+        The estimate, and the variance of its error.
+    variance_kept : float
+        The share of weighted variance that rank reduction has kept at this step.
+    innovations : Innovations, optional
+        What became of the step's observations, if that was recorded.
+    filtered_mean, filtered_variance : ndarray, optional
+        Of a smoother: the estimate without the later observations.
+    window : Window, optional
+        Of a variational method: the window that holds this step.
+    parameters : mapping of str to ParameterEstimate, optional
+        Of ``DualENKF``.
+
+    Examples
+    --------
+    >>> kf = pk.EKF(pk.Model(lambda l, x: x), pk.Observations([2.0], error=1), [0.0], 1.0)
+    >>> next(kf.iterate())
+    Estimate(step=1, mean=<1>, variance=<1>, variance_kept=1.0)
+    """
 
     step: int
     mean: Array
@@ -52,7 +114,33 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """The analyses of a run. Row ``k`` of each array belongs to step ``steps[k]``."""
+    """The analyses of a run. Row ``k`` of each array belongs to step ``steps[k]``.
+
+    Parameters
+    ----------
+    steps : ndarray
+        The step of each row.
+    mean, variance : ndarray
+        The estimates, and the variances of their errors: ``(steps, *shape)``.
+    variance_kept : ndarray
+        The share of weighted variance that rank reduction has kept at each step.
+    innovations : Innovations, optional
+        What became of each observation, if that was recorded.
+    probability : ndarray, optional
+        Of a forecast: that of lying above its threshold.
+    filtered_mean, filtered_variance : ndarray, optional
+        Of a smoother: the estimates without the later observations.
+    windows : tuple of Window
+        Of a variational method: how each window fared.
+    parameters : mapping of str to ParameterEstimate, optional
+        Of ``DualENKF``.
+
+    Examples
+    --------
+    >>> observations = pk.Observations([2.0, 4.0, 3.0], operator=[0], error=1)
+    >>> pk.EKF(pk.Model(lambda l, x: x), observations, np.zeros(5), 1.0).run()
+    Result(steps=<3>, mean=<3 x 5>, variance=<3 x 5>, variance_kept=<3>)
+    """
 
     steps: Array
     mean: Array
@@ -66,7 +154,18 @@ class Result:
     parameters: Mapping[str, ParameterEstimate] | None = None
 
     def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
-        """The result with labels. ``dims`` names the axes of the state."""
+        """Return the result with labels.
+
+        Parameters
+        ----------
+        dims : sequence of str, optional
+            The names of the state's axes.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the coordinate ``step``.
+        """
         import xarray
 
         rank = self.mean.ndim - 1

@@ -54,12 +54,33 @@ class Measurements:
 def read_observations(
     path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], **settings: Any
 ) -> pd.DataFrame:
-    """Measurements as rows of ``time, station, variable, value, unit``, in that order.
+    """Read measurement files as agencies publish them. The layout is detected.
 
-    ``path`` is a file, a pattern or a list of them. The layout is detected, and ``settings`` are
-    those of docs/files.md. ``time`` starts the period that a value is the mean of, and has a zone
-    if the files state one. Missing and invalid values have no row. The result's ``attrs`` hold
-    ``layouts``, ``averaging_hours``, ``positions``, ``notes`` and ``doubts``.
+    Parameters
+    ----------
+    path : str, path or sequence of those
+        A file, a pattern, or a list of them.
+    **settings
+        Those of docs/files.md, for what a file does not say itself: ``encoding``, ``columns``,
+        ``station``, ``variable``, ``unit``, ``units``, ``day_first``, ``decimal``, ``stamps``,
+        ``utc_offset_hours``, ``averaging_hours``, ``missing``, ``valid_flags``, ``duplicates`` and
+        ``swap_coordinates``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Rows of ``time, station, variable, value, unit``, in that order. ``time`` starts the period
+        that a value is the mean of, and has a zone if the files state one. Missing and invalid values
+        have no row. Its ``attrs`` hold ``layouts``, ``averaging_hours``, ``positions``, ``notes`` and
+        ``doubts``.
+
+    Examples
+    --------
+    >>> with open("readings.csv", "w") as file:
+    ...     print("time,station,O3 (ppb)", file=file)
+    ...     print("2024-06-01 12:00,Park,41", file=file)
+    >>> pk.read_observations("readings.csv").iloc[0, 1:].tolist()
+    ['Park', 'O3', np.float64(41.0), 'ppb']
     """
     options = reading_options(settings)
     patterns = [path] if isinstance(path, str | os.PathLike) else path

@@ -83,9 +83,32 @@ def convert_units(
     temperature: float = USUAL_REFERENCE,
     pressure: float = 101_325.0,
 ) -> Array:
-    """Concentrations in another of ppm, ppb, ppt, mg/m3, ug/m3 and ng/m3.
+    """Convert concentrations between ppm, ppb, ppt, mg/m3, ug/m3 and ng/m3.
 
-    Mass and volume are related at ``temperature`` in K and ``pressure`` in Pa. NOx counts as NO2.
+    Mass and volume are related by the ideal gas law. Speeds convert between m/s, km/h, knots and mph.
+
+    Parameters
+    ----------
+    values : array_like
+        The numbers.
+    variable : str
+        The gas, such as ``"O3"``. NOx counts as NO2.
+    unit, to : str
+        Their unit, and the one that is wanted.
+    temperature : float, default 293.15
+        Of the air, in K.
+    pressure : float, default 101325
+        Of the air, in Pa.
+
+    Returns
+    -------
+    ndarray
+        The values in the new unit.
+
+    Examples
+    --------
+    >>> pk.convert_units([50.0], "O3", "ppb", "ug/m3").round(1)
+    array([99.8])
     """
     source, target, given = plain_unit(unit), plain_unit(to), real_array(values, "values")
     litres = 8314.46 * real_number(temperature, "temperature", 150, 400)

@@ -40,13 +40,58 @@ class _Lorenz(Model):
         self._settings = substeps, interval / substeps, np.resize(numbers, 4)
 
     def step(self, l: int, x: Any) -> Array:
-        """One state, or many along a first axis, after one interval."""
+        """Advance by one interval.
+
+        Parameters
+        ----------
+        l : int
+            The step, on which these models do not depend.
+        x : array_like
+            One state, or many along a first axis.
+
+        Returns
+        -------
+        ndarray
+            New states of the same shape.
+        """
         return self._apply(_NONLINEAR, None, x)
 
     def tangent(self, l: int, x: Any, dx: Any) -> Array:
+        """Apply the exact derivative of ``step``.
+
+        Parameters
+        ----------
+        l : int
+            The step.
+        x : array_like
+            The state to take it at: one, or one for each ``dx``.
+        dx : array_like
+            One change of the state, or many along a first axis.
+
+        Returns
+        -------
+        ndarray
+            Those changes after the interval.
+        """
         return self._apply(_TANGENT, x, dx)
 
     def adjoint(self, l: int, x: Any, dx: Any) -> Array:
+        """Apply the transpose of ``tangent``.
+
+        Parameters
+        ----------
+        l : int
+            The step.
+        x : array_like
+            The state at the interval's start: one, or one for each ``dx``.
+        dx : array_like
+            One gradient at the interval's end, or many along a first axis.
+
+        Returns
+        -------
+        ndarray
+            Those gradients at its start.
+        """
         return self._apply(_ADJOINT, x, dx)
 
     def _apply(self, kind: int, about: Any, states: Any) -> Array:
@@ -75,10 +120,33 @@ class _Lorenz(Model):
 
 
 class Lorenz63(_Lorenz):
-    """``x' = sigma (y - x)``, ``y' = rho x - y - x z``, ``z' = x y - beta (z + phi)``.
+    """The chaotic model of three variables, compiled, with its exact tangent and adjoint.
 
-    A step lasts ``interval``, in Runge-Kutta steps of at most ``dt``. With ``rho=0`` and ``phi`` in
-    its place, this is the shifted form of Cessna (2010) eq. 1.27.
+    It is ``x' = sigma (y - x)``, ``y' = rho x - y - x z`` and ``z' = x y - beta (z + phi)``.
+
+    Parameters
+    ----------
+    interval : float, default 0.25
+        The time that one step lasts.
+    dt : float, default 0.01
+        The longest of the Runge-Kutta steps within it.
+    sigma, rho, beta : float
+        By default the classic 10, 28 and 8/3.
+    phi : float, default 0
+        With ``rho=0`` and this in its place, the model has the shifted form.
+    error : float, array_like, SquareRoot or callable, optional
+        As in ``Model``.
+
+    References
+    ----------
+    Lorenz (1963), and Cessna (2010) eq. 1.27 for the shifted form.
+
+    Examples
+    --------
+    The centre of a wing is a fixed point:
+
+    >>> pk.Lorenz63().step(0, [72**0.5, 72**0.5, 27.0]).round(3)
+    array([ 8.485,  8.485, 27.   ])
     """
 
     _system = 1
@@ -101,7 +169,30 @@ class Lorenz63(_Lorenz):
 
 
 class Lorenz96(_Lorenz):
-    """``x[i]' = (x[i + 1] - x[i - 2]) x[i - 1] - x[i] + forcing``, on a ring of any size."""
+    """The chaotic model on a ring of any size, compiled, with its exact tangent and adjoint.
+
+    It is ``x[i]' = (x[i + 1] - x[i - 2]) x[i - 1] - x[i] + forcing``.
+
+    Parameters
+    ----------
+    interval : float, default 0.05
+        The time that one step lasts.
+    dt : float, default 0.05
+        The longest of the Runge-Kutta steps within it.
+    forcing : float, default 8
+        At 8, a ring of 40 variables is chaotic.
+    error : float, array_like, SquareRoot or callable, optional
+        As in ``Model``.
+
+    References
+    ----------
+    Lorenz (1996).
+
+    Examples
+    --------
+    >>> pk.Lorenz96().step(0, np.full(5, 8.0))
+    array([8., 8., 8., 8., 8.])
+    """
 
     _system = 2
 

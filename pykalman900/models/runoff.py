@@ -17,11 +17,37 @@ _NO_FROST = 20.0  # degrees, where the forcing has no temperature
 
 
 class Runoff(Model):
-    """A day of snow, soil and routing. The state is ``(len(STORES), cells)``, in mm.
+    """A day of snow, soil and routing in a river basin, for ``DualENKF``.
 
-    ``downstream`` has, for each cell of a raster, the cell that it drains to, or -1 at an outlet.
-    The forcing has ``precipitation`` and potential ``evaporation`` in mm/day, and optionally
-    ``temperature`` in degrees Celsius and ``routing``, a factor on the stores that drain.
+    Snow melts by degree days. The soil's capacity varies over a cell by a Pareto distribution, and
+    what it cannot hold drains through three quick stores and a slow one. The state is
+    ``(len(STORES), cells)``, in mm.
+
+    Parameters
+    ----------
+    downstream : array_like of int, optional
+        For each cell of a raster, the cell that it drains to, or -1 at an outlet. By default the basin
+        is one cell.
+
+    Attributes
+    ----------
+    STORES : tuple of str
+        The rows of the state. The last is the day's flow.
+    PRIORS : mapping of str to Parameter
+        Each parameter's usual range.
+
+    References
+    ----------
+    Moore (1985) for the soil. docs/parameters.md describes the stores and the parameters.
+
+    Examples
+    --------
+    In frost, the day's precipitation stays as snow:
+
+    >>> model, empty = pk.Runoff(), np.zeros((1, 8, 1))
+    >>> weather = {"precipitation": 10.0, "evaporation": 0.0, "temperature": -20.0}
+    >>> model.step(0, empty, {"snow_factor": 1.0}, weather)[0, model.STORES.index("snow")].round(2)
+    array([10.])
     """
 
     STORES = ("snow", "soil", "waiting", "quick1", "quick2", "quick3", "slow", "flow")
@@ -61,9 +87,24 @@ class Runoff(Model):
     def step(
         self, l: int, x: Any, parameters: Mapping[str, Any], forcing: Mapping[str, Any]
     ) -> Array:
-        """``x`` is (members, stores, cells). The other values are (members) or (members, cells).
+        """Advance the stores by a day. Each value below is a number, (members) or (members, cells).
 
-        A parameter that is not given has the middle of its prior.
+        Parameters
+        ----------
+        l : int
+            The day, on which the model does not depend.
+        x : array_like
+            ``(members, stores, cells)``.
+        parameters : mapping
+            Those of ``PRIORS``. One that is not given has the middle of its prior.
+        forcing : mapping
+            ``precipitation`` and potential ``evaporation`` in mm/day. Optionally ``temperature`` in
+            degrees Celsius, and ``routing``, a factor on the stores that drain.
+
+        Returns
+        -------
+        ndarray
+            The new stores.
         """
         states, cells = np.array(real_array(x, "x"), order="C"), self._network.shape[1]
         if states.shape[1:] != (len(self.STORES), cells):

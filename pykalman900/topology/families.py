@@ -29,10 +29,32 @@ def hexagonal(family: Literal["TA", "TB", "OA", "OB", "IA", "IB"], degree: int) 
 @overload
 def hexagonal(family: str, degree: int) -> Graph: ...
 def hexagonal(family: str, degree: int) -> Graph:
-    """A graph in which each node has three neighbours.
+    """Build a graph in which each node has three neighbours.
 
-    The first letter is its closure: a periodic hexagon, or a tetrahedron, octahedron or icosahedron
-    on the sphere. Each of their triangles has ``degree^2`` nodes in class A, and 3 times that in B.
+    Parameters
+    ----------
+    family : str
+        Two letters. The first is the closure: ``P`` for a periodic hexagon, or ``T``, ``O`` or ``I``
+        for a tetrahedron, octahedron or icosahedron on the sphere. The second is the class, ``A`` or
+        ``B``.
+    degree : int
+        Each of the closure's triangles has ``degree^2`` nodes in class A, and 3 times that in B.
+
+    Returns
+    -------
+    Graph
+        On the sphere it is a ``Mesh``.
+
+    References
+    ----------
+    Cessna (2010), chapter 3.
+
+    Examples
+    --------
+    The graph of a football:
+
+    >>> len(pk.topology.hexagonal("IB", 1))
+    60
     """
     if not isinstance(family, str) or family.upper() not in _FAMILIES:
         raise InputError(f"family must be one of {', '.join(_FAMILIES)}, not {family!r}.")
@@ -60,7 +82,29 @@ def _honeycomb(rows: int, columns: int, twist: int) -> Graph:
 
 
 def toroidal(rows: int, columns: int) -> Graph:
-    """The hexagonal torus, or nanotube: rings of nodes, which link up and down in turn."""
+    """Build the hexagonal torus, or nanotube: rings of nodes, which link up and down in turn.
+
+    Parameters
+    ----------
+    rows : int
+        The number of rings. It is even.
+    columns : int
+        The nodes in each. It is even, and at least 4.
+
+    Returns
+    -------
+    Graph
+        Each node has three neighbours.
+
+    References
+    ----------
+    Cessna (2010), chapter 3.
+
+    Examples
+    --------
+    >>> pk.topology.toroidal(4, 6).adjacency.nnz
+    72
+    """
     rows, columns = whole_number(rows, "rows", 2), whole_number(columns, "columns", 4)
     if rows % 2 or columns % 2:
         raise InputError(f"a hexagonal torus needs even sizes, not {rows} and {columns}.")
@@ -72,7 +116,29 @@ def toroidal(rows: int, columns: int) -> Graph:
 
 
 def cartesian(*sizes: int, one_way: bool = False) -> Graph:
-    """The Cartesian torus with these sizes. The thesis's has links that go ``one_way``."""
+    """Build a Cartesian torus.
+
+    Parameters
+    ----------
+    *sizes : int
+        The nodes along each axis.
+    one_way : bool, default False
+        Link each node only to the next along an axis, as in the thesis.
+
+    Returns
+    -------
+    Graph
+        Its nodes are numbered in C order.
+
+    References
+    ----------
+    Cessna (2010), chapter 3.
+
+    Examples
+    --------
+    >>> pk.topology.cartesian(4, 4).diameter
+    4
+    """
     shape = [whole_number(size, "each size", 2) for size in sizes or [0]]
     _check_size(math.prod(shape))
     nodes, ways = np.arange(math.prod(shape)).reshape(shape), (-1,) if one_way else (-1, 1)

@@ -23,13 +23,41 @@ def links_to(neighbours: Array) -> sparse.csr_array:
 
 
 class Graph:
-    """``adjacency`` is a SciPy sparse array, with a 1 at ``(i, j)`` for a link from i to j."""
+    """A connected graph. ``hexagonal``, ``toroidal`` and ``cartesian`` build them.
+
+    Parameters
+    ----------
+    neighbours : ndarray of int
+        A row for each node, with the nodes that it links to.
+    typical : ndarray of int
+        Nodes that the graph's symmetries map onto all nodes, evenly. Distances are taken from these.
+
+    Attributes
+    ----------
+    adjacency : scipy.sparse.csr_array
+        With a 1 at ``(i, j)`` for a link from i to j.
+
+    Examples
+    --------
+    A ring of four:
+
+    >>> ring = pk.topology.Graph(np.array([[1, 3], [0, 2], [1, 3], [0, 2]]), np.array([0]))
+    >>> len(ring), ring.diameter
+    (4, 2)
+    """
 
     def __init__(self, neighbours: Array, typical: Array) -> None:
         # The graph's symmetries map the typical nodes onto all nodes, evenly.
         self.adjacency, self._typical = links_to(neighbours), typical
 
     def __len__(self) -> int:
+        """Return the number of nodes.
+
+        Returns
+        -------
+        int
+            That number.
+        """
         return int(self.adjacency.shape[0])
 
     @cached_property

@@ -30,10 +30,40 @@ def frames(coordinates: Array) -> tuple[Array, Array]:
 
 
 class Mesh(Graph):
-    """``positions`` are unit vectors, and ``areas`` add up to 4 pi.
+    """A hexagonal graph on the unit sphere, as ``hexagonal`` builds it.
 
-    Row ``i`` of ``cells`` has the three ``corners`` of node ``i``'s cell. The cells around a corner
-    are a face of the graph. ``owners`` has each node's part: all 0 until the mesh is ``split``.
+    Each node has a triangular cell, with a side to each link. The cells around a corner are a face of
+    the graph.
+
+    Parameters
+    ----------
+    corners : ndarray
+        Unit vectors, ``(corners, 3)``.
+    cells : ndarray of int
+        The three corners of each node's cell, anticlockwise.
+    typical : ndarray of int
+        As in ``Graph``.
+
+    Attributes
+    ----------
+    corners, cells : ndarray
+        As given.
+    positions : ndarray
+        Each node's unit vector.
+    areas : ndarray
+        Of the cells. They add up to 4 pi.
+    owners : ndarray of int
+        Each node's part: all 0 until the mesh is ``split``.
+
+    References
+    ----------
+    Cessna (2010), chapter 3.
+
+    Examples
+    --------
+    >>> mesh = pk.topology.hexagonal("IA", 3)
+    >>> len(mesh), round(float(mesh.areas.sum() / np.pi), 6)
+    (180, 4.0)
     """
 
     def __init__(self, corners: Array, cells: Array, typical: Array) -> None:
@@ -51,11 +81,28 @@ class Mesh(Graph):
         return degrees(self.positions)
 
     def voronoi(self) -> SphericalVoronoi:
-        """The regions nearest to each node. They nearly are the cells, but have further sides."""
+        """Return the regions nearest to each node.
+
+        Returns
+        -------
+        scipy.spatial.SphericalVoronoi
+            They nearly are the cells, but have further sides.
+        """
         return SphericalVoronoi(self.positions)
 
     def split(self, coarse: "Mesh") -> "Mesh":
-        """This mesh with each node owned by the nearest of ``coarse``, numbered part by part."""
+        """Share the cells out over the nodes of a coarser mesh, such as one for each rank.
+
+        Parameters
+        ----------
+        coarse : Mesh
+            Each node is owned by the nearest of these.
+
+        Returns
+        -------
+        Mesh
+            The same cells, numbered part by part.
+        """
         if not isinstance(coarse, Mesh):
             raise InputError("a mesh can only be split over another mesh of the sphere.")
         nudge = 1e-9 * np.array([1, 2**0.5, np.pi])  # so that rounding does not settle a tie
@@ -74,7 +121,18 @@ class Mesh(Graph):
         return [int(other) for other in touched if other != part]
 
     def communicator(self, comm: Any) -> Any:
-        """An MPI graph communicator in which rank r has part r, linked to the parts it borders."""
+        """Return an MPI graph communicator for the parts of a split mesh.
+
+        Parameters
+        ----------
+        comm : mpi4py.MPI.Comm
+            With as many ranks as parts.
+
+        Returns
+        -------
+        mpi4py.MPI.Distgraphcomm
+            Rank r has part r, and is linked to the parts that it borders.
+        """
         if comm.size != (parts := self.owners[-1] + 1):
             raise InputError(f"the mesh is split in {parts}, but there are {comm.size} ranks.")
         others = self._neighbours_of(comm.rank)
@@ -87,9 +145,23 @@ class Mesh(Graph):
         centre: tuple[float, float] = (30.0, 20.0),
         **style: Any,
     ) -> Any:
-        """The half that faces a latitude and longitude: the graph, or a value in each cell.
+        """Draw one half of the sphere: the graph, or a value in each cell.
 
-        Returns Matplotlib's collection of cells, which takes ``style``, for a colour bar.
+        Parameters
+        ----------
+        values : array_like, optional
+            One for each cell.
+        axes : matplotlib.axes.Axes, optional
+            By default, pyplot's present ones.
+        centre : tuple of float, default (30, 20)
+            The latitude and the longitude that face you.
+        **style
+            For Matplotlib's collection of cells, such as ``cmap``.
+
+        Returns
+        -------
+        matplotlib.collections.PolyCollection
+            That collection, as a colour bar takes it.
         """
         from matplotlib import collections, pyplot
 

@@ -30,7 +30,26 @@ def _channels(family: str, dimensions: int) -> Array:
 
 
 class Staged:
-    """Stages of gates on a periodic lattice of these ``sizes``. A signal starts at gate 0."""
+    """A directed graph in stages, each with a gate at every point of a periodic lattice.
+
+    A signal starts at gate 0, and each stage passes it on along some of the lattice's dimensions.
+
+    Parameters
+    ----------
+    family : {"degree2", "degree3", "double-twist"}
+        Which channels lead from a gate to the next stage.
+    sizes : sequence of int
+        The gates along each dimension. It is an attribute too.
+
+    References
+    ----------
+    Cessna (2010), chapter 4.
+
+    Examples
+    --------
+    >>> pk.topology.Staged("degree2", [2, 2, 2]).spread(4)
+    [2, 4, 8, 8]
+    """
 
     def __init__(self, family: str, sizes: Sequence[int]) -> None:
         self.sizes = tuple(whole_number(size, "each size", 1) for size in np.ravel(sizes).tolist())
@@ -56,13 +75,35 @@ class Staged:
             yield (gates := sum(moved, next(moved)))
 
     def adjacency(self, stage: int) -> sparse.csr_array:
-        """The channels from this stage to the next. Gates are numbered in C order."""
+        """Return the channels from one stage to the next.
+
+        Parameters
+        ----------
+        stage : int
+            Counted from 0.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            With a 1 at ``(i, j)`` for a channel from gate i to gate j. Gates are numbered in C order.
+        """
         gates = np.arange(math.prod(self.sizes)).reshape(self.sizes)
         moved = self._moved(gates, whole_number(stage, "stage", 0), -1)
         return links_to(np.column_stack([ends.ravel() for ends in moved]))
 
     def spread(self, stages: int) -> list[int]:
-        """How many gates the signal reaches in each stage from 1 to ``stages``."""
+        """Count the gates that the signal reaches.
+
+        Parameters
+        ----------
+        stages : int
+            The last stage to count.
+
+        Returns
+        -------
+        list of int
+            For each stage from 1 on.
+        """
         return [int(np.count_nonzero(gates)) for gates in self._walk(stages, bool)][1:]
 
     @property
@@ -72,13 +113,48 @@ class Staged:
         return next(stage for stage, gates in enumerate(self._walk(enough, bool)) if gates.all())
 
     def paths(self, stages: int) -> Array:
-        """The exact number of paths to each gate of that stage, in the shape ``sizes``."""
+        """Count the paths from the start to each gate of a stage.
+
+        Parameters
+        ----------
+        stages : int
+            That stage.
+
+        Returns
+        -------
+        ndarray
+            Exact whole numbers, in the shape ``sizes``.
+        """
         small = whole_number(stages, "stages", 0) * math.log2(len(self._channels)) < 63
         return next(itertools.islice(self._walk(stages, int if small else object), stages, None))
 
 
 def spread(family: str, dimensions: int, stages: int) -> list[int]:
-    """A row of the thesis's Table 4.1: the spread on a lattice too large to wrap around."""
+    """Count the gates that a signal reaches on a lattice too large to wrap around.
+
+    Parameters
+    ----------
+    family : {"degree2", "degree3", "double-twist"}
+        As in ``Staged``.
+    dimensions : int
+        Those of the lattice.
+    stages : int
+        The last stage to count.
+
+    Returns
+    -------
+    list of int
+        For each stage from 1 on.
+
+    References
+    ----------
+    Cessna (2010), Table 4.1.
+
+    Examples
+    --------
+    >>> pk.topology.spread("degree3", dimensions=2, stages=4)
+    [3, 9, 15, 25]
+    """
     channels = _channels(family, dimensions)
     groups, stages = dimensions // channels.shape[1], whole_number(stages, "stages", 0)
     turns = [len(range(group, min(stages, _MOST_STAGES), groups)) for group in range(groups)]

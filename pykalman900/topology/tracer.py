@@ -20,17 +20,40 @@ Wind = Callable[[Array, Array], tuple[ArrayLike, ArrayLike]]
 
 
 class Tracer(Model):
-    """Advances concentrations by ``seconds``. It keeps their mass, and never makes one negative.
+    """A model that carries a tracer over the globe, by upwind finite volumes.
+
+    It keeps the tracer's mass, and never makes a concentration negative.
 
     Parameters
     ----------
-    wind
+    mesh : Mesh
+        The cells.
+    wind : callable
         ``wind(latitude, longitude)`` gives the steady eastward and northward wind, in m/s.
-    diffusivity, source
-        In m2/s, and in concentration a second: a number, or one for each cell of the whole mesh.
-    comm
+    seconds : float
+        How long a step lasts.
+    diffusivity : float, default 0
+        In m2/s.
+    source : float or array_like, default 0
+        In concentration a second: a number, or one for each cell of the whole mesh.
+    error : float, array_like, SquareRoot or callable, optional
+        As in ``Model``.
+    comm : mpi4py.MPI.Distgraphcomm, optional
         From ``mesh.communicator``. The state is then this rank's ``cells``, and filters need
         ``split=True``. Each substep exchanges the cells along the border with the neighbours.
+
+    Attributes
+    ----------
+    cells : slice
+        Those of the mesh that this rank has.
+
+    Examples
+    --------
+    >>> mesh = pk.topology.hexagonal("IA", 4)
+    >>> tracer = pk.topology.Tracer(mesh, lambda lat, lon: (20 * np.cos(np.radians(lat)), 0), 86400)
+    >>> puff = np.eye(len(mesh))[0]
+    >>> np.allclose(tracer.step(0, puff) @ mesh.areas, puff @ mesh.areas)
+    True
     """
 
     def __init__(
@@ -70,7 +93,20 @@ class Tracer(Model):
         self._added = np.broadcast_to(added, len(mesh))[self.cells] * (seconds / self._substeps)
 
     def step(self, l: int, x: Any) -> Array:
-        """``x`` is (cells) or (members, cells)."""
+        """Advance the concentrations by one step.
+
+        Parameters
+        ----------
+        l : int
+            The step, on which the model does not depend.
+        x : array_like
+            ``(cells)`` or ``(members, cells)``.
+
+        Returns
+        -------
+        ndarray
+            New concentrations of the same shape.
+        """
         given = real_array(x, "x")
         if given.shape[-1:] != self._added.shape:
             raise InputError(f"the state must have {len(self._added):,} cells, not {given.shape}.")
