@@ -10,14 +10,14 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900.applications.transport import constants
-from pykalman900.applications.transport.city import City
-from pykalman900.applications.transport.domain import choose_domain
+from pykalman900.applications.transport.inputs.city import City
+from pykalman900.applications.transport.inputs.domain import choose_domain
+from pykalman900.applications.transport.inputs.weather import Weather
 from pykalman900.applications.transport.output import TransportOutput
 from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.applications.transport.sizes import require_room
 from pykalman900.applications.transport.species import species_groups
 from pykalman900.applications.transport.system import TransportSystem
-from pykalman900.applications.transport.weather import Weather
 from pykalman900.experiment.application import Application, Output
 from pykalman900.experiment.methods import filter_sizes
 from pykalman900.network.forecasts import ForecastPlan, plan_forecasts

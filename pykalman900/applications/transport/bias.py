@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
-from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport.inputs.domain import Domain
 
 # The terms of the fit: a constant, and then a cosine and a sine for each harmonic.
 _ORDERS = np.repeat(np.arange(constants.BIAS_HARMONICS + 1), 2)[1:]

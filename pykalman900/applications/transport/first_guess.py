@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
-from pykalman900.applications.transport.city import City
-from pykalman900.applications.transport.gridded import GriddedEmission, gridded_emission
+from pykalman900.applications.transport.inputs.city import City
+from pykalman900.applications.transport.inputs.gridded import GriddedEmission, gridded_emission
 from pykalman900.applications.transport.settings import ErrorSettings, TransportSettings
 from pykalman900.applications.transport.sources import Sources
 from pykalman900.applications.transport.species import NO2, O3, SpeciesGroup

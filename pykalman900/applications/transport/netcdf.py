@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.applications.transport.city import City
-from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport.inputs.city import City
+from pykalman900.applications.transport.inputs.domain import Domain
 from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.diagnostics import probability_above
 from pykalman900.experiment.outputs.netcdf import MEANINGS, OutputFile, time_attributes

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from pykalman900 import plots
 from pykalman900._runtime.arrays import Array
-from pykalman900.applications.transport.city import City
+from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.netcdf import AnalysisFile, ForecastFile
 from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.applications.transport.system import TransportSystem

@@ -10,8 +10,8 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
-from pykalman900.applications.transport.city import City
 from pykalman900.applications.transport.first_guess import first_guess
+from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.species import SpeciesGroup
 from pykalman900.applications.transport.tracer import Tracer, keep_positive
 from pykalman900.experiment.methods import Problem, new_filter

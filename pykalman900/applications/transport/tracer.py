@@ -15,8 +15,8 @@ from numpy.typing import DTypeLike
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
 from pykalman900.applications.transport.bias import BiasFactors, DiurnalBias
-from pykalman900.applications.transport.city import City
 from pykalman900.applications.transport.first_guess import FirstGuess
+from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.species import SpeciesGroup
 from pykalman900.applications.transport.uncertainty import Uncertainty
 from pykalman900.covariances import SquareRoot

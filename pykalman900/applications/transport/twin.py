@@ -14,10 +14,10 @@ import pandas as pd
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
 from pykalman900.applications.transport.application import Transport
-from pykalman900.applications.transport.domain import Domain, choose_domain
+from pykalman900.applications.transport.inputs.domain import Domain, choose_domain
+from pykalman900.applications.transport.inputs.weather import Weather
 from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.applications.transport.sources import daily_cycle
-from pykalman900.applications.transport.weather import Weather
 from pykalman900.models.transport import advance
 from pykalman900.network.hourly import (
     HOUR,

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
-from pykalman900.applications.transport.city import City
 from pykalman900.applications.transport.first_guess import FirstGuess
+from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.layout import Layout
 from pykalman900.applications.transport.species import NO2, O3, SpeciesGroup
 from pykalman900.builders import spread_out

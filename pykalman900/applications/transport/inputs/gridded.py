@@ -16,7 +16,7 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn
-from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport.inputs.domain import Domain
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.io.units import convert_units, is_known, plain_unit
 from pykalman900.network.hourly import HOUR, STORM, STRONGEST_WIND, HourlyNetwork

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.applications.transport.domain import Domain
+from pykalman900.applications.transport.inputs.domain import Domain
+from pykalman900.applications.transport.inputs.weather import Weather
 from pykalman900.applications.transport.settings import TransportSettings
-from pykalman900.applications.transport.weather import Weather
 from pykalman900.network.hourly import HourlyNetwork
 
 

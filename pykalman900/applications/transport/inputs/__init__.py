@@ -1,0 +1,1 @@
+"""What the transport model runs in: its place on the map, its winds and its gridded files."""
