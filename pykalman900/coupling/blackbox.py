@@ -28,7 +28,7 @@ from pykalman900.covariances import ErrorLike
 from pykalman900.errors import IgnoredInputWarning, InputError, ModelError
 from pykalman900.fields import Fields
 from pykalman900.hooks import Model
-from pykalman900.parallel.communicators import usable_cores
+from pykalman900.parallel.cores import usable_cores
 
 
 class BlackBoxModel(Model):
@@ -202,6 +202,22 @@ class BlackBoxModel(Model):
         return float(max(binary + written))
 
     def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
+        """Return the hook by which a filter advances its states.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The shape of one state.
+        dtype : numpy.dtype
+            Its precision.
+        may_drop : bool
+            Whether the filter can do without a member whose run has failed.
+
+        Returns
+        -------
+        Callback
+            What the kernels call.
+        """
         self._require_size(math.prod(shape))
         if self._drop and not may_drop:
             raise InputError('on_failure="drop" needs an ensemble filter.')

@@ -1,6 +1,5 @@
 """From the user's mpi4py communicator, or none, to ours."""
 
-import os
 from typing import Any
 
 from pykalman900._runtime.communicator import SERIAL, Communicator
@@ -27,9 +26,3 @@ def communicator_of(comm: Any, split: Any = False) -> Communicator:
     except ImportError as error:
         raise InputError(f"comm needs mpi4py ({error}). {HOW_TO_GET_MPI}") from None
     return wrapped(comm)
-
-
-def usable_cores() -> set[int]:
-    """Return the cores that this process may run on."""
-    usable = getattr(os, "sched_getaffinity", None)
-    return set(usable(0) if usable else range(os.cpu_count() or 1))

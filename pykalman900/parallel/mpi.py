@@ -25,7 +25,7 @@ from pykalman900._runtime.communicator import SERIAL, Communicator
 from pykalman900._runtime.kernels import mpi_library
 from pykalman900._runtime.native import SHARED_MARK
 from pykalman900.errors import InputError
-from pykalman900.parallel.communicators import usable_cores
+from pykalman900.parallel.cores import usable_cores
 
 T = TypeVar("T")
 _QUIET_SECONDS, _LEAST_WAIT = 0.5, 10.0  # before a hook's exception is printed, and ends the job
@@ -84,6 +84,7 @@ class MpiCommunicator(Communicator):
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
+        """Surround work that all ranks do, so that an error on one is raised on all."""
         try:
             yield
         except BaseException as error:
@@ -93,6 +94,7 @@ class MpiCommunicator(Communicator):
         self._roll_call()
 
     def in_fortran(self) -> contextlib.AbstractContextManager[Any]:
+        """Surround a call of a kernel, within this rank's share of the threads."""
         self._roll_call()
         pools = [p.filepath for p in self._pools.lib_controllers if self._has_too_many(p)]
         limit: contextlib.AbstractContextManager[Any]
@@ -100,6 +102,8 @@ class MpiCommunicator(Communicator):
         return limit
 
     def watched(self, hook: Callable[..., T]) -> Callable[..., T]:
+        """Wrap a hook, so that its failure cannot leave the other ranks waiting for ever."""
+
         def watched_hook(*arguments: Any) -> T:
             started = time.monotonic()
             try:
@@ -134,19 +138,23 @@ class MpiCommunicator(Communicator):
         return self._threads is not None and pool.num_threads > self._threads
 
     def allgather(self, value: T) -> list[T]:
+        """Return every rank's value on every rank."""
         self._roll_call()
         return self.comm.allgather(value)
 
     def gather(self, value: T) -> list[T]:
+        """Return every rank's value on the first rank, and an empty list on the others."""
         self._roll_call()
         return self.comm.gather(value) or []
 
     def broadcast(self, value: T, rank: int = 0) -> T:
+        """Return the value of this rank on every rank."""
         self._roll_call()
         shared: T = self.comm.bcast(value, rank)
         return shared
 
     def concatenate(self, own: Array, counts: list[int]) -> Array:
+        """Join the ranks' parts along the last axis, whose lengths are ``counts``."""
         own = np.ascontiguousarray(own)
         whole = np.empty((*own.shape[:-1], sum(counts)), own.dtype)
         self._roll_call()
