@@ -21,7 +21,8 @@ module pk_filters_penkf
    type, public :: rain_type
       integer :: members
       integer(i8) :: seed
-      real(dp) :: persistence, wetness, error  !< a day's; a deviation; a reading's variance
+      real(dp) :: ar1  !< AR(1) coefficient over one day
+      real(dp) :: wetness, error  !< a standard deviation; a reading's variance
       real(dp), allocatable :: mixing(:, :, :)  !< roots of the correlations of wetness and of rain
    end type rain_type
 
@@ -69,7 +70,7 @@ contains
       allocate (germs(m, 0:3*s))
       do day = 1, size(rain, 1)
          call fresh_germs(stream_type(setup%seed, day, model_noise), first, members(:s, :), germs)
-         keep = merge(setup%persistence, 0.0_dp, day > 1)
+         keep = merge(setup%ar1, 0.0_dp, day > 1)
          do i = 1, s
             members(i, :) = real(1 + keep*(members(i, :) - 1) + setup%wetness*sqrt(1 - keep**2) &
                                  *matmul(germs(:, s + 1:2*s), setup%mixing(:, i, 1)), wp)

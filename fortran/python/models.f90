@@ -85,17 +85,17 @@ contains
                           inputs(:, constants + 1:, :), basin)
    end subroutine py_runoff
 
-   subroutine py_penkf(report, rain, mixing, persistence, wetness, gauge_error, count, seed, &
+   subroutine py_penkf(report, rain, mixing, ar1, wetness, gauge_error, count, seed, &
                        estimates, n, p, k) bind(c)
       type(report_type), intent(inout) :: report
       integer(c_int), intent(in) :: count, n, p, k
-      real(dp), intent(in) :: rain(n, p, 3), mixing(k, k, 2), persistence, wetness, gauge_error
+      real(dp), intent(in) :: rain(n, p, 3), mixing(k, k, 2), ar1, wetness, gauge_error
       integer(i8), intent(in) :: seed
       real(dp), intent(inout) :: estimates(n, p, 4)
 
       type(status_type) :: status
 
-      call filter_gauges(rain_type(count, seed, persistence, wetness, gauge_error, mixing), &
+      call filter_gauges(rain_type(count, seed, ar1, wetness, gauge_error, mixing), &
                          rain(:, :, 1), rain(:, :, 2), rain(:, :, 3), estimates, status)
       call publish(status, report)
    end subroutine py_penkf

@@ -47,7 +47,7 @@ ROUTINES = {
     "perturbations": "seed step draws",
     "settle": "members prior options seed step history",
     "runoff": "basin network inputs",
-    "penkf": "report rain mixing persistence wetness gauge_error count seed estimates",
+    "penkf": "report rain mixing ar1 wetness gauge_error count seed estimates",
     "lorenz": "members about system derivative substeps dt parameters",
     "diffusivity": "z hour wind_speed night_height day_height profile",
 }
