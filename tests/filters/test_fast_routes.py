@@ -21,7 +21,7 @@ KINDS = [
 
 
 def ring_filter(kind, options, dtype=float, watch=lambda place, l: None):
-    """Its observations have stretches that are whole, partly missing and all missing."""
+    """Its observations have runs of steps that are whole, partly missing and all missing."""
     values = np.random.default_rng(0).normal(size=(30, 6))
     values[8:12, 1], values[15:19], values[22, 3:] = np.nan, np.nan, np.nan
 
