@@ -1,5 +1,7 @@
 """Named fields, and their places in the state vector."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -8,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, Shape, real_array
+from pykalman900._runtime.reprs import short_repr
 from pykalman900.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,8 +23,8 @@ class Fields:
     Parameters
     ----------
     template : mapping or xarray.Dataset
-        Each field by name. Its NaN and masked cells, such as land in an ocean model, are left out of
-        the state.
+        Each field by name. Its NaN and masked cells, such as land in an ocean model, are left out
+        of the state.
     masks : mapping, optional
         For some of the fields, an array that is True in further cells to leave out.
 
@@ -58,6 +61,9 @@ class Fields:
             self._active[name] = np.flatnonzero(~left_out) if count < field.size else None
             self._slices[name] = slice(self._size, self._size + count)
             self._size += count
+
+    def __repr__(self) -> str:
+        return short_repr(self, shapes=self._shapes, size=self._size)
 
     @property
     def size(self) -> int:
@@ -144,7 +150,8 @@ class Fields:
         Returns
         -------
         ndarray
-            In that field's shape. A masked cell has ``size``, which an operator refuses as out of range.
+            In that field's shape. A masked cell has ``size``, which an operator refuses as out of
+            range.
         """
         if name not in self._shapes:
             raise InputError(f"there is no field {name!r}. The fields are {', '.join(self.names)}.")
@@ -153,7 +160,7 @@ class Fields:
         places[slice(None) if active is None else active] = np.arange(span.start, span.stop)
         return places.reshape(self._shapes[name])
 
-    def to_xarray(self, state: ArrayLike, leading: str = "step") -> "xarray.Dataset":
+    def to_xarray(self, state: ArrayLike, leading: str = "step") -> xarray.Dataset:
         """Return a state's fields, with the template's labels if it had any.
 
         Parameters

@@ -1,5 +1,7 @@
 """The density of accumulated rain, Sanchez et al. (2015) eq. 20 and 23."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse

@@ -1,5 +1,7 @@
 """A function of independent random variables, as a sum of orthonormal polynomials."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -11,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, finite_array, whole_number
+from pykalman900._runtime.reprs import short_repr
 from pykalman900.chaos.families import Family
 from pykalman900.errors import InputError
 
@@ -105,6 +108,11 @@ class Expansion:
     degree: int
     coefficients: Array
 
+    def __repr__(self) -> str:
+        return short_repr(
+            self, families=self.families, degree=self.degree, coefficients=self.coefficients
+        )
+
     @classmethod
     def project(
         cls,
@@ -112,7 +120,7 @@ class Expansion:
         families: Family | Sequence[Family],
         degree: int,
         points: int | None = None,
-    ) -> "Expansion":
+    ) -> Expansion:
         """Expand a function, by quadrature.
 
         Parameters
@@ -208,6 +216,6 @@ class Expansion:
         """
         points = whole_number(order, "order", 0) * self.degree // 2 + 1
         nodes, weights = quadrature(
-            self.families, min(points, *(f._most + 1 for f in self.families))
+            self.families, min(points, *(f.highest_degree + 1 for f in self.families))
         )
         return np.tensordot(weights, (self(nodes) - self.mean) ** order, 1)

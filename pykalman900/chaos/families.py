@@ -1,5 +1,7 @@
 """The Wiener-Askey families: polynomials that are orthonormal under a probability distribution."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -8,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special, stats
 
 from pykalman900._runtime.arrays import Array, finite_array, real_number, whole_number
+from pykalman900._runtime.reprs import short_repr
 
 _TINY = 1e-12
 
@@ -38,6 +41,14 @@ class Family(ABC):
     distribution: Any
     _most = 100  # the highest degree
 
+    def __repr__(self) -> str:
+        return short_repr(self)
+
+    @property
+    def highest_degree(self) -> int:
+        """The highest degree that this family has, or that can be computed."""
+        return self._most
+
     def evaluate(self, degree: int, x: ArrayLike) -> Array:
         """Evaluate the polynomials.
 
@@ -67,8 +78,10 @@ class Family(ABC):
 
         Returns
         -------
-        nodes, weights : ndarray
-            The weights add up to 1.
+        nodes : ndarray
+            Where to evaluate a function.
+        weights : ndarray
+            One for each node. They add up to 1.
         """
         nodes, weights = self._quadrature(whole_number(points, "points", 1, self._most + 1))
         return nodes, weights / weights.sum()
@@ -148,6 +161,9 @@ class Laguerre(_Continuous):
         self._shape = (real_number(alpha, "alpha", _TINY - 1, 150),)
         self.distribution = stats.gamma(alpha + 1)
 
+    def __repr__(self) -> str:
+        return short_repr(self, alpha=self._shape[0])
+
 
 class Jacobi(_Continuous):
     """The family of the beta distribution on -1 to 1.
@@ -172,6 +188,9 @@ class Jacobi(_Continuous):
             real_number(v, "alpha and beta each", _TINY - 1, 150) for v in (alpha, beta)
         )
         self.distribution = stats.beta(beta + 1, alpha + 1, -1, 2)
+
+    def __repr__(self) -> str:
+        return short_repr(self, alpha=self._shape[0], beta=self._shape[1])
 
 
 class _Discrete(Family):
@@ -212,6 +231,9 @@ class Charlier(_Discrete):
         self._mean = real_number(mean, "mean", _TINY, 1e12)
         self.distribution = stats.poisson(mean)
 
+    def __repr__(self) -> str:
+        return short_repr(self, mean=self._mean)
+
     def _recurrence(self, n: Array) -> tuple[Array, Array]:
         return n + self._mean, n * self._mean
 
@@ -241,6 +263,9 @@ class Meixner(_Discrete):
         )
         self.distribution = stats.nbinom(beta, 1 - c)
 
+    def __repr__(self) -> str:
+        return short_repr(self, beta=self._beta, c=self._c)
+
     def _recurrence(self, n: Array) -> tuple[Array, Array]:
         beta, c = self._beta, self._c
         return (n + (n + beta) * c) / (1 - c), n * (n + beta - 1) * c / (1 - c) ** 2
@@ -268,6 +293,9 @@ class Krawtchouk(_Discrete):
             real_number(p, "p", _TINY, 1 - 1e-6),
         )
         self.distribution, self._most = stats.binom(trials, p), min(trials, self._most)
+
+    def __repr__(self) -> str:
+        return short_repr(self, trials=self._trials, p=self._p)
 
     def _recurrence(self, n: Array) -> tuple[Array, Array]:
         trials, p = self._trials, self._p
@@ -297,6 +325,9 @@ class Hahn(_Discrete):
         self._shape = [real_number(v, "alpha and beta each", _TINY - 1, 1e6) for v in (alpha, beta)]
         self.distribution = stats.betabinom(trials, alpha + 1, beta + 1)
         self._most = min(trials, self._most)
+
+    def __repr__(self) -> str:
+        return short_repr(self, trials=self._trials, alpha=self._shape[0], beta=self._shape[1])
 
     def _recurrence(self, n: Array) -> tuple[Array, Array]:
         (alpha, beta), trials, k = self._shape, self._trials, n[1:]

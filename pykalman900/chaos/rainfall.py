@@ -1,5 +1,7 @@
 """The PEnKF: daily rain on a network of gauges. fortran/filters/penkf.f90 has the model."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -10,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array, finite_array, real_array, real_number, whole_number
 from pykalman900._runtime.model_kernels import ModelKernels
+from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag, warn, warn_no_effect
 from pykalman900.errors import IgnoredInputWarning, InputError
 
@@ -45,6 +48,9 @@ class Rainfall:
     forecast_spread: Array
     analysis: Array  # it fills the gaps
     spread: Array
+
+    def __repr__(self) -> str:
+        return short_repr(self, forecast=self.forecast, analysis=self.analysis)
 
     def _gamma(self) -> tuple[Array, Array]:
         """Rain is never negative, so a forecast is the gamma distribution with its two moments."""
@@ -110,8 +116,8 @@ def penkf(
     rain : array_like
         Daily totals in mm, ``(days, gauges)``, with NaN in the gaps.
     positions : array_like, optional
-        ``(gauges, axes)``, in km. They are needed for ``joint``, and give a gauge with no readings the
-        climate of its neighbours.
+        ``(gauges, axes)``, in km. They are needed for ``joint``, and give a gauge with no readings
+        the climate of its neighbours.
     members : int, default 100
         The ensemble's size.
     seed : int, default 0
@@ -123,8 +129,8 @@ def penkf(
     memory : float, default 5
         For how many days it does so.
     joint : bool, default False
-        Analyse all gauges together, which fills gaps from the neighbours. Otherwise each gauge goes by
-        itself, in a thread.
+        Analyse all gauges together, which fills gaps from the neighbours. Otherwise each gauge goes
+        by itself, in a thread.
     length : float, default 60
         With ``joint``, the reach in km of one day's rain.
 
@@ -139,8 +145,12 @@ def penkf(
 
     Examples
     --------
-    >>> found = pk.chaos.penkf([[0.0], [20.0], [np.nan]])
-    >>> bool(abs(found.analysis[1, 0] - 20) < 1), bool(np.isfinite(found.analysis).all())
+    A gap is filled, with a wider spread than a reading leaves:
+
+    >>> rain = np.random.default_rng(0).exponential(5, (100, 1))
+    >>> rain[-1] = np.nan
+    >>> found = pk.chaos.penkf(rain)
+    >>> bool(found.analysis[-1, 0] > 0), bool(found.spread[-1, 0] > found.spread[-2, 0])
     (True, True)
     """
     values = np.array(real_array(rain, "rain"), float)

@@ -1,5 +1,7 @@
 """A model that is a compiled routine. Fortran calls it directly, with no Python in the loop."""
 
+from __future__ import annotations
+
 import contextlib
 import ctypes
 import os
@@ -20,6 +22,7 @@ from numpy.typing import DTypeLike
 from pykalman900._runtime.arrays import Array, Shape
 from pykalman900._runtime.callbacks import Callback
 from pykalman900._runtime.native import Call
+from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.coupling.building import build
 from pykalman900.coupling.processes import ending, log_tail, run_logged
@@ -33,7 +36,7 @@ _locks: dict[int, Any] = {}  # by library: filters in different threads share it
 
 
 class CompiledModel(Model):
-    """A model from Fortran sources or a shared library, which the filters call with no Python between.
+    """A model from Fortran sources or a shared library, called with no Python in between.
 
     Its routine is ``subroutine routine(l, n, x, status)``, and advances ``x(n)`` in place from step
     ``l``. It reports a failure by setting ``status``, which it may also leave out of its arguments.
@@ -116,7 +119,8 @@ class CompiledModel(Model):
         if as_flag(isolate, "isolate"):
             self._hook = _Isolated(path, step, derivative, first, bool(tangent))
             return
-        lock = _locks.setdefault(library._handle, threading.RLock())
+        handle = library._handle  # noqa: SLF001 - ctypes documents it, despite the underscore
+        lock = _locks.setdefault(handle, threading.RLock())
         if first:
             with lock:
                 library[first]()
@@ -130,7 +134,26 @@ class CompiledModel(Model):
         recipe = partial(CompiledModel, files, routine, thread_safe=thread_safe, **options)
         self._hook = _Direct(addresses, None if thread_safe else lock, recipe, bool(tangent))
 
+    def __repr__(self) -> str:
+        return short_repr(self, dtype=self._dtype.name, error=self._error)
+
     def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
+        """Return the hook by which a filter advances its states.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The shape of one state.
+        dtype : numpy.dtype
+            Its precision.
+        may_drop : bool
+            Whether the filter can do without a member whose run has failed.
+
+        Returns
+        -------
+        Callback
+            What the kernels call.
+        """
         if dtype != self._dtype:
             raise InputError(
                 f"the state is {dtype}, but the compiled model takes {self._dtype}. Convert the "
@@ -197,10 +220,10 @@ class _Direct(Callback):
     def __post_init__(self) -> None:
         self.batched = self.lock is None
 
-    def __copy__(self) -> "_Direct":
+    def __copy__(self) -> _Direct:
         return self
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_Direct":
+    def __deepcopy__(self, memo: dict[int, Any]) -> _Direct:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -215,7 +238,7 @@ class _Direct(Callback):
 
 
 def _hook_from(recipe: Callable[[], CompiledModel]) -> Callback:
-    return recipe()._hook
+    return recipe()._hook  # noqa: SLF001 - this module unpickles its own class's hook
 
 
 @dataclass

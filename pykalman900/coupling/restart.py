@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import re
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.errors import InputError
 
@@ -63,7 +65,8 @@ class Restart:
 
     Examples
     --------
-    For a model that does ``write (unit) step`` and then ``write (unit) c``, with ``real c(30, 20)``:
+    For a model that does ``write (unit) step`` and then ``write (unit) c``, with ``real c(30,
+    20)``:
 
     >>> pk.Restart("restart.bin", format="unformatted", record=2, shape=(20, 30), dtype="f4")
     Restart(path='restart.bin', format='unformatted', shape=(20, 30), dtype='f4', record=2)
@@ -109,6 +112,11 @@ class Restart:
             ):
                 reason = f"the format is {self.format}, and it belongs to {' and '.join(formats)}"
                 warn_no_effect(f"{option} of the restart {self.path}", reason)
+
+    def __repr__(self) -> str:
+        values = {field: getattr(self, field.name) for field in dataclasses.fields(self)}
+        given = {field.name: value for field, value in values.items() if value != field.default}
+        return short_repr(self, **given)
 
 
 class FieldTemplate(NamedTuple):

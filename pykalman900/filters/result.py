@@ -1,10 +1,13 @@
 """What a run gives back."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.reprs import short_repr
 from pykalman900.errors import InputError
 from pykalman900.quality import Innovations
 
@@ -72,6 +75,9 @@ class ParameterEstimate:
     upper: Array
     held: Array  # the steps so far at which its spread was kept from collapsing
 
+    def __repr__(self) -> str:
+        return short_repr(self, mean=self.mean, spread=self.spread)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
@@ -110,6 +116,9 @@ class Estimate:
     filtered_variance: Array | None = None
     window: Window | None = None
     parameters: Mapping[str, ParameterEstimate] | None = None
+
+    def __repr__(self) -> str:
+        return short_repr(self, **vars(self))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -153,7 +162,11 @@ class Result:
     windows: tuple[Window, ...] = ()
     parameters: Mapping[str, ParameterEstimate] | None = None
 
-    def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
+    def __repr__(self) -> str:
+        fields = vars(self) | {"windows": len(self.windows) or None}
+        return short_repr(self, **fields)
+
+    def to_xarray(self, dims: Sequence[str] | None = None) -> xarray.Dataset:
         """Return the result with labels.
 
         Parameters

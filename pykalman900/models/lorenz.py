@@ -1,5 +1,7 @@
 """The Lorenz models, in Fortran, with exact tangents and adjoints."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array, Shape, real_array, real_number
 from pykalman900._runtime.callbacks import Callback
 from pykalman900._runtime.model_kernels import ModelKernels
+from pykalman900._runtime.reprs import short_repr
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model
@@ -38,6 +41,10 @@ class _Lorenz(Model):
         substeps = math.ceil(round(interval / dt, 9))
         numbers = [real_number(value, name, -1e12, 1e12) for name, value in parameters.items()]
         self._settings = substeps, interval / substeps, np.resize(numbers, 4)
+
+    def __repr__(self) -> str:
+        substeps, dt, _ = self._settings
+        return short_repr(self, interval=round(substeps * dt, 12), error=self.as_hooks().error)
 
     def step(self, l: int, x: Any) -> Array:
         """Advance by one interval.
@@ -115,6 +122,22 @@ class _Lorenz(Model):
             raise InputError(f"{type(self).__name__} needs {wanted}, not the shape {shape}.")
 
     def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
+        """Return the hook by which a filter advances its states.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The shape of one state.
+        dtype : numpy.dtype
+            Its precision.
+        may_drop : bool
+            Whether the filter can do without a member whose run has failed.
+
+        Returns
+        -------
+        Callback
+            What the kernels call.
+        """
         self._check(shape)
         return super().make_callback(shape, dtype, may_drop)
 

@@ -1,5 +1,7 @@
 """The Fortran rainfall-runoff model, lumped or on a raster."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, real_array
 from pykalman900._runtime.model_kernels import ModelKernels
+from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.timing import MODEL
 from pykalman900.dual.parameters import Parameter
 from pykalman900.errors import InputError
@@ -26,8 +29,8 @@ class Runoff(Model):
     Parameters
     ----------
     downstream : array_like of int, optional
-        For each cell of a raster, the cell that it drains to, or -1 at an outlet. By default the basin
-        is one cell.
+        For each cell of a raster, the cell that it drains to, or -1 at an outlet. By default the
+        basin is one cell.
 
     Attributes
     ----------
@@ -82,6 +85,9 @@ class Runoff(Model):
         if (loop := below[reach] >= 0).any():
             raise InputError(f"the water of cell {loop.argmax()} runs in a circle.")
         self._network = np.array([np.argsort(-distance, kind="stable"), below], np.intc) + 1
+
+    def __repr__(self) -> str:
+        return short_repr(self, cells=self._network.shape[1])
 
     @MODEL
     def step(

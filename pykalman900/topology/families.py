@@ -1,5 +1,7 @@
 """The graphs of Cessna (2010), chapter 3."""
 
+from __future__ import annotations
+
 import math
 from typing import Literal, overload
 
@@ -34,9 +36,9 @@ def hexagonal(family: str, degree: int) -> Graph:
     Parameters
     ----------
     family : str
-        Two letters. The first is the closure: ``P`` for a periodic hexagon, or ``T``, ``O`` or ``I``
-        for a tetrahedron, octahedron or icosahedron on the sphere. The second is the class, ``A`` or
-        ``B``.
+        Two letters. The first is the closure: ``P`` for a periodic hexagon, or ``T``, ``O`` or
+        ``I`` for a tetrahedron, octahedron or icosahedron on the sphere. The second is the class,
+        ``A`` or ``B``.
     degree : int
         Each of the closure's triangles has ``degree^2`` nodes in class A, and 3 times that in B.
 

@@ -1,5 +1,7 @@
 """A connected graph, and its distances."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.reprs import short_repr
 from pykalman900.errors import InputError
 
 _MOST_PAIRS, _PAIRS_AT_ONCE = 5 * 10**8, 10**7
@@ -30,7 +33,8 @@ class Graph:
     neighbours : ndarray of int
         A row for each node, with the nodes that it links to.
     typical : ndarray of int
-        Nodes that the graph's symmetries map onto all nodes, evenly. Distances are taken from these.
+        Nodes that the graph's symmetries map onto all nodes, evenly. Distances are taken from
+        these.
 
     Attributes
     ----------
@@ -49,6 +53,9 @@ class Graph:
     def __init__(self, neighbours: Array, typical: Array) -> None:
         # The graph's symmetries map the typical nodes onto all nodes, evenly.
         self.adjacency, self._typical = links_to(neighbours), typical
+
+    def __repr__(self) -> str:
+        return short_repr(self, nodes=len(self))
 
     def __len__(self) -> int:
         """Return the number of nodes.

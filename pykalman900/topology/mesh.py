@@ -1,5 +1,7 @@
 """A hexagonal graph on the sphere. Each node has a triangular cell, with a side to each link."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, SphericalVoronoi
 
 from pykalman900._runtime.arrays import Array, real_array
+from pykalman900._runtime.reprs import short_repr
 from pykalman900.errors import InputError
 from pykalman900.topology.graph import Graph
 from pykalman900.topology.triangles import across, centres
@@ -32,8 +35,8 @@ def frames(coordinates: Array) -> tuple[Array, Array]:
 class Mesh(Graph):
     """A hexagonal graph on the unit sphere, as ``hexagonal`` builds it.
 
-    Each node has a triangular cell, with a side to each link. The cells around a corner are a face of
-    the graph.
+    Each node has a triangular cell, with a side to each link. The cells around a corner are a face
+    of the graph.
 
     Parameters
     ----------
@@ -75,6 +78,14 @@ class Mesh(Graph):
         cosines = np.einsum("ij,ij->i", a, b + c) + np.einsum("ij,ij->i", b, c)
         self.areas = 2 * np.arctan2(volume, 1 + cosines)  # Van Oosterom and Strackee (1983)
 
+    def __repr__(self) -> str:
+        return short_repr(self, cells=len(self), parts=int(self.owners.max()) + 1)
+
+    @property
+    def across(self) -> Array:
+        """The three cells that share an edge with each cell, of shape (cells, 3)."""
+        return self._across
+
     @cached_property
     def coordinates(self) -> Array:
         """Each node's latitude and longitude in degrees, as ``Localization`` takes them."""
@@ -90,7 +101,7 @@ class Mesh(Graph):
         """
         return SphericalVoronoi(self.positions)
 
-    def split(self, coarse: "Mesh") -> "Mesh":
+    def split(self, coarse: Mesh) -> Mesh:
         """Share the cells out over the nodes of a coarser mesh, such as one for each rank.
 
         Parameters
@@ -116,7 +127,19 @@ class Mesh(Graph):
         parts.owners = owners[order]
         return parts
 
-    def _neighbours_of(self, part: int) -> list[int]:
+    def neighbouring_parts(self, part: int) -> list[int]:
+        """Return the parts of the mesh that share an edge with this one.
+
+        Parameters
+        ----------
+        part : int
+            One of the values in ``owners``.
+
+        Returns
+        -------
+        list of int
+            The other parts, in rising order.
+        """
         touched = np.unique(self.owners[self._across[self.owners == part]])
         return [int(other) for other in touched if other != part]
 
@@ -135,7 +158,7 @@ class Mesh(Graph):
         """
         if comm.size != (parts := self.owners[-1] + 1):
             raise InputError(f"the mesh is split in {parts}, but there are {comm.size} ranks.")
-        others = self._neighbours_of(comm.rank)
+        others = self.neighbouring_parts(comm.rank)
         return comm.Create_dist_graph_adjacent(others, others, reorder=False)
 
     def draw(

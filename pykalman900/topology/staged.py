@@ -1,5 +1,7 @@
 """The staged directed graphs of Cessna (2010), chapter 4."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -8,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.reprs import short_repr
 from pykalman900.errors import InputError
 from pykalman900.topology.graph import links_to
 
@@ -57,6 +60,9 @@ class Staged:
         if math.prod(self.sizes) > _MOST_GATES:
             raise InputError(f"a stage would have over {_MOST_GATES:,} gates, which is the limit.")
 
+    def __repr__(self) -> str:
+        return short_repr(self, sizes=self.sizes)
+
     def _moved(self, gates: Array, stage: int, way: int = 1) -> Iterator[Array]:
         width = self._channels.shape[1]
         axes = tuple((stage * width + k) % len(self.sizes) for k in range(width))
@@ -85,7 +91,8 @@ class Staged:
         Returns
         -------
         scipy.sparse.csr_array
-            With a 1 at ``(i, j)`` for a channel from gate i to gate j. Gates are numbered in C order.
+            With a 1 at ``(i, j)`` for a channel from gate i to gate j. Gates are numbered in C
+            order.
         """
         gates = np.arange(math.prod(self.sizes)).reshape(self.sizes)
         moved = self._moved(gates, whole_number(stage, "stage", 0), -1)

@@ -1,5 +1,7 @@
 """A tracer on a mesh of the globe, by upwind finite volumes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pykalman900._runtime.arrays import Array, finite_array, real_array, real_number
+from pykalman900._runtime.reprs import short_repr
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model
@@ -81,16 +84,19 @@ class Tracer(Model):
 
         self.cells, halo = slice(0, len(mesh)), []
         if comm is not None:
-            others = mesh._neighbours_of(comm.rank)
+            others = mesh.neighbouring_parts(comm.rank)
             if not comm.is_topo or comm.size != mesh.owners[-1] + 1 or comm.inedges != others:
                 raise InputError("comm must come from this mesh's communicator().")
             self.cells = slice(*np.searchsorted(mesh.owners, [comm.rank, comm.rank + 1]).tolist())
-            beside = mesh._across[self.cells]
+            beside = mesh.across[self.cells]
             facing = [mesh.owners[beside] == other for other in others]
             self._sent = [np.flatnonzero(sides.any(axis=1)) for sides in facing]
             halo = [np.unique(beside[sides]) for sides in facing]
         self._matrix = matrix[self.cells][:, np.r_[(self.cells, *halo)]]
         self._added = np.broadcast_to(added, len(mesh))[self.cells] * (seconds / self._substeps)
+
+    def __repr__(self) -> str:
+        return short_repr(self, cells=self._matrix.shape[0], substeps=self._substeps)
 
     def step(self, l: int, x: Any) -> Array:
         """Advance the concentrations by one step.
@@ -121,7 +127,7 @@ class Tracer(Model):
 
 def _rates(mesh: Mesh, wind: Wind, diffusivity: float) -> sparse.csr_array:
     """The matrix of dc/dt. What leaves a cell through a side enters the cell across it."""
-    here, there = np.repeat(np.arange(len(mesh)), 3), mesh._across.ravel()
+    here, there = np.repeat(np.arange(len(mesh)), 3), mesh.across.ravel()
     a, b = (mesh.corners[at.ravel()] for at in (mesh.cells, np.roll(mesh.cells, -1, axis=1)))
     middles = degrees(on_sphere(a + b))
     parts = [finite_array(part, "the wind") for part in wind(*middles.T)]

@@ -17,10 +17,12 @@ _SOLIDS = {
 
 
 def on_sphere(points: Array) -> Array:
+    """Return the points, scaled to unit length."""
     return np.asarray(points / np.sqrt(np.einsum("...i,...i", points, points))[..., np.newaxis])
 
 
 def centres(points: Array, triangles: Array) -> Array:
+    """Return each triangle's centre on the unit sphere."""
     return on_sphere(sum(points[corner] for corner in triangles.T))  # type: ignore[arg-type]
 
 

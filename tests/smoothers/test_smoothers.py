@@ -254,19 +254,17 @@ def test_localized_smoothers_treat_far_variables_apart(kind, size, rng):
 
 
 @pytest.mark.parametrize(
-    "model", [pk.Lorenz63(), pk.Lorenz63(0.1, rho=0, phi=48), pk.Lorenz96(0.2)]
+    ("model", "interval"),
+    [(pk.Lorenz63(), 0.25), (pk.Lorenz63(0.1, rho=0, phi=48), 0.1), (pk.Lorenz96(0.2), 0.2)],
 )
-def test_the_lorenz_models_and_their_derivatives(model, rng):
+def test_the_lorenz_models_and_their_derivatives(model, interval, rng):
     def rate(t, x):
         if len(x) > 3:
             return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
         rho, phi = (28, 0) if interval > 0.2 else (0, 48)
         return [10 * (x[1] - x[0]), (rho - x[2]) * x[0] - x[1], x[0] * x[1] - 8 / 3 * (x[2] + phi)]
 
-    x, interval = (
-        rng.normal(0, 3, 9 if isinstance(model, pk.Lorenz96) else 3),
-        np.prod(model._settings[:2]),
-    )
+    x = rng.normal(0, 3, 9 if isinstance(model, pk.Lorenz96) else 3)
     expected = scipy.integrate.solve_ivp(rate, (0, interval), x, rtol=1e-10, atol=1e-10).y[:, -1]
     assert_allclose(model.step(0, x), expected, atol=5e-3)
     assert (pk.check_tangent(model, x) < 1e-8, pk.check_adjoint(model, x) < 1e-12) == (True, True)
