@@ -1,5 +1,7 @@
 """Covariances that are correlated in space or in time, with no n x n matrix."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -59,8 +61,8 @@ def correlated_root(
     modes : int, default 50
         How many to keep at most.
     kernel : {"gaussian", "exponential", "matern"}, default "gaussian"
-        With ``r`` the distance over ``length``, the correlation is ``exp(-r^2 / 2)``, ``exp(-r)`` or
-        ``(1 + 3^0.5 r) exp(-3^0.5 r)``.
+        With ``r`` the distance over ``length``, the correlation is ``exp(-r^2 / 2)``, ``exp(-r)``
+        or ``(1 + 3^0.5 r) exp(-3^0.5 r)``.
     period : float or sequence, optional
         As in ``Localization``. Distances are then chords, which keeps the covariance valid.
     great_circle : bool, default False
@@ -71,8 +73,8 @@ def correlated_root(
     Returns
     -------
     SquareRoot
-        Its ``variance_kept`` is the share that the modes held before they were scaled. Well below 1,
-        the correlations are too long.
+        Its ``variance_kept`` is the share that the modes held before they were scaled. Well below
+        1, the correlations are too long.
 
     References
     ----------

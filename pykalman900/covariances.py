@@ -1,5 +1,7 @@
 """The forms in which users give a covariance, and the forms that Fortran takes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -80,6 +82,7 @@ class StateCovariance(Noise):
 def state_covariance(
     value: Any, name: str, shape: Shape, dtype: DTypeLike, matrix: bool = True
 ) -> StateCovariance:
+    """Check a covariance in any form that users may give, and return it for the kernels."""
     n = math.prod(shape)
     variances: Array = np.empty(0)
     root: Array = np.empty((0, n), dtype)
@@ -175,6 +178,7 @@ def _checked_variances(variances: Array, name: str) -> NDArray[np.float64]:
 
 
 def matrix_root(matrix: Array, name: str) -> NDArray[np.float64]:
+    """Check that a matrix is a covariance, and return a square root of it."""
     rounding = float(np.finfo(matrix.dtype).eps)
     deviation = np.sqrt(_checked_variances(matrix.diagonal(), name))
     lopsided = np.abs(matrix - matrix.T) > math.sqrt(rounding) * np.outer(deviation, deviation)

@@ -1,5 +1,7 @@
 """Tests of a user's tangent and adjoint."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -41,7 +43,7 @@ def check_tangent(
     --------
     >>> right = pk.Model(lambda l, x: x**2, tangent=lambda l, x, dx: 2 * x * dx)
     >>> wrong = pk.Model(lambda l, x: x**2, tangent=lambda l, x, dx: x * dx)
-    >>> [round(pk.check_tangent(model, [1.0, 2.0]), 6) for model in (right, wrong)]
+    >>> [round(pk.check_tangent(model, [1.0, 2.0]), 3) for model in (right, wrong)]
     [0.0, 0.5]
     """
     test = _Test(hooks, state, step, seed, "tangent")

@@ -4,6 +4,8 @@ A prediction is ``(members, *shape)``, or a mean of ``shape`` with its ``spread`
 deviation. To score against noisy observations, put their error into it. NaN is left out.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -121,7 +123,8 @@ def coverage(
     predicted : array_like
         Members along a further first axis, or the mean if ``spread`` is given.
     spread : array_like, optional
-        The standard deviation of a Gaussian forecast. For noisy observations, put their error into it.
+        The standard deviation of a Gaussian forecast. For noisy observations, put their error into
+        it.
     level : float, default 0.9
         The share that the interval should hold.
 
@@ -206,11 +209,11 @@ def innovation_statistics(innovations: Any) -> dict[str, Any]:
     Returns
     -------
     dict
-        ``count`` and ``rejected`` are numbers of observations. ``bias`` and ``size`` are the mean and
-        the RMS of the innovations over their expected size: 0 and 1 for a filter with the right errors.
-        ``persistence`` is their lag-1 autocorrelation, which should be 0. ``diverged`` says that over
-        some tenth of the run, and 10 analyses at least, their median size was over three times what it
-        should be. Rejected observations count for that too.
+        ``count`` and ``rejected`` are numbers of observations. ``bias`` and ``size`` are the mean
+        and the RMS of the innovations over their expected size: 0 and 1 for a filter with the right
+        errors. ``persistence`` is their lag-1 autocorrelation, which should be 0. ``diverged`` says
+        that over some tenth of the run, and 10 analyses at least, their median size was over three
+        times what it should be. Rejected observations count for that too.
 
     Examples
     --------

@@ -41,8 +41,8 @@ class RTPS:
 class AdaptiveInflation:
     """An inflation factor that is estimated from the innovations as the filter runs.
 
-    Its square gets a scalar Kalman update at each analysis, from how far the innovations exceed their
-    expected size. With localization, each position has its own factor.
+    Its square gets a scalar Kalman update at each analysis, from how far the innovations exceed
+    their expected size. With localization, each position has its own factor.
 
     Parameters
     ----------

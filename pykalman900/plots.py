@@ -4,6 +4,8 @@
 ``variable`` is needed only where the run has several.
 """
 
+from __future__ import annotations
+
 import math
 import os
 from pathlib import Path
@@ -226,8 +228,8 @@ def series(
 def diagnostics(source: Any, variable: str | None = None) -> Figure:
     """Draw the rank histogram, and the innovations' distribution and size over time.
 
-    The ranks are those of the withheld readings in the analysis or, with none, those of the others in
-    the forecast.
+    The ranks are those of the withheld readings in the analysis or, with none, those of the others
+    in the forecast.
 
     Parameters
     ----------

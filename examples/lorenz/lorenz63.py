@@ -1,4 +1,6 @@
-"""A twin on Lorenz-63, where iteration pays: lorenz63.py [CYCLES]
+"""A twin on Lorenz-63, where iteration pays.
+
+Usage: lorenz63.py [CYCLES]
 
 All three variables are observed every 0.25 with R = 2. Each method has 10 members.
 """

@@ -1,4 +1,6 @@
-"""The twin of Cessna (2010), section 1.5, with its figures 1.4 and 1.5: thesis.py [WINDOWS]
+"""The twin of Cessna (2010), section 1.5, with its figures 1.4 and 1.5.
+
+Usage: thesis.py [WINDOWS]
 
 Only x2 is observed, with R = 5, five times in each window of 0.5. Each method has 300 members and
 its own background. The intervals come from resampling runs of 50 windows.

@@ -17,7 +17,7 @@ def warn(message: str, category: type[Warning]) -> None:
     if (collected := _collected.get()) is not None:
         collected.append(message)
         return
-    level, frame = 1, sys._getframe()
+    level, frame = 1, sys._getframe()  # noqa: SLF001 - the documented way to the stack
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("pykalman900."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

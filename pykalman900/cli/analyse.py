@@ -8,6 +8,7 @@ from pykalman900.coupling.offline import analyse_files
 
 
 def analyse(options: argparse.Namespace) -> None:
+    """Carry out `pykalman900 analyse`."""
     with collecting() as warnings, showing_progress() as progress:
         summary = analyse_files(
             options.members,

@@ -35,6 +35,7 @@ _COLUMNS = (
 
 
 def inspect(options: argparse.Namespace) -> None:
+    """Carry out `pykalman900 inspect`."""
     settings = reading_options(dict(map(_setting, options.set)))
     found = read_measurements(matching_files(options.files), None, settings)
     doubts = [*found.doubts, *unknown_units(found.readings)]

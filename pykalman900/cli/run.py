@@ -19,6 +19,7 @@ from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
 
 
 def run(options: argparse.Namespace) -> None:
+    """Carry out `pykalman900 run`."""
     try:
         with stopwatch() as seconds:
             _run(options)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 
 def main(file: str, library: str, routine: str, setup: str, *numbers: str) -> None:
+    """Advance the states in a mapped file by one step of a compiled model."""
     step, n, count, itemsize, start, is_tangent = map(int, numbers)
     loaded = ctypes.CDLL(library)
     if setup:

@@ -35,12 +35,15 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
+    """What one run of a member gave: a state, or the reason for its failure."""
+
     state: Array | None = None
     failure: str = ""
     cut: int = 0  # values that the restart files could not hold
 
 
 def filled(text: str, values: dict[str, str], where: str) -> str:
+    """Return the text with each placeholder replaced by its value."""
     if unknown := set(PLACEHOLDER.findall(text)) - set(values):
         known = ", ".join(values)
         raise InputError(f"{where}: {{{{{min(unknown)}}}}} has no value. These have: {known}.")

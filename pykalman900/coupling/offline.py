@@ -32,6 +32,8 @@ SLAB_VALUES = 2**22  # of all members together
 
 @dataclass
 class Summary:
+    """What an analysis of member files reports."""
+
     observations: int
     seed: int
     misfit_before: float  # RMS of the innovations over their errors
@@ -48,6 +50,7 @@ def analyse_files(
     seed: int | None,
     progress: Callable[[str, int, int | None], None] = lambda *_: None,
 ) -> Summary:
+    """Analyse the members' files with a table of observations, and write them to ``output``."""
     progress("Reading the members", 0, None)
     names = _output_names(members)
     if output.exists() and (not output.is_dir() or any(output.iterdir())):

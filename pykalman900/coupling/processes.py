@@ -20,7 +20,7 @@ _running: dict[subprocess.Popen[bytes], str] = {}
 
 
 class _WatchdogPipe:
-    """This process's end of the pipe to watchdog.py, which starts with the first child."""
+    """Our end of the pipe to watchdog.py, which starts with the first child."""
 
     def __init__(self) -> None:
         self._mark = secrets.token_hex(8)
@@ -113,12 +113,14 @@ def _start(command: Sequence[str], folder: Path, output: IO[bytes]) -> subproces
 
 
 def stop_batch(batch: str) -> None:
+    """Kill the running children of this batch, with all that they have started."""
     for process, owner in list(_running.items()):
         if owner == batch:
             watchdog.kill_group(process.pid)
 
 
 def ending(code: int) -> str:
+    """Say in words how a process with this return code ended."""
     if code < 0:
         return f"was ended by signal {-code} ({signal.strsignal(-code)})"
     return f"ended with exit code {code}"

@@ -63,7 +63,7 @@ def with_shared_arguments(kind: Documented) -> Documented:
         entries |= _entries(_parts(base.__doc__ or "")[1])
     before, _, after = _parts(kind.__doc__)
     listed = "\n".join(entries[name] for name in inspect.signature(kind).parameters)
-    kind.__doc__ = f"{before}\n\n{_HEADING}{listed}\n\n{after}"
+    kind.__doc__ = f"{before}\n\n{_HEADING}{listed}\n\n{after}\n"
     return kind
 
 

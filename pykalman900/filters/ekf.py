@@ -82,7 +82,7 @@ class EKF(Filter):
             self._begin(Snapshot((rows.own(mean.ravel()), blocks)))
 
     def _blocks_of(self, prior: StateCovariance) -> Array:
-        """This rank's part of a covariance matrix."""
+        """Return this rank's part of a covariance matrix."""
         if self._communicator.size == 1 and len(prior.root):
             return np.asarray(prior.root.T @ prior.root)
         blocks = np.zeros((len(self._held_rows), len(self._held_columns)))

@@ -63,7 +63,7 @@ class ReadableState(FilterState):
 
     @property
     def innovations(self) -> Innovations | None:
-        """This step's record, if it was asked for or the observations needed their forecast."""
+        """The current record, if it was asked for or the observations needed their forecast."""
         return self._now.innovations
 
     @property

@@ -35,6 +35,7 @@ def read_located(
     extra: Sequence[str] = (),
     encoding: str | None = None,
 ) -> Located:
+    """Read a table of observations, and find each one's place in the variables' layouts."""
     dims = {name_key(dim) for layout in layouts.values() for dim in layout.dims}
     table = read_table(path, [("variable", "value")], {"error", "index", *dims, *extra}, encoding)
     table = table.rows(pd.Series(~np.isnan(table.numbers("value")), table.cells.index))

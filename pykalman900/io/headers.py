@@ -68,6 +68,8 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Header:
+    """The line that names a sheet's columns, with what stands above it."""
+
     sheet: Sheet
     line: int
     fields: list[str]
@@ -79,6 +81,7 @@ class Header:
 
     @property
     def title(self) -> str:
+        """The text above the header, as one line."""
         return " ".join(cell for row in self.above for cell in row)
 
 
@@ -199,7 +202,7 @@ def _series(
 
 
 def split_unit(field: str) -> tuple[str, str]:
-    """ "CO (mg/m3)" and the like, as a name and a unit."""
+    """Split a field like "CO (mg/m3)" into a name and a unit."""
     if match := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", field := clean_name(field)):
         known = plain_variable(match[1]) in MEASURED and plain_variable(field) not in MEASURED
         if known or is_known(plain_unit(match[2])):

@@ -1,5 +1,7 @@
 """Measurement files as agencies publish them, as one table of readings."""
 
+from __future__ import annotations
+
 import datetime
 import glob
 import os
@@ -70,9 +72,9 @@ def read_observations(
     -------
     pandas.DataFrame
         Rows of ``time, station, variable, value, unit``, in that order. ``time`` starts the period
-        that a value is the mean of, and has a zone if the files state one. Missing and invalid values
-        have no row. Its ``attrs`` hold ``layouts``, ``averaging_hours``, ``positions``, ``notes`` and
-        ``doubts``.
+        that a value is the mean of, and has a zone if the files state one. Missing and invalid
+        values have no row. Its ``attrs`` hold ``layouts``, ``averaging_hours``, ``positions``,
+        ``notes`` and ``doubts``.
 
     Examples
     --------
@@ -105,6 +107,7 @@ def read_observations(
 def matching_files(
     patterns: list[str], folder: Path = Path(), exclude: Path = Path()
 ) -> list[Path]:
+    """Return the files that these names or patterns match."""
     paths: list[Path] = []
     for pattern in patterns:
         literal = folder / Path(pattern).expanduser()
@@ -190,7 +193,7 @@ def read_measurements(
     )
 
 
-def _other_spellings(names: "pd.Series[str]") -> dict[str, str]:
+def _other_spellings(names: pd.Series[str]) -> dict[str, str]:
     """From each rarer spelling of a name to its commonest."""
     usual: dict[str, str] = {}
     counted = names.value_counts(sort=False).sort_values(ascending=False, kind="stable").index
@@ -198,10 +201,12 @@ def _other_spellings(names: "pd.Series[str]") -> dict[str, str]:
 
 
 def place(reading: pd.Series) -> str:
+    """Return a reading's file and line, for a message."""
     return f"{reading['file']}, line {reading['line']}"
 
 
 def without_impossible(readings: pd.DataFrame, impossible: Any, notes: list[str]) -> pd.DataFrame:
+    """Take the marked readings as missing, and add a note for each variable that has some."""
     for variable, rows in readings[impossible].groupby("variable"):
         first = rows.iloc[0]
         notes.append(
@@ -260,6 +265,7 @@ def in_one_unit(readings: pd.DataFrame, temperature: float = USUAL_REFERENCE) ->
 
 
 def unknown_units(readings: pd.DataFrame) -> list[str]:
+    """Return a message for each unit that cannot be converted."""
     firsts = readings.drop_duplicates(["variable", "unit"])
     return [
         f"{place(row)}: {row['unit']!r} is not a known unit of {row['variable']}. Say which of "

@@ -14,6 +14,7 @@ Role = Literal[
 
 
 def listed(value: Any) -> Any:
+    """Let a single value stand for a list of one."""
     if isinstance(value, str | int | float):
         return [value]
     return list(value) if isinstance(value, tuple | set) else value
@@ -32,10 +33,14 @@ Codes = Annotated[list[str | float], BeforeValidator(listed)]
 
 
 class Section(BaseModel):
+    """A table of settings, which refuses unknown keys and values of the wrong type."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
 class ReadingOptions(Section):
+    """The settings that say how to read a measurement file. None means that the file tells."""
+
     encoding: Encoding | None = None
     columns: dict[Role, str] | None = None
     station: str | None = None
@@ -54,6 +59,7 @@ class ReadingOptions(Section):
 
 
 def reading_options(given: dict[str, Any]) -> ReadingOptions:
+    """Check the reader's settings, and name the first that is wrong."""
     try:
         return ReadingOptions.model_validate(given)
     except ValidationError as error:

@@ -29,6 +29,7 @@ def read_stations(
 
 
 def positions_in(table: Table, swap: bool | None, doubts: list[str] | None = None) -> pd.DataFrame:
+    """Return the stations of a table, with their checked positions."""
     if swap:
         names = {"latitude": "longitude", "longitude": "latitude"}
         table = Table(table.path, table.cells.rename(columns=names))

@@ -46,13 +46,16 @@ class Table:
         raise InputError(self.describe(bad, column, problem))
 
     def describe(self, bad: "pd.Series[bool]", column: str, problem: str) -> str:
+        """Return a message about the first bad cell of a column."""
         line = bad.idxmax()
         return f"{self.path}, line {line}: {column} {self.cells.at[line, column]!r} {problem}"
 
     def rows(self, chosen: "pd.Series[bool]") -> "Table":
+        """Return the table of the chosen rows."""
         return replace(self, cells=self.cells[chosen])
 
     def names(self, column: str) -> "pd.Series[str]":
+        """Return a column as cleaned names, and refuse an empty one."""
         text = self.cells[column]
         if (text == "").any():
             self.refuse(text == "", column, "is empty.")
@@ -134,6 +137,7 @@ def read_table(
 
 
 def opening(sheet: Sheet) -> str:
+    """Say how a sheet starts, for a message."""
     first = next((",".join(row) for _, row in sheet.head() if "".join(row).strip()), "")
     return f"it starts with {first[:100]!r}" if first else "it is empty"
 

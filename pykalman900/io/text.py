@@ -21,6 +21,7 @@ _MARKS = [
 
 
 def check_size(path: Path, size: int, largest: int = LARGEST_FILE) -> None:
+    """Refuse a file of more than ``largest`` bytes."""
     if size > largest:
         raise InputError(
             f"{path} holds {format_bytes(size)} or more, and the limit is {format_bytes(largest)} "

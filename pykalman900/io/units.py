@@ -1,5 +1,7 @@
 """The names and the units of what networks measure."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable
 
@@ -65,6 +67,7 @@ def plain_unit(unit: str) -> str:
 
 
 def is_known(unit: str) -> bool:
+    """Say whether the conversions know this unit."""
     return unit in _BY_MASS | _BY_VOLUME | _SPEEDS or unit in ("mm", "mm/day")
 
 
@@ -85,7 +88,8 @@ def convert_units(
 ) -> Array:
     """Convert concentrations between ppm, ppb, ppt, mg/m3, ug/m3 and ng/m3.
 
-    Mass and volume are related by the ideal gas law. Speeds convert between m/s, km/h, knots and mph.
+    Mass and volume are related by the ideal gas law. Speeds convert between m/s, km/h, knots and
+    mph.
 
     Parameters
     ----------

@@ -123,6 +123,7 @@ class Variable:
         self.unit = str(attributes.get("units", ""))
 
     def decode(self, stored: Any) -> Array:
+        """Return the physical values of stored ones, with NaN in the gaps."""
         raw = np.asarray(stored).astype(self._raw, copy=False)
         gaps = [raw == fill for fill in self._fills]
         if self._bounded:

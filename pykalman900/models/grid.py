@@ -21,22 +21,27 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The numbers of layers, rows and columns."""
         return len(self.thickness), self.ny, self.nx
 
     @property
     def size(self) -> int:
+        """The number of cells."""
         return len(self.thickness) * self.ny * self.nx
 
     @cached_property
     def x(self) -> Array:
+        """The distance of each column's centre east of the grid's centre."""
         return (np.arange(self.nx) - (self.nx - 1) / 2) * self.spacing
 
     @cached_property
     def y(self) -> Array:
+        """The distance of each row's centre north of the grid's centre."""
         return (np.arange(self.ny) - (self.ny - 1) / 2) * self.spacing
 
     @cached_property
     def z(self) -> Array:
+        """The height of each layer's centre."""
         return np.asarray(np.cumsum(self.thickness) - self.thickness / 2)
 
     def points(self, x_faces: bool = False, y_faces: bool = False) -> Array:
@@ -47,6 +52,7 @@ class Grid:
         return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
 
     def contains(self, points: Array) -> Array:
+        """Say for each point (x, y) whether it lies on the grid."""
         return np.asarray(
             (np.abs(points) <= np.array([self.nx, self.ny]) * self.spacing / 2).all(1)
         )

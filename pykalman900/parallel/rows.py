@@ -50,7 +50,7 @@ class Rows:
         self.whole_shape = (self.total,) if split and communicator.size > 1 else shape
 
     def own(self, flat: Array) -> Array:
-        """This rank's part of a user's array, whose last axis is the flat state or empty."""
+        """Return this rank's part of a user's array, whose last axis is the flat state or empty."""
         if self.split or self.communicator.size == 1 or flat.shape[-1] == 0:
             return flat
         return flat[..., self.mine].copy()
@@ -86,7 +86,7 @@ class Rows:
         return np.asarray(modes.T @ modes)
 
     def diagonal_root(self, deviations: Array) -> Array:
-        """This rank's rows of a mode for each of the whole state's deviations that is not 0."""
+        """Return this rank's rows of one mode for each deviation of the state that is not 0."""
         uncertain = np.flatnonzero(deviations)
         root = np.zeros((len(uncertain), self.total), self.dtype)
         root[np.arange(len(uncertain)), uncertain] = deviations[uncertain]
@@ -97,7 +97,7 @@ class Rows:
         return lines * self.count * self.communicator.ranks_on_node * self.dtype.itemsize
 
     def covariance(self, value: Any, name: str, dtype: Any = None) -> StateCovariance:
-        """This rank's rows of a user's covariance."""
+        """Return this rank's rows of a user's covariance."""
         sliced = self.split and self.communicator.size > 1
         given = state_covariance(value, name, self.shape, dtype or self.dtype, matrix=not sliced)
         form = "variances" if given.variances.size else f"{len(given.root)} modes"
@@ -111,7 +111,7 @@ class Rows:
         return sum(self.communicator.allgather(float(own)))
 
     def weights(self, value: Any) -> tuple[Array, int]:
-        """This rank's weights for the reduction, or none, and the checksum of all of them."""
+        """Return this rank's weights for the reduction, or none, and the checksum of all."""
         self.communicator.require_same({"whether there are weights": value is not None})
         if value is None:
             return np.empty(0, self.dtype), 0

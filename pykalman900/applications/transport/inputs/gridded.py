@@ -233,6 +233,7 @@ class GriddedEmission:
         self.mean: Array = sums.mean(axis=0).reshape(self._shape)
 
     def at(self, row: int) -> Array:
+        """Return the field in the middle of this row's hour."""
         return self._field.at(row + 0.5).reshape(self._shape)
 
 
