@@ -37,5 +37,6 @@ def test_every_setting_and_public_name_is_in_the_manual():
 
 
 def test_links_lead_somewhere():
-    links = [(page, to) for page in PAGES for to in re.findall(r"\]\(([^)#]+)", page.read_text())]
+    pages = [*PAGES, ROOT / "CONTRIBUTING.md"]
+    links = [(page, to) for page in pages for to in re.findall(r"\]\(([^)#]+)", page.read_text())]
     assert [link for link in links if not (link[0].parent / link[1]).exists()] == []

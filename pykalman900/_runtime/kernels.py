@@ -272,7 +272,7 @@ class Kernels:
 
     @MODEL
     def advance(self, model: Callback, step: int, states: Array) -> Array:
-        """Advance each state by one step with no noise, and return the same array."""
+        """Advance each state in place by one step with no noise, and return the same array."""
         no_noise = Noise(np.empty(0), states[:0])
         whole = Reduction(len(states), np.empty(0, self._dtype))
         self.ensemble_predict(self.new_call(), model, step, no_noise, states, 0, whole)
