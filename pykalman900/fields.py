@@ -41,7 +41,8 @@ class Fields:
         masks = masks or {}
         if not template:
             raise InputError("template has no fields.")
-        if unknown := set(masks) - set(template):
+        unknown = set(masks) - set(template)
+        if unknown:
             raise InputError(f"masks has {min(unknown)!r}, which is not a field of template.")
         self._dataset: Any = template if hasattr(template, "data_vars") else None
         self._shapes: dict[str, Shape] = {}
@@ -132,7 +133,8 @@ class Fields:
         fields = {}
         for name, shape in self._shapes.items():
             part = vector[..., self._slices[name]]
-            if (active := self._active[name]) is not None:
+            active = self._active[name]
+            if active is not None:
                 whole = np.full((*vector.shape[:-1], math.prod(shape)), np.nan, vector.dtype)
                 whole[..., active] = part
                 part = whole

@@ -103,7 +103,8 @@ def forecast(source: Any, variable: str | None = None, start: int = -1) -> Figur
         ("Highest hour of the forecast", fields[f"{stem}_forecast"].isel(peak), {"cmap": "YlOrRd"}),
         ("Spread in that hour", fields[f"{stem}_spread"].isel(peak), {"cmap": "Blues"}),
     ]
-    if (chance := fields.get(f"{stem}_probability")) is not None:
+    chance = fields.get(f"{stem}_probability")
+    if chance is not None:
         title = f"Highest probability above {chance.threshold:g}"
         panels.append((title, chance.max("lead"), {"cmap": "Reds", "vmin": 0, "vmax": 1}))
     return _map_panels(fields, panels)
@@ -300,7 +301,8 @@ def set_time_axis(axes: Axes, time: pd.Series, most_ticks: int) -> None:
 
 
 def _as_table(result: Result) -> pd.DataFrame:
-    if not isinstance(seen := result.innovations, Innovations):
+    seen = result.innovations
+    if not isinstance(seen, Innovations):
         raise InputError("this needs the innovations of a run. Call run(innovations=True).")
     columns = {"observed": seen.observed, "forecast": seen.forecast, "error": np.sqrt(seen.error)}
     columns |= {"forecast_spread": np.sqrt(seen.forecast_variance), "flag": seen.flag}
@@ -357,7 +359,8 @@ def _table(source: Any, variable: str | None) -> pd.DataFrame:
         _require_path(source, "a DataFrame of its series.csv")
         texts = dict.fromkeys(["station", "variable"], str)
         table = pd.read_csv(_file(source, "series.csv"), converters=texts)
-    if lacking := {"time", "variable", "observed", "forecast", "withheld"} - set(table):
+    lacking = {"time", "variable", "observed", "forecast", "withheld"} - set(table)
+    if lacking:
         raise InputError(f"this table has no column {min(lacking)}: it is not a run's series.csv.")
     table = table[table["variable"] == _choice(list(table["variable"].unique()), variable)]
     absent = [

@@ -104,7 +104,8 @@ def read_archive(path: Path, rank: int = 0, ranks: int = 1) -> Archive:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     try:
         with file, zipfile.ZipFile(file) as archive:
-            if rank == 0 and (damaged := archive.testzip()):
+            damaged = archive.testzip() if rank == 0 else None
+            if damaged:
                 raise ValueError(f"{damaged} fails its checksum")
             header = json.loads(archive.read("header.json"))
             newer = header["format_version"] > _newest_version(header)

@@ -16,7 +16,8 @@ def memory_limit() -> int:
     """Bytes: the least that the machine, the control groups and the process's limits allow."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
             limits.append(limit)
     for file in _group_limit_files():
         with contextlib.suppress(OSError, ValueError):  # it is absent, or says "max"
@@ -48,7 +49,10 @@ def format_bytes(size: float) -> str:
 
 def require_memory(size: int, subject: str, purpose: str, advice: str, copies: int = 1) -> None:
     """Refuse unless ``copies`` arrays of ``size`` bytes fit."""
-    if size * copies <= _ALWAYS_FITS or size * copies <= (limit := memory_limit()):
+    if size * copies <= _ALWAYS_FITS:
+        return
+    limit = memory_limit()
+    if size * copies <= limit:
         return
     work = f" (and {copies} times that in all)" if size <= limit else ""
     raise InputError(

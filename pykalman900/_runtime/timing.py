@@ -26,7 +26,8 @@ _running: ContextVar[_Stopwatch | None] = ContextVar("stopwatch", default=None)
 @contextlib.contextmanager
 def stopwatch() -> Iterator[dict[str, float]]:
     """The seconds of each part in this block and thread. What no part claims is output."""
-    token = _running.set(watch := _Stopwatch())
+    watch = _Stopwatch()
+    token = _running.set(watch)
     try:
         yield watch.seconds
     finally:
@@ -41,12 +42,14 @@ class Part(contextlib.ContextDecorator):
         self._name = name
 
     def __enter__(self) -> None:
-        if watch := _running.get():
+        watch = _running.get()
+        if watch:
             watch.lap()
             watch.open.append(self._name)
 
     def __exit__(self, *_: object) -> None:
-        if watch := _running.get():
+        watch = _running.get()
+        if watch:
             watch.lap()
             watch.open.pop()
 

@@ -14,7 +14,8 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected warnings", defa
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning for the nearest caller outside the package, unless a command collects it."""
-    if (collected := _collected.get()) is not None:
+    collected = _collected.get()
+    if collected is not None:
         collected.append(message)
         return
     level, frame = 1, sys._getframe()  # noqa: SLF001 - the documented way to the stack

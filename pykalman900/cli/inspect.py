@@ -56,7 +56,8 @@ def inspect(options: argparse.Namespace) -> None:
             table.add_row(station, variable, unit, f"{hours} h", *_figures(rows, int(hours)))
         if not unit and variable not in (WIND_SPEED, WIND_DIRECTION):
             doubts.append(f"No unit is stated for {variable}. Set unit.")
-        if variable in POLLUTANTS and (negative := rows["value"] < 0).any():
+        negative = rows["value"] < 0
+        if variable in POLLUTANTS and negative.any():
             doubts.append(
                 f"{variable} at {station} is negative {negative.sum():,} times. A run leaves those "
                 "out."

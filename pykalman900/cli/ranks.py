@@ -13,7 +13,8 @@ from pykalman900.parallel.launcher import can_reach_other_ranks, launched_rank
 def takes_part(options: argparse.Namespace) -> bool:
     """Sets ``comm`` and ``rank``. Without a communicator, rank 0 does the work alone."""
     options.comm, options.rank = None, 0
-    if (rank := launched_rank()) is None:
+    rank = launched_rank()
+    if rank is None:
         return True
     if options.command != "run":
         reason = f"{options.command} runs on one process, so rank 0 does it alone."

@@ -60,6 +60,7 @@ def _score_table(variable: str, scores: dict[str, Any]) -> Table:
     for group in groups:
         table.add_column(GROUPS[group], justify="right")
     for key, label in ESTIMATES.items():
-        if any(cells := [scores[group].get(key) for group in groups]):
+        cells = [scores[group].get(key) for group in groups]
+        if any(cells):
             table.add_row(label, *(figure(cell["rmse"]) if cell else "" for cell in cells))
     return table

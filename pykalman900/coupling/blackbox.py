@@ -113,7 +113,8 @@ class BlackBoxModel(Model):
         self._template: dict[str, Any] = {}
         for part in restarts:
             found = read_fields(part, folder / part.path)
-            if twice := found.keys() & self._template.keys():
+            twice = found.keys() & self._template.keys()
+            if twice:
                 raise InputError(f"two fields are called {min(twice)!r}. Give each its own name.")
             self._template |= found
         fields = Fields({name: own.values for name, own in self.templates.items()})

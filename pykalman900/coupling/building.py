@@ -30,9 +30,11 @@ def build(sources: Sequence[Path], flags: Sequence[str]) -> tuple[Path, str]:
     digest = hashlib.sha256(repr([_run([compiler, "--version"]).stdout, inputs]).encode())
     pending, seen = [*sources, *(Path(flag) for flag in flags if flag[:1] == "/")], set()
     while pending:
-        if (file := pending.pop()) not in seen and file.is_file():
+        file = pending.pop()
+        if file not in seen and file.is_file():
             seen.add(file)
-            digest.update(content := file.read_bytes())
+            content = file.read_bytes()
+            digest.update(content)
             names = [os.fsdecode(name) for name in _INCLUDE.findall(content)]
             pending += [(d / name).resolve() for name in names for d in [file.parent, *folders]]
 

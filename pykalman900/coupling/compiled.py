@@ -97,8 +97,11 @@ class CompiledModel(Model):
         thread_safe = as_flag(thread_safe, "thread_safe")
         given = [source] if isinstance(source, str | os.PathLike) else source
         files = [Path(file).resolve() for file in given]
-        if not files or (absent := [file for file in files if not file.is_file()]):
-            raise InputError(f"there is no file {absent[0]}." if files else "source is empty.")
+        if not files:
+            raise InputError("source is empty.")
+        for file in files:
+            if not file.is_file():
+                raise InputError(f"there is no file {file}.")
 
         if len(files) == 1 and {".so", ".dylib"} & set(files[0].suffixes):
             path, prototypes, library = files[0], "", _load(files[0])
@@ -196,7 +199,8 @@ def _symbol(library: ctypes.CDLL, path: Path, name: str, source: Path) -> str:
 
 def _check_prototype(prototypes: str, symbol: str, dtype: np.dtype[Any], arguments: str) -> None:
     """Other arguments than these would corrupt memory, with no message."""
-    if not symbol or not (found := re.search(rf" {re.escape(symbol)} \((.*)\);", prototypes)):
+    found = re.search(rf" {re.escape(symbol)} \((.*)\);", prototypes)
+    if not symbol or not found:
         return
     types = [re.sub(r"const | ?\*.*", "", part).strip() for part in found[1].split(",")]
     real = "float" if dtype == np.float32 else "double"

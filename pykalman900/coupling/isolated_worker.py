@@ -33,7 +33,8 @@ def main(file: str, library: str, routine: str, setup: str, *numbers: str) -> No
     for row in range(count):
         if len(children) >= (os.cpu_count() or 1):
             collect()
-        if child := os.fork():
+        child = os.fork()
+        if child:
             children[child] = row
             continue
         sizes, status = (ctypes.c_int(step), ctypes.c_int(n)), ctypes.c_int(0)

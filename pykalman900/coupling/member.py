@@ -44,7 +44,8 @@ class Outcome:
 
 def filled(text: str, values: dict[str, str], where: str) -> str:
     """Return the text with each placeholder replaced by its value."""
-    if unknown := set(PLACEHOLDER.findall(text)) - set(values):
+    unknown = set(PLACEHOLDER.findall(text)) - set(values)
+    if unknown:
         known = ", ".join(values)
         raise InputError(f"{where}: {{{{{min(unknown)}}}}} has no value. These have: {known}.")
     return PLACEHOLDER.sub(lambda match: values[match[1]], text)

@@ -74,7 +74,8 @@ def analyse_files(
         int(usable.sum()), seed, float(np.hypot.reduce(scaled) / len(scaled) ** 0.5), []
     )
     expected = np.hypot(predicted.std(axis=0, ddof=1), located.error)
-    if (far := np.abs(y - predicted.mean(axis=0)) > FAR_OFF * expected).any():
+    far = np.abs(y - predicted.mean(axis=0)) > FAR_OFF * expected
+    if far.any():
         warn(
             f"{far.sum():,} of the observations lie over {FAR_OFF} standard deviations from the "
             f"forecast, and were used. The first is {y[far][0]:g}, on line "
@@ -115,9 +116,8 @@ def _output_names(members: Sequence[Path]) -> list[Path]:
     if len(members) < 2:
         raise InputError("an analysis needs at least 2 member files.")
     paths = [Path(os.path.normpath(member.absolute())) for member in members]
-    if twice := [
-        member for member, path in zip(members, paths, strict=True) if paths.count(path) > 1
-    ]:
+    twice = [member for member, path in zip(members, paths, strict=True) if paths.count(path) > 1]
+    if twice:
         raise InputError(f"{twice[0]} is given twice.")
     common = os.path.commonpath([path.parent for path in paths])
     return [path.relative_to(common) for path in paths]
@@ -167,7 +167,8 @@ def _predict(members: Sequence[Path], layouts: dict[str, Layout], located: Locat
                 for index, first, size in (
                     _slabs(layout.shape, SLAB_VALUES) if name in cells else ()
                 ):
-                    if (inside := (cells[name] >= first) & (cells[name] < first + size)).any():
+                    inside = (cells[name] >= first) & (cells[name] < first + size)
+                    if inside.any():
                         stored = np.ravel(variable.stored[index])[cells[name][inside] - first]
                         values[name][row, inside] = variable.decode(stored)
 

@@ -96,7 +96,8 @@ def find_header(ways: list[Sheet], options: ReadingOptions, wanted: Collection[s
         head = sheet.head()
         for number, (line, fields) in enumerate(head):
             above = [row for _, row in head[:number]]
-            if header := _as_header(sheet, line, fields, above, options, wanted):
+            header = _as_header(sheet, line, fields, above, options, wanted)
+            if header:
                 found.append(header)
     if found:
         return max(found, key=lambda header: (len(header.roles), len(header.series)))
@@ -150,7 +151,8 @@ def _as_header(
     if not layout and "parameter" in keys and any(pair <= set(keys) for pair in _OPENAQ_CLOCKS):
         layout = "OpenAQ"
     if "value" in roles:
-        if exact.count(twice := exact[roles["value"]]) > 1:
+        twice = exact[roles["value"]]
+        if exact.count(twice) > 1:
             raise InputError(f"{sheet.place}, line {line}: the column {twice!r} is there twice.")
         return Header(sheet, line, fields, above, layout or "long table", roles, [], False)
 
@@ -203,10 +205,13 @@ def _series(
 
 def split_unit(field: str) -> tuple[str, str]:
     """Split a field like "CO (mg/m3)" into a name and a unit."""
-    if match := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", field := clean_name(field)):
+    field = clean_name(field)
+    match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", field)
+    if match:
         known = plain_variable(match[1]) in MEASURED and plain_variable(field) not in MEASURED
         if known or is_known(plain_unit(match[2])):
             return match[1], plain_unit(match[2])
-    if (match := re.fullmatch(r"(.+?)[ _,]+(\S+)", field)) and is_known(plain_unit(match[2])):
+    match = re.fullmatch(r"(.+?)[ _,]+(\S+)", field)
+    if match and is_known(plain_unit(match[2])):
         return match[1], plain_unit(match[2])
     return field, ""

@@ -94,7 +94,8 @@ class TableReader:
 
     def _name(self, label: str) -> str | None:
         """What a variable is called in the result, or None if it is not wanted."""
-        self.offered.add(name := plain_variable(label))
+        name = plain_variable(label)
+        self.offered.add(name)
         return name if self._wanted is None else self._wanted.get(name_key(name))
 
     def _sole_variable(self) -> str | None:
@@ -106,13 +107,8 @@ class TableReader:
         for text in (heading, header.sheet.name, header.title, self._path.name):
             words = re.findall(r"[^\W_]+(?:\.5)?", text)
             found = {plain_variable(word) for word in words if word.isupper() or len(word) > 2}
-            if (
-                len(
-                    found := (found | {w.upper() for w in words if w in ("co", "o3")})
-                    & set(POLLUTANTS)
-                )
-                == 1
-            ):
+            found = (found | {w.upper() for w in words if w in ("co", "o3")}) & set(POLLUTANTS)
+            if len(found) == 1:
                 return self._name(found.pop())
         asked = [name for name in (self._wanted or {}).values() if not name.startswith("wind_")]
         if len(asked) == 1:
@@ -139,7 +135,8 @@ class TableReader:
             status = cells[f"status {column.index}"].str.partition(" ")
             unit = cells[f"unit {column.index}"] if column.units else status[2]
             table = replace(table, cells=cells.assign(status=status[0], unit=unit))
-        if station := column.label if header.by_station else column.station:
+        station = column.label if header.by_station else column.station
+        if station:
             common = common.assign(station=station)
             axes = {
                 name_key(row[0]): row[column.index] for row in header.above if row[column.index :]
@@ -181,7 +178,8 @@ class TableReader:
         for column in (column for column in _FLAGS if column in table.cells):
             flags, (good, bad) = table.cells[column].str.lower(), _FLAGS[column]
             flags = flags.str.removesuffix(".0")
-            if (given := self._options.valid_flags) is not None:
+            given = self._options.valid_flags
+            if given is not None:
                 invalid = ~flags.isin(
                     [c.lower() if isinstance(c, str) else f"{c:g}" for c in given]
                 )
@@ -227,7 +225,8 @@ class TableReader:
         times["hours"] = 24 if daily else 1
         if "averaging" in cells:
             kinds = cells["averaging"].str.lower()
-            if (other := ~kinds.isin(["hour", "day"])).any() and not options.averaging_hours:
+            other = ~kinds.isin(["hour", "day"])
+            if other.any() and not options.averaging_hours:
                 table.refuse(other, "averaging", "is not hour or day. Set averaging_hours.")
             times["hours"] = np.where(kinds == "day", 24, 1)
         times["hours"] = options.averaging_hours or times["hours"]

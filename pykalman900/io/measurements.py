@@ -87,7 +87,8 @@ def read_observations(
     options = reading_options(settings)
     patterns = [path] if isinstance(path, str | os.PathLike) else path
     found = read_measurements(matching_files(list(map(str, patterns))), None, options)
-    if unknown := unknown_units(found.readings):
+    unknown = unknown_units(found.readings)
+    if unknown:
         raise InputError(unknown[0])
     readings = without_repeats(found.readings, options.duplicates)
     table = readings[[*KEY, "value", "unit"]].sort_values(KEY, ignore_index=True)
@@ -152,7 +153,8 @@ def read_measurements(
             except InputError as error:
                 refusals.append(error)
                 continue
-            readers.append(reader := TableReader(path, header, options, wanted, doubts))
+            reader = TableReader(path, header, options, wanted, doubts)
+            readers.append(reader)
             parts += [
                 part.assign(file=header.sheet.place) for part in reader.readings() if len(part)
             ]
@@ -170,7 +172,8 @@ def read_measurements(
             )
 
     notes = []
-    if flagged := sum(reader.flagged for reader in readers):
+    flagged = sum(reader.flagged for reader in readers)
+    if flagged:
         notes.append(f"{flagged:,} readings that their files flag as invalid were left out.")
     readings = pd.concat([_with_unit(part, options) for part in parts]).reset_index(names="line")
     codes = [*_CODES, *(code for code in options.missing or [] if not isinstance(code, str))]
@@ -178,9 +181,11 @@ def read_measurements(
     offset = _put_on_one_clock(readings)
     doubts += _implausible_units(readings)
     positions = pd.DataFrame(columns=["latitude", "longitude"], dtype=float)
-    if others := _other_spellings(readings["station"]):
+    others = _other_spellings(readings["station"])
+    if others:
         readings["station"] = readings["station"].replace(others)
-    if located := [table.rename(others) for reader in readers for table in reader.positions]:
+    located = [table.rename(others) for reader in readers for table in reader.positions]
+    if located:
         positions = pd.concat(located)[list(positions)].groupby(level=0, sort=False).first()
     return Measurements(
         readings.drop(columns="offset"),
@@ -223,7 +228,8 @@ def without_repeats(
     if readings["hours"].nunique() > 1:
         days = readings.groupby([readings["time"].dt.normalize(), "station", "variable"])["hours"]
         readings = readings[readings["hours"] == days.transform("min")]
-    if not (repeated := readings.duplicated(KEY, keep=False)).any():
+    repeated = readings.duplicated(KEY, keep=False)
+    if not repeated.any():
         return readings
     twice = in_one_unit(readings[repeated], temperature)
     if rule == "mean":
@@ -293,7 +299,8 @@ def _implausible_units(readings: pd.DataFrame) -> list[str]:
     doubts = []
     for (variable, unit), rows in readings.groupby(["variable", "unit"]).indices.items():
         median = float(np.median(readings["value"].to_numpy()[rows]))
-        if (better := likelier_units(variable, unit, median)) is not None:
+        better = likelier_units(variable, unit, median)
+        if better is not None:
             doubts.append(
                 f"{place(readings.iloc[rows[0]])}: {variable} has a median of {median:.3g} {unit}, "
                 f"which outdoor air cannot have. Is it in {' or '.join(better) or 'another unit'}? "
@@ -307,7 +314,8 @@ def _put_on_one_clock(readings: pd.DataFrame) -> datetime.timedelta | None:
     zoned = readings["offset"].notna()
     if not zoned.any():
         return None
-    if (bare := ~zoned & (readings["hours"] == 1)).any():
+    bare = ~zoned & (readings["hours"] == 1)
+    if bare.any():
         raise InputError(
             f"{place(readings[bare].iloc[0])}: this time has no UTC offset, but "
             f"{place(readings[zoned].iloc[0])} has one. Set utc_offset_hours for those without."

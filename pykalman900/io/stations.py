@@ -46,13 +46,15 @@ def positions_in(table: Table, swap: bool | None, doubts: list[str] | None = Non
                 f"{least}..{most}. {_SWAPPED if swapped else 'Use decimal degrees.'}"
             )
     stations = stations.drop_duplicates()
-    if (twice := stations["station"].map(name_key).duplicated()).any():
+    twice = stations["station"].map(name_key).duplicated()
+    if twice.any():
         table.refuse(twice, "station", "is listed twice.")
     if doubts is not None:
         north, east = stations["latitude"], stations["longitude"]
         away = np.hypot(north - north.median(), east - east.median())
         stray = (away > 5) & (np.hypot(east - north.median(), north - east.median()) < away / 5)
-        if (odd := stray | ((north < -60) & (east.abs() < 60))).any():
+        odd = stray | ((north < -60) & (east.abs() < 60))
+        if odd.any():
             doubts.append(table.describe(odd, "latitude", f"is an unlikely place. {_SWAPPED}"))
     aliases = table.cells.loc[stations.index, [name for name in ALIASES if name in table.cells]]
     return stations.join(aliases).set_index("station")

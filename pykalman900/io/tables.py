@@ -145,7 +145,8 @@ def opening(sheet: Sheet) -> str:
 def take_cells(sheet: Sheet, start: int, header: list[str], picks: list[tuple[str, int]]) -> Table:
     """The rows below the header on line ``start``. ``picks`` names the columns to keep."""
     names = [name for name, _ in picks]
-    if twice := [name for name in names if names.count(name) > 1]:
+    twice = [name for name in names if names.count(name) > 1]
+    if twice:
         raise InputError(f"{sheet.place}, line {start}: the column {twice[0]!r} is there twice.")
     width = max(index for index, name in enumerate(header) if name.strip()) + 1
     columns: list[list[str]] = [[] for _ in picks]

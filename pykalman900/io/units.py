@@ -118,7 +118,8 @@ def convert_units(
     litres = 8314.46 * real_number(temperature, "temperature", 150, 400)
     litres /= real_number(pressure, "pressure", 100, 2e5)
     kinds = [_BY_MASS, _BY_VOLUME, _SPEEDS]
-    if mass := _GRAMS_A_MOLE.get(plain_variable(variable)):
+    mass = _GRAMS_A_MOLE.get(plain_variable(variable))
+    if mass:
         kinds.append(_BY_MASS | {name: size * mass / litres for name, size in _BY_VOLUME.items()})
     for sizes in kinds:
         if source in sizes and target in sizes:

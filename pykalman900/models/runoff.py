@@ -82,7 +82,8 @@ class Runoff(Model):
         )
         for _ in range(len(below).bit_length()):
             distance, reach = distance + distance[reach], reach[reach]
-        if (loop := below[reach] >= 0).any():
+        loop = below[reach] >= 0
+        if loop.any():
             raise InputError(f"the water of cell {loop.argmax()} runs in a circle.")
         self._network = np.array([np.argsort(-distance, kind="stable"), below], np.intc) + 1
 
@@ -118,9 +119,11 @@ class Runoff(Model):
                 f"the state must have the shape ({len(self.STORES)}, {cells}), not "
                 f"{states.shape[1:]}."
             )
-        if unknown := set(parameters) - set(self.PRIORS):
+        unknown = set(parameters) - set(self.PRIORS)
+        if unknown:
             raise InputError(f"the runoff model has no parameter {min(unknown)!r}.")
-        if absent := {"precipitation", "evaporation"} - set(forcing):
+        absent = {"precipitation", "evaporation"} - set(forcing)
+        if absent:
             raise InputError(f"the runoff model needs the forcing {min(absent)}.")
         given = [parameters.get(name, prior.middle) for name, prior in self.PRIORS.items()]
         given += [

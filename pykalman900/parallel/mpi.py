@@ -168,7 +168,8 @@ class MpiCommunicator(Communicator):
         self.comm.Allreduce(own, lowest, MPI.MIN)
         if self._all_have_met is not None:
             self._all_have_met.set()
-        if (culprit := int(lowest[0])) == self.size:
+        culprit = int(lowest[0])
+        if culprit == self.size:
             return
         forms = self.comm.bcast(None if error is None else _packed(error), culprit)
         if error is None or culprit != self.rank:

@@ -69,7 +69,8 @@ class Graph:
 
     @cached_property
     def _distances(self) -> tuple[int, float]:
-        if (pairs := len(self._typical) * len(self)) > _MOST_PAIRS:
+        pairs = len(self._typical) * len(self)
+        if pairs > _MOST_PAIRS:
             raise InputError(
                 f"the distances among {len(self):,} nodes would take too long. Use a lower degree."
             )

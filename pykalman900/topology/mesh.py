@@ -156,7 +156,8 @@ class Mesh(Graph):
         mpi4py.MPI.Distgraphcomm
             Rank r has part r, and is linked to the parts that it borders.
         """
-        if comm.size != (parts := self.owners[-1] + 1):
+        parts = self.owners[-1] + 1
+        if comm.size != parts:
             raise InputError(f"the mesh is split in {parts}, but there are {comm.size} ranks.")
         others = self.neighbouring_parts(comm.rank)
         return comm.Create_dist_graph_adjacent(others, others, reorder=False)

@@ -78,7 +78,8 @@ class Staged:
         yield gates
         for stage in range(stages):
             moved = self._moved(gates, stage)
-            yield (gates := sum(moved, next(moved)))
+            gates = sum(moved, next(moved))
+            yield gates
 
     def adjacency(self, stage: int) -> sparse.csr_array:
         """Return the channels from one stage to the next.

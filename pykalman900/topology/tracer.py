@@ -75,11 +75,13 @@ class Tracer(Model):
             raise InputError("a tracer needs a mesh of the sphere, such as hexagonal('IB', 8).")
         rates = _rates(mesh, wind, real_number(diffusivity, "diffusivity", 0, 1e300))
         seconds = real_number(seconds, "seconds", 0, 1e300)
-        if (needed := -seconds * rates.diagonal().min() / 0.9) > _MOST_SUBSTEPS:
+        needed = -seconds * rates.diagonal().min() / 0.9
+        if needed > _MOST_SUBSTEPS:
             raise InputError(f"a step would need {needed:.2g} substeps. Is the wind in m/s?")
         self._substeps, self._comm = max(1, math.ceil(needed)), comm
         matrix = (sparse.eye_array(len(mesh)) + rates * (seconds / self._substeps)).tocsr()
-        if (added := finite_array(source, "source")).shape not in ((), (len(mesh),)):
+        added = finite_array(source, "source")
+        if added.shape not in ((), (len(mesh),)):
             raise InputError(f"source must be a number, or one for each of {len(mesh):,} cells.")
 
         self.cells, halo = slice(0, len(mesh)), []

@@ -33,7 +33,8 @@ _DAYS_A_CHUNK = 30
 def time_attributes(unit: str, start: datetime.datetime) -> dict[str, str]:
     """Describe a time axis. One with a UTC offset is in UTC, as CDO ignores an offset there."""
     comment = "On the clock of the input, whose time zone is not stated."
-    if (offset := start.utcoffset()) is not None:
+    offset = start.utcoffset()
+    if offset is not None:
         comment = f"In UTC. The input's clock is {datetime.timezone(offset)}."
         start = (start - offset).replace(tzinfo=None)
     units = f"{unit} since {start.isoformat(' ')}"

@@ -141,11 +141,14 @@ class GriddedWind:
         self.fields, self._weights = [], []
         with _opened(path) as file:
             for names, targets in zip(_WINDS, faces, strict=True):
-                if (found := _find(file, names)) is None:
+                found = _find(file, names)
+                if found is None:
                     raise InputError(f"{path} has no variable {' or '.join(names)}.")
-                self.fields.append(field := _Field(path, file, found, network, domain))
+                field = _Field(path, file, found, network, domain)
+                self.fields.append(field)
                 field.require_period(network)
-                if not is_known(unit := plain_unit(found.attrs.get("units", "m/s"))):
+                unit = plain_unit(found.attrs.get("units", "m/s"))
+                if not is_known(unit):
                     raise InputError(f"{field.where} is in {unit!r}. Convert it to m/s.")
                 field.values = convert_units(field.values, "wind", unit, "m/s")
                 weights, outside = _linear_weights(field, targets, domain.stations)
@@ -186,7 +189,8 @@ def _require_possible_wind(field: _Field, used: Array) -> None:
             f"{field.where} reaches {strongest[strongest > limits].max():.3g} m/s over the grid, "
             "which no wind does. Check its units and its fill value."
         )
-    if (near_ground := strongest[heights <= 50].max(initial=0)) > STORM:
+    near_ground = strongest[heights <= 50].max(initial=0)
+    if near_ground > STORM:
         warn(
             f"{field.where} reaches {near_ground:.3g} m/s near the ground, and was used. If there "
             "was no storm, check its units.",
