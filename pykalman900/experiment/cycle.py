@@ -77,7 +77,7 @@ class FilterCycle(Cycle):
 
     def records(self, journal: Journal) -> Iterator[StepRecord]:
         """Yield the records that a checkpoint covers, and then the new ones."""
-        return journal.records(self, self.system.inputs())
+        return journal.records(self)
 
     def new_records(self) -> Iterator[StepRecord]:
         """Yield a record for each analysis time that is still to come."""
@@ -190,6 +190,14 @@ class FilterCycle(Cycle):
         ]
 
     # What a journal needs.
+
+    def inputs(self) -> list[Array]:
+        """Return the data that the run must have in common with its checkpoint."""
+        return self.system.inputs()
+
+    def older_inputs(self) -> list[Array]:
+        """Return those in another form that a checkpoint of format 1 may have had."""
+        return self.system.older_inputs()
 
     def checkpoint(self) -> Archive:
         """Return all that the run must have to go on from here."""

@@ -31,6 +31,7 @@ from pykalman900.network.network import Network
 
 # These keys change how a run goes, but not what it gives.
 _FREE_TO_CHANGE = {"checkpoint_seconds", "workers", "dask_scheduler", "retries", "timeout_seconds"}
+_DIGEST = "the checksum of the input data"  # a key in the header of a checkpoint
 
 
 class Resumable(Protocol):
@@ -40,6 +41,12 @@ class Resumable(Protocol):
 
     def new_records(self) -> Iterator[StepRecord]:
         """Yield the records that are still to come."""
+
+    def inputs(self) -> list[Array]:
+        """Return the data that the run must have in common with its checkpoint."""
+
+    def older_inputs(self) -> list[Array]:
+        """Return those in another form that a checkpoint of format 1 may have had."""
 
     def checkpoint(self) -> Archive:
         """Return all that the run must have to go on from here."""
@@ -71,13 +78,14 @@ class Journal:
     def _journal(self) -> Path:
         return self.stem.with_suffix(".journal")
 
-    def records(self, run: Resumable, inputs: Sequence[Array]) -> Iterator[StepRecord]:
-        """Yield all records of a run, resumed if it has a checkpoint for these inputs.
+    def records(self, run: Resumable) -> Iterator[StepRecord]:
+        """Yield all records of a run, resumed if it has a checkpoint.
 
         Only the first rank keeps the journal and gets the records.
         """
-        ranks, identity = self.communicator, self._identity(inputs)
-        length, checksum = self._resume(run, identity)
+        ranks, digest = self.communicator, _digest(run.inputs())
+        identity = self._settings_by_name() | {_DIGEST: digest}
+        length, checksum = self._resume(run, digest)
         if ranks.rank > 0:
             for _ in run.new_records():
                 if ranks.broadcast(False):  # whether the first rank writes a checkpoint now
@@ -105,22 +113,17 @@ class Journal:
                     saved = time.monotonic()
                 yield record
 
-    def _identity(self, inputs: Sequence[Array]) -> dict[str, Any]:
+    def _settings_by_name(self) -> dict[str, Any]:
         """A key that a checkpoint lacks counts as None there, so that is a new key's default."""
-        identity = {
+        return {
             f"{key} under [{section}]": value
             for section, keys in self.settings.model_dump(mode="json").items()
             if isinstance(keys, dict)
             for key, value in keys.items()
             if key not in _FREE_TO_CHANGE
         }
-        digest = hashlib.sha256()
-        for part in inputs:
-            digest.update(np.ascontiguousarray(part).tobytes())
-        identity["the checksum of the input data"] = digest.hexdigest()[:12]
-        return identity
 
-    def _resume(self, run: Resumable, identity: dict[str, Any]) -> tuple[int, int]:
+    def _resume(self, run: Resumable, digest: str) -> tuple[int, int]:
         """Restore any checkpoint. Return the length and the checksum of the journal up to it."""
         ranks = self.communicator
         if ranks.rank == 0:
@@ -134,12 +137,25 @@ class Journal:
                 "computed again from the input files."
             )
             return 0, 0
-        require_same(self._checkpoint, archive.header.get("run", {}), identity)
+        stored = archive.header.get("run", {})
+        require_same(self._checkpoint, stored, self._settings_by_name())
+        if stored.get(_DIGEST) not in (digest, _digest(run.older_inputs())):
+            raise InputError(
+                f"{self._checkpoint} was made from other data: {_DIGEST} has changed. Put the "
+                "input files back as they were, or start again with --overwrite."
+            )
         length, checksum = archive.header["journal"]
         if ranks.rank == 0 and _checksum(self._journal, length) != checksum:
             raise InputError(f"{self._journal} is damaged. Start again with --overwrite.")
         run.restore(archive)
         return length, checksum
+
+
+def _digest(inputs: Sequence[Array]) -> str:
+    digest = hashlib.sha256()
+    for part in inputs:
+        digest.update(np.ascontiguousarray(part).tobytes())
+    return digest.hexdigest()[:12]
 
 
 def _stored_records(file: IO[bytes], run: Resumable) -> Iterator[StepRecord]:

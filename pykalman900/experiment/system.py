@@ -97,6 +97,10 @@ class System(ABC):
     def restore(self, arrays: Mapping[str, Array]) -> None:  # noqa: B027
         """Take back what ``stored`` gave."""
 
+    def older_inputs(self) -> list[Array]:
+        """Return ``inputs`` in another form that a checkpoint of format 1 may have had."""
+        return self.inputs()
+
     def from_format_1(self, stored: Mapping[str, Array], row: int) -> list[StepRecord]:
         """Convert an entry of an older journal, which starts at this row.
 

@@ -1,6 +1,8 @@
 """Folds, forecasts and quality control are the runner's, so every kind of model has them."""
 
 import json
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -154,6 +156,30 @@ def test_a_river_can_too():
     )
     assert (checked["flag"].item(), unchecked["flag"].item()) == ("downweighted", "used")
     assert checked["analysis"].item() < 0.2 * unchecked["analysis"].item()
+
+
+PRINT_INPUTS = """
+import zlib
+from pathlib import Path
+from pykalman900._runtime.communicator import SERIAL
+from pykalman900.applications.loading import load_experiment
+experiment = load_experiment(Path("run.toml"))
+application = experiment.application(experiment.settings, experiment.path, SERIAL)
+system = application.system(application.network, is_fold=False)
+print([zlib.crc32(part.tobytes()) for part in system.inputs()])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["blackbox", "runoff"])
+def test_what_identifies_a_runs_data_is_the_same_in_every_process(kind):
+    Path("run.toml").write_text(Case(kind).text)
+    command = [sys.executable, "-c", PRINT_INPUTS]
+    printed = {
+        subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in "123"
+    }
+    assert len(printed) == 1
 
 
 ANY_ARRAY = arrays(st.sampled_from(["f4", "f8", "i8", "?", "U5"]), array_shapes(min_side=0))

@@ -43,8 +43,19 @@ def test_pickled_results_are_whole(pickled):
 @pytest.mark.parametrize("kind", stored.UNFINISHED)
 def test_an_unfinished_run_ends_as_an_unbroken_one(kind, tmp_path):
     file = surface.starter(kind, tmp_path, stored.UNFINISHED[kind])
-    whole, resumed = tmp_path / "whole", tmp_path / "resumed"
-    shutil.copytree(FOLDER / kind, resumed / ".unfinished")
+    assert_resumes(file, FOLDER / kind)
+
+
+def test_so_does_a_raster_run_whose_checksum_had_y_before_x(tmp_path):
+    raster = {'kind = "runoff"': 'kind = "runoff"\nraster = "cells.csv"'}
+    file = surface.starter("runoff", tmp_path, stored.UNFINISHED["runoff"] | raster)
+    (tmp_path / "cells.csv").write_text("cell,x,y,downstream\na,0,0,\nb,1,2,a\n")
+    assert_resumes(file, FOLDER / "runoff_raster")
+
+
+def assert_resumes(file, unfinished):
+    whole, resumed = file.with_name("whole"), file.with_name("resumed")
+    shutil.copytree(unfinished, resumed / ".unfinished")
     assert surface.quietly("run", file, "--output", whole) == 0
     assert surface.quietly("run", file, "--output", resumed, "--resume") == 0
     assert "computed again" not in (resumed / "scores.json").read_text()

@@ -135,7 +135,9 @@ def _cells(settings: RunoffSettings, folder: Path) -> pd.DataFrame:
     if names.duplicated().any():
         table.refuse(names.duplicated(), "cell", "is listed twice.")
     cells = pd.DataFrame({"elevation": 0.0}, names.to_numpy())
-    for column in {"x", "y", "elevation"} & set(table.cells):
+    for column in ("x", "y", "elevation"):
+        if column not in table.cells:
+            continue
         values = table.numbers(column)
         cells[column] = values
         if np.isnan(values).any():

@@ -117,14 +117,17 @@ class RunoffSystem(System):
 
     def inputs(self) -> list[Array]:
         """Return the weather, the readings and the basin's cells."""
+        return self._inputs_with(self._basin.cells.to_numpy(float))
+
+    def older_inputs(self) -> list[Array]:
+        """Version 0.2 had a raster's x and y in either order, by chance."""
+        swapped = self._basin.cells[["elevation", "y", "x", "downstream"]]
+        return self._inputs_with(swapped.to_numpy(float))
+
+    def _inputs_with(self, cells: Array) -> list[Array]:
         basin, network = self._basin, self.network
         readings = [network.values(name) for name in network.units]
-        return [
-            *basin.weather.values(),
-            *readings,
-            basin.cells.to_numpy(float),
-            basin.station_cells,
-        ]
+        return [*basin.weather.values(), *readings, cells, basin.station_cells]
 
     def from_format_1(self, stored: Mapping[str, Array], row: int) -> list[StepRecord]:
         """Convert an entry, which has up to 30 days along the first axis of its arrays."""
