@@ -154,7 +154,8 @@ class Filter(CheckpointedState):
         Yields
         ------
         None
-            Call ``predict`` in the block, but not ``correct``.
+            In the block you can call ``predict`` and read the estimate. ``correct``, ``smoothed``,
+            checkpoints and copies are refused.
 
         Examples
         --------
@@ -166,14 +167,16 @@ class Filter(CheckpointedState):
         (array([1.]), array([0.]))
         """
         self._require_idle()
-        home = self._now
+        home, was_forecasting = self._now, self._is_forecasting
         try:
+            self._is_forecasting = True
             arrays = tuple(array.copy() for array in home.arrays)
             carried = {name: array.copy() for name, array in home.carried.items()}
             self._commit(replace(home, arrays=arrays, carried=carried))
             yield
         finally:
             self._snapshot = home
+            self._is_forecasting = was_forecasting
 
     def _checked_threshold(self, threshold: ArrayLike) -> Array:
         limit = real_array(threshold, "threshold")

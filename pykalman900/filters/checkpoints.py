@@ -66,6 +66,7 @@ class CheckpointedState(ReadableState):
         Archive
             A header of plain values, and arrays by name. They are the filter's own, not copies.
         """
+        self._require_no_forecast("a checkpoint")
         now = self._now
         progress = {name: getattr(now, name) for name in _PROGRESS}
         arrays: dict[str, Any] = dict(zip(self._array_names, self._streams(), strict=True))
@@ -94,6 +95,7 @@ class CheckpointedState(ReadableState):
         """Store what a method keeps outside its snapshot."""
 
     def _restore(self, archive: Archive) -> None:
+        self._require_no_forecast("loading a checkpoint")
         header, arrays, path = archive.header, archive.arrays, archive.path
         require_same(path, header, self._identity())
         if not (header.keys() >= set(_PROGRESS) and arrays.keys() >= set(self._array_names)):

@@ -168,6 +168,7 @@ class ReadableState(FilterState):
         >>> [estimate.mean for estimate in kf.smoothed(1, 2)]
         [array([1.]), array([1.])]
         """
+        self._require_no_forecast("smoothed")
         with self._communicator.together():
             first, last = whole_number(first, "first", 0), whole_number(last, "last", first)
             held = self._steps_held()

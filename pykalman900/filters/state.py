@@ -43,6 +43,7 @@ class FilterState(ABC):
     _column_name = "mode"  # what a message calls a row of its tall array
     _changing: tuple[str, ...] = ("_snapshot", "_watch")  # what a copy cannot share
     _may_drop = False  # whether it can go on with fewer members
+    _is_forecasting = False  # inside the block of ``free_forecast``
 
     def __init__(self, model: Model, observations: Observations, rows: Rows) -> None:
         if not isinstance(model, Model):
@@ -64,6 +65,7 @@ class FilterState(ABC):
     def __getstate__(self) -> dict[str, Any]:
         """For ``pickle`` and ``copy.deepcopy``, which take the hooks along."""
         self._require_idle()
+        self._require_no_forecast("a copy")
         return vars(self) | {"_snapshot": self._now, "_busy": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -165,6 +167,13 @@ class FilterState(ABC):
                 "this filter is in the middle of another call, from a hook or another thread."
             )
 
+    def _require_no_forecast(self, wanted: str) -> None:
+        if self._is_forecasting:
+            raise UnusableFilterError(
+                f"{wanted} is not possible inside free_forecast, whose steps are undone at its "
+                "end. To try out observations, use copy.copy of the filter before that block."
+            )
+
     def _exclusively(self, work: Callable[[], object]) -> None:
         self._require_idle()
         with self._busy, self._communicator.together():
@@ -213,6 +222,7 @@ class FilterState(ABC):
         >>> kf.mean, kf.variance
         (array([1.]), array([0.5]))
         """
+        self._require_no_forecast("correct")
         self._exclusively(lambda: self._correct(innovations))
 
     def _prior(self, covariance: Any, dtype: Any = None) -> StateCovariance:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
-from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any
 
@@ -68,7 +66,6 @@ class RTS(Smoother, EKF):
         # By step. They are no part of a snapshot, which is copied at every step. A step that is
         # undone leaves a link behind, but the next prediction from there replaces it.
         self._links: dict[int, Link] = {}
-        self._is_forecasting = False
         super().__init__(model, observations, state, covariance, comm=comm, split=split)
 
     def _identity(self) -> dict[str, Any]:
@@ -93,7 +90,7 @@ class RTS(Smoother, EKF):
         require_memory(size, "the RTS smoother", f"{kept:,} steps", "Set or shorten lag.")
 
     def _predict(self) -> None:
-        if self._is_forecasting:
+        if self._is_forecasting:  # which leaves no history
             super()._predict()
             return
         self._require_room(1)
@@ -131,23 +128,6 @@ class RTS(Smoother, EKF):
         too_old = itertools.takewhile(lambda step: step < self.final_step, self._links)
         for step in list(too_old):
             del self._links[step]
-
-    @contextlib.contextmanager
-    def free_forecast(self) -> Iterator[None]:
-        """Let the predictions in a ``with`` block work on a copy, and leave no history.
-
-        Yields
-        ------
-        None
-            Call ``predict`` in the block, but not ``correct``.
-        """
-        was_forecasting = self._is_forecasting
-        try:
-            self._is_forecasting = True
-            with super().free_forecast():
-                yield
-        finally:
-            self._is_forecasting = was_forecasting
 
     @property
     def final_step(self) -> int:

@@ -1,5 +1,7 @@
 """What a program that drives a filter step by step can ask of it."""
 
+import copy
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -63,6 +65,26 @@ def test_a_free_forecast_is_the_forecast_and_leaves_no_trace(method):
         ahead = kf.estimate()
     assert (ahead.step, kf.step) == (5, 3)
     assert_array_equal(ahead.variance, kf.forecast(2).variance[-1])
+    assert_array_equal(kf.run().mean, stepped(method, 3).run().mean)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_what_a_free_forecast_could_not_undo_is_refused(method, tmp_path):
+    kf = stepped(method, 3)
+    kf.save(tmp_path / "before")
+    attempts = [
+        kf.correct,
+        lambda: kf.run(1),
+        lambda: kf.smoothed(4, 4),
+        lambda: copy.copy(kf),
+        lambda: kf.save(tmp_path / "inside"),
+        lambda: kf.load(tmp_path / "before"),
+    ]
+    with kf.free_forecast():
+        kf.predict()
+        for attempt in attempts:
+            with pytest.raises(pk.UnusableFilterError, match="inside free_forecast"):
+                attempt()
     assert_array_equal(kf.run().mean, stepped(method, 3).run().mean)
 
 
