@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -127,14 +128,27 @@ class ReadableState(FilterState):
 
     @property
     def final_step(self) -> int:
-        """The last step whose estimate no later observation will change."""
-        return self.step
+        """The last step whose estimate no observation will change any more. It is -1 if none."""
+        now = self._now
+        if now.finished:
+            return now.step
+        last_analysis = now.step if now.corrected else now.step - 1
+        return max(self._final_after(last_analysis), -1)
+
+    def _final_after(self, analysis: int) -> int:
+        """The last step that no analysis after this one reaches."""
+        return analysis
 
     def finish(self) -> None:
-        """Use all observations so far, since no more will come.
+        """Say that no more observations will come, so that every step so far is final.
 
-        A variational method then solves its open window. For any other this does nothing.
+        A variational method solves its open window. A later ``predict`` takes the run up again.
         """
+        self._require_no_forecast("finish")
+        self._exclusively(self._finish)
+
+    def _finish(self) -> None:
+        self._snapshot = replace(self._now, finished=True)
 
     def _steps_held(self) -> range:
         """Those whose estimates ``smoothed`` can give."""

@@ -32,6 +32,7 @@ class Snapshot:
     carried: Mapping[str, Array] = field(default_factory=dict)  # what optional features remember
     innovations: Innovations | None = None
     gathered: GatheredMoments | None = None
+    finished: bool = False  # whether the user has said that no more observations will come
 
     @property
     def moments(self) -> GatheredMoments | None:

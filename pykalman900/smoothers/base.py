@@ -19,7 +19,7 @@ from pykalman900.quality import stacked
 class Smoother(Filter):
     """``predict``, ``correct`` and ``mean`` are a filter's. ``run`` and ``iterate`` smooth.
 
-    A method also supplies ``final_step`` and ``_steps_held``.
+    A method also supplies ``_final_after`` and ``_steps_held``.
     """
 
     _may_drop = False
@@ -56,8 +56,7 @@ class Smoother(Filter):
         if is_last:
             self.finish()
             waiting[-1] = self.estimate()
-        first = waiting[0].step
-        last = self.step if is_last else self.final_step
+        first, last = waiting[0].step, self.final_step
         if last < first:
             return []
         final = [

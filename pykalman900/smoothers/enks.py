@@ -196,13 +196,11 @@ class EnKS(Smoother, ENKF):
         steps, ratio = min(self._lag, self.step), self._damping**2
         return steps if ratio == 1 else ratio * (1 - ratio**steps) / (1 - ratio)
 
-    @property
-    def final_step(self) -> int:
-        """The last step that lies a whole lag behind."""
-        return self.step - self._lag
+    def _final_after(self, analysis: int) -> int:
+        return analysis - self._lag
 
     def _steps_held(self) -> range:
-        return range(max(self.final_step, 0), self.step + 1)
+        return range(max(self.step - self._lag, 0), self.step + 1)
 
     def _smoothed_moments(self, first: int, last: int) -> list[tuple[Array, Array]]:
         moments = []

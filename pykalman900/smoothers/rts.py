@@ -125,14 +125,13 @@ class RTS(Smoother, EKF):
             after = replace(after, carried={**after.carried, **weights})
         super()._assimilate(batch, after)
 
-        too_old = itertools.takewhile(lambda step: step < self.final_step, self._links)
+        oldest = self._final_after(self.step)
+        too_old = itertools.takewhile(lambda step: step < oldest, self._links)
         for step in list(too_old):
             del self._links[step]
 
-    @property
-    def final_step(self) -> int:
-        """The last step that lies a whole lag behind. With no lag it is -1."""
-        return -1 if self._lag is None else self.step - self._lag
+    def _final_after(self, analysis: int) -> int:
+        return -1 if self._lag is None else analysis - self._lag
 
     def _steps_held(self) -> range:
         return range(next(iter(self._links), self.step), self.step + 1)

@@ -69,17 +69,20 @@ class Windowed(Smoother):
 
     @property
     def _is_full(self) -> bool:
-        return not self._is_open or self.step - self.final_step >= self._length
+        return not self._is_open or self.step - self._window_start >= self._length
 
     @property
-    def final_step(self) -> int:
+    def _window_start(self) -> int:
         """The last step before the open window, or else the present one."""
         return int(self._now.carried["opened"]) if self._is_open else self.step
 
-    def finish(self) -> None:
-        """Solve the open window with the observations that it has, since no more will come."""
+    def _final_after(self, analysis: int) -> int:
+        return min(self._window_start, analysis)
+
+    def _finish(self) -> None:
         if self._is_open:
-            self._exclusively(self._close_window)
+            self._close_window()
+        super()._finish()
 
     def _predict(self) -> None:
         opening = {}
@@ -104,7 +107,7 @@ class Windowed(Smoother):
             raise
 
     def _close_window(self) -> None:
-        now, start = self._now, self.final_step
+        now, start = self._now, self._window_start
         batches = {
             step: self._unpacked(step, now.carried[f"batch{step}"])
             for step in range(start, now.step + 1)

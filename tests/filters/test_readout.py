@@ -35,12 +35,27 @@ def test_stepping_by_hand_gives_the_estimates_of_a_run(method):
         kf.predict(), kf.correct()
         if step == 9:
             kf.finish()
-        last = step if step == 9 else kf.final_step
-        if last > len(estimates):
-            estimates += kf.smoothed(len(estimates) + 1, last)
+        if kf.final_step > len(estimates):
+            estimates += kf.smoothed(len(estimates) + 1, kf.final_step)
     result = stepped(method, 0).run()
     assert [estimate.step for estimate in estimates] == list(range(1, 10))
     assert_allclose([estimate.mean for estimate in estimates], result.mean, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_only_a_correction_makes_a_step_final(method):
+    kf = stepped(method, 0)
+    assert kf.final_step == -1
+    kf.predict(), kf.correct()
+    for _ in range(8):
+        before = kf.final_step
+        kf.predict()
+        assert kf.final_step == before
+        kf.correct()
+    kf.finish()
+    assert kf.final_step == 9
+    kf.predict()
+    assert kf.final_step <= 9
 
 
 @pytest.mark.parametrize(
