@@ -125,16 +125,17 @@ class ExperimentFile(Section):
 
     def conflict(self) -> str | None:
         """Say what in this file cannot go together, if anything."""
-        return None
+        return self.filter.conflict() if isinstance(self.filter, FilterSettings) else None
 
     def unused_keys(self) -> Iterator[UnusedKeys]:
         """Yield the keys that would have no effect, whether they are set or not."""
-        yield from ()
+        if isinstance(self.filter, FilterSettings):
+            yield from self.filter.unused_keys()
 
     def warn_of_unused_keys(self) -> None:
         """Name those that are set. One at its default is not, as a report's settings list all."""
         for unused in self.unused_keys():
-            section = getattr(self, unused.section)
-            for key in unused.keys:
-                if getattr(section, key) != type(section).model_fields[key].default:
+            section = getattr(self, unused.section, None)
+            for key, field in getattr(type(section), "model_fields", {}).items():
+                if key in unused.keys and getattr(section, key) != field.default:
                     warn_no_effect(f"{key} under [{unused.section}]", unused.reason)

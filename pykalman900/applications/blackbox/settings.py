@@ -115,13 +115,9 @@ class BlackBoxSettings(ExperimentFile):
     errors: FieldErrorSettings
     forecast: StepForecastSettings | None = None
 
-    def conflict(self) -> str | None:
-        """Say what in this file cannot go together, if anything."""
-        return self.filter.conflict()
-
     def unused_keys(self) -> Iterator[UnusedKeys]:
         """Yield the keys that would have no effect."""
-        yield from self.filter.unused_keys()
+        yield from super().unused_keys()
         if self.model.dask_scheduler:
             yield UnusedKeys("model", ["workers"], "the Dask cluster has its own")
         if self.period.step_seconds is None:

@@ -103,11 +103,11 @@ class TransportSettings(ExperimentFile):
             return "set wind_file or wind_speed under [model], but not both."
         if self.filter.localization_height_m and not self.filter.localization_km:
             return "localization_height_m under [filter] needs localization_km."
-        return self.filter.conflict()
+        return super().conflict()
 
     def unused_keys(self) -> Iterator[UnusedKeys]:
         """Yield the keys that would have no effect."""
-        yield from self.filter.unused_keys()
+        yield from super().unused_keys()
         if "seed" not in self.filter.row.options:
             reason = f'the method "{self.filter.method}" draws no random numbers'
             yield UnusedKeys("filter", ["seed"], reason)
