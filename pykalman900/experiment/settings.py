@@ -1,5 +1,6 @@
 """What the experiment files of all kinds of model have in common."""
 
+import datetime
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
@@ -9,6 +10,9 @@ from pydantic import BeforeValidator, Field
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.io.options import Section
 from pykalman900.methods import METHODS, Method
+from pykalman900.network.forecasts import ForecastPlan, plan_forecasts
+from pykalman900.network.network import Network
+from pykalman900.network.settings import Moment
 
 FORMAT_VERSION = 1
 FileType = TypeVar("FileType", bound="ExperimentFile")
@@ -102,6 +106,20 @@ class ThresholdSettings(Section):
     """[forecast]. Each kind adds how far ahead it goes, and how its starts are given."""
 
     threshold: float | dict[str, float] | None = None
+
+
+class DayForecastSettings(ThresholdSettings):
+    """[forecast], for a model that steps by the day."""
+
+    days: Annotated[int, Field(ge=1, le=3660)]
+    start: Annotated[list[Moment], InList, Field(min_length=1)] | None = None
+
+    def plan(self, network: Network) -> ForecastPlan:
+        """Return the forecasts for a network with a row for each day."""
+        first_day = datetime.datetime.fromisoformat(network.stamps[0]).date()
+        dates = [moment.date() for moment in self.start or []]
+        starts = {f"{date}": (date - first_day).days for date in dates}
+        return plan_forecasts(network, self.days, "days", starts, self.threshold)
 
 
 class ExperimentFile(Section):

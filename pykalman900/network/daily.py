@@ -1,4 +1,4 @@
-"""Daily records of gauges, for the runoff and the rainfall experiments."""
+"""Daily records of gauges: rain, flow, snow and the weather."""
 
 import math
 from dataclasses import dataclass
@@ -46,7 +46,11 @@ def read_days(
     options: ReadingOptions,
     period: DaySettings | None = None,
 ) -> Days:
-    """Read daily totals. ``period`` is given for the record that sets the ends it leaves open."""
+    """Read a daily record: ``temperature`` in degrees Celsius, and anything else as a depth in mm.
+
+    Values that no such variable can have are left out, with a note. ``period`` is given for the
+    record that sets the ends it leaves open.
+    """
     found = read_measurements(paths, needed, options, optional)
     notes = [*found.doubts, *found.notes]
     readings = without_repeats(found.readings, options.duplicates)
@@ -73,7 +77,8 @@ def read_days(
         )
     absent = set(needed) - set(readings["variable"])
     if absent:
-        raise InputError(f"{paths[0]}: every value of {min(absent)} is missing.")
+        problem = f"{paths[0]}: every value of {min(absent)} is missing."
+        raise InputError(" ".join([problem, *notes]))
     if period is not None:
         check_dates(readings, notes, from_first=period.start is None, to_last=period.days is None)
     every = pd.date_range(readings["time"].min(), readings["time"].max())
@@ -125,18 +130,25 @@ def daily_network(
     units: dict[str, str],
     period: pd.DatetimeIndex,
     withhold: list[str],
+    days_ahead: int = 0,
 ) -> Network:
-    """Put tables with the same days and stations side by side. Those days hold the period."""
+    """Put tables with the same days and stations side by side. Those days hold the period.
+
+    The rows reach at least ``days_ahead`` beyond the period, for a forecast. Intervals end at zero,
+    unless a variable is the temperature.
+    """
     some_table = next(iter(tables.values()))
-    days, stations = some_table.index, [str(name) for name in some_table.columns]
+    stations = [str(name) for name in some_table.columns]
+    last_day = max(some_table.index[-1], period[-1] + pd.Timedelta(days=days_ahead))
+    days = pd.date_range(some_table.index[0], last_day)
     first = days.get_loc(period[0])
-    as_read = np.hstack([table.to_numpy() for table in tables.values()])
+    as_read = np.hstack([table.reindex(days).to_numpy() for table in tables.values()])
     network = Network(
         **every_row(as_read, first, first + len(period)),
         **each_at_every_station(list(tables), stations),
         units={name: units[name] for name in tables},
         stamps=np.array(days.strftime("%Y-%m-%dT00:00:00"), object),
-        least=0.0,
+        least=-np.inf if "temperature" in tables else 0.0,
     ).withholding(withhold)
     if network.withheld.all():
         raise InputError("withhold leaves no station in use.")

@@ -39,6 +39,8 @@ def plan_forecasts(
                 f"is {network.stamps[nearest]}."
             )
     rows = tuple(sorted(set(starts.values()))) or (int(possible[-1]),)
+    if rows[-1] + steps >= len(network.stamps):
+        raise ValueError(f"the network must have rows for {steps} {unit} after its period")
     return ForecastPlan(rows, steps, unit, _thresholds(threshold, list(network.units)))
 
 

@@ -17,6 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from pykalman900.experiment import records
+from pykalman900.experiment.settings import DayForecastSettings
+from pykalman900.network.daily import daily_network
 
 ESTIMATES = ["forecast", "analysis", "spread", "free_run"]
 QUICK = {
@@ -104,6 +106,34 @@ def test_a_forecast_is_what_a_run_with_no_later_readings_gives(kind, section, fi
     expected = norm.sf(1, ahead["forecast"], np.hypot(ahead["spread"], ahead["error"]))
     assert_allclose(ahead["probability"], expected, atol=1e-7)
     assert_array_equal(ahead["observed"], ahead[["time", "station"]].merge(plain)["observed"])
+
+
+def test_a_river_is_forecast_from_its_last_reading():
+    case = Case("runoff")
+    pd.read_csv("two.csv").query("time <= '2010-11-09'").to_csv("two.csv", index=False)
+    case.run(more="[forecast]\ndays = 3")
+    expected = pd.read_csv("output/forecast.csv")
+    assert expected["time"].iloc[-1] == "2010-11-12T00:00:00"
+    case.text = case.text.replace("days = 40", "")
+    case.run(more="[forecast]\ndays = 3")
+    pd.testing.assert_frame_equal(pd.read_csv("output/forecast.csv"), expected)
+
+
+def test_a_river_takes_the_inflation_that_its_warning_advises():
+    case = Case("runoff")
+    plain = case.run()
+    assert case.run(more="\ninflation = 1.5")["spread"].mean() > 1.1 * plain["spread"].mean()
+
+
+def test_a_daily_temperature_has_no_floor_and_a_forecast_needs_its_rows():
+    days = pd.date_range("2020-01-01", periods=3)
+    table = pd.DataFrame({"A": [-3.0, 1, 2]}, days)
+    cold = daily_network({"temperature": table}, {"temperature": "degC"}, days, [], days_ahead=2)
+    wet = daily_network({"flow": table.abs()}, {"flow": "mm/day"}, days, [])
+    assert (cold.least, wet.least) == (-np.inf, 0)
+    assert DayForecastSettings(days=2).plan(cold).rows == (2,)
+    with pytest.raises(ValueError, match="rows for 2 days after its period"):
+        DayForecastSettings(days=2).plan(wet)
 
 
 def test_a_black_box_forecasts_beyond_its_table():

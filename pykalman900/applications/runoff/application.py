@@ -5,8 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900.applications.runoff.basin import load_basin
@@ -16,7 +14,7 @@ from pykalman900.applications.runoff.system import RunoffSystem, priors_of
 from pykalman900.applications.runoff.twin import write_twin
 from pykalman900.errors import InputError
 from pykalman900.experiment.application import Application, Output
-from pykalman900.network.forecasts import ForecastPlan, plan_forecasts
+from pykalman900.network.forecasts import ForecastPlan
 from pykalman900.network.network import Network
 
 _SPIN_UP_DAYS = 365  # of a period that is twice as long at least
@@ -58,9 +56,7 @@ class Runoff(Application):
         chosen, days = self.settings.forecast, self._basin.days
         if chosen is None:
             return None
-        dates = [pd.Timestamp(moment.date()) for moment in chosen.start or []]
-        starts = {f"{date:%Y-%m-%d}": (date - days[0]).days for date in dates}
-        plan = plan_forecasts(self.network, chosen.days, "days", starts, chosen.threshold)
+        plan = chosen.plan(self.network)
         if plan.rows[-1] + plan.steps >= len(days):
             raise InputError(
                 f"a forecast of {plan.steps} days from {days[plan.rows[-1]]:%Y-%m-%d} needs the "

@@ -48,26 +48,39 @@ def load_basin(settings: RunoffSettings, folder: Path) -> Basin:
     needed = ["precipitation", "evaporation"]
     forcing = read_days(paths, needed, ["temperature"], plain, settings.period)
     record = forcing.tables["precipitation"].index
-    period = period_of(settings.period, record)
+    patterns = source.files or [settings.model.forcing]
+    paths = matching_files(patterns, folder, folder / (source.stations or ""))
+    gauges = read_days(paths, list(source.variables), ["published_flow"], source)
+
+    period = _period(settings, record, gauges)
     ahead = settings.forecast.days if settings.forecast else 0
     days = record[record >= period[0]][: len(period) + ahead]
     cells = _cells(settings, folder)
     weather = _weather(forcing, days, cells, folder / settings.model.forcing)
 
-    patterns = source.files or [settings.model.forcing]
-    paths = matching_files(patterns, folder, folder / (source.stations or ""))
-    gauges = read_days(paths, list(source.variables), ["published_flow"], source)
     notes, tables = [*forcing.notes, *gauges.notes], dict(gauges.tables)
     if "flow" in tables and source.zeros != "values":
         tables["flow"] = _without_false_zeros(tables["flow"], source.zeros, notes)
     tables = {name: table.reindex(days) for name, table in tables.items()}
     if "flow" in tables:
         tables["flow"] = _without_flow_from_nowhere(tables["flow"], weather["precipitation"])
-    published = tables.pop("published_flow").to_numpy() if "published_flow" in tables else None
-    network = daily_network(tables, UNITS, period, source.withhold)
+    published = tables.pop("published_flow", None)
+    network = daily_network(tables, UNITS, period, source.withhold, ahead)
     network.require_readings("Check [period].")
+    if published is not None:
+        published = published.reindex(pd.DatetimeIndex(network.stamps)).to_numpy()
     station_cells = _station_cells(settings, folder, network.station_names, cells)
     return Basin(cells, days, weather, network, station_cells, published, notes)
+
+
+def _period(settings: RunoffSettings, record: pd.DatetimeIndex, gauges: Days) -> pd.DatetimeIndex:
+    """An open end is that of the forcing. For a forecast from there, it is the last reading."""
+    period, forecast = period_of(settings.period, record), settings.forecast
+    if forecast is None or forecast.start or settings.period.days:
+        return period
+    tables = [gauges.tables[name] for name in settings.observations.variables]
+    last_reading = max(table.last_valid_index() for table in tables)
+    return period[period <= max(last_reading, period[0])]
 
 
 def _weather(

@@ -7,16 +7,15 @@ from pydantic import BeforeValidator, Field
 
 from pykalman900.experiment.settings import (
     DailyFilterSettings,
+    DayForecastSettings,
     ExperimentFile,
-    InList,
     Lower,
     Positive,
     Share,
-    ThresholdSettings,
     UnusedKeys,
 )
 from pykalman900.io.options import ReadingOptions, Section, listed
-from pykalman900.network.settings import DaySettings, Moment, SourceSettings, Texts
+from pykalman900.network.settings import DaySettings, SourceSettings, Texts
 
 Gauged = Annotated[Literal["flow", "snow"], Lower]
 
@@ -56,6 +55,7 @@ class DualSettings(DailyFilterSettings):
     window: Annotated[int, Field(ge=1, le=10_000)] = 10
     least_spread: Annotated[float, Field(ge=0, le=1)] = 0.08
     localization_km: Positive | None = None
+    inflation: Annotated[float, Field(gt=0, le=10)] | None = None
 
 
 class RunoffErrorSettings(Section):
@@ -66,13 +66,6 @@ class RunoffErrorSettings(Section):
     evaporation: Share = 0.1
     temperature: Annotated[float, Field(ge=0, le=20)] = 1.5
     routing: Share = 0.12
-
-
-class DayForecastSettings(ThresholdSettings):
-    """[forecast]."""
-
-    days: Annotated[int, Field(ge=1, le=3660)]
-    start: Annotated[list[Moment], InList, Field(min_length=1)] | None = None
 
 
 class RunoffSettings(ExperimentFile):

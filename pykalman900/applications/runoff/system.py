@@ -25,6 +25,7 @@ _FIRST_STORES = [0.0, 80, 0, 1, 1, 1, 20, 1]  # mm, in the order of Runoff.STORE
 _ERROR_FLOORS = {"flow": 0.1, "snow": 10.0}  # added to a reading's error, in mm
 _SNOW_PARAMETERS = ("melt_rate", "melt_point", "snow_factor")
 _SHARES = ("quick_share", "quick_rate", "slow_rate", "delay")  # the parameters that end at 1
+_NOT_ARGUMENTS = {"method", "checkpoint_seconds", "localization_km"}  # among the keys of [filter]
 _USUAL_RASTERS = ["capacity", "melt_rate"]
 
 
@@ -92,7 +93,7 @@ class RunoffSystem(System):
             minimum=0,
             localization=localization,
             comm=comm,
-            **chosen.model_dump(exclude={"method", "checkpoint_seconds", "localization_km"}),
+            **chosen.model_dump(exclude=_NOT_ARGUMENTS, exclude_none=True),
         )
 
     def advance_free_run(self, step: int) -> None:
