@@ -92,7 +92,8 @@ def test_the_new_kind_gets_the_runners_features_with_any_method(root, tmp_path, 
     table = pd.DataFrame(FLOWS, days, pd.Index(["A", "B", "C"], name="station"))
     table.stack().rename("flow").to_csv(tmp_path / "flow.csv")
     with (tmp_path / "experiment.toml").open("a") as file:
-        file.write(f'withhold = ["B"]\n[filter]\nmethod = "{method}"\n')
+        file.write(f'withhold = ["B"]\n[filter]\nmethod = "{method}"\nlag = 3\n')
+        file.write("[forecast]\ndays = 2\n")
     command(root, "run", "experiment.toml", "--cross-validate", cwd=tmp_path)
 
     series = pd.read_csv(tmp_path / "output/series.csv")
@@ -100,9 +101,13 @@ def test_the_new_kind_gets_the_runners_features_with_any_method(root, tmp_path, 
     assert_allclose(found, textbook_analyses(method, [0, 2]), rtol=1e-6)
     folds = [[1, 2], [0, 2], [0, 1]]
     blind = np.transpose([textbook_analyses(method, used)[:, k] for k, used in enumerate(folds)])
-    scores = json.loads((tmp_path / "output/scores.json").read_text())["variables"]["flow"]
+    summary = json.loads((tmp_path / "output/scores.json").read_text())
+    scores = summary["variables"]["flow"]
     rmse = np.sqrt(np.mean((blind - FLOWS) ** 2))
     assert scores["cross_validation"]["analysis"]["rmse"] == pytest.approx(rmse)
+    assert "lag under [filter]" in " ".join(summary["warnings"])
+    ahead = pd.read_csv(tmp_path / "output/forecast.csv")["forecast"]
+    assert_allclose(ahead, np.outer([0.9, 0.81], found.iloc[-1]).ravel(), rtol=1e-6)
 
 
 def test_the_new_method_gets_checkpoints_and_its_parameters_in_help(root, tmp_path):

@@ -38,6 +38,11 @@ def test_a_methods_options_are_arguments_of_its_class(method):
     assert ("members" in method.options) == (method.holds == "members")
 
 
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_a_method_has_its_own_name_in_a_checkpoint(method):
+    assert vars(method.filter_class())["_name"] == method.name
+
+
 def test_the_analysis_options_mirror_the_fortran_type():
     text = (FORTRAN / "options.f90").read_text()
     declared = re.findall(r"\((c_int|c_double)\) :: (\w+) = (\w+|-1)", text)
