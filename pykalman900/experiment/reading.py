@@ -1,5 +1,6 @@
 """Reads an experiment file, with messages for what is wrong with it."""
 
+import datetime
 import difflib
 import sys
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,8 @@ if sys.version_info >= (3, 11):
     import tomllib as tomllib
 else:
     import tomli as tomllib
+
+_CLOSE = 0.75  # the least likeness of a key that is offered for a misspelt one
 
 
 def read_content(path: Path) -> dict[str, Any]:
@@ -56,13 +59,20 @@ def _describe(problem: Any, schema: type[ExperimentFile]) -> str:
         sections, key = sections[:1], sections[1]
     name = f"{key} under [{'.'.join(sections)}]" if sections else key
     if problem["type"] == "extra_forbidden":
-        return f"{name} is not a known key. Did you mean {_nearest_key(key, sections, schema)}?"
+        return f"{name} is not a known key. {_advice(key, sections, schema)}"
     if problem["type"] == "missing":
         return f"{name if sections else f'the section [{key}]'} is missing."
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if problem["type"] == "model_type":
         reason = f"it should be a section, [{key}]"
-    return f"{name} is {problem['input']!r}, but {reason[0].lower()}{reason[1:]}."
+    if problem["type"] in ("too_short", "too_long"):
+        limits = problem["ctx"]
+        is_short = problem["type"] == "too_short"
+        limit = f"{limits['min_length']} or more" if is_short else f"at most {limits['max_length']}"
+        reason = f"the number of its entries should be {limit}"
+    given = problem["input"]
+    shown = given.isoformat() if isinstance(given, datetime.date | datetime.time) else repr(given)
+    return f"{name} is {shown}, but {reason[0].lower()}{reason[1:]}."
 
 
 def known_keys(schema: Any, within: Sequence[str] = ()) -> Iterator[tuple[str, list[str]]]:
@@ -73,12 +83,21 @@ def known_keys(schema: Any, within: Sequence[str] = ()) -> Iterator[tuple[str, l
             yield from known_keys(inner, [*within, name])
 
 
-def _nearest_key(key: str, sections: list[str], schema: type[ExperimentFile]) -> str:
-    """The closest key, which may belong in another section."""
+def _advice(key: str, sections: list[str], schema: type[ExperimentFile]) -> str:
+    """Offer a key that is close. Unless that is of the same section, list the section's keys."""
 
     def closeness(entry: tuple[str, list[str]]) -> float:
         ratio = difflib.SequenceMatcher(None, key.lower(), entry[0]).ratio()
         return ratio + 0.2 * entry[0].startswith(key.lower()) + 0.15 * (entry[1] == sections)
 
     name, home = max(known_keys(schema), key=closeness)
-    return name if home == sections or not home else f"{name} under [{'.'.join(home)}]"
+    is_close = closeness((name, home)) >= _CLOSE
+    if is_close and home == sections:
+        return f"Did you mean {name}?"
+    own_keys = [own for own, within in known_keys(schema) if within == sections]
+    place = f"[{'.'.join(sections)}]" if sections else "the file"
+    listing = f"For this kind of model, {place} takes: {', '.join(own_keys)}."
+    if not is_close:
+        return listing
+    elsewhere = f"{name} under [{'.'.join(home)}]" if home else name
+    return f"{listing} Did you mean {elsewhere}?"

@@ -125,13 +125,14 @@ def _safe_workspace(
 
 def _summary(findings: Findings, settings: ExperimentFile, warnings: list[str]) -> Summary:
     variables, of_scores = {}, []
+    own_folds = settings.observations.folds is not None
     for found in findings.variables:
         series = found.series
         innovations = innovation_figures(series)
         of_scores += warnings_for(series, innovations, settings.filter)
         variables[series.variable] = {
             "unit": series.unit,
-            "verdict": verdict(series.variable, series.unit, found.scores),
+            "verdict": verdict(series.variable, series.unit, found.scores, own_folds),
             **found.scores,
             **found.details.counts,
             "least_variance_kept": found.least_variance_kept,

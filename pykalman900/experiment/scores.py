@@ -27,6 +27,7 @@ ESTIMATES = {
 }
 
 # The groups from the best evidence down, each with the start of its verdict.
+_OWN_FOLDS = "With each of the given folds withheld in turn"
 _EVIDENCE = {
     "truth": "Against the twin's true surface field",
     "cross_validation": "With each station withheld in turn",
@@ -101,8 +102,13 @@ def figure(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
 
 
-def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
-    """One sentence on the best evidence that the filter did not see."""
+def verdict(
+    variable: str, unit: str, groups: dict[str, Scores | None], own_folds: bool = False
+) -> str:
+    """One sentence on the best evidence that the filter did not see.
+
+    ``own_folds`` says that the user has chosen the folds, which may leave stations out.
+    """
     group = next((name for name in _EVIDENCE if groups.get(name)), "used")
     scores = groups[group]
     ours = "forecast" if group == "used" else "analysis"
@@ -116,7 +122,8 @@ def verdict(variable: str, unit: str, groups: dict[str, Scores | None]) -> str:
         theirs = scores.get(key, {}).get("rmse")
         if theirs is not None:
             comparisons.append(_compared(rmse, theirs, name))
-    subject = f"{_EVIDENCE[group]}, the {variable} {ours}"
+    evidence = _OWN_FOLDS if own_folds and group == "cross_validation" else _EVIDENCE[group]
+    subject = f"{evidence}, the {variable} {ours}"
     sentence = f"{subject} has an RMSE of {figure(rmse)} {unit}".rstrip()
     if len(comparisons) > 2:
         comparisons = [", ".join(comparisons[:-1]), comparisons[-1]]

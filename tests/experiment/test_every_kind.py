@@ -75,7 +75,7 @@ def test_a_fold_is_the_run_that_withholds_its_stations(kind, first, second):
     (scores,) = json.loads(Path("output/scores.json").read_text())["variables"].values()
     rmse = np.sqrt(np.nanmean((tested["analysis"] - tested["observed"]) ** 2))
     assert scores["cross_validation"]["analysis"]["rmse"] == pytest.approx(rmse)
-    assert scores["verdict"].startswith("With each station withheld in turn")
+    assert scores["verdict"].startswith("With each of the given folds withheld in turn")
 
 
 def test_by_default_every_gauge_is_withheld_once():
@@ -162,6 +162,23 @@ def test_a_black_box_forecasts_beyond_its_table():
 )
 def test_a_forecast_that_cannot_be_made_is_refused(kind, section, message, capsys):
     Case(kind).run(more=f"[forecast]\n{section}", code=2)
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys", "more", "message"),
+    [
+        ("runoff", "", "[forecast]\nhours = 2", "[forecast] takes: threshold, days, start.\n"),
+        ("rainfall", "", "[forecast]\ndays = 2", "threshold. Did you mean days under [period]?"),
+        ("rainfall", "quality_control = true", "", "[observations] takes: "),
+        ("rainfall", 'folds = [["G1"]]', "", "the number of its entries should be 2 or more."),
+        ("blackbox", "", "[forecast]\nsteps = 1\nstart = 2020-01-01", "is 2020-01-01, but"),
+    ],
+)
+def test_a_key_of_another_kind_or_form_gets_advice(kind, keys, more, message, capsys):
+    case = Case(kind)
+    case.text = case.text.partition("[forecast]")[0]
+    case.run(keys=keys, more=more, code=2)
     assert message in capsys.readouterr().err
 
 

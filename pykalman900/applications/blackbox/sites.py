@@ -42,7 +42,7 @@ def load_sites(folder: Path, settings: BlackBoxSettings, model: BlackBoxModel) -
     rows, sampler = _read_rows(folder, settings, model)
     rows["site"] = rows.groupby(["variable", "station"], sort=False).ngroup()
     has_moved = rows["mark"] != rows.groupby("site")["mark"].transform("first")
-    _refuse_any(rows[has_moved], "has moved")
+    _refuse_any(rows[has_moved], "has moved. Give each position a station name of its own")
     _refuse_any(rows[rows.duplicated(["site", "step"])], "has a second value for this step")
     if settings.period.steps is None:
         _refuse_stray_step(rows)
