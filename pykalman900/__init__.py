@@ -1,6 +1,7 @@
 """Kalman filters for large models: tuned Fortran, driven from Python.
 
 The names in ``__all__`` are the public interface. The modules that define them are private.
+Their examples assume ``import numpy as np`` and ``import pykalman900 as pk``.
 """
 
 from importlib import import_module

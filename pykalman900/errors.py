@@ -54,6 +54,7 @@ class ModelError(_LocatedError, RuntimeError):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> _ = Path("state.txt").write_text("1.0")
     >>> model = pk.BlackBoxModel(["false"], ".", pk.Restart("state.txt", format="text"))
     >>> try:
@@ -71,6 +72,7 @@ class ConvergenceWarning(UserWarning):
     --------
     To stop a program at it:
 
+    >>> import warnings
     >>> warnings.simplefilter("error", pk.ConvergenceWarning)
     """
 
@@ -85,6 +87,7 @@ class ApproximationWarning(UserWarning):
     --------
     One mode cannot hold four independent errors:
 
+    >>> import warnings
     >>> problem = pk.Model(lambda l, x: x), pk.Observations({}, error=1), np.zeros(4), 1.0
     >>> with warnings.catch_warnings(record=True) as caught:
     ...     warnings.simplefilter("always")
@@ -99,6 +102,7 @@ class IgnoredInputWarning(UserWarning):
 
     Examples
     --------
+    >>> import warnings
     >>> with warnings.catch_warnings(record=True) as caught:
     ...     warnings.simplefilter("always")
     ...     parameter = pk.Parameter(0, 1, length=5)

@@ -4,7 +4,6 @@ import doctest
 import inspect
 import pydoc
 import warnings
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -57,7 +56,7 @@ def test_a_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch, req
     if name.startswith("plots.") and '"output' in text:
         (tmp_path / "output").symlink_to(request.getfixturevalue("finished_run"))
     monkeypatch.chdir(tmp_path)
-    given = {"np": np, "pk": pk, "Path": Path, "warnings": warnings}
+    given = {"np": np, "pk": pk}
     example = doctest.DocTestParser().get_doctest(text, given, name, None, None)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     with warnings.catch_warnings():
@@ -68,6 +67,13 @@ def test_a_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch, req
     ours = [value for value in example.globs.values() if type(value) in NAMES.values()]
     shown = [repr(value) for value in ours]
     assert [text for text in shown if len(text) > LONGEST_REPR or " object at 0x" in text] == []
+
+
+def test_a_repr_names_the_parameters():
+    model, observations = pk.Model(lambda l, x, p: x), pk.Observations([1.0], error=1)
+    parameters = {"k": pk.Parameter(0, 1), "rate": pk.Parameter(0, 1)}
+    kf = pk.DualENKF(model, observations, [0.0], 1.0, members=9, parameters=parameters)
+    assert "parameters=<'k', 'rate'>" in repr(kf.estimate())
 
 
 def test_every_public_class_has_a_repr():

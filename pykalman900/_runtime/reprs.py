@@ -1,4 +1,4 @@
-"""Short reprs: an array shows as its shape, and a function as its name."""
+"""Short reprs: an array shows as its shape, a dictionary as its keys, a function as its name."""
 
 import inspect
 import reprlib
@@ -24,4 +24,6 @@ def _brief(value: Any) -> str:
         return repr(value.item())
     if hasattr(value, "shape"):
         return f"<{' x '.join(map(str, value.shape))}>"
-    return reprlib.repr(value) if isinstance(value, list | dict | str) else repr(value)
+    if isinstance(value, dict):
+        return f"<{reprlib.repr(list(value))[1:-1]}>"
+    return reprlib.repr(value) if isinstance(value, list | str) else repr(value)

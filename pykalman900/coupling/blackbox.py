@@ -67,6 +67,7 @@ class BlackBoxModel(Model):
     --------
     A shell script that writes the number of the next step into its state:
 
+    >>> from pathlib import Path
     >>> _ = Path("state.txt").write_text("0.0")
     >>> command = ["sh", "-c", "echo {{next_step}} > state.txt"]
     >>> model = pk.BlackBoxModel(command, ".", pk.Restart("state.txt", format="text"))

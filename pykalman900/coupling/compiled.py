@@ -65,6 +65,7 @@ class CompiledModel(Model):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> _ = Path("halve.f90").write_text('''
     ... subroutine halve(l, n, x)
     ...    double precision x(n)

@@ -38,9 +38,9 @@ window : int
 update : {"perturbed", "transform"}, default "perturbed"
     ``"perturbed"`` gives each member its own observations. ``"transform"`` minimizes one cost
     for the mean, and shapes the members by its Hessian: better for few members.
-iterations : int, optional
+iterations : int, default 30
     The most iterations of a minimization.
-tolerance : float, optional
+tolerance : float, default 0.03
     The step, in standard deviations, below which a minimization has converged.
 comm : mpi4py.MPI.Comm, optional
     The ranks that share the filter. Every one of them makes the same calls.

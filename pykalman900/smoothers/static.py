@@ -56,6 +56,10 @@ class Var3D(Windowed):
         It has no effect here.
     minimum : None
         There is no ensemble to bound, so anything else is refused.
+    iterations : int, default 100
+        The most iterations of a minimization.
+    tolerance : float, default 0.001
+        The step, in standard deviations, below which a minimization has converged.
 
     References
     ----------
