@@ -38,6 +38,7 @@ def test_correlations_wrap_around_a_ring_and_the_globe():
     assert_allclose(S[:, 0] @ S, [1, np.exp(-0.5), 0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_million_variables_take_little_more_than_their_modes():
     cells = np.moveaxis(np.indices((1000, 1000), float), 0, -1)
     tracemalloc.start()

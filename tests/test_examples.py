@@ -11,6 +11,8 @@ import pytest
 
 from pykalman900.cli import main
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 
 

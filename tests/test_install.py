@@ -13,7 +13,7 @@ import xarray as xr
 from launching import mpirun, needs_mpi
 
 ROOT = Path(__file__).parents[1]
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 
 def run(*command, **options):

@@ -86,6 +86,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_an_earlier_run_is_replaced_only_on_request(town, capsys, monkeypatch):
     monkeypatch.chdir(town.folder)
     assert main(["run", town.write().name]) == 0
@@ -99,6 +100,7 @@ def test_an_earlier_run_is_replaced_only_on_request(town, capsys, monkeypatch):
     assert unchanged == {"mine.txt"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [20_000, 150_000])
 def test_a_failed_write_leaves_the_earlier_run_whole(town, limit):
     town.run()
@@ -113,6 +115,7 @@ def test_a_failed_write_leaves_the_earlier_run_whole(town, limit):
     assert contents(town.output) == first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_leaves_nothing(tmp_path, stop):
     with subprocess.Popen(QUIET, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
@@ -124,6 +127,7 @@ def test_an_interrupted_run_leaves_nothing(tmp_path, stop):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(town):
     screen, terminal = pty.openpty()
     command = [*COMMAND, town.write(), "--output", town.folder / "out"]

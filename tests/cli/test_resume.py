@@ -12,6 +12,8 @@ from pykalman900.cli import main
 from pykalman900.experiment import journal
 from pykalman900.experiment import run as runner
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [Path(sys.executable).with_name("pykalman900"), "run"]
 EVERY_STEP = {"checkpoint_seconds": 0, "method": "enkf", "members": 20}
 

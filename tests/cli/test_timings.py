@@ -20,6 +20,7 @@ def timings(capsys, file):
     return {part: float(seconds) for part, seconds, _ in rows}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rrsqrtkf", "hens"])
 def test_each_moment_counts_once_and_for_its_own_part(town, capsys, monkeypatch, method):
     spent = dict.fromkeys(PARTS, 0)

@@ -48,6 +48,7 @@ def test_a_member_that_fails_or_hangs_once_is_tried_again(box, tmp_path, fault):
     assert not list((tmp_path / "work").iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
@@ -106,11 +107,13 @@ def test_values_are_filled_in_as_text_and_the_template_is_left_alone(box, tmp_pa
         enkf(box(fill=["run.nml"])).predict()
 
 
+@pytest.mark.slow
 def test_a_process_pool_runs_the_members(box):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert enkf(box(executor=pool)).run(2).mean[-1] == 17
 
 
+@pytest.mark.slow
 def test_a_local_dask_cluster_runs_the_members_from_python_and_from_the_file(box, tmp_path):
     box()
     script = """if __name__ == "__main__":
@@ -211,6 +214,7 @@ def test_a_netcdf_restart_with_land_and_another_output_name(tmp_path):
     assert_allclose(kf.ensemble[0], [1.123, 3.123, 4.12, 5.12, 6.12])
 
 
+@pytest.mark.slow
 def test_an_experiment_on_a_netcdf_ocean_with_land_and_dated_observations(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sea = np.where(np.arange(24).reshape(2, 3, 4) % 12 == 0, np.nan, 10.0)

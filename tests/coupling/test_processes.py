@@ -13,6 +13,8 @@ from launching import mpirun, needs_mpi
 
 from pykalman900.cli import main
 
+pytestmark = pytest.mark.slow
+
 COMMAND = Path(sys.executable).with_name("pykalman900")
 SCRIPT = """
 import sys, pykalman900 as pk

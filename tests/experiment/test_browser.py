@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+pytestmark = pytest.mark.slow
+
 PROBE = """<script>
 const range = document.querySelector("input"), seen = [];
 for (const frame of [2, 20]) {

@@ -60,6 +60,7 @@ def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "first", "second"),
     [("blackbox", "A", "C"), ("runoff", "A", "B"), ("rainfall", "G1", "G5")],
@@ -86,6 +87,7 @@ def test_by_default_every_gauge_is_withheld_once():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "section", "file", "later"),
     [
@@ -182,6 +184,7 @@ def test_a_key_of_another_kind_or_form_gets_advice(kind, keys, more, message, ca
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_black_box_can_check_its_readings_against_their_forecast():
     case, table = Case("blackbox"), pd.read_csv("observations.csv")
     spike = (table["step"] == 5) & (table["station"] == "B")

@@ -33,6 +33,7 @@ def with_ozone(town):
     return {"variables": ["NO2", "CO", "O3"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "chosen", [{}, {"method": "etkf", "localization_km": 60, "precision": "single"}]
 )
@@ -107,6 +108,7 @@ def test_a_filter_that_is_too_sure_gets_a_warning(town, capsys):
     assert "Raise model under [errors]" in (town.output / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rrsqrtkf", "denkf"])
 def test_a_forecast_is_the_run_without_its_later_readings(town, method):
     chosen = {"method": method}
@@ -130,6 +132,7 @@ def test_a_forecast_is_the_run_without_its_later_readings(town, method):
     assert_allclose(table[columns][: len(blind)], blind[columns], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_forecast_on_the_last_days_wind_has_seen_no_later_one(town):
     ahead = {"hours": 6, "wind": "last_day"}
     town.run(forecast=ahead)
@@ -141,6 +144,7 @@ def test_a_forecast_on_the_last_days_wind_has_seen_no_later_one(town):
     assert not list(town.output.glob("forecast.*"))
 
 
+@pytest.mark.slow
 def test_cross_validation_pools_the_runs_that_withhold_each_station(town, capsys):
     output = town.folder / "folds"
     assert main(["run", str(town.write()), "--cross-validate", "--output", str(output)]) == 0
@@ -233,6 +237,7 @@ def test_files_with_positions_need_no_stations_file(town):
     )
 
 
+@pytest.mark.slow
 def test_the_plots_draw_the_outputs_and_a_result(town):
     series = town.run(draw=True, forecast={"hours": 2, "threshold": 500})
     line = pk.plots.series(town.output).axes[0].lines[0]

@@ -98,6 +98,7 @@ def test_times_with_an_offset_are_written_in_utc(town):
     assert (valid[0].to_numpy() == stamps.tz_convert(None)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["air-quality", "blackbox", "runoff", "rainfall"])
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_starters_run_with_no_warning_and_follow_the_cf_conventions(

@@ -8,6 +8,8 @@ import pytest
 
 from pykalman900.cli import main
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 

@@ -21,6 +21,7 @@ def rmse(rows, column):
     return np.sqrt(((rows[column] - rows["observed"]) ** 2).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf", "etkf", "denkf"])
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_every_method_beats_the_free_run_at_a_withheld_station(town, method, precision):
@@ -28,6 +29,7 @@ def test_every_method_beats_the_free_run_at_a_withheld_station(town, method, pre
     assert rmse(withheld, "analysis") < 0.3 * rmse(withheld, "free_run")
 
 
+@pytest.mark.slow
 def test_the_outputs_agree_with_the_input_and_with_each_other(town, capsys, monkeypatch):
     monkeypatch.setattr("pykalman900.cli.progress.FIRST_PAUSE", 3600)
     town.readings = town.readings.drop(
@@ -88,6 +90,7 @@ def test_a_forecast_has_seen_no_reading_from_its_own_time_on(town):
     assert (after["forecast"] > before["forecast"])[~known].all()
 
 
+@pytest.mark.slow
 def test_the_settings_in_the_report_repeat_the_run(town):
     series = town.run(filter={"method": "enkf"}, period={"start": None, "days": None})
     assert series["time"].nunique() == 72
@@ -120,6 +123,7 @@ def test_wind_from_the_settings_acts_like_measured_wind_and_blows_downwind(town)
     assert east_less_mid(270) > 0 > east_less_mid(90)
 
 
+@pytest.mark.slow
 def test_one_gappy_station_with_two_variables_and_a_time_zone(town):
     co = town.readings.query("station == 'East' and variable == 'CO'").iloc[::5]
     town.readings = pd.concat([co, co.assign(variable="PM2.5", value=co["value"] / 10)])

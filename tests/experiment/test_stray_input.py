@@ -41,6 +41,7 @@ def refusal(capsys, *arguments):
     return capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", [BEFORE, INSIDE, "2021-05-01T00:00:00"])
 @pytest.mark.parametrize("station", ["East", "Mid"])
 @pytest.mark.parametrize("value", [1e9, 5e4])
@@ -131,6 +132,7 @@ def test_a_stray_date_is_refused_by_its_line_unless_the_period_leaves_it_out(
     assert len(town.run()) == 96
 
 
+@pytest.mark.slow
 def test_equal_readings_and_a_period_of_no_length_get_plain_words(town, capsys):
     assert "an hour or more" in refusal(capsys, town.write(period={"days": 1e-9}))
     town.readings.loc[town.readings["variable"] == "CO", "value"] = 500
@@ -213,6 +215,7 @@ def spoil(file, row, column, value):
     table.to_csv(file, index=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "file", "row", "column", "value"),
     [
@@ -236,6 +239,7 @@ def test_other_kinds_set_a_gross_error_aside_too(starter, kind, file, row, colum
     assert f"he first is {float(value):g}" in " ".join(spoilt["warnings"] + spoilt["notes"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "file", "column"), [("runoff", "forcing.csv", 1), ("rainfall", "rain.csv", 2)]
 )
@@ -245,6 +249,7 @@ def test_a_deluge_is_used_with_a_warning(starter, kind, file, column):
     assert "above 500 mm, and were used. The first is 800" in " ".join(scores_of_run()["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "file", "column"),
     [
@@ -308,6 +313,7 @@ def test_a_long_run_prints_its_progress_into_a_file(town, capsys, monkeypatch):
     assert "] Drawing\n" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_default_error_that_no_row_needs_is_named(starter):
     starter("blackbox", ("[errors] ", "[errors]\nobservation = 0.1 "))
     assert "observation under [errors] has no effect" in " ".join(scores_of_run()["warnings"])

@@ -82,6 +82,7 @@ def test_a_bad_basin_is_refused_by_its_cause(model, spoil, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_camels_zeros_are_gaps_and_the_forecast_beats_persistence(data):
     file = data / "hydrology/camels/01031500_05_model_output.txt"
     scores = run(f'[model]\nkind = "runoff"\nforcing = "{file}"\n[period]\nstart = 2011-10-01')

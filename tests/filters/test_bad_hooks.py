@@ -142,6 +142,7 @@ def test_a_traceback_holds_no_view_of_fortrans_memory():
     assert [dict(entry.locals) for entry in callbacks] == [{}]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_failing_hooks_leak_no_memory():
     grown = run_python("""

@@ -163,6 +163,7 @@ def test_more_noise_modes_than_states(rng, method):
     assert_allclose(kf.covariance, 3 * noise.T @ noise, atol=1e-10 if method in EXACT else 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL)
 @pytest.mark.parametrize("q", [0.0, 1e-6])
 def test_long_single_precision_run_stays_symmetric_and_semidefinite(rng, method, q):

@@ -96,6 +96,7 @@ def test_rrsqrt_equals_a_kalman_filter_cut_to_its_leading_eigenvectors(seed, mod
     assert_allclose(kf.sqrt_covariance.T @ kf.sqrt_covariance, covariances[-1], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [0, 3, 40])
 @pytest.mark.parametrize("noise_modes", [0, 4])
 def test_tall_correction_with_weights_equals_dense_algebra(rng, p, noise_modes):

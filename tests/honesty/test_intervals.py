@@ -18,6 +18,7 @@ def assert_honest(twin, method, **options):
     return said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SEQUENTIAL)
 @pytest.mark.parametrize("errors", ["diagonal", "low rank", "vague", "matrix"])
 def test_a_method_that_loses_nothing_is_honest_and_quiet(method, errors):
@@ -26,6 +27,7 @@ def test_a_method_that_loses_nothing_is_honest_and_quiet(method, errors):
     assert bool(said) == ((method, errors) == ("DEnKF", "vague"))  # half a gain of 1 is too little
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", STATIC)
 @pytest.mark.parametrize("errors", ["diagonal", "low rank", "vague"])
 @pytest.mark.parametrize("model_error", [0, 0.4])
@@ -33,6 +35,7 @@ def test_a_fixed_covariance_is_honest_or_warns(method, errors, model_error):
     assert_honest(Twin(errors=errors, gaps=0.2), method, model_error=model_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", WITH_MEMBERS)
 @pytest.mark.parametrize("members", [6, 12, 20, 40])
 def test_a_small_ensemble_is_honest_or_warns(method, members):
@@ -46,6 +49,7 @@ def test_a_little_inflation_does_not_hide_that_members_are_too_few(method, infla
     assert "15 members are too few" in " ".join(said)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LARGE_STATES)
 @pytest.mark.parametrize("errors", ["diagonal", "low rank"])
 @pytest.mark.parametrize(
@@ -70,6 +74,7 @@ def test_a_localized_method_is_honest_or_warns(method, radius):
     assert_honest(twin, method, members=40, localization=near)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", WITH_MEMBERS)
 @pytest.mark.parametrize(
     "options",
@@ -97,6 +102,7 @@ def test_the_enks_is_not_made_too_sure_by_inflation(inflation, localized):
     assert twin.coverage(twin.run("EnKS", model_error=0.3, **options)[0]) > 0.83
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(seed=st.integers(0, 10**6), errors=st.sampled_from(["diagonal", "low rank", "vague"]))
 @pytest.mark.parametrize(

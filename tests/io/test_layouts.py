@@ -203,6 +203,7 @@ def test_an_agencys_file_is_read_as_it_comes(
     assert first["station"].startswith(station)
 
 
+@pytest.mark.slow
 def test_the_sinca_workbook_reads_as_pandas_reads_it(data):
     table = pk.read_observations(path := data / "santiago/CO_estaciones_RM.xlsx")
     sheet = pd.read_excel(path, "CN01", dtype=object, engine="openpyxl").set_index("FECHA (YYMMDD)")

@@ -17,6 +17,8 @@ from textbook import kalman_update
 
 import pykalman900 as pk
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 CLASSIC = ["precision", "tools", "parallel", "failure", "random", "USER", "hooks"]
 CLASSIC += ["ekf", "enkf", "rrsqrtkf", "rrsqrtenkf"]

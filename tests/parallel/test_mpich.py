@@ -12,7 +12,11 @@ from launching import needs_mpi
 
 from pykalman900.cli import main
 
-pytestmark = [needs_mpi, pytest.mark.skipif(not shutil.which("mpirun.mpich"), reason="no MPICH")]
+pytestmark = [
+    needs_mpi,
+    pytest.mark.slow,
+    pytest.mark.skipif(not shutil.which("mpirun.mpich"), reason="no MPICH"),
+]
 ROOT = Path(__file__).parents[2]
 ON_THIS_MACHINE = {"UCX_TLS": "self,sm", "HYDRA_IFACE": "lo"}
 

@@ -14,7 +14,7 @@ from launching import mpirun, needs_mpi
 
 from pykalman900.cli import main
 
-pytestmark = needs_mpi
+pytestmark = [needs_mpi, pytest.mark.slow]
 CHECKS = Path(__file__).with_name("on_ranks.py")
 PYTHON = [sys.executable, "-m", "mpi4py"]
 COMMAND = Path(sys.executable).with_name("pykalman900")

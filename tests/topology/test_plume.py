@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from launching import mpirun, needs_mpi
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[2] / "examples/globe/plume.py"
 
 
