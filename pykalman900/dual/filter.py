@@ -121,6 +121,7 @@ class DualENKF(ENKF):
         self._shrinkage = real_number(shrinkage, "shrinkage", 0, 1)
         self._choose_evolution(evolution, window)
         self._last_values: tuple[Array, dict[str, Array]] | None = None
+        self._last_forcing: tuple[tuple[int, int], dict[str, Array]] | None = None
 
         # A member's unbounded values are one vector: the parameters, then the pooled shares.
         self._all_priors = [*self._priors.values(), *[_POOLED_SHARE] * len(self._pooled)]
@@ -263,14 +264,22 @@ class DualENKF(ENKF):
             targets[:, part] = pooled(mean[part], share)
         return targets
 
+    def _members_forcing(self) -> dict[str, Array]:
+        """Each member's at this step. The last is kept, since a step's second run has the same."""
+        drawn_for = self._seed, self.step  # loading a checkpoint can change the seed
+        if self._last_forcing is None or self._last_forcing[0] != drawn_for:
+            rng = self._random(_FORCING, self.step)
+            draws = rng.standard_normal((len(self._forcing), self._first_size))
+            draws -= draws.mean(axis=1, keepdims=True)
+            forcing = {
+                name: given.perturbed(self.step, own_draws)
+                for (name, given), own_draws in zip(self._forcing.items(), draws, strict=True)
+            }
+            self._last_forcing = drawn_for, forcing
+        return self._last_forcing[1]
+
     def _run_model(self, unbounded: Array) -> None:
-        rng = self._random(_FORCING, self.step)
-        draws = rng.standard_normal((len(self._forcing), len(unbounded)))
-        draws -= draws.mean(axis=1, keepdims=True)
-        forcing = {
-            name: given.perturbed(self.step, own_draws)
-            for (name, given), own_draws in zip(self._forcing.items(), draws, strict=True)
-        }
+        forcing = self._members_forcing()
         assert isinstance(self._model, _Driven)
         parameters = self._values(unbounded)
         self._model.inputs = [parameters, forcing] if forcing else [parameters]

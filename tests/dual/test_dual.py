@@ -166,6 +166,25 @@ def test_it_resumes_survives_a_failed_second_run_and_needs_no_vectorized_model(t
     )
 
 
+def test_a_loaded_filter_perturbs_the_forcing_with_the_checkpoints_seed(tmp_path):
+    def rained_on(l, x, parameters, forcing):
+        return pushed(l, x, parameters) + forcing["rain"][..., np.newaxis]
+
+    def build(seed):
+        _, *rest = pushed_problem([1.0] * 3)
+        model = pk.Model(rained_on, vectorized=True)
+        forcing = {"rain": pk.Forcing(np.ones(3), 0.5)}
+        return pk.DualENKF(model, *rest, parameters=FREE, forcing=forcing, members=8, seed=seed)
+
+    saved, other = build(seed=1), build(seed=None)
+    saved.save(tmp_path / "start")
+    other.predict()
+    other.load(tmp_path / "start")
+    saved.predict()
+    other.predict()
+    assert np.array_equal(other.mean, saved.mean)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
