@@ -132,8 +132,8 @@ class Runoff(Model):
             forcing.get("temperature", _NO_FROST),
         ]
         inputs = np.empty((len(states), len(given) + 1, cells))
-        for index, value in enumerate([*given, forcing.get("routing", 1.0)]):
-            inputs[:, index] = np.reshape(value, (len(states), -1)) if np.ndim(value) else value
+        for index, value in enumerate(map(np.asarray, [*given, forcing.get("routing", 1.0)])):
+            inputs[:, index] = value.reshape(len(states), -1) if value.ndim else value
         states[:, 3:7] *= inputs[:, -1:]
         ModelKernels(states.dtype).runoff(states, self._network, inputs)
         return states
