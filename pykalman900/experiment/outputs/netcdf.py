@@ -28,6 +28,7 @@ MEANINGS = {
 }
 _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _DAYS_A_CHUNK = 30
+_LEAST_VALUES_A_WRITE = 1000  # a write takes about as long for a few values as for this many
 
 
 def time_attributes(unit: str, start: datetime.datetime) -> dict[str, str]:
@@ -167,7 +168,8 @@ class DailyFile:
         series = self._series[variable]
         series.analysis.append(analysis)
         series.spread.append(spread)
-        if len(series.analysis) == _DAYS_A_CHUNK:
+        days = len(series.analysis)
+        if days % _DAYS_A_CHUNK == 0 and days * analysis.size >= _LEAST_VALUES_A_WRITE:
             self._flush(variable)
 
     def _add_variable(self, variable: str, unit: str, has_places: bool) -> None:
