@@ -139,7 +139,8 @@ class Journal:
             return 0, 0
         stored = archive.header.get("run", {})
         require_same(self._checkpoint, stored, self._settings_by_name())
-        if stored.get(_DIGEST) not in (digest, _digest(run.older_inputs())):
+        stored_digest = stored.get(_DIGEST)
+        if stored_digest != digest and stored_digest != _digest(run.older_inputs()):
             raise InputError(
                 f"{self._checkpoint} was made from other data: {_DIGEST} has changed. Put the "
                 "input files back as they were, or start again with --overwrite."
