@@ -154,6 +154,8 @@ class ExperimentFile(Section):
         """Name those that are set. One at its default is not, as a report's settings list all."""
         for unused in self.unused_keys():
             section = getattr(self, unused.section, None)
-            for key, field in getattr(type(section), "model_fields", {}).items():
+            if section is None:  # this kind of model, or this file, has no such section
+                continue
+            for key, field in type(section).model_fields.items():
                 if key in unused.keys and getattr(section, key) != field.default:
                     warn_no_effect(f"{key} under [{unused.section}]", unused.reason)
