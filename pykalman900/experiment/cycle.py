@@ -153,6 +153,7 @@ class FilterCycle(Cycle):
     def _final_records(self) -> Iterator[StepRecord]:
         """Take the records whose estimate will not change off the queue."""
         kf = self._filter
+        # A checkpoint does not hold that the filter has finished, so the last step says it.
         last = kf.step if kf.step == self.network.steps else kf.final_step
         steps = [step for step in self._pending if step <= last]
         if not steps:

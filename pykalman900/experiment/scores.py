@@ -26,8 +26,9 @@ ESTIMATES = {
     "published": "Published simulation",
 }
 
-# The groups from the best evidence down, each with the start of its verdict.
 _OWN_FOLDS = "With each of the given folds withheld in turn"
+
+# The groups from the best evidence down, each with the start of its verdict.
 _EVIDENCE = {
     "truth": "Against the twin's true surface field",
     "cross_validation": "With each station withheld in turn",
