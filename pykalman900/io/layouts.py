@@ -107,7 +107,8 @@ class TableReader:
         for text in (heading, header.sheet.name, header.title, self._path.name):
             words = re.findall(r"[^\W_]+(?:\.5)?", text)
             found = {plain_variable(word) for word in words if word.isupper() or len(word) > 2}
-            found = (found | {w.upper() for w in words if w in ("co", "o3")}) & set(POLLUTANTS)
+            found |= {word.upper() for word in words if word in ("co", "o3")}
+            found &= set(POLLUTANTS)
             if len(found) == 1:
                 return self._name(found.pop())
         asked = [name for name in (self._wanted or {}).values() if not name.startswith("wind_")]

@@ -202,7 +202,10 @@ def _other_spellings(names: pd.Series[str]) -> dict[str, str]:
     """From each rarer spelling of a name to its commonest."""
     usual: dict[str, str] = {}
     counted = names.value_counts(sort=False).sort_values(ascending=False, kind="stable").index
-    return {n: first for n in counted if (first := usual.setdefault(name_key(n), n)) != n}
+    for name in counted:
+        usual.setdefault(name_key(name), name)
+    commonest = {name: usual[name_key(name)] for name in counted}
+    return {name: spelling for name, spelling in commonest.items() if spelling != name}
 
 
 def place(reading: pd.Series) -> str:
@@ -235,7 +238,8 @@ def without_repeats(
     if rule == "mean":
         twice = twice.assign(value=twice.groupby(KEY)["value"].transform("mean"))
     earliest = twice.groupby(KEY)["value"].transform("first")
-    if rule is None and (clash := ~np.isclose(twice["value"], earliest, 1e-9, 0)).any():
+    clash = ~np.isclose(twice["value"], earliest, 1e-9, 0)
+    if rule is None and clash.any():
         second = twice[clash].iloc[0]
         first = twice[(twice[KEY] == second[KEY]).all(axis=1)].iloc[0]
         raise InputError(

@@ -79,7 +79,8 @@ class Table:
         plain = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
         mark = self.decimal or decimal_mark(plain)
         unclear = self.may_group_by_points and mark is None and not small
-        if unclear and (dotted := _dotted_thousands(plain)):
+        dotted = _dotted_thousands(plain) if unclear else None
+        if dotted:
             problem = "could be a thousand times as large, beside the whole numbers."
             doubt = self.describe(self.cells[column].isin(dotted), column, problem)
             if advice:

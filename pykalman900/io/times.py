@@ -54,9 +54,12 @@ def stamps(table: Table, day_first: bool | None = None, usual: bool | None = Non
             day_first = bool(shows_day.any())
         elif shows_day.any() or (fields.loc[numeric, "mark"] == ".").all():
             day_first = True
-        elif (day_first := usual) is None and (unclear := numeric & (first != second)).any():
-            problem = "could have the day or the month first. Set day_first to true or false."
-            table.refuse(rows(unclear), "time", problem)
+        else:
+            day_first = usual
+            unclear = numeric & (first != second)
+            if day_first is None and unclear.any():
+                problem = "could have the day or the month first. Set day_first to true or false."
+                table.refuse(rows(unclear), "time", problem)
     day_leads = named("second") | (numeric & bool(day_first))
     hour, half = number("hour").fillna(0), fields["half"]
     parts = {

@@ -47,9 +47,12 @@ def opened(path: Path, writing: bool = False, name: Path | None = None) -> Itera
         dataset = netCDF4.Dataset(path, "r+" if writing else "r")
     try:
         dataset.set_auto_maskandscale(False)
-        classic = dataset.data_model.startswith("NETCDF3")
-        if classic and (size := path.stat().st_size) < (least := _classic_size(dataset)):
-            raise InputError(f"{name or path} is truncated: it has {size:,} of {least:,} bytes.")
+        if dataset.data_model.startswith("NETCDF3"):
+            size, least = path.stat().st_size, _classic_size(dataset)
+            if size < least:
+                raise InputError(
+                    f"{name or path} is truncated: it has {size:,} of {least:,} bytes."
+                )
         yield dataset
     finally:
         with naming(name or path, writing):
