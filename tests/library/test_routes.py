@@ -162,7 +162,9 @@ def outputs_of_ranks(ranks, folder):
 def test_every_rank_of_a_classic_program_holds_the_serial_result(
     package_config, mpi_config, tmp_path
 ):
-    serial = built_and_run(tmp_path, "gfortran", *classic_program(package_config, "pykalman900"))
+    built_and_run(tmp_path, "gfortran", *classic_program(package_config, "pykalman900"))
+    # In mpirun's environment, since OPENBLAS_CORETYPE there would change the last digits.
+    serial = run(tmp_path / "program")
     done = mpirun(3, tmp_path / "program")
     assert (done.stdout, done.stderr.count("this build has no MPI")) == (serial, 2)
 
