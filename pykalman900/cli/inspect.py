@@ -16,8 +16,8 @@ from pykalman900.io.measurements import (
     unknown_units,
     without_repeats,
 )
+from pykalman900.io.names import POLLUTANTS, WIND_DIRECTION, WIND_SPEED
 from pykalman900.io.options import reading_options
-from pykalman900.io.units import POLLUTANTS, WIND_DIRECTION, WIND_SPEED
 
 _MOST_ROWS = 200
 _COLUMNS = (

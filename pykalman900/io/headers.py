@@ -5,16 +5,12 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from pykalman900.errors import InputError
+from pykalman900.io.names import MEASURED, plain_variable
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.sheets import Sheet
 from pykalman900.io.tables import opening
 from pykalman900.io.text import clean_name, name_key
-from pykalman900.io.units import (
-    MEASURED,
-    is_known,
-    plain_unit,
-    plain_variable,
-)
+from pykalman900.io.units import is_unmistakable, plain_unit
 
 # The names of each role, without spaces and signs. Of several in one header, the first counts.
 _ROLES = {
@@ -209,9 +205,9 @@ def split_unit(field: str) -> tuple[str, str]:
     match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", field)
     if match:
         known = plain_variable(match[1]) in MEASURED and plain_variable(field) not in MEASURED
-        if known or is_known(plain_unit(match[2])):
+        if known or is_unmistakable(plain_unit(match[2])):
             return match[1], plain_unit(match[2])
     match = re.fullmatch(r"(.+?)[ _,]+(\S+)", field)
-    if match and is_known(plain_unit(match[2])):
+    if match and is_unmistakable(plain_unit(match[2])):
         return match[1], plain_unit(match[2])
     return field, ""

@@ -10,12 +10,13 @@ import pandas as pd
 
 from pykalman900.errors import InputError
 from pykalman900.io.headers import Header, Series, split_unit
+from pykalman900.io.names import MEASURED, POLLUTANTS, WIND_DIRECTION, plain_variable
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import positions_in
 from pykalman900.io.tables import Table, decimal_mark, take_cells
 from pykalman900.io.text import clean_name, name_key
 from pykalman900.io.times import calendar, sampling_interval, stamps
-from pykalman900.io.units import MEASURED, POLLUTANTS, WIND_DIRECTION, plain_unit, plain_variable
+from pykalman900.io.units import plain_unit
 
 UNNAMED = "unnamed"
 _POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"

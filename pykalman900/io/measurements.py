@@ -17,19 +17,16 @@ from pykalman900._runtime.memory import require_memory
 from pykalman900.errors import InputError
 from pykalman900.io.headers import find_header
 from pykalman900.io.layouts import TableReader
+from pykalman900.io.names import POLLUTANTS, WIND_DIRECTION, WIND_SPEED, plain_variable
 from pykalman900.io.options import ReadingOptions, reading_options
 from pykalman900.io.sheets import read_sheets
 from pykalman900.io.text import check_size, name_key
 from pykalman900.io.units import (
-    POLLUTANTS,
     USUAL_REFERENCE,
-    WIND_DIRECTION,
-    WIND_SPEED,
     convert_units,
     is_known,
     likelier_units,
     plain_unit,
-    plain_variable,
 )
 
 KEY = ["time", "station", "variable"]

@@ -88,3 +88,8 @@ def clean_name(name: str) -> str:
 def name_key(name: str) -> str:
     """What two spellings of one column, station or variable have in common."""
     return clean_name(unicodedata.normalize("NFKC", name)).casefold().rstrip(".")
+
+
+def bare_key(name: str) -> str:
+    """A name's letters and digits alone, so that ``Site Name`` and ``site_name`` are one."""
+    return re.sub(r"[\W_]", "", name_key(name))

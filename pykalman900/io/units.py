@@ -1,7 +1,8 @@
-"""The names and the units of what networks measure."""
+"""The units of what networks measure: their spellings, and the conversions between them."""
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterable
 
@@ -10,65 +11,83 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, real_array, real_number
 from pykalman900.errors import InputError
-from pykalman900.io.text import clean_name, name_key
+from pykalman900.io.names import plain_variable
+from pykalman900.io.text import name_key
 
-WIND_SPEED, WIND_DIRECTION = "wind_speed", "wind_direction"
-_NAMES = {
-    "CO": "carbonmonoxide monoxidodecarbono",
-    "O3": "ozone ozono",
-    "NO2": "nitrogendioxide",
-    "NO": "nitricoxide nitrogenmonoxide",
-    "NOx": "nitrogenoxides nitrogenoxidesasnitrogendioxide noxasno2",
-    "SO2": "sulphurdioxide sulfurdioxide",
-    "PM10": "pm10particulatematter mp10",
-    "PM2.5": "pm25particulatematter mp25",
-    WIND_SPEED: "wspm ws modelledwindspeed",
-    WIND_DIRECTION: "wd winddir modelledwinddirection",
-    "precipitation": "prcp precip",
-    "evaporation": "pet evapotranspiration",
-    "temperature": "tair",
-    "flow": "obsrun streamflow",
-    "published_flow": "modrun",
-}
-MEASURED = tuple(_NAMES)
-POLLUTANTS = MEASURED[: MEASURED.index(WIND_SPEED)]
-_GRAMS_A_MOLE = {"CO": 28.01, "O3": 48.0, "NO2": 46.006, "NO": 30.006, "NOx": 46.006, "SO2": 64.066}
 USUAL_REFERENCE = 293.15  # K, at which the European Union states masses in a cubic metre
+_GRAMS_A_MOLE = {"CO": 28.01, "O3": 48.0, "NO2": 46.006, "NO": 30.006, "NOx": 46.006, "SO2": 64.066}
+_USUAL_MEDIAN = {"CO": (20, 6e4), "O3": (0.3, 400), "NO2": (0.03, 800)}  # ppb, in outdoor air
+
+# The size of each unit, among those of its kind.
 _BY_MASS = {"ng/m3": 1e-3, "ug/m3": 1.0, "mg/m3": 1e3}
 _BY_VOLUME = {"ppt": 1e-3, "ppb": 1.0, "ppm": 1e3}
 _SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 0.514444, "mph": 0.44704}
-_USUAL_MEDIAN = {"CO": (20, 6e4), "O3": (0.3, 400), "NO2": (0.03, 800)}  # ppb, in outdoor air
+_LENGTHS = {"mm": 1.0, "cm": 10.0, "m": 1e3, "km": 1e6, "inch": 25.4, "ft": 304.8}
+_DAILY_DEPTHS = {"mm/day": 1.0, "cm/day": 10.0, "inch/day": 25.4, "mm/h": 24.0}
+DISCHARGES = {"m3/s": 1.0, "l/s": 1e-3, "ft3/s": 0.3048**3}
+_AREAS = {"km2": 1.0, "m2": 1e-6, "ha": 0.01, "mi2": 1.609344**2}
+_PRESSURES = {"Pa": 1.0, "hPa": 100.0, "kPa": 1000.0}
+_KINDS = (_BY_MASS, _BY_VOLUME, _SPEEDS, _LENGTHS, _DAILY_DEPTHS, DISCHARGES, _AREAS, _PRESSURES)
+# The size of a degree, and the scale's reading where water freezes.
+_TEMPERATURES = {"°C": (1.0, 0.0), "K": (1.0, 273.15), "°F": (5 / 9, 32.0)}
+_CONVERTIBLE = {unit for kind in (*_KINDS, _TEMPERATURES) for unit in kind}
+
+# Other spellings, in lower case and without spaces.
+_SPELLINGS = {
+    "ug/m3": "ug-m3 ug/m3lc ug/m3sc ug/m3stp micrograms/cubicmeter microgramspercubicmeter "
+    "微克/立方米",
+    "mg/m3": "mg-m3 毫克/立方米",
+    "ng/m3": "ng-m3 nanograms/cubicmeter",
+    "ppb": "ppbv partsperbillion nmol/mol",
+    "ppm": "ppmv partspermillion umol/mol",
+    "ppt": "pptv",
+    "m/s": "m/sec meters/second",
+    "km/h": "kmh kph km/hr",
+    "knots": "kt kts kn knot",
+    "mph": "mp/h miles/hour",
+    "m": "meter meters metre metres",
+    "km": "kilometer kilometers kilometre kilometres",
+    "mm": "millimeters millimetres l/m2",
+    "inch": "in inches",
+    "ft": "feet",
+    "mm/day": "mm/d mmday-1 mmd-1",
+    "inch/day": "in/day in/d",
+    "mm/h": "mm/hr mmh-1",
+    "m3/s": "cms cumecs m3/sec",
+    "ft3/s": "cfs cubicfeetpersecond",
+    "hPa": "mb mbar millibar millibars",
+    "°C": "c oc degc deg_c deg.c celsius degreec degreesc degree_c degrees_c degreescelsius "
+    "degree_celsius degreescentigrade",
+    "°F": "f of degf deg_f deg.f fahrenheit degreesf degree_f degreesfahrenheit",
+    "K": "kelvin degk",
+}
+_PLAIN = {unit.lower(): unit for unit in _CONVERTIBLE}
+_PLAIN |= {other: unit for unit, others in _SPELLINGS.items() for other in others.split()}
 
 
-def _bare(name: str) -> str:
-    return re.sub(r"[\W_]", "", name_key(name))
-
-
-_KNOWN = {key: name for name, more in _NAMES.items() for key in (_bare(name), *more.split())}
-
-
-def plain_variable(label: str) -> str:
-    """One spelling for the usual variables. Any other stays as it is."""
-    label = clean_name(re.sub(r"</?sub>|\(hourly measured\)", "", label, flags=re.IGNORECASE))
-    return _KNOWN.get(_bare(label), label)
-
-
+@functools.lru_cache(maxsize=4096)
 def plain_unit(unit: str) -> str:
     """One spelling for the usual units. Any other stays as it is."""
     plain = re.sub(r" \(.*\)$", "", name_key(unit)).replace("\N{GREEK SMALL LETTER MU}", "u")
     plain = re.sub(r"[\^*]", "", plain.replace("\N{MINUS SIGN}", "-"))
-    plain = re.sub(r"[ .]?(m-3|/ ?n?m3n?)$", "/m3", re.sub(r"[ .]?s-1$", "/s", plain)).replace(
-        " ", ""
-    )
-    plain = {"kt": "knots", "kn": "knots", "ppbv": "ppb", "ppmv": "ppm", "mm/d": "mm/day"}.get(
-        plain, plain
-    )
-    return plain if is_known(plain) else unit
+    plain = re.sub(r"[ .]?s-1$", "/s", plain)
+    plain = re.sub(r"[ .]?(m-3|/ ?n?m3n?)$", "/m3", plain)
+    return _PLAIN.get(plain.replace(" ", ""), unit)
 
 
 def is_known(unit: str) -> bool:
-    """Say whether the conversions know this unit."""
-    return unit in _BY_MASS | _BY_VOLUME | _SPEEDS or unit in ("mm", "mm/day")
+    """Say whether the conversions know this unit, in its plain spelling."""
+    return unit in _CONVERTIBLE
+
+
+def is_concentration(unit: str) -> bool:
+    """Say whether this is a mass in a volume of air, or a mixing ratio."""
+    return unit in _BY_MASS or unit in _BY_VOLUME
+
+
+def is_unmistakable(unit: str) -> bool:
+    """Whether this unit cannot be part of a name, as the "C" of "Site C" could be."""
+    return is_concentration(unit) or unit in _SPEEDS or unit in ("mm", "mm/day")
 
 
 def needs_temperature(units: Iterable[str]) -> bool:
@@ -89,7 +108,7 @@ def convert_units(
     """Convert concentrations between ppm, ppb, ppt, mg/m3, ug/m3 and ng/m3.
 
     Mass and volume are related by the ideal gas law. Speeds convert between m/s, km/h, knots and
-    mph.
+    mph, and so do the usual units of temperature, length, discharge, area and pressure.
 
     Parameters
     ----------
@@ -117,7 +136,9 @@ def convert_units(
     source, target, given = plain_unit(unit), plain_unit(to), real_array(values, "values")
     litres = 8314.46 * real_number(temperature, "temperature", 150, 400)
     litres /= real_number(pressure, "pressure", 100, 2e5)
-    kinds = [_BY_MASS, _BY_VOLUME, _SPEEDS]
+    if source in _TEMPERATURES and target in _TEMPERATURES:
+        return _on_other_scale(given, source, target)
+    kinds = list(_KINDS)
     mass = _GRAMS_A_MOLE.get(plain_variable(variable))
     if mass:
         kinds.append(_BY_MASS | {name: size * mass / litres for name, size in _BY_VOLUME.items()})
@@ -127,10 +148,19 @@ def convert_units(
     raise InputError(f"{variable} cannot be converted from {unit!r} to {to!r}.")
 
 
+def _on_other_scale(temperatures: Array, source: str, target: str) -> Array:
+    if source == target:
+        return np.array(temperatures)
+    degree, freezing = _TEMPERATURES[source]
+    celsius = (temperatures - freezing) * degree
+    degree, freezing = _TEMPERATURES[target]
+    return np.asarray(celsius / degree + freezing)
+
+
 def likelier_units(variable: str, unit: str, median: float) -> list[str] | None:
     """None if outdoor air can have this median in this unit, or else the units that would do."""
     limits = _USUAL_MEDIAN.get(plain_variable(variable))
-    if limits is None or unit not in _BY_MASS | _BY_VOLUME or median <= 0:
+    if limits is None or not is_concentration(unit) or median <= 0:
         return None
 
     def fits(candidate: str) -> bool:

@@ -24,16 +24,11 @@ from pykalman900.io.measurements import (
     without_impossible,
     without_repeats,
 )
+from pykalman900.io.names import WIND_DIRECTION, WIND_SPEED, plain_variable
 from pykalman900.io.stations import ALIASES, read_stations
 from pykalman900.io.text import name_key
 from pykalman900.io.times import sampling_interval
-from pykalman900.io.units import (
-    USUAL_REFERENCE,
-    WIND_DIRECTION,
-    WIND_SPEED,
-    needs_temperature,
-    plain_variable,
-)
+from pykalman900.io.units import USUAL_REFERENCE, needs_temperature
 from pykalman900.network.hourly import (
     HISTORY_HOURS,
     HOUR,

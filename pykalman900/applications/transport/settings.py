@@ -15,8 +15,8 @@ from pykalman900.experiment.settings import (
     ThresholdSettings,
     UnusedKeys,
 )
+from pykalman900.io.names import WIND_DIRECTION, WIND_SPEED
 from pykalman900.io.options import Section
-from pykalman900.io.units import WIND_DIRECTION, WIND_SPEED
 from pykalman900.network.settings import HourSettings, Moment, MonitoringSettings
 
 

@@ -8,13 +8,8 @@ from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.applications.transport.constants import EMITTED, REGIONAL, SpeciesDefaults
 from pykalman900.applications.transport.settings import ModelSettings, TransportSettings
 from pykalman900.errors import InputError
-from pykalman900.io.units import (
-    USUAL_REFERENCE,
-    convert_units,
-    likelier_units,
-    needs_temperature,
-    plain_variable,
-)
+from pykalman900.io.names import plain_variable
+from pykalman900.io.units import USUAL_REFERENCE, convert_units, likelier_units, needs_temperature
 from pykalman900.models.transport import SPECIES
 from pykalman900.network.hourly import HourlyNetwork
 
