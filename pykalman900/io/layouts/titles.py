@@ -1,0 +1,101 @@
+"""The facts that stand above a table's header: its station, position, unit and clock."""
+
+from __future__ import annotations
+
+import functools
+import re
+from dataclasses import dataclass
+
+from pykalman900.io.cells.numerals import MISSING_WORDS
+from pykalman900.io.layouts.headings import heading, zone_in
+from pykalman900.io.layouts.roles import PLACE_ROLES, STATION_ROLES
+from pykalman900.io.text import clean_name
+
+_FACTS = PLACE_ROLES | {
+    "station": "station stationname site sitename estacion estación",
+    "area": STATION_ROLES["area"],
+    "unit": "unit units unitofmeasure unitofmeasurement",
+    "zone": "timezone",
+    "offset_seconds": "utcoffsetseconds",
+}
+_ROLE_OF = {key: role for role, keys in _FACTS.items() for key in keys.split()}
+_STATED_ZONE = re.compile(
+    r"(?:all data|times?|timestamps?)(?: are| is| in| given)* ((?:utc|gmt).*)"
+)
+
+
+@dataclass(frozen=True)
+class Fact:
+    """A label of the title, with what follows it in each column."""
+
+    unit: str  # which its label has
+    by_column: dict[int, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Title:
+    """The rows above a header."""
+
+    rows: list[list[str]]
+
+    @functools.cached_property
+    def text(self) -> str:
+        """All of it, as one line."""
+        return " ".join(cell for row in self.rows for cell in row if cell)
+
+    @functools.cached_property
+    def _facts(self) -> dict[str, Fact]:
+        """Written as "label: value", as a label before values, or as labels above values."""
+        facts = {}
+        rows = [row for row in self.rows if "".join(row).strip()]
+        for number, row in enumerate(rows):
+            roles = [_ROLE_OF.get(heading(cell).key) for cell in row]
+            if "latitude" in roles and "longitude" in roles:
+                below = [own for own in rows[number + 1 :] if len(own) == len(row)]
+                for index, role in enumerate(roles):
+                    if role:
+                        values = _stated([own[index] for own in below])
+                        facts[role] = Fact(heading(row[index]).unit, values)
+                break
+            label, _, value = row[0].lstrip("# ").partition(":")
+            role = _ROLE_OF.get(heading(label).key)
+            if role:
+                facts[role] = Fact(heading(label).unit, _stated([value, *row[1:]]))
+        return facts
+
+    def fact(self, role: str) -> str | None:
+        """Return what holds for the whole table, if the title gives just one value."""
+        values = set(self._facts[role].by_column.values()) if role in self._facts else set()
+        return values.pop() if len(values) == 1 else None
+
+    def unit_of(self, role: str) -> str:
+        """Return the unit in a fact's label, as in "Altitude (ft)"."""
+        return self._facts[role].unit if role in self._facts else ""
+
+    def above(self, role: str, index: int) -> str | None:
+        """Return the fact that stands over one column."""
+        return self._facts[role].by_column.get(index) if role in self._facts else None
+
+    def sites(self, may_lack_label: bool) -> dict[int, str]:
+        """Return the names of sites by the column where each begins."""
+        if "station" in self._facts:
+            return self._facts["station"].by_column
+        for row in reversed(self.rows if may_lack_label else []):
+            names = _stated(row)
+            if names and min(names) > 0:
+                return names
+        return {}
+
+    @functools.cached_property
+    def utc_offset(self) -> float | None:
+        """The minutes from UTC that it states for the table's times."""
+        seconds = self.fact("offset_seconds") or ""
+        if re.fullmatch(r"[-+]?\d{1,5}", seconds) and abs(int(seconds)) <= 14 * 3600:
+            return int(seconds) / 60
+        stated = _STATED_ZONE.search(self.text.lower())
+        return zone_in(self.fact("zone") or (stated[1] if stated else ""))
+
+
+def _stated(cells: list[str]) -> dict[int, str]:
+    names = {index: clean_name(cell) for index, cell in enumerate(cells)}
+    return {index: name for index, name in names.items() if name.lower() not in MISSING_WORDS}
