@@ -1,0 +1,109 @@
+"""Which station each row of a measurement table belongs to, and where the table says that it is."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from pykalman900.errors import InputError
+from pykalman900.io.cells.labels import Labels
+from pykalman900.io.cells.table import Table
+from pykalman900.io.layouts.columns import Arrangement
+from pykalman900.io.layouts.findings import Findings
+from pykalman900.io.layouts.headers import Header
+from pykalman900.io.layouts.places import (
+    PLACE_FACTS,
+    degrees_in,
+    pairs_of,
+    places_in,
+    station_names,
+    table_of_facts,
+)
+from pykalman900.io.options import ReadingOptions
+from pykalman900.io.text import clean_name
+
+
+def stations_of(
+    arrangement: Arrangement, table: Table, options: ReadingOptions, findings: Findings
+) -> Labels:
+    """Return each row's station, and add to the findings what else the table says of it."""
+    header = arrangement.header
+    names = station_names(header, table)
+    if names is None:
+        name = clean_name(options.station or header.title.fact("station") or header.sheet.name)
+        names = Labels.repeating(name, len(table))
+        _add_other_name(name, header.sheet.name, findings)
+    if "code" in table:
+        for name, code in pairs_of(names, table.labels("code")):
+            _add_other_name(name, code, findings)
+    for expression in header.agency.station_aliases:
+        for name in names.texts:
+            for other in re.findall(expression, name):
+                _add_other_name(name, other, findings)
+    try:
+        findings.places += _places_in_rows(header, table, names, options, findings)
+        findings.places += _places_in_title(arrangement, table, names, options, findings)
+    except InputError as error:  # a list of stations may make these needless
+        remark = f"its positions were left out. {error}"
+        findings.doubts.add(header.place, remark, kind="positions")
+    return names
+
+
+def _add_other_name(name: str, other: str, findings: Findings) -> None:
+    others = findings.other_names.setdefault(name, [])
+    if other not in (name, *others):
+        others.append(other)
+
+
+def _places_in_rows(
+    header: Header, table: Table, names: Labels, options: ReadingOptions, findings: Findings
+) -> list[pd.DataFrame]:
+    """Each station's first position, which is checked, and any others, which show a move."""
+    if "latitude" not in table or "longitude" not in table:
+        return []
+    north, east = table.labels("latitude"), table.labels("longitude")
+    rows = pd.DataFrame({"station": names.codes, "north": north.codes, "east": east.codes})
+    distinct = rows[~north.is_blank() & ~east.is_blank()].drop_duplicates()
+    is_first = np.zeros(len(table), bool)
+    is_first[distinct.drop_duplicates("station").index] = True
+    if not is_first.any():
+        return []
+    units = {role: header.heading_of(role).unit for role in PLACE_FACTS}
+    swap = options.swap_coordinates
+    firsts = places_in(table.rows(is_first), names[is_first], units, swap, findings.doubts)
+    later = distinct.index[~is_first[distinct.index]].to_numpy()
+    if not len(later):
+        return [firsts]
+    axes = [degrees_in(axis[later].compact())[0] for axis in (north, east)]
+    columns = dict(zip(("latitude", "longitude"), axes[::-1] if swap else axes, strict=True))
+    return [firsts, pd.DataFrame(columns, pd.Index(names[later].to_array(), dtype=object)).dropna()]
+
+
+def _places_in_title(
+    arrangement: Arrangement,
+    table: Table,
+    names: Labels,
+    options: ReadingOptions,
+    findings: Findings,
+) -> list[pd.DataFrame]:
+    title = arrangement.header.title
+    stated: dict[str, dict[str, str | None]] = {}
+    for column in arrangement.columns:
+        if column.station and column.station not in stated:
+            stated[column.station] = {role: title.above(role, column.index) for role in PLACE_FACTS}
+    if len(stated) <= 1 and len(names.texts) == 1:
+        name = next(iter(stated), names.texts[0])
+        stated = {name: {role: title.fact(role) for role in PLACE_FACTS}}
+    located = {name: own for name, own in stated.items() if own["latitude"] and own["longitude"]}
+    if not located:
+        return []
+    facts = {
+        role: [own[role] or "" for own in located.values()]
+        for role in PLACE_FACTS
+        if any(own[role] for own in located.values())
+    }
+    units = {role: title.unit_of(role) for role in facts}
+    own_names, swap = Labels.of_texts(list(located)), options.swap_coordinates
+    return [places_in(table_of_facts(table, facts), own_names, units, swap, findings.doubts)]
