@@ -63,14 +63,8 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "Show what is understood of measurement files: stations, period, units, gaps, doubts."
     inspect = commands.add_parser("inspect", help=about, description=about, allow_abbrev=False)
-    inspect.add_argument("files", nargs="+", metavar="FILE", help="CSV, text or xlsx")
-    inspect.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="a reading setting, as under [observations], such as day_first=true",
-    )
+    formats = "delimited text, a workbook, Parquet, or a zip of those"
+    inspect.add_argument("files", nargs="+", metavar="FILE", help=formats)
 
     about = "Make one analysis of NetCDF member files, into a new folder."
     analyse = commands.add_parser("analyse", help=about, description=about, allow_abbrev=False)
@@ -88,6 +82,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--method", choices=list(ANALYSIS_CODES), default="etkf", help="default: etkf")
     add("--inflation", type=float, default=1.0, help="multiplies the anomalies first")
     add("--seed", type=int, help="for enkf; give each analysis of a cycle its own")
+    for command in (inspect, analyse):
+        command.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="a reading setting, as under [observations], such as missing=888",
+        )
     return parser
 
 

@@ -4,6 +4,7 @@ import argparse
 
 from pykalman900._runtime.warnings import collecting
 from pykalman900.cli.progress import showing_progress
+from pykalman900.cli.settings import settings_from
 from pykalman900.coupling.offline import analyse_files
 
 
@@ -19,6 +20,7 @@ def analyse(options: argparse.Namespace) -> None:
             options.inflation,
             options.seed,
             progress,
+            settings_from(options.set),
         )
     seed = f", seed {summary.seed}" if options.method == "enkf" else ""
     print(

@@ -2,22 +2,20 @@
 
 import argparse
 import datetime
+from collections.abc import Iterator
 
 import pandas as pd
 from rich.console import Console
 from rich.table import Table
 
+from pykalman900.cli.settings import settings_from
 from pykalman900.errors import InputError
-from pykalman900.experiment.reading import tomllib
-from pykalman900.io.measurements import (
-    Measurements,
-    matching_files,
-    read_measurements,
-    unknown_units,
-    without_repeats,
-)
-from pykalman900.io.names import POLLUTANTS, WIND_DIRECTION, WIND_SPEED
-from pykalman900.io.options import reading_options
+from pykalman900.io.doubts import listing
+from pykalman900.io.layouts.accounts import ColumnFate
+from pykalman900.io.measurements import Measurements, matching_files, read_measurements
+from pykalman900.io.names import POLLUTANTS
+from pykalman900.io.readings import without_repeats
+from pykalman900.io.text import printable
 
 _MOST_ROWS = 200
 _COLUMNS = (
@@ -32,30 +30,55 @@ _COLUMNS = (
     "Longest",
     "Median",
 )
+_FACTS = {"elevation": "elevation {:g} m", "type": "type {}", "area": "basin of {:g} km2"}
 
 
 def inspect(options: argparse.Namespace) -> None:
     """Carry out `pykalman900 inspect`."""
-    settings = reading_options(dict(map(_setting, options.set)))
-    found = read_measurements(matching_files(options.files), None, settings)
-    doubts = [*found.doubts, *unknown_units(found.readings)]
+    settings = settings_from(options.set)
+    found = read_measurements(matching_files(options.files), None, settings, may_be_list=True)
+    notes, doubts = list(found.notes), [*found.doubts, *found.unknown_units]
     try:
-        readings = without_repeats(found.readings, settings.duplicates)
+        readings = found.each_once(found.readings, notes)
     except InputError as error:
         doubts.append(str(error))
         readings = without_repeats(found.readings, "first")
-    if readings.empty:
+    if readings.empty and found.station_list is None:
         raise InputError("every value is a code for a missing one.")
 
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, width=200)
-    console.print(_overview(found, readings))
+    console.print(f"Layout: {', '.join(found.layouts)}")
+    if len(readings):
+        console.print(_overview(found, readings))
+        _print_series(console, readings, doubts)
+    lines = [
+        *_columns(found.columns),
+        *_positions(found.positions),
+        *_positions(found.station_list),
+    ]
+    lines += [f"Note: {note}" for note in notes]
+    lines += [f"Doubt: {doubt}" for doubt in dict.fromkeys(doubts)]
+    for line in lines:
+        console.print(printable(line))
+
+
+def _overview(found: Measurements, readings: pd.DataFrame) -> str:
+    offset, time = found.utc_offset, readings["time"]
+    clock = "a clock whose zone is not stated" if offset is None else datetime.timezone(offset)
+    return (
+        f"Values: {len(readings):,}\nStations: {readings['station'].nunique():,}\n"
+        f"Period: {time.min():%Y-%m-%d %H:%M} to {time.max():%Y-%m-%d %H:%M}, in {clock}. "
+        "A time is the start of its mean."
+    )
+
+
+def _print_series(console: Console, readings: pd.DataFrame, doubts: list[str]) -> None:
     table = Table(*_COLUMNS, box=None, pad_edge=False)
-    groups = readings.groupby(["station", "variable", "unit", "hours"])
+    groups = readings.groupby(["station", "variable", "unit", "hours"], observed=True)
     for (station, variable, unit, hours), rows in groups:
         if table.row_count < _MOST_ROWS:
-            table.add_row(station, variable, unit, f"{hours} h", *_figures(rows, int(hours)))
-        if not unit and variable not in (WIND_SPEED, WIND_DIRECTION):
-            doubts.append(f"No unit is stated for {variable}. Set unit.")
+            names = map(printable, (station, variable, unit))
+            table.add_row(*names, f"{hours} h", *_figures(rows, int(hours)))
         negative = rows["value"] < 0
         if variable in POLLUTANTS and negative.any():
             doubts.append(
@@ -67,33 +90,6 @@ def inspect(options: argparse.Namespace) -> None:
     console.print(table)
     if groups.ngroups > _MOST_ROWS:
         console.print(f"There are {groups.ngroups - _MOST_ROWS:,} more series.")
-    for name, latitude, longitude in found.positions.itertuples():
-        console.print(f"Position: {name} is at latitude {latitude:g}, longitude {longitude:g}.")
-    for note in found.notes:
-        console.print(f"Note: {note}")
-    for doubt in dict.fromkeys(doubts):
-        console.print(f"Doubt: {doubt}")
-
-
-def _setting(text: str) -> tuple[str, object]:
-    key, equals, value = map(str.strip, text.partition("="))
-    if not equals:
-        raise InputError(f"--set takes KEY=VALUE, such as day_first=true, not {text!r}.")
-    try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
-        return key, value
-
-
-def _overview(found: Measurements, readings: pd.DataFrame) -> str:
-    offset, time = found.utc_offset, readings["time"]
-    clock = "a clock whose zone is not stated" if offset is None else datetime.timezone(offset)
-    return (
-        f"Layout: {', '.join(found.layouts)}\n"
-        f"Values: {len(readings):,}\nStations: {readings['station'].nunique():,}\n"
-        f"Period: {time.min():%Y-%m-%d %H:%M} to {time.max():%Y-%m-%d %H:%M}, in {clock}. "
-        "A time is the start of its mean."
-    )
 
 
 def _figures(rows: pd.DataFrame, hours: int) -> list[str]:
@@ -108,3 +104,32 @@ def _figures(rows: pd.DataFrame, hours: int) -> list[str]:
         f"{absent.max() if len(absent) else 0:,.0f} {name}",
         f"{rows['value'].median():.4g}",
     ]
+
+
+def _columns(columns: list[ColumnFate]) -> Iterator[str]:
+    """Tables whose columns fared alike are shown together, and so are columns of one fate."""
+    of_tables: dict[str, dict[str, list[str]]] = {}
+    for column in columns:
+        of_tables.setdefault(column.place, {}).setdefault(column.fate, []).append(column.heading)
+    shown: dict[tuple[str, ...], list[str]] = {}
+    for place, fates in of_tables.items():
+        lines = [f"  {listing(headings, 24)}: {fate}" for fate, headings in fates.items()]
+        shown.setdefault(tuple(lines), []).append(place)
+    for lines_of_table, places in shown.items():
+        others = f", and of {len(places) - 1:,} more like it" if len(places) > 1 else ""
+        yield f"Columns of {places[0]}{others}:"
+        yield from lines_of_table
+
+
+def _positions(stations: pd.DataFrame | None) -> Iterator[str]:
+    for name, facts in {} if stations is None else stations.to_dict("index").items():
+        known = {key: facts[key] for key in _FACTS if pd.notna(facts.get(key)) and facts[key] != ""}
+        further = "".join(f", {_FACTS[key].format(value)}" for key, value in known.items())
+        aliases = facts.get("aliases")
+        also = (
+            f" It is also {listing(list(aliases))}."
+            if isinstance(aliases, tuple) and aliases
+            else ""
+        )
+        position = f"latitude {facts['latitude']:g}, longitude {facts['longitude']:g}"
+        yield f"Position: {name} is at {position}{further}.{also}"

@@ -17,13 +17,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from pykalman900._runtime.arrays import Array, Shape, seed_value
 from pykalman900._runtime.kernels import Kernels
 from pykalman900._runtime.warnings import warn, warn_no_effect
 from pykalman900.analysis import Weights, analysis_options
 from pykalman900.errors import ApproximationWarning, InputError
-from pykalman900.io.gridded import Located, read_located, without_masked
+from pykalman900.io.doubts import Doubts
+from pykalman900.io.gridded import without_masked
+from pykalman900.io.located import IDLE_SETTINGS, SETTINGS_OF_STEPS, LocatedReader
+from pykalman900.io.options import ReadingOptions
 from pykalman900.io.variables import Layout, Variable, naming, opened
 from pykalman900.quality import FAR_OFF
 
@@ -40,6 +44,16 @@ class Summary:
     notes: list[str]
 
 
+@dataclass(frozen=True, eq=False)
+class _Observed:
+    """The rows of all tables in a file. ``weights[name]`` is (rows, cells of that field)."""
+
+    value: Array
+    error: Array  # standard deviations
+    lines: Array
+    weights: dict[str, scipy.sparse.csr_array]
+
+
 def analyse_files(
     members: Sequence[Path],
     table: Path,
@@ -49,6 +63,7 @@ def analyse_files(
     inflation: float,
     seed: int | None,
     progress: Callable[[str, int, int | None], None] = lambda *_: None,
+    options: ReadingOptions | None = None,
 ) -> Summary:
     """Analyse the members' files with a table of observations, and write them to ``output``."""
     progress("Reading the members", 0, None)
@@ -60,8 +75,9 @@ def analyse_files(
     variables, seed = list(dict.fromkeys(variables)), seed_value(seed)
     _allow_open_files(2 * len(members) + 64)
 
-    layouts = _layouts(members[0], variables)
-    located = read_located(table, layouts)
+    notes: list[str] = []
+    layouts, units = _fields(members[0], variables)
+    located = _read_table(table, layouts, units, options or ReadingOptions(), notes)
     needed = {name: layouts[name] for name in (*variables, *located.weights)}
     predicted = _predict(members, needed, located)
     usable = ~np.isnan(predicted).any(axis=0)
@@ -71,7 +87,7 @@ def analyse_files(
     weights = Weights(predicted, y, located.error**2, analysis_options(method, inflation), seed)
     scaled = (y - predicted.mean(axis=0))[usable] / np.maximum(located.error[usable], 1e-300)
     summary = Summary(
-        int(usable.sum()), seed, float(np.hypot.reduce(scaled) / len(scaled) ** 0.5), []
+        int(usable.sum()), seed, float(np.hypot.reduce(scaled) / len(scaled) ** 0.5), notes
     )
     expected = np.hypot(predicted.std(axis=0, ddof=1), located.error)
     far = np.abs(y - predicted.mean(axis=0)) > FAR_OFF * expected
@@ -79,11 +95,11 @@ def analyse_files(
         warn(
             f"{far.sum():,} of the observations lie over {FAR_OFF} standard deviations from the "
             f"forecast, and were used. The first is {y[far][0]:g}, on line "
-            f"{located.table.cells.index[far.argmax()]}. If they are errors, remove them.",
+            f"{located.lines[far.argmax()]}. If they are errors, remove them.",
             ApproximationWarning,
         )
     if not usable.all():
-        line = located.table.cells.index[usable.argmin()]
+        line = located.lines[usable.argmin()]
         summary.notes.append(
             f"{(~usable).sum():,} observations lie in masked cells and were not used. The first "
             f"is on line {line}."
@@ -131,14 +147,43 @@ def _allow_open_files(count: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (count, hard))
 
 
-def _layouts(path: Path, variables: Sequence[str]) -> dict[str, Layout]:
-    """Of the variables to update, and of all others that an observation could name."""
+def _fields(path: Path, variables: Sequence[str]) -> tuple[dict[str, Layout], dict[str, str]]:
+    """The layouts and units of the variables to update, and of all that could be observed."""
     with opened(path) as dataset, naming(path):
-        layouts = {name: Variable(dataset, name, path).layout for name in variables}
-        for name in dataset.variables.keys() - layouts.keys() - dataset.dimensions.keys():
+        found = {name: Variable(dataset, name, path) for name in variables}
+        for name in sorted(dataset.variables.keys() - found.keys() - dataset.dimensions.keys()):
             with contextlib.suppress(InputError):
-                layouts[name] = Variable(dataset, name, path).layout
-    return layouts
+                found[name] = Variable(dataset, name, path)
+    layouts = {name: variable.layout for name, variable in found.items()}
+    return layouts, {name: variable.unit for name, variable in found.items()}
+
+
+def _read_table(
+    path: Path,
+    layouts: dict[str, Layout],
+    units: dict[str, str],
+    options: ReadingOptions,
+    notes: list[str],
+) -> _Observed:
+    for name in (*IDLE_SETTINGS, *SETTINGS_OF_STEPS):
+        if getattr(options, name) is not None:
+            warn_no_effect(f"--set {name}", "each row is one observation, of the files' own time")
+    doubts = Doubts()
+    tables = LocatedReader(layouts, units, options, doubts, notes).read(path)
+    notes += doubts.messages()
+    weights = {}
+    for name in dict.fromkeys(name for table in tables for name in table.weights):
+        size = math.prod(layouts[name].shape)
+        parts = [
+            own.weights.get(name, scipy.sparse.csr_array((len(own.value), size))) for own in tables
+        ]
+        weights[name] = scipy.sparse.vstack(parts, format="csr")
+    return _Observed(
+        np.concatenate([table.value for table in tables]),
+        np.concatenate([table.error for table in tables]),
+        np.concatenate([table.table.lines for table in tables]),
+        weights,
+    )
 
 
 def _slabs(shape: Shape, most: int) -> Iterator[tuple[Any, int, int]]:
@@ -155,7 +200,7 @@ def _slabs(shape: Shape, most: int) -> Iterator[tuple[Any, int, int]]:
             first += (stop - start) * row
 
 
-def _predict(members: Sequence[Path], layouts: dict[str, Layout], located: Located) -> Array:
+def _predict(members: Sequence[Path], layouts: dict[str, Layout], located: _Observed) -> Array:
     """(members, observations), with NaN where no cell is valid in all members."""
     cells = {name: np.unique(weights.indices) for name, weights in located.weights.items()}
     values = {name: np.empty((len(members), len(used))) for name, used in cells.items()}

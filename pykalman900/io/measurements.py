@@ -6,48 +6,69 @@ import datetime
 import glob
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
-from pykalman900.errors import InputError
-from pykalman900.io.headers import find_header
-from pykalman900.io.layouts import TableReader
-from pykalman900.io.names import POLLUTANTS, WIND_DIRECTION, WIND_SPEED, plain_variable
+from pykalman900._runtime.warnings import warn
+from pykalman900.errors import IgnoredInputWarning, InputError
+from pykalman900.io import assembly
+from pykalman900.io.cells.archives import unpacked_size
+from pykalman900.io.layouts.accounts import NOT_UNDERSTOOD, ColumnFate
+from pykalman900.io.layouts.findings import Findings
+from pykalman900.io.layouts.flags import flagged_note
+from pykalman900.io.layouts.request import Request
 from pykalman900.io.options import ReadingOptions, reading_options
-from pykalman900.io.sheets import read_sheets
-from pykalman900.io.text import check_size, name_key
-from pykalman900.io.units import (
-    USUAL_REFERENCE,
-    convert_units,
-    is_known,
-    likelier_units,
-    plain_unit,
-)
+from pykalman900.io.readings import has_two_lengths, impossible_note, in_key_order, without_repeats
+from pykalman900.io.stations import listed_names
+from pykalman900.io.survey import survey
+from pykalman900.io.units import USUAL_REFERENCE
 
-KEY = ["time", "station", "variable"]
-_CODES = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 99999, 999999]
-_BYTES_IN_MEMORY = {"all": 20, "some": 8}  # for each byte of the files, by the variables read
+_BYTES_IN_MEMORY = {"all": 10, "some": 5}  # for each byte of the files, by the variables read
+_ROWS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """``readings`` has time, station, variable, value, unit, hours, and the file and the line.
+    """``readings`` is a table as ``io.readings`` describes it. Repeats are still in.
 
-    A reading is the mean over ``hours`` from its time. Repeats are still in.
+    A reading is the mean over ``hours`` from its time.
     """
 
     readings: pd.DataFrame
     utc_offset: datetime.timedelta | None  # of the times, if the files state it
-    positions: pd.DataFrame  # of the stations whose files state one
+    positions: pd.DataFrame  # of the stations whose files state one, as in a list of stations
+    station_list: pd.DataFrame | None  # if one of the files is such a list
+    other_names: dict[str, list[str]]  # by which a list may know the stations
     layouts: list[str]
+    columns: list[ColumnFate]
     notes: list[str]  # what was left out
     doubts: list[str]
+    unknown_units: list[str]  # a message for each
     offered: list[str]  # all variables of the files, also those that were not read
+    goes_on_after_window: bool
+    duplicates: str | None  # the user's rule for two values at one time
+    has_parallel_instruments: bool
+
+    def each_once(
+        self, readings: pd.DataFrame, notes: list[str], temperature: float = USUAL_REFERENCE
+    ) -> pd.DataFrame:
+        """Return these readings, or some of them, without repeats."""
+        averages = self.duplicates is None and self.has_parallel_instruments
+        # Such a column may be what tells two values apart.
+        hint = "".join(f" Also, {doubt}" for doubt in self.doubts if NOT_UNDERSTOOD in doubt)
+        once = without_repeats(readings, "mean" if averages else self.duplicates, temperature, hint)
+        if averages and len(once) < len(readings):
+            notes.append(
+                f"{len(readings) - len(once):,} further values for a station and time, as from a "
+                "second instrument, were averaged with the first. Set duplicates to choose."
+            )
+        return once
 
 
 def read_observations(
@@ -55,14 +76,17 @@ def read_observations(
 ) -> pd.DataFrame:
     """Read measurement files as agencies publish them. The layout is detected.
 
+    Whatever is assumed or left out gets an ``IgnoredInputWarning``.
+
     Parameters
     ----------
     path : str, path or sequence of those
-        A file, a pattern, or a list of them.
+        A file, a pattern, or a list of them. A list of stations may be among them.
     **settings
         Those of docs/files.md, for what a file does not say itself: ``encoding``, ``columns``,
-        ``station``, ``variable``, ``unit``, ``units``, ``day_first``, ``decimal``, ``stamps``,
-        ``utc_offset_hours``, ``averaging_hours``, ``missing``, ``valid_flags``, ``duplicates`` and
+        ``station_columns``, ``wide``, ``ignore``, ``station``, ``variable``, ``names``, ``unit``,
+        ``units``, ``day_first``, ``decimal``, ``stamps``, ``utc_offset_hours``,
+        ``averaging_hours``, ``missing``, ``not_missing``, ``valid_flags``, ``duplicates`` and
         ``swap_coordinates``.
 
     Returns
@@ -70,8 +94,8 @@ def read_observations(
     pandas.DataFrame
         Rows of ``time, station, variable, value, unit``, in that order. ``time`` starts the period
         that a value is the mean of, and has a zone if the files state one. Missing and invalid
-        values have no row. Its ``attrs`` hold ``layouts``, ``averaging_hours``, ``positions``,
-        ``notes`` and ``doubts``.
+        values have no row. Its ``attrs`` hold ``layouts``, ``columns``, ``averaging_hours``,
+        ``positions``, ``stations``, ``notes`` and ``doubts``.
 
     Examples
     --------
@@ -83,23 +107,68 @@ def read_observations(
     """
     options = reading_options(settings)
     patterns = [path] if isinstance(path, str | os.PathLike) else path
-    found = read_measurements(matching_files(list(map(str, patterns))), None, options)
-    unknown = unknown_units(found.readings)
-    if unknown:
-        raise InputError(unknown[0])
-    readings = without_repeats(found.readings, options.duplicates)
-    table = readings[[*KEY, "value", "unit"]].sort_values(KEY, ignore_index=True)
-    table = table.astype(dict.fromkeys(["station", "variable", "unit"], str))
+    found = read_measurements(matching_files(list(map(str, patterns))), options=options)
+    if found.unknown_units:
+        raise InputError(found.unknown_units[0])
+    notes, readings = list(found.notes), found.readings
+    found = replace(found, readings=readings.iloc[:0].copy())  # so that columns can be freed
+    order, is_repeat = in_key_order(readings)
+    if is_repeat.any() or has_two_lengths(readings):
+        readings = found.each_once(readings, notes)
+        order, _ = in_key_order(readings)
+    attrs = _attrs(found, readings, notes)
+    columns = {
+        name: readings[name].array for name in ("time", "station", "variable", "value", "unit")
+    }
+    del readings
+    for name in columns:
+        columns[name] = columns[name][order]
+    del order
+    table = pd.DataFrame({name: _as_text(own) for name, own in columns.items()}, copy=False)
     if found.utc_offset is not None:
         table["time"] = table["time"].dt.tz_localize(datetime.timezone(found.utc_offset))
-    table.attrs = {
+    table.attrs = attrs
+    for message in (*found.doubts, *notes):
+        warn(message, IgnoredInputWarning)
+    return table
+
+
+def _as_text(column: Any) -> Any:
+    """A column of texts gets pandas's usual type for them. Others stay as they are."""
+    if column.dtype.kind != "O":
+        return np.asarray(column)
+    categorical = column if isinstance(column, pd.Categorical) else pd.Categorical(column)
+    texts = categorical.categories.astype(str).array
+    # Taking them all at once would need twice the memory for a while.
+    starts = range(0, max(len(categorical), 1), _ROWS_AT_ONCE)
+    parts = [pd.Series(texts.take(categorical.codes[at : at + _ROWS_AT_ONCE])) for at in starts]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _attrs(found: Measurements, readings: pd.DataFrame, notes: list[str]) -> dict[str, Any]:
+    positions = found.positions
+    if found.station_list is not None:
+        names = listed_names(readings["station"].unique(), found.station_list, found.other_names)
+        names = {name: listed for name, listed in names.items() if listed is not None}
+        listed = found.station_list.loc[list(names.values())].set_axis(list(names))
+        positions = pd.concat([listed, positions.drop(index=list(names), errors="ignore")])
+    fates: dict[str, dict[str, None]] = {}
+    for column in found.columns:
+        fates.setdefault(column.heading, {})[column.fate] = None
+    facts = positions.drop(columns="aliases", errors="ignore").to_dict("index")
+    hours: Array = np.bincount(readings["hours"].agg(["min", "max"]).dropna().astype(int))
+    return {
         "layouts": found.layouts,
-        "averaging_hours": sorted(map(int, readings["hours"].unique())),
-        "positions": {name: tuple(row) for name, *row in found.positions.itertuples()},
-        "notes": found.notes,
+        "columns": {heading: "; ".join(own) for heading, own in fates.items()},
+        "averaging_hours": np.flatnonzero(hours).tolist(),
+        "positions": {name: (own["latitude"], own["longitude"]) for name, own in facts.items()},
+        "stations": {
+            name: {fact: value for fact, value in own.items() if pd.notna(value) and value != ""}
+            for name, own in facts.items()
+        },
+        "notes": notes,
         "doubts": found.doubts,
     }
-    return table
 
 
 def matching_files(
@@ -124,204 +193,72 @@ def matching_files(
 
 def read_measurements(
     paths: Sequence[Path],
-    variables: Sequence[str] | None,
+    request: Request | None = None,
     options: ReadingOptions | None = None,
-    optional: Sequence[str] = (),
+    may_be_list: bool = False,
 ) -> Measurements:
-    """The variables and the wind, or all. Times with several UTC offsets go on the commonest."""
-    options, wanted = options or ReadingOptions(), None
-    if variables is not None:
-        names = [*variables, *optional, WIND_SPEED, WIND_DIRECTION]
-        wanted = {name_key(plain_variable(name)): name for name in names}
-    for path in paths:
-        check_size(path, path.stat().st_size)
-    size = _BYTES_IN_MEMORY["some" if variables else "all"] * sum(
-        path.stat().st_size for path in paths
-    )
+    """Read what is asked for, by default all. Times with several UTC offsets go on the commonest.
+
+    The request's window is dropped where it would change that clock, or leave a variable empty.
+    """
+    options, request = options or ReadingOptions(), request or Request()
+    size = _BYTES_IN_MEMORY["some" if request.variables else "all"] * sum(map(unpacked_size, paths))
     require_memory(size, "reading these files", "their values", "Leave some years or stations out.")
+    findings, station_list = survey(paths, request, options)
+    if request.window and (len(findings.offsets) > 1 or _absent(findings, request)):
+        findings, station_list = survey(paths, replace(request, window=None), options)
+    is_only_a_list = station_list is not None and not findings.offered
+    if is_only_a_list and not may_be_list:
+        raise InputError(f"{paths[0]} is a list of stations, and has no values.")
+    if not is_only_a_list:
+        _require_values(findings, request, paths)
 
-    parts, readers, layouts = [], [], []
-    doubts: list[str] = []
-    for path in paths:
-        tables, refusals = read_sheets(path, options.encoding, doubts), []
-        for ways in tables:
-            try:
-                header = find_header(ways, options, wanted or ())
-            except InputError as error:
-                refusals.append(error)
-                continue
-            reader = TableReader(path, header, options, wanted, doubts)
-            readers.append(reader)
-            parts += [
-                part.assign(file=header.sheet.place) for part in reader.readings() if len(part)
-            ]
-            layouts.append(header.layout)
-        if len(refusals) == len(tables):
-            raise refusals[0]
-        doubts += [f"A sheet was left out. {error}" for error in refusals]
-    offered = sorted(set().union(*(reader.offered for reader in readers)))
-    for variable in variables or [""]:
-        if not any(variable in ("", part["variable"].iat[0]) for part in parts):
-            raise InputError(
-                f"{paths[0] if len(paths) == 1 else 'the files'}: there are no values"
-                f"{f' of {variable!r}' * bool(variable)}. The variables are: "
-                f"{', '.join(offered[:30]) or 'none'}."
-            )
-
-    notes = []
-    flagged = sum(reader.flagged for reader in readers)
-    if flagged:
-        notes.append(f"{flagged:,} readings that their files flag as invalid were left out.")
-    readings = pd.concat([_with_unit(part, options) for part in parts]).reset_index(names="line")
-    codes = [*_CODES, *(code for code in options.missing or [] if not isinstance(code, str))]
-    readings = without_impossible(readings, readings["value"].isin(codes), notes)
-    offset = _put_on_one_clock(readings)
-    doubts += _implausible_units(readings)
-    positions = pd.DataFrame(columns=["latitude", "longitude"], dtype=float)
-    others = _other_spellings(readings["station"])
-    if others:
-        readings["station"] = readings["station"].replace(others)
-    located = [table.rename(others) for reader in readers for table in reader.positions]
-    if located:
-        positions = pd.concat(located)[list(positions)].groupby(level=0, sort=False).first()
+    blocks, doubts = findings.blocks, findings.doubts.messages()
+    utc_offset = assembly.put_on_one_clock(blocks)
+    unknown_units, implausible_units = assembly.unit_doubts(blocks)
+    located = [name for places in findings.places for name in places.index]
+    spellings = assembly.usual_spellings(blocks, located)
+    positions = assembly.merged_places(findings.places, spellings, doubts)
     return Measurements(
-        readings.drop(columns="offset"),
-        offset,
-        positions,
-        list(dict.fromkeys(layouts)),
-        notes,
-        list(dict.fromkeys(doubts)),
-        offered,
+        readings=assembly.as_table(blocks, spellings),
+        utc_offset=utc_offset,
+        positions=positions,
+        station_list=station_list,
+        other_names=findings.other_names,
+        layouts=list(dict.fromkeys(findings.layouts)),
+        columns=findings.columns,
+        notes=_notes(findings),
+        doubts=[*doubts, *implausible_units],
+        unknown_units=unknown_units,
+        offered=sorted(findings.offered),
+        goes_on_after_window=findings.goes_on_after_window,
+        duplicates=options.duplicates,
+        has_parallel_instruments=findings.has_parallel_instruments,
     )
 
 
-def _other_spellings(names: pd.Series[str]) -> dict[str, str]:
-    """From each rarer spelling of a name to its commonest."""
-    usual: dict[str, str] = {}
-    counted = names.value_counts(sort=False).sort_values(ascending=False, kind="stable").index
-    for name in counted:
-        usual.setdefault(name_key(name), name)
-    commonest = {name: usual[name_key(name)] for name in counted}
-    return {name: spelling for name, spelling in commonest.items() if spelling != name}
+def _absent(findings: Findings, request: Request) -> list[str]:
+    present = {block.variable for block in findings.blocks}
+    return [name for name in request.variables or [] if name not in present]
 
 
-def place(reading: pd.Series) -> str:
-    """Return a reading's file and line, for a message."""
-    return f"{reading['file']}, line {reading['line']}"
+def _require_values(findings: Findings, request: Request, paths: Sequence[Path]) -> None:
+    """Values that all turn out to be codes for "missing" are left to the caller to explain."""
+    absent = [name for name in _absent(findings, request) if name not in findings.coded]
+    if not absent and (findings.blocks or findings.coded):
+        return
+    subject = paths[0] if len(paths) == 1 else "the files"
+    offered = ", ".join(sorted(findings.offered)[:30]) or "none"
+    advice = (
+        f' If one of them is meant, set names, like {{"NAME" = "{absent[0]}"}}.' if absent else ""
+    )
+    problem = f"{subject}: there are no values{f' of {absent[0]!r}' if absent else ''}."
+    remarks = [*_notes(findings), *findings.doubts.messages()]
+    raise InputError(" ".join([f"{problem} The variables are: {offered}.{advice}", *remarks]))
 
 
-def without_impossible(readings: pd.DataFrame, impossible: Any, notes: list[str]) -> pd.DataFrame:
-    """Take the marked readings as missing, and add a note for each variable that has some."""
-    for variable, rows in readings[impossible].groupby("variable"):
-        first = rows.iloc[0]
-        notes.append(
-            f"{len(rows):,} impossible readings of {variable} were taken as missing. The first is "
-            f"{first['value']:g}, in {Path(first['file']).name}, line {first['line']}."
-        )
-    return readings[~impossible] if impossible.any() else readings
-
-
-def without_repeats(
-    readings: pd.DataFrame, rule: str | None, temperature: float = USUAL_REFERENCE
-) -> pd.DataFrame:
-    """Where a station has hourly and daily values for one day, the hourly ones stand."""
-    if readings["hours"].nunique() > 1:
-        days = readings.groupby([readings["time"].dt.normalize(), "station", "variable"])["hours"]
-        readings = readings[readings["hours"] == days.transform("min")]
-    repeated = readings.duplicated(KEY, keep=False)
-    if not repeated.any():
-        return readings
-    twice = in_one_unit(readings[repeated], temperature)
-    if rule == "mean":
-        twice = twice.assign(value=twice.groupby(KEY)["value"].transform("mean"))
-    earliest = twice.groupby(KEY)["value"].transform("first")
-    clash = ~np.isclose(twice["value"], earliest, 1e-9, 0)
-    if rule is None and clash.any():
-        second = twice[clash].iloc[0]
-        first = twice[(twice[KEY] == second[KEY]).all(axis=1)].iloc[0]
-        raise InputError(
-            f"{place(second)}: {second['variable']} at {second['station']} for "
-            f"{second['time'].isoformat()} is {second['value']:g}, but {place(first)} gives "
-            f'{first["value"]:g}. Remove one, or set duplicates to "mean", "first" or "last".'
-        )
-    kept = twice.drop_duplicates(KEY, keep="last" if rule == "last" else "first")
-    return pd.concat([readings[~repeated], kept])
-
-
-def in_one_unit(readings: pd.DataFrame, temperature: float = USUAL_REFERENCE) -> pd.DataFrame:
-    """Each variable in its commonest unit, and wind speed in m/s. No unit counts as that one."""
-    counts = readings.groupby(["variable", "unit"], sort=False).size()
-    for variable, units in counts[counts.index.get_level_values(1) != ""].groupby(level=0):
-        target = "m/s" if variable == WIND_SPEED else units.idxmax()[1]
-        for _, unit in units.index if variable != WIND_DIRECTION else ():
-            if unit == target:
-                continue
-            rows = (readings["variable"] == variable) & (readings["unit"] == unit)
-            try:
-                factor = float(convert_units(1.0, variable, unit, target, temperature=temperature))
-            except InputError:
-                raise InputError(
-                    f"{place(readings[rows].iloc[0])}: {variable} is in {unit!r}, which cannot be "
-                    f"converted to {target!r}. If that label is wrong, set units."
-                ) from None
-            readings = readings.assign(
-                value=readings["value"].mask(rows, readings["value"] * factor),
-                unit=readings["unit"].mask(rows, target),
-            )
-    return readings
-
-
-def unknown_units(readings: pd.DataFrame) -> list[str]:
-    """Return a message for each unit that cannot be converted."""
-    firsts = readings.drop_duplicates(["variable", "unit"])
-    return [
-        f"{place(row)}: {row['unit']!r} is not a known unit of {row['variable']}. Say which of "
-        "ug/m3, mg/m3, ppb and ppm it is with the setting units, like "
-        f'{{"{row["variable"]}" = "ppb"}}.'
-        for _, row in firsts.iterrows()
-        if plain_variable(row["variable"]) in POLLUTANTS
-        and row["unit"]
-        and not is_known(row["unit"])
-    ]
-
-
-def _with_unit(part: pd.DataFrame, options: ReadingOptions) -> pd.DataFrame:
-    variable = plain_variable(part["variable"].iat[0])
-    for name, unit in (options.units or {}).items():
-        if name_key(plain_variable(name)) == name_key(variable):
-            return part.assign(unit=plain_unit(unit))
-    if options.unit is None or variable in (WIND_SPEED, WIND_DIRECTION):
-        return part
-    stated = [u for u in part["unit"].unique() if is_known(u) or (u and variable not in POLLUTANTS)]
-    return part.assign(unit=part["unit"].where(part["unit"].isin(stated), plain_unit(options.unit)))
-
-
-def _implausible_units(readings: pd.DataFrame) -> list[str]:
-    doubts = []
-    for (variable, unit), rows in readings.groupby(["variable", "unit"]).indices.items():
-        median = float(np.median(readings["value"].to_numpy()[rows]))
-        better = likelier_units(variable, unit, median)
-        if better is not None:
-            doubts.append(
-                f"{place(readings.iloc[rows[0]])}: {variable} has a median of {median:.3g} {unit}, "
-                f"which outdoor air cannot have. Is it in {' or '.join(better) or 'another unit'}? "
-                "If so, set units."
-            )
-    return doubts
-
-
-def _put_on_one_clock(readings: pd.DataFrame) -> datetime.timedelta | None:
-    """A daily mean keeps its date, which is that of its own clock."""
-    zoned = readings["offset"].notna()
-    if not zoned.any():
-        return None
-    bare = ~zoned & (readings["hours"] == 1)
-    if bare.any():
-        raise InputError(
-            f"{place(readings[bare].iloc[0])}: this time has no UTC offset, but "
-            f"{place(readings[zoned].iloc[0])} has one. Set utc_offset_hours for those without."
-        )
-    minutes = float(readings["offset"].mode()[0])
-    shift = (minutes - readings["offset"]).where(readings["hours"] == 1, 0)
-    readings["time"] += pd.to_timedelta(shift, unit="min")
-    return datetime.timedelta(minutes=minutes)
+def _notes(findings: Findings) -> list[str]:
+    notes = [impossible_note(name, tally) for name, tally in sorted(findings.coded.items())]
+    if findings.flagged:
+        notes.insert(0, flagged_note(findings.flagged))
+    return notes

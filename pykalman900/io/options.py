@@ -8,9 +8,10 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from pykalman900.errors import InputError
 
-Role = Literal[
-    "time", "date", "station", "variable", "value", "unit", "flag", "latitude", "longitude"
-]
+TimeRole = Literal["time", "date", "end", "year", "month", "day", "hour", "minute"]
+StationRole = Literal["station", "latitude", "longitude", "elevation", "type", "area", "cell"]
+Role = Literal[TimeRole, StationRole, "variable", "value", "unit", "flag", "error", "step"]
+_MISSING_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 99999, 999999)
 
 
 def listed(value: Any) -> Any:
@@ -30,6 +31,7 @@ def _known_encoding(name: str) -> str:
 
 Encoding = Annotated[str, AfterValidator(_known_encoding)]
 Codes = Annotated[list[str | float], BeforeValidator(listed)]
+Texts = Annotated[list[str], BeforeValidator(listed)]
 
 
 class Section(BaseModel):
@@ -56,6 +58,22 @@ class ReadingOptions(Section):
     valid_flags: Codes | None = None
     duplicates: Literal["mean", "first", "last"] | None = None
     swap_coordinates: bool | None = None
+    names: dict[str, str] | None = None
+    wide: Literal["variables", "stations", "hours"] | None = None
+    ignore: Texts | None = None
+    not_missing: Annotated[list[float], BeforeValidator(listed)] | None = None
+    station_columns: dict[StationRole, str] | None = None
+
+    @property
+    def missing_words(self) -> list[str]:
+        """The user's words for no value, in lower case."""
+        return [code.lower() for code in self.missing or [] if isinstance(code, str)]
+
+    @property
+    def missing_codes(self) -> list[float]:
+        """The numbers that mean no value: the usual ones and the user's."""
+        usual = [code for code in _MISSING_CODES if code not in (self.not_missing or [])]
+        return [*usual, *(code for code in self.missing or [] if not isinstance(code, str))]
 
 
 def reading_options(given: dict[str, Any]) -> ReadingOptions:
@@ -65,6 +83,8 @@ def reading_options(given: dict[str, Any]) -> ReadingOptions:
     except ValidationError as error:
         problem = error.errors()[0]
     name = str(problem["loc"][0])
+    if problem["loc"][-1] == "[key]":
+        name = f"a key of {name}"
     if problem["type"] == "extra_forbidden":
         nearest = difflib.get_close_matches(name, list(ReadingOptions.model_fields), 1, 0)[0]
         raise InputError(f"{name} is not a known setting. Did you mean {nearest}?")

@@ -1,16 +1,16 @@
 """A file's text, whatever it was saved as, and names, however they were typed."""
 
 import codecs
-import gzip
+import functools
 import re
 import unicodedata
-import zlib
 from pathlib import Path
 
 from pykalman900._runtime.memory import format_bytes
 from pykalman900.errors import InputError
+from pykalman900.io.doubts import Doubts
 
-LARGEST_FILE = 10**9
+LARGEST_FILE, LARGEST_WORKBOOK = 10**9, 3 * 10**8  # bytes, unpacked
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,8 +20,8 @@ _MARKS = [
 ]
 
 
-def check_size(path: Path, size: int, largest: int = LARGEST_FILE) -> None:
-    """Refuse a file of more than ``largest`` bytes."""
+def check_size(path: Path | str, size: int, largest: int) -> None:
+    """Refuse a file that holds more than ``largest`` bytes, once it is unpacked."""
     if size > largest:
         raise InputError(
             f"{path} holds {format_bytes(size)} or more, and the limit is {format_bytes(largest)} "
@@ -29,16 +29,43 @@ def check_size(path: Path, size: int, largest: int = LARGEST_FILE) -> None:
         )
 
 
-def read_text(
-    path: Path, encoding: str | None = None, advice: str = "", doubts: list[str] | None = None
-) -> str:
-    """A file's text with plain newlines. A byte-order mark outranks ``encoding``.
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content, unless it is past the size limit."""
+    try:
+        check_size(path, path.stat().st_size, LARGEST_FILE)
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
+def read_text(path: Path) -> str:
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32, with plain newlines."""
+    return as_utf8(read_bytes(path), str(path)).decode()
+
+
+def as_utf8(
+    raw: bytes,
+    place: str,
+    encoding: str | None = None,
+    advice: str = "",
+    doubts: Doubts | None = None,
+) -> bytes:
+    """Text as UTF-8 with plain newlines. A byte-order mark outranks ``encoding``.
 
     Given ``doubts``, text that reads well in the Western code page is taken so, and noted there.
     """
-    raw = _read_bytes(path)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive that cannot be read. Save it as CSV.")
+    if encoding or not raw.isascii() or b"\0" in raw:
+        # Files that were joined have a byte-order mark at the start of each.
+        text = _decoded(raw, place, encoding, advice, doubts).replace("\ufeff", "")
+        raw = text.encode(errors="replace")
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return raw.rstrip(b"\x1a")
+
+
+def _decoded(
+    raw: bytes, place: str, encoding: str | None, advice: str, doubts: Doubts | None
+) -> str:
     codec = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding or "utf-8")
     if codec == "utf-8" and len(raw) > 8 and not (any(raw[:8:2]) and any(raw[1:8:2])):
         codec = "utf-16-le" if any(raw[:8:2]) else "utf-16-be"
@@ -48,26 +75,15 @@ def read_text(
             raise UnicodeDecodeError(codec, raw, max(raw.find(b"\0"), 0), 0, "")
     except UnicodeError as error:
         line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        problem = f"{path}, line {line}: this is not {codec} text"
+        problem = f"this is not {codec} text"
         text = raw.decode("cp1252", "replace")
         if doubts is None or encoding or not _is_western(text):
-            raise InputError(f"{problem}. Save it as UTF-8{advice}.") from None
-        doubts.append(f"{problem}, and was read as cp1252. If names look wrong, set encoding.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        check_size(path, path.stat().st_size)
-        raw = path.read_bytes()
-        if raw.startswith(b"\x1f\x8b"):
-            with gzip.open(path) as file:
-                check_size(path, file.seek(LARGEST_FILE + 1))
-            raw = gzip.decompress(raw)
-    except (OSError, EOFError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read: {reason}.") from None
-    return raw
+            raise InputError(
+                f"{place}, line {line}: {problem}. Save it as UTF-8{advice}."
+            ) from None
+        remark = f"{problem}, and was read as cp1252. If names look wrong, set encoding."
+        doubts.add(place, remark, line)
+    return text
 
 
 def _is_western(text: str) -> bool:
@@ -85,11 +101,22 @@ def clean_name(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
+@functools.lru_cache(maxsize=2**14)
 def name_key(name: str) -> str:
     """What two spellings of one column, station or variable have in common."""
     return clean_name(unicodedata.normalize("NFKC", name)).casefold().rstrip(".")
 
 
+@functools.lru_cache(maxsize=2**14)
 def bare_key(name: str) -> str:
     """A name's letters and digits alone, so that ``Site Name`` and ``site_name`` are one."""
     return re.sub(r"[\W_]", "", name_key(name))
+
+
+def printable(text: str) -> str:
+    """Return a text with its control characters spelt out, which a terminal or XML would act on."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]", _spelt_out, text)
+
+
+def _spelt_out(match: re.Match[str]) -> str:
+    return match[0].encode("unicode_escape").decode()

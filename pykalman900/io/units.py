@@ -20,7 +20,7 @@ _USUAL_MEDIAN = {"CO": (20, 6e4), "O3": (0.3, 400), "NO2": (0.03, 800)}  # ppb, 
 
 # The size of each unit, among those of its kind.
 _BY_MASS = {"ng/m3": 1e-3, "ug/m3": 1.0, "mg/m3": 1e3}
-_BY_VOLUME = {"ppt": 1e-3, "ppb": 1.0, "ppm": 1e3}
+_BY_VOLUME = {"ppt": 1e-3, "ppb": 1.0, "ppm": 1e3, "mol/mol": 1e9}
 _SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 0.514444, "mph": 0.44704}
 _LENGTHS = {"mm": 1.0, "cm": 10.0, "m": 1e3, "km": 1e6, "inch": 25.4, "ft": 304.8}
 _DAILY_DEPTHS = {"mm/day": 1.0, "cm/day": 10.0, "inch/day": 25.4, "mm/h": 24.0}
@@ -41,6 +41,7 @@ _SPELLINGS = {
     "ppb": "ppbv partsperbillion nmol/mol",
     "ppm": "ppmv partspermillion umol/mol",
     "ppt": "pptv",
+    "mol/mol": "molmol-1 molemole-1 molmol-1dry",
     "m/s": "m/sec meters/second",
     "km/h": "kmh kph km/hr",
     "knots": "kt kts kn knot",
@@ -83,6 +84,18 @@ def is_known(unit: str) -> bool:
 def is_concentration(unit: str) -> bool:
     """Say whether this is a mass in a volume of air, or a mixing ratio."""
     return unit in _BY_MASS or unit in _BY_VOLUME
+
+
+def depth_unit_for(unit: str) -> str | None:
+    """Return "mm" for a length, "mm/day" for a length in a time, and else None."""
+    if unit in _LENGTHS:
+        return "mm"
+    return "mm/day" if unit in _DAILY_DEPTHS else None
+
+
+def is_temperature(unit: str) -> bool:
+    """Say whether this is a scale of temperature."""
+    return unit in _TEMPERATURES
 
 
 def is_unmistakable(unit: str) -> bool:
@@ -157,11 +170,16 @@ def _on_other_scale(temperatures: Array, source: str, target: str) -> Array:
     return np.asarray(celsius / degree + freezing)
 
 
+def has_usual_median(variable: str, unit: str) -> bool:
+    """Whether ``likelier_units`` can judge values of this variable in this unit."""
+    return plain_variable(variable) in _USUAL_MEDIAN and is_concentration(unit)
+
+
 def likelier_units(variable: str, unit: str, median: float) -> list[str] | None:
     """None if outdoor air can have this median in this unit, or else the units that would do."""
-    limits = _USUAL_MEDIAN.get(plain_variable(variable))
-    if limits is None or not is_concentration(unit) or median <= 0:
+    if not has_usual_median(variable, unit) or median <= 0:
         return None
+    limits = _USUAL_MEDIAN[plain_variable(variable)]
 
     def fits(candidate: str) -> bool:
         return bool(limits[0] <= convert_units(median, variable, candidate, "ppb") <= limits[1])

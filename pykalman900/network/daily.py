@@ -1,29 +1,29 @@
 """Daily records of gauges: rain, flow, snow and the weather."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, InputError
-from pykalman900.io.measurements import (
-    KEY,
-    place,
-    read_measurements,
-    without_impossible,
-    without_repeats,
-)
+from pykalman900.io.layouts.request import Request
+from pykalman900.io.measurements import read_measurements
 from pykalman900.io.options import ReadingOptions
+from pykalman900.io.readings import KEY, place, with_plain_texts, without_impossible
+from pykalman900.io.units import DISCHARGES, convert_units, depth_unit_for, is_temperature
 from pykalman900.network.network import Network, each_at_every_station, every_row
 from pykalman900.network.screening import warn_if_constant
 from pykalman900.network.settings import DaySettings
 from pykalman900.network.strays import check_dates
 
-_DEPTHS = ("", "mm", "mm/day")
+_MM_A_DAY = 86.4  # of 1 m3/s over 1 km2
+_MOST_DEW = 0.9  # mm a day. -1 is more likely a code
 # Beyond the records of the Earth, in mm and degrees Celsius. Kelvin passes, to be named later.
 _WETTEST_DAY, _COLDEST = 2000.0, -95.0
 _HIGHEST = {"evaporation": 100.0, "snow": 50_000.0, "temperature": 340.0}
@@ -37,6 +37,7 @@ class Days:
 
     tables: dict[str, pd.DataFrame]
     notes: list[str]
+    other_names: dict[str, list[str]] = field(default_factory=dict)  # of the stations
 
 
 def read_days(
@@ -45,24 +46,23 @@ def read_days(
     optional: list[str],
     options: ReadingOptions,
     period: DaySettings | None = None,
+    area_of: Callable[[str], float | None] = lambda gauge: None,
 ) -> Days:
     """Read a daily record: ``temperature`` in degrees Celsius, and anything else as a depth in mm.
 
     Values that no such variable can have are left out, with a note. ``period`` is given for the
-    record that sets the ends it leaves open.
+    record that sets the ends it leaves open. ``area_of`` gives the km2 of a gauge's basin, which
+    turn a discharge into a depth. Where it gives None, the gauge's file may state them.
     """
-    found = read_measurements(paths, needed, options, optional)
+    found = read_measurements(paths, Request(needed, optional, is_daily=True), options)
     notes = [*found.doubts, *found.notes]
-    readings = without_repeats(found.readings, options.duplicates)
-    readings = readings[readings["variable"].isin([*needed, *optional])]
+    readings = with_plain_texts(found.each_once(found.readings, notes))
+    stated_areas = found.positions.get("area", pd.Series(dtype=float)).dropna()
+    readings = _in_usual_units(
+        readings, lambda gauge: area_of(gauge) or stated_areas.get(gauge), notes
+    )
+    readings = _without_dew(readings, notes)
     depths = readings["variable"] != "temperature"
-    other = depths & ~readings["unit"].isin(_DEPTHS)
-    if other.any():
-        first = readings[other].iloc[0]
-        raise InputError(
-            f"{place(first)}: {first['variable']} is in {first['unit']!r}. Convert it to "
-            "mm/day over the basin."
-        )
     highest = readings["variable"].map(_HIGHEST).astype(float).fillna(_WETTEST_DAY)
     impossible = (readings["value"] < np.where(depths, 0, _COLDEST)) | (readings["value"] > highest)
     impossible |= readings["value"].isin(_MISSING_CODES) & (readings["variable"] != "snow")
@@ -92,7 +92,55 @@ def read_days(
         )
         for name, own in readings.groupby("variable")
     }
-    return Days(tables, notes)
+    return Days(tables, notes, found.other_names)
+
+
+def _in_usual_units(
+    readings: pd.DataFrame, area_of: Callable[[str], float | None], notes: list[str]
+) -> pd.DataFrame:
+    values = readings["value"].to_numpy().copy()
+    for (variable, unit), rows in readings.groupby(["variable", "unit"]).indices.items():
+        if not unit:
+            continue
+        where = f"{place(readings.iloc[rows[0]])}: {variable} is in {unit!r}"
+        depth_unit = depth_unit_for(unit)
+        if variable == "temperature" and is_temperature(unit):
+            values[rows] = convert_units(values[rows], variable, unit, "°C")
+        elif variable == "temperature":
+            notes.append(f"{where}, which is not known, and was taken as °C. Set units.")
+        elif depth_unit is not None:
+            values[rows] = convert_units(values[rows], variable, unit, depth_unit)
+        elif unit in DISCHARGES:
+            areas = _areas(readings["station"].iloc[rows], area_of, where)
+            values[rows] = convert_units(values[rows], variable, unit, "m3/s") * _MM_A_DAY / areas
+        else:
+            raise InputError(
+                f"{where}. Convert it to mm/day over the basin. If that label is wrong, set units."
+            )
+    return readings.assign(value=values)
+
+
+def _areas(gauges: pd.Series, area_of: Callable[[str], float | None], where: str) -> Array:
+    areas = {gauge: area_of(gauge) for gauge in gauges.unique()}
+    for gauge in (gauge for gauge, area in areas.items() if area is None):
+        raise InputError(
+            f"{where}, so the area of the basin of {gauge!r} is needed. Set area_km2 under "
+            "[observations], or give the list of stations a column area."
+        )
+    return np.asarray(gauges.map(areas), float)
+
+
+def _without_dew(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """On a cold day, a reanalysis gives a slightly negative evaporation."""
+    is_dew = (readings["variable"] == "evaporation") & readings["value"].between(
+        -_MOST_DEW, 0, "left"
+    )
+    if is_dew.any():
+        notes.append(
+            f"{is_dew.sum():,} values of evaporation are just below zero, and were taken as zero. "
+            f"The first is in {place(readings[is_dew].iloc[0])}. If they mean a gap, set missing."
+        )
+    return readings.assign(value=readings["value"].mask(is_dew, 0.0))
 
 
 def _warn_of_unlikely(readings: pd.DataFrame) -> None:

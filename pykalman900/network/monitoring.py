@@ -14,20 +14,12 @@ from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.timing import OBSERVATION
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
-from pykalman900.io.measurements import (
-    Measurements,
-    in_one_unit,
-    matching_files,
-    place,
-    read_measurements,
-    unknown_units,
-    without_impossible,
-    without_repeats,
-)
+from pykalman900.io.cells.times import sampling_interval
+from pykalman900.io.layouts.request import Request
+from pykalman900.io.measurements import Measurements, matching_files, read_measurements
 from pykalman900.io.names import WIND_DIRECTION, WIND_SPEED, plain_variable
-from pykalman900.io.stations import ALIASES, read_stations
-from pykalman900.io.text import name_key
-from pykalman900.io.times import sampling_interval
+from pykalman900.io.readings import in_one_unit, with_plain_texts, without_impossible
+from pykalman900.io.stations import read_stations
 from pykalman900.io.units import USUAL_REFERENCE, needs_temperature
 from pykalman900.network.hourly import (
     HISTORY_HOURS,
@@ -40,7 +32,8 @@ from pykalman900.network.hourly import (
     on_clock,
     wind_vector,
 )
-from pykalman900.network.network import named_among, suggestion
+from pykalman900.network.listing import at_known_stations, by_listed_names
+from pykalman900.network.network import named_among
 from pykalman900.network.screening import (
     describe,
     gross_concentrations,
@@ -49,6 +42,8 @@ from pykalman900.network.screening import (
 )
 from pykalman900.network.settings import HourSettings, MonitoringSettings
 from pykalman900.network.strays import check_dates
+
+_MARGIN_HOURS = 72
 
 
 def hours_before(period: HourSettings) -> int:
@@ -62,10 +57,15 @@ def load_network(
 ) -> HourlyNetwork:
     """Read and screen the files, for an analysis every ``interval`` hours and a forecast."""
     notes: list[str] = []
-    stations, readings, utc_offset = _read(source, folder, notes)
+    stations, readings, found = _read(source, folder, _window(period, hours_ahead), notes)
+    if not _covers(readings, source, period):  # so the message is to be about the whole record
+        notes.clear()
+        stations, readings, found = _read(source, folder, None, notes)
+    utc_offset = found.utc_offset
     in_folds = [name for fold in source.folds or [] for name in fold]
-    is_named = named_among(source.withhold, stations.index, "withhold")
-    is_named |= named_among(in_folds, stations.index, "folds")
+    aliases = by_listed_names([*source.withhold, *in_folds], stations)
+    is_named = named_among([aliases[name] for name in source.withhold], stations.index, "withhold")
+    is_named |= named_among([aliases[name] for name in in_folds], stations.index, "folds")
 
     wanted = readings[readings["variable"].isin(source.variables)]
     check_dates(wanted, notes, from_first=period.start is None, to_last=period.days is None)
@@ -78,12 +78,13 @@ def load_network(
     require_memory(size, f"a period of {hours:,} hours", "its series", "Set [period].", copies=60)
     times = pd.date_range(start - first * HOUR, periods=rows, freq="h")
     if start + (hours - 1) * HOUR > latest:
-        notes.append(f"The record ends at {latest.isoformat()}; the rest is a forecast.")
+        ends = "has a long gap after" if found.goes_on_after_window else "ends at"
+        notes.append(f"The record {ends} {latest.isoformat()}; the rest is a forecast.")
 
     readings = readings[readings["hour"].between(times[0], times[-1])]
     units_read = readings.groupby("variable")["unit"]
     mixed = [name for name, units in units_read if needs_temperature(units.unique())]
-    readings = _cleaned(readings, source, notes)
+    readings = _cleaned(readings, found, source, notes)
     reporting = stations.index.isin(readings["station"].unique())
     if not reporting.all():
         notes.append(f"Stations with no readings: {', '.join(stations.index[~reporting])}.")
@@ -95,7 +96,7 @@ def load_network(
     wind = hourly.wind(readings[readings["hours"] == 1])
     period_rows = range(first, first + hours)
     network = hourly_network(stations, times, period_rows, interval, series, wind, utc_offset)
-    network = replace(network, notes=notes, in_mixed_units=mixed)
+    network = replace(network, notes=notes, in_mixed_units=mixed, aliases=aliases)
     if source.quality_control:
         network = replace(network, screen=partial(_gross_errors, first))
     network = network.withholding(source.withhold)
@@ -105,33 +106,56 @@ def load_network(
     for name in source.variables:
         warn_if_constant(name, network.values(name))
     network.require_readings(
-        f"The record runs from {earliest.isoformat()} to {latest.isoformat()}. Check [period], "
-        "withhold and interval_hours."
+        f"The readings around it run from {earliest.isoformat()} to {latest.isoformat()}. Check "
+        "[period], withhold and interval_hours."
     )
     return network
 
 
+def _window(period: HourSettings, hours_ahead: int) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+    """The times that a run can need, with a margin for any clock and for daily means."""
+    if period.start is None or not 1700 < period.start.year < 2100:
+        return None
+    start = pd.Timestamp(period.start).tz_localize(None)
+    first = start - (hours_before(period) + _MARGIN_HOURS) * HOUR
+    if period.days is None:
+        return first, pd.Timestamp.max
+    return first, start + (math.ceil(24 * period.days) + hours_ahead + _MARGIN_HOURS) * HOUR
+
+
+def _covers(readings: pd.DataFrame, source: MonitoringSettings, period: HourSettings) -> bool:
+    """Whether any of the readings lies in the period, as far as that is set."""
+    if period.start is None or _window(period, 0) is None:
+        return True
+    hours = readings.loc[readings["variable"].isin(source.variables), "hour"]
+    days = (hours - pd.Timestamp(period.start).tz_localize(None)) / (24 * HOUR)
+    return bool(((days >= 0) & (days < (period.days or np.inf))).any())
+
+
 def _read(
-    source: MonitoringSettings, folder: Path, notes: list[str]
-) -> tuple[pd.DataFrame, pd.DataFrame, datetime.timedelta | None]:
-    """The stations, their readings with the ``hour`` of each, and the clock's UTC offset."""
+    source: MonitoringSettings,
+    folder: Path,
+    window: tuple[pd.Timestamp, pd.Timestamp] | None,
+    notes: list[str],
+) -> tuple[pd.DataFrame, pd.DataFrame, Measurements]:
+    """The stations, their readings with the ``hour`` of each, and what else the files say."""
     listing = None if source.stations is None else folder / source.stations
     paths = matching_files(source.files, folder, exclude=listing or Path())
-    listed = None
-    if listing is not None:
-        listed = read_stations(listing, source.encoding, source.swap_coordinates, notes)
-    found = read_measurements(paths, source.variables, source)
-    notes += [*found.doubts, *found.notes, *unknown_units(found.readings)]
+    listed = None if listing is None else read_stations(listing, source, notes)
+    found = read_measurements(paths, Request(source.variables, window=window), source)
+    notes += [*found.doubts, *found.notes, *found.unknown_units]
     notes += _unlisted_precursors(source.variables, found.offered)
-    stations = _stated_positions(found) if listed is None else listed
-    readings = _with_known_stations(found.readings, stations, listing)
-    return stations, readings.assign(hour=_hours_of(readings)), found.utc_offset
+    stations, readings = at_known_stations(found, listed, listing, source.variables, notes)
+    readings = with_plain_texts(readings)
+    return stations, readings.assign(hour=_hours_of(readings)), found
 
 
-def _cleaned(readings: pd.DataFrame, source: MonitoringSettings, notes: list[str]) -> pd.DataFrame:
+def _cleaned(
+    readings: pd.DataFrame, found: Measurements, source: MonitoringSettings, notes: list[str]
+) -> pd.DataFrame:
     """Each reading once, in one unit for its variable, and without the impossible ones."""
     temperature = source.reference_temperature or USUAL_REFERENCE
-    readings = without_repeats(readings, source.duplicates, temperature)
+    readings = found.each_once(readings, notes, temperature)
     readings = _plausible(in_one_unit(readings, temperature), notes)
     off_the_hour = int((readings["time"] != readings["hour"]).sum())
     if off_the_hour:
@@ -194,34 +218,6 @@ def _rows_time(readings: pd.DataFrame) -> pd.Series:
     return readings["hour"].where(
         readings["hours"] == 1, readings["time"].dt.normalize() + 23 * HOUR
     )
-
-
-def _stated_positions(found: Measurements) -> pd.DataFrame:
-    lost = ~found.readings["station"].isin(found.positions.index)
-    if lost.any():
-        reading = found.readings[lost].iloc[0]
-        raise InputError(
-            f"{place(reading)}: there is no position for station {reading['station']!r}. Set "
-            "stations under [observations] to a file with station, latitude and longitude. "
-            + " ".join(found.doubts)
-        )
-    return found.positions[~found.positions.index.map(name_key).duplicated()].copy()
-
-
-def _with_known_stations(
-    readings: pd.DataFrame, stations: pd.DataFrame, path: Path | None
-) -> pd.DataFrame:
-    aliases = [stations[column].items() for column in ALIASES if column in stations]
-    listed = {name_key(alias): name for column in aliases for name, alias in column}
-    listed |= {name_key(name): name for name in stations.index}
-    names = {name: listed.get(name_key(name)) for name in readings["station"].unique()}
-    for name in (name for name, known in names.items() if known is None):
-        reading = readings[readings["station"] == name].iloc[0]
-        raise InputError(
-            f"{place(reading)}: station {name!r} is not in {path}."
-            + suggestion(name, stations.index)
-        )
-    return readings.assign(station=readings["station"].map(names))
 
 
 def _period(

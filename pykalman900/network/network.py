@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -43,6 +43,7 @@ class Network:
     screen: Screen | None = None
     least: float = -np.inf  # that the variables can be
     spin_up: int = 0  # rows at the period's start that are not scored
+    aliases: dict[str, str] = field(default_factory=dict)  # from a user's name to the station's
 
     @property
     def steps(self) -> int:
@@ -100,7 +101,8 @@ class Network:
 
     def withholding(self: NetworkType, names: Sequence[str], key: str = "withhold") -> NetworkType:
         """Return the network with only these stations withheld, and screened for that."""
-        withheld = named_among(names, self.site_stations, key)
+        own_names = [self.aliases.get(name, name) for name in names]
+        withheld = named_among(own_names, self.site_stations, key)
         set_aside = np.zeros(self.as_read.shape, bool)
         if self.screen is not None:
             for variable in self.units:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from pykalman900.io.options import Encoding, ReadingOptions, Section, listed
+from pykalman900.io.options import Encoding, ReadingOptions, Section, Texts, listed
 from pykalman900.io.text import clean_name
 
 
@@ -19,7 +19,6 @@ def _moment(value: Any) -> Any:
 
 Moment = Annotated[datetime.datetime, BeforeValidator(_moment)]
 Names = Annotated[list[Annotated[str, AfterValidator(clean_name)]], BeforeValidator(listed)]
-Texts = Annotated[list[str], BeforeValidator(listed)]
 
 
 class SourceSettings(Section):

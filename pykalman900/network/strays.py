@@ -5,7 +5,7 @@ import pandas as pd
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
-from pykalman900.io.measurements import place
+from pykalman900.io.readings import place
 
 _LONG_GAP_DAYS, _ENDLESS_GAP_DAYS = 31, 3653
 _FEW = 0.05  # of the readings

@@ -13,7 +13,6 @@ from pandas.testing import assert_frame_equal
 
 import pykalman900 as pk
 from pykalman900.cli import main
-from pykalman900.io.tables import read_table
 
 CLEAN = """time,station,variable,value,unit
 2020-03-13T22:00,A,CO,0.5,mg/m3
@@ -99,13 +98,6 @@ def test_any_time_is_read_back_from_its_spelling(tmp_path_factory, moment, form)
 def test_a_point_in_a_comma_separated_file_is_a_decimal_one(read, last):
     text = f"time,CO\n2020-03-13 21:00,628\n2020-03-13 22:00,990\n2020-03-13 23:00,{last}"
     assert read(text)["value"][2] == float(last)
-
-
-def test_a_table_with_no_decimal_setting_reads_such_a_point_and_warns(tmp_path):
-    (tmp_path / "table.csv").write_text("variable;value\nT;270\nT;180\nT;1.073")
-    table = read_table(tmp_path / "table.csv", [("variable", "value")], (), None)
-    with pytest.warns(pk.IgnoredInputWarning, match="line 4: value '1.073' could be a thousand"):
-        assert table.numbers("value")[2] == 1.073
 
 
 def test_a_point_among_whole_hundreds_may_group_thousands(read):

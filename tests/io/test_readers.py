@@ -5,10 +5,12 @@ import pytest
 
 import pykalman900 as pk
 from pykalman900.io import text
+from pykalman900.io.layouts.request import Request
 from pykalman900.io.measurements import read_measurements
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import read_stations
 
+CO = Request(["CO"])
 LONG = """time,station,variable,value
 2020-03-01T23:00,Peñalolén,CO,0.5
 2020-03-02T00:00,Peñalolén,CO,1250
@@ -61,20 +63,20 @@ def rows(found):
     ],
 )
 def test_a_long_table_reads_the_same_however_it_was_saved(file, text, encoding):
-    assert rows(read_measurements([file(text, encoding)], ["CO"])) == READINGS
+    assert rows(read_measurements([file(text, encoding)], CO)) == READINGS
 
 
 def test_the_western_code_page_is_noted_and_another_is_asked_for(file):
-    found = read_measurements([file(LONG, "cp1252")], ["CO"])
+    found = read_measurements([file(LONG, "cp1252")], CO)
     assert (rows(found), "was read as cp1252" in found.doubts[0]) == (READINGS, True)
     path = file(LONG.replace("Peñalolén", "东四"), "gbk")
     with pytest.raises(pk.InputError, match=r"line 2: this is not utf-8 text.*set encoding"):
-        read_measurements([path], ["CO"])
-    assert rows(read_measurements([path], ["CO"], ReadingOptions(encoding="gbk")))[0][1] == "东四"
+        read_measurements([path], CO)
+    assert rows(read_measurements([path], CO, ReadingOptions(encoding="gbk")))[0][1] == "东四"
 
 
 def test_the_beijing_layout_gives_its_pollutant_and_wind(file):
-    found = read_measurements([file(BEIJING)], ["CO"])
+    found = read_measurements([file(BEIJING)], CO)
     assert [(time[11:13], name, value) for time, _, name, value in rows(found)] == [
         ("00", "CO", 300),
         ("00", "wind_direction", 337.5),
@@ -86,7 +88,7 @@ def test_the_beijing_layout_gives_its_pollutant_and_wind(file):
 
 def test_a_real_beijing_file_reads_as_pandas_reads_it(data):
     path = data / "beijing/PRSA_Data_Dongsi_20130301-20170228.csv"
-    readings = read_measurements([path], ["CO"]).readings.query("variable == 'CO'")
+    readings = read_measurements([path], CO).readings.query("variable == 'CO'")
     table = pd.read_csv(path).dropna(subset="CO")
     assert readings["value"].tolist() == table["CO"].tolist()
     assert list(readings["time"]) == list(pd.to_datetime(table[["year", "month", "day", "hour"]]))
@@ -94,7 +96,7 @@ def test_a_real_beijing_file_reads_as_pandas_reads_it(data):
 
 def test_times_with_offsets_share_the_commonest_clock(file):
     text = LONG.replace("T00:00", "T00:00-03:00").replace("01T23:00", "02T02:00Z")
-    found = read_measurements([file(text)], ["CO"])
+    found = read_measurements([file(text)], CO)
     assert (rows(found), found.utc_offset) == (READINGS, datetime.timedelta(hours=-3))
 
 
@@ -121,14 +123,14 @@ def test_times_with_offsets_share_the_commonest_clock(file):
 )
 def test_a_bad_file_is_named_with_its_line(file, text, message):
     with pytest.raises(pk.InputError, match=rf"data\.csv.*{message}"):
-        read_measurements([file(text)], ["CO"])
+        read_measurements([file(text)], CO)
 
 
 def test_a_file_past_the_limit_is_refused_unread(file):
     with (path := file("")).open("wb") as sparse:
         sparse.truncate(text.LARGEST_FILE + 1)
     with pytest.raises(pk.InputError, match=r"the limit is 1\.0 GB"):
-        read_measurements([path], ["CO"])
+        read_measurements([path], CO)
 
 
 def test_station_names_stay_text_and_columns_go_by_name(file):

@@ -33,6 +33,7 @@ class BlackBox(Application):
         with contextlib.ExitStack() as started:
             self._model = self._new_model(self._executor(started))
             self._sites = load_sites(self.folder, settings, self._model)
+            self.notes += self._sites.notes
             self._errors = state_errors(settings.errors, self._model.fields)
             self.network = network_of(self._sites, settings, self._model, self._errors.largest)
             if settings.forecast:

@@ -17,8 +17,9 @@ from pykalman900.experiment.settings import (
     ThresholdSettings,
     UnusedKeys,
 )
-from pykalman900.io.options import Section
-from pykalman900.network.settings import Moment, SourceSettings, Texts
+from pykalman900.io.located import IDLE_SETTINGS
+from pykalman900.io.options import ReadingOptions, Section, Texts
+from pykalman900.network.settings import Moment, SourceSettings
 
 Steps = Annotated[int, Field(ge=1, le=10**8)]
 
@@ -55,7 +56,7 @@ class ExecutableSettings(Section):
     workdir: str | None = None
 
 
-class SiteSettings(SourceSettings):
+class SiteSettings(ReadingOptions, SourceSettings):
     """[observations]."""
 
     quality_control: bool | None = None  # None sets gross errors aside, but checks no further
@@ -118,6 +119,7 @@ class BlackBoxSettings(ExperimentFile):
     def unused_keys(self) -> Iterator[UnusedKeys]:
         """Yield the keys that would have no effect."""
         yield from super().unused_keys()
+        yield UnusedKeys("observations", list(IDLE_SETTINGS), "a row is one value at a step's end")
         if self.model.dask_scheduler:
             yield UnusedKeys("model", ["workers"], "the Dask cluster has its own")
         if self.period.step_seconds is None:

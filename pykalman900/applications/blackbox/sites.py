@@ -15,9 +15,13 @@ from pykalman900.applications.blackbox.settings import BlackBoxSettings
 from pykalman900.coupling.blackbox import BlackBoxModel
 from pykalman900.errors import InputError
 from pykalman900.fields import Fields
-from pykalman900.io.gridded import Located, read_located, without_masked
-from pykalman900.io.measurements import matching_files, place
-from pykalman900.io.times import stamps
+from pykalman900.io.doubts import Doubts
+from pykalman900.io.gridded import without_masked
+from pykalman900.io.layouts.clock import Clock, is_dated
+from pykalman900.io.layouts.roles import TIME_ROLES
+from pykalman900.io.located import Located, LocatedReader
+from pykalman900.io.measurements import matching_files
+from pykalman900.io.readings import REPEAT_ADVICE, first_clash, one_of_each, place
 from pykalman900.network.network import Network, every_row
 from pykalman900.network.screening import gross_values, warn_if_constant
 from pykalman900.network.strays import find_stray
@@ -34,20 +38,30 @@ class Sites:
     values: Array
     errors: Array  # standard deviations
     steps: int  # of the period. Any further rows are for a forecast.
+    notes: list[str]
 
 
 @OBSERVATION
 def load_sites(folder: Path, settings: BlackBoxSettings, model: BlackBoxModel) -> Sites:
     """Read the tables, and find each station's place in the model's fields."""
-    rows, sampler = _read_rows(folder, settings, model)
+    notes: list[str] = []
+    rows, sampler = _read_rows(folder, settings, model, notes)
     rows["site"] = rows.groupby(["variable", "station"], sort=False).ngroup()
     has_moved = rows["mark"] != rows.groupby("site")["mark"].transform("first")
     _refuse_any(rows[has_moved], "has moved. Give each position a station name of its own")
-    _refuse_any(rows[rows.duplicated(["site", "step"])], "has a second value for this step")
+    rule = settings.observations.duplicates
+    clash = first_clash(rows, ["site", "step"]) if rule is None else None
+    if clash is not None:
+        first, second = clash
+        raise InputError(
+            f"{place(second)}: station {second['station']!r} has a second value for this step, "
+            f"after {place(first)}. {REPEAT_ADVICE}"
+        )
+    sites = rows.drop_duplicates("site")
+    rows = one_of_each(rows, ["site", "step"], rule)
     if settings.period.steps is None:
         _refuse_stray_step(rows)
 
-    sites = rows.drop_duplicates("site")
     steps = settings.period.steps or int(rows["step"].max())
     count = steps + (settings.forecast.steps if settings.forecast else 0)
     subject = f"a run of {count:,} steps"
@@ -57,35 +71,39 @@ def load_sites(folder: Path, settings: BlackBoxSettings, model: BlackBoxModel) -
     values[rows["step"] - 1, rows["site"]] = rows["value"]
     errors[rows["step"] - 1, rows["site"]] = rows["error"]
     own_sampler = sampler[sites.index.to_numpy()]
-    return Sites(sites[["variable", "station"]], own_sampler, values, errors, steps)
+    return Sites(sites[["variable", "station"]], own_sampler, values, errors, steps, notes)
 
 
 def _read_rows(
-    folder: Path, settings: BlackBoxSettings, model: BlackBoxModel
+    folder: Path, settings: BlackBoxSettings, model: BlackBoxModel, notes: list[str]
 ) -> tuple[pd.DataFrame, scipy.sparse.csr_array]:
     """The rows of all tables, and the weights on the state of each."""
     source, default_error = settings.observations, settings.errors.observation
     layouts = {name: template.layout for name, template in model.templates.items()}
+    units = {name: template.unit for name, template in model.templates.items()}
+    doubts, has_default = Doubts(), default_error is not None
+    reader = LocatedReader(layouts, units, source, doubts, notes, True, has_default)
     # A weighted sum of irregular numbers tells one position from another.
     irregular = np.sqrt(np.arange(2.0, model.fields.size + 2))
     tables, samplers, lacks_errors = [], [], False
-    for path in matching_files(source.files, folder):
-        further = ("station", "step", "time")
-        found = read_located(path, layouts, default_error, further, source.encoding)
-        cells = found.table.cells
-        lacks_errors |= "error" not in cells or bool(np.isnan(found.table.numbers("error")).any())
+    for found in (
+        own for path in matching_files(source.files, folder) for own in reader.read(path)
+    ):
+        table, has_no_error = found.table, np.isnan(found.error)
+        lacks_errors |= bool(has_no_error.any())
         samplers.append(_sampler(found, model.fields))
         columns = {
             "variable": found.variable,
             "value": found.value,
-            "error": found.error,
-            "step": _steps(found, settings),
-            "file": path,
-            "line": cells.index,
+            "error": np.where(has_no_error, default_error or 0.0, found.error),
+            "step": _steps(found, settings, doubts),
+            "file": table.place,
+            "line": table.lines,
             "mark": samplers[-1] @ irregular,
-            "station": found.table.names("station").to_numpy() if "station" in cells else None,
+            "station": table.names("station").to_array() if "station" in table else source.station,
         }
         tables.append(pd.DataFrame(columns))
+    notes += doubts.messages()
     if default_error is not None and not lacks_errors:
         warn_no_effect("observation under [errors]", "every row of the table has its own error")
     rows = pd.concat(tables, ignore_index=True)
@@ -153,30 +171,32 @@ def _sampler(found: Located, fields: Fields) -> scipy.sparse.csr_array:
         places = fields.indices(name).ravel()
         valid = without_masked(weights, places < fields.size)
         sampler += scipy.sparse.csr_array((valid.data, places[valid.indices], valid.indptr), shape)
-    masked = pd.Series(np.diff(sampler.indptr) == 0, found.table.cells.index)
-    if masked.any():
-        found.table.refuse(masked, "variable", "is masked at this position.")
+    role = "variable" if "variable" in found.table else "value"
+    found.table.require(np.diff(sampler.indptr) > 0, role, "is masked at this position.")
     return sampler
 
 
-def _steps(found: Located, settings: BlackBoxSettings) -> Array:
+def _steps(found: Located, settings: BlackBoxSettings, doubts: Doubts) -> Array:
     table, period = found.table, settings.period
-    if "step" in table.cells:
-        column, steps = "step", table.numbers("step")
-    elif "time" in table.cells and period.start and period.step_seconds:
-        times, start = stamps(table), pd.Timestamp(period.start)
-        if (times["offset"].notna() != bool(start.tzinfo)).any():
-            raise InputError(f"{table.path}: give the times and start a UTC offset, or neither.")
-        elapsed = times["time"] - (start.tz_convert(None) if start.tzinfo else start)
-        seconds = elapsed.dt.total_seconds() - 60 * times["offset"].fillna(0)
-        column, steps = "time", np.round(seconds.to_numpy() / period.step_seconds, 6)
+    if "step" in table:
+        role, steps = "step", table.numbers("step", settings.observations.decimal)
+    elif is_dated(found.header) and period.start and period.step_seconds:
+        times = Clock(found.header, settings.observations, doubts).stamps(table)
+        start = pd.Timestamp(period.start)
+        if (np.isnan(times.offset) == bool(start.tzinfo)).any():
+            raise InputError(
+                f"{table.place}: give the times and start a UTC offset, or neither. For the times, "
+                "you can set utc_offset_hours."
+            )
+        elapsed = pd.Series(times.time) - (start.tz_convert(None) if start.tzinfo else start)
+        seconds = elapsed.dt.total_seconds().to_numpy() - 60 * np.nan_to_num(times.offset)
+        role = next(role for role in TIME_ROLES if role in table)
+        steps = np.round(seconds / period.step_seconds, 6)
     else:
         raise InputError(
-            f"{table.path} needs a column step, or a column time with start and step_seconds "
+            f"{table.place} needs a column step, or a column time with start and step_seconds "
             "under [period]."
         )
     good = (steps >= 1) & (steps < 2**31) & (steps % 1 == 0)
-    if not good.all():
-        problem = "is not at the end of a step. The first step ends at step 1."
-        table.refuse(pd.Series(~good, table.cells.index), column, problem)
+    table.require(good, role, "is not at the end of a step. The first step ends at step 1.")
     return steps.astype(int)

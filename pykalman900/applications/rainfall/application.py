@@ -19,8 +19,7 @@ from pykalman900.applications.rainfall.twin import write_twin
 from pykalman900.errors import InputError
 from pykalman900.experiment.application import Application, Output
 from pykalman900.io.measurements import matching_files
-from pykalman900.io.stations import read_stations
-from pykalman900.io.text import name_key
+from pykalman900.io.stations import listed_names, read_stations
 from pykalman900.network.daily import daily_network, period_of, read_days
 from pykalman900.network.network import Network
 
@@ -62,8 +61,9 @@ class Rainfall(Application):
         found = read_days(paths, source.variables, [], source, self.settings.period)
         self.notes += found.notes
         record = found.tables[source.variables[0]]
-        stations = read_stations(listing, source.encoding, source.swap_coordinates, self.notes)
-        places = stations.index.map(name_key).get_indexer(record.columns.map(name_key))
+        stations = read_stations(listing, source, self.notes)
+        names = listed_names(record.columns, stations, found.other_names)
+        places = stations.index.get_indexer(list(names.values()))
         is_listed = places >= 0
         if not is_listed.any():
             raise InputError(
@@ -72,6 +72,8 @@ class Rainfall(Application):
         if not is_listed.all():
             unlisted = ", ".join(record.columns[~is_listed])
             self.notes.append(f"Left out, as {source.stations} does not list them: {unlisted}.")
+        if len(set(places[is_listed])) < is_listed.sum():
+            raise InputError(f"two gauges of the files are one station of {source.stations}.")
         return record.loc[:, is_listed], stations.iloc[places[is_listed]]
 
     def cycle(self, network: Network, is_fold: bool) -> RainfallCycle:

@@ -14,8 +14,8 @@ from pykalman900.experiment.settings import (
     Share,
     UnusedKeys,
 )
-from pykalman900.io.options import ReadingOptions, Section, listed
-from pykalman900.network.settings import DaySettings, SourceSettings, Texts
+from pykalman900.io.options import ReadingOptions, Section, Texts, listed
+from pykalman900.network.settings import DaySettings, SourceSettings
 
 Gauged = Annotated[Literal["flow", "snow"], Lower]
 
@@ -25,6 +25,7 @@ class BasinSettings(Section):
 
     kind: Annotated[Literal["runoff"], Lower]
     forcing: str
+    reading: ReadingOptions | None = None  # for the forcing
     raster: str | None = None
     rasters: Texts | None = None
     bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
@@ -36,6 +37,7 @@ class FlowSettings(ReadingOptions, SourceSettings):
     files: Texts = []
     stations: str | None = None
     variables: Annotated[list[Gauged], BeforeValidator(listed), Field(min_length=1)] = ["flow"]
+    area_km2: Positive | dict[str, Positive] | None = None
     zeros: Literal["auto", "missing", "values"] = "auto"
     quality_control: bool | None = None  # true checks each reading against its forecast
 
@@ -83,6 +85,5 @@ class RunoffSettings(ExperimentFile):
         if self.model.raster is None:
             yield UnusedKeys("model", ["rasters"], "there is no raster")
             yield UnusedKeys("filter", ["localization_km"], "there is no raster")
-            yield UnusedKeys("observations", ["stations"], "there is no raster")
         if "flow" not in self.observations.variables:
             yield UnusedKeys("observations", ["zeros"], "flow is not one of variables")
