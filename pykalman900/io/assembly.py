@@ -126,7 +126,12 @@ def _median(parts: list[tuple[Block, int]]) -> float:
     return float(np.median(np.concatenate([own[::step] for own in values])))
 
 
-def as_table(blocks: list[Block], spellings: Mapping[str, str]) -> pd.DataFrame:
+def lengths_of(blocks: list[Block]) -> list[int]:
+    """Return the distinct lengths of the means, in hours."""
+    return sorted({int(hours) for block in blocks for hours in _distinct(block.hours)[0]})
+
+
+def as_table(blocks: list[Block]) -> pd.DataFrame:
     """Return the table of readings. This empties ``blocks``, so that the memory is needed once."""
     sizes = [len(block.value) for block in blocks]
 
@@ -134,7 +139,7 @@ def as_table(blocks: list[Block], spellings: Mapping[str, str]) -> pd.DataFrame:
         return _categorical([labels_of(block) for block in blocks])
 
     texts = {
-        "station": categorical(lambda block: block.station.map(spellings.__getitem__)),
+        "station": categorical(lambda block: block.station),
         "variable": categorical(lambda block: Labels.repeating(block.variable, len(block.value))),
         "unit": categorical(lambda block: block.unit),
         "file": categorical(lambda block: Labels.repeating(block.place, len(block.value))),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import functools
 import glob
 import os
 from collections.abc import Sequence
@@ -10,37 +11,32 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.io import assembly
 from pykalman900.io.cells.archives import unpacked_size
 from pykalman900.io.layouts.accounts import NOT_UNDERSTOOD, ColumnFate
-from pykalman900.io.layouts.findings import Findings
+from pykalman900.io.layouts.findings import Block, Findings
 from pykalman900.io.layouts.flags import flagged_note
 from pykalman900.io.layouts.request import Request
 from pykalman900.io.options import ReadingOptions, reading_options
-from pykalman900.io.readings import has_two_lengths, impossible_note, in_key_order, without_repeats
+from pykalman900.io.ordering import Grid, sorted_table
+from pykalman900.io.readings import impossible_note, without_repeats
 from pykalman900.io.stations import listed_names
 from pykalman900.io.survey import survey
 from pykalman900.io.units import USUAL_REFERENCE
 
 _BYTES_IN_MEMORY = {"all": 10, "some": 5}  # for each byte of the files, by the variables read
-_ROWS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """``readings`` is a table as ``io.readings`` describes it. Repeats are still in.
+    """What some files hold. A reading is the mean over ``hours`` from its time."""
 
-    A reading is the mean over ``hours`` from its time.
-    """
-
-    readings: pd.DataFrame
+    blocks: list[Block]  # of the readings, until those are asked for as a table
     utc_offset: datetime.timedelta | None  # of the times, if the files state it
     positions: pd.DataFrame  # of the stations whose files state one, as in a list of stations
     station_list: pd.DataFrame | None  # if one of the files is such a list
@@ -54,6 +50,11 @@ class Measurements:
     goes_on_after_window: bool
     duplicates: str | None  # the user's rule for two values at one time
     has_parallel_instruments: bool
+
+    @functools.cached_property
+    def readings(self) -> pd.DataFrame:
+        """A table as ``io.readings`` describes it. Repeats are still in."""
+        return assembly.as_table(self.blocks)
 
     def each_once(
         self, readings: pd.DataFrame, notes: list[str], temperature: float = USUAL_REFERENCE
@@ -110,45 +111,28 @@ def read_observations(
     found = read_measurements(matching_files(list(map(str, patterns))), options=options)
     if found.unknown_units:
         raise InputError(found.unknown_units[0])
-    notes, readings = list(found.notes), found.readings
-    found = replace(found, readings=readings.iloc[:0].copy())  # so that columns can be freed
-    order, is_repeat = in_key_order(readings)
-    if is_repeat.any() or has_two_lengths(readings):
-        readings = found.each_once(readings, notes)
-        order, _ = in_key_order(readings)
-    attrs = _attrs(found, readings, notes)
-    columns = {
-        name: readings[name].array for name in ("time", "station", "variable", "value", "unit")
-    }
-    del readings
-    for name in columns:
-        columns[name] = columns[name][order]
-    del order
-    table = pd.DataFrame({name: _as_text(own) for name, own in columns.items()}, copy=False)
+    notes, hours = list(found.notes), assembly.lengths_of(found.blocks)
+    grid = Grid.of(found.blocks) if len(hours) == 1 else None
+    attrs = _attrs(found, notes)
+    if grid is None:
+        readings = found.each_once(found.readings, notes)
+        table, hours = sorted_table(readings), sorted(map(int, readings["hours"].unique()))
+    else:
+        found.blocks.clear()
+        table = grid.table()
     if found.utc_offset is not None:
         table["time"] = table["time"].dt.tz_localize(datetime.timezone(found.utc_offset))
-    table.attrs = attrs
+    table.attrs = attrs | {"averaging_hours": hours}
     for message in (*found.doubts, *notes):
         warn(message, IgnoredInputWarning)
     return table
 
 
-def _as_text(column: Any) -> Any:
-    """A column of texts gets pandas's usual type for them. Others stay as they are."""
-    if column.dtype.kind != "O":
-        return np.asarray(column)
-    categorical = column if isinstance(column, pd.Categorical) else pd.Categorical(column)
-    texts = categorical.categories.astype(str).array
-    # Taking them all at once would need twice the memory for a while.
-    starts = range(0, max(len(categorical), 1), _ROWS_AT_ONCE)
-    parts = [pd.Series(texts.take(categorical.codes[at : at + _ROWS_AT_ONCE])) for at in starts]
-    return pd.concat(parts, ignore_index=True)
-
-
-def _attrs(found: Measurements, readings: pd.DataFrame, notes: list[str]) -> dict[str, Any]:
+def _attrs(found: Measurements, notes: list[str]) -> dict[str, Any]:
     positions = found.positions
     if found.station_list is not None:
-        names = listed_names(readings["station"].unique(), found.station_list, found.other_names)
+        stations = dict.fromkeys(name for block in found.blocks for name in block.station.texts)
+        names = listed_names(stations, found.station_list, found.other_names)
         names = {name: listed for name, listed in names.items() if listed is not None}
         listed = found.station_list.loc[list(names.values())].set_axis(list(names))
         positions = pd.concat([listed, positions.drop(index=list(names), errors="ignore")])
@@ -156,11 +140,9 @@ def _attrs(found: Measurements, readings: pd.DataFrame, notes: list[str]) -> dic
     for column in found.columns:
         fates.setdefault(column.heading, {})[column.fate] = None
     facts = positions.drop(columns="aliases", errors="ignore").to_dict("index")
-    hours: Array = np.bincount(readings["hours"].agg(["min", "max"]).dropna().astype(int))
     return {
         "layouts": found.layouts,
         "columns": {heading: "; ".join(own) for heading, own in fates.items()},
-        "averaging_hours": np.flatnonzero(hours).tolist(),
         "positions": {name: (own["latitude"], own["longitude"]) for name, own in facts.items()},
         "stations": {
             name: {fact: value for fact, value in own.items() if pd.notna(value) and value != ""}
@@ -220,7 +202,7 @@ def read_measurements(
     spellings = assembly.usual_spellings(blocks, located)
     positions = assembly.merged_places(findings.places, spellings, doubts)
     return Measurements(
-        readings=assembly.as_table(blocks, spellings),
+        blocks=[replace(own, station=own.station.map(spellings.__getitem__)) for own in blocks],
         utc_offset=utc_offset,
         positions=positions,
         station_list=station_list,

@@ -7,7 +7,7 @@ import csv
 import functools
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ class DelimitedSheet(Sheet):
     separator: str
     start: int = 0
     first_line: int = 1
+    _ends: dict[int, int] = field(default_factory=dict)  # of tables, by the line of their header
 
     def head(self) -> list[Row]:
         """Return the first rows, among which the header is, as far as they can be read."""
@@ -102,19 +103,25 @@ class DelimitedSheet(Sheet):
         return replace(self, start=start, first_line=line)
 
     def _next_table(self, header: Row) -> int:
+        if header.line not in self._ends:
+            self._ends[header.line] = self._search_next_table(header)
+        return self._ends[header.line]
+
+    def _search_next_table(self, header: Row) -> int:
         """Where another table begins, whose header starts as this one's but goes on otherwise."""
         start = self._start_of(header.line + 1)
         own = self.content[self._start_of(header.line) : start]
-        first_field = own.partition(self.separator.encode())[0]
-        if not first_field.strip(b'" \n'):
+        first_name = own.partition(self.separator.encode())[0]
+        if not first_name.strip(b'" \n'):
             return len(self.content)
-        needle = b"\n" + first_field + self.separator.encode()
-        keys = [name_key(field) for field in header.fields if field.strip()]
+        needle = b"\n" + first_name
+        keys = [name_key(cell) for cell in header.fields if cell.strip()]
         position = self.content.find(needle, start) + 1
         while position:
             text = self.content[position : self._line_end(position)].decode()
-            fields = [field for field in self._fields(text, header.line) if field.strip()]
-            is_other = [name_key(field) for field in fields] != keys
+            fields = [cell for cell in self._fields(text, header.line) if cell.strip()]
+            own_keys = [name_key(cell) for cell in fields]
+            is_other = own_keys != keys and own_keys[:1] == keys[:1]
             if is_other and len(fields) > 1 and not any(map(_NUMBER.fullmatch, fields)):
                 return self._title_start(start, position)
             position = self.content.find(needle, position) + 1
@@ -139,7 +146,7 @@ class DelimitedSheet(Sheet):
         if separator == b" ":
             text = re.sub(rb"  +", b" ", text).replace(b"\n ", b"\n").replace(b" \n", b"\n")
             text = text.strip(b" ")
-        elif b' "' in text:
+        elif b" " in text and b'"' in text and b' "' in text:  # one byte is found far faster
             text = re.sub(rb"(^|" + re.escape(separator) + rb') +"', rb'\1"', text, flags=re.M)
         return text if text.endswith(b"\n") else text + b"\n"
 
@@ -239,7 +246,7 @@ class DelimitedSheet(Sheet):
 
 def _width(fields: list[str]) -> int:
     """The number of fields up to the last that is not empty."""
-    return max((index + 1 for index, field in enumerate(fields) if field.strip()), default=0)
+    return max((index + 1 for index, cell in enumerate(fields) if cell.strip()), default=0)
 
 
 def _is_remark(fields: list[str]) -> bool:
