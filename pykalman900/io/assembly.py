@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import datetime
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -56,7 +55,7 @@ def put_on_one_clock(blocks: list[Block]) -> datetime.timedelta | None:
                 "without."
             )
         seconds = np.where(block.hours == 1, np.round(60 * (minutes - block.offset)), 0)
-        blocks[at] = replace(block, time=block.time + seconds.astype("timedelta64[s]"))
+        blocks[at] = block.shifted(seconds.astype("timedelta64[s]"))
     return datetime.timedelta(minutes=minutes)
 
 

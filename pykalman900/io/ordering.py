@@ -56,8 +56,8 @@ class Grid:
         are_in_one_unit = len({key[:2] for key in keys}) == len(keys)
         if not blocks or not are_in_one_unit or any(len(own.unit.texts) > 1 for own in blocks):
             return None
-        first = min(int(block.time.view(np.int64).min()) for block in blocks)
-        last = max(int(block.time.view(np.int64).max()) for block in blocks)
+        ends = [(ticks.min(), ticks.max()) for ticks in (own.time.view(np.int64) for own in blocks)]
+        first, last = int(np.min(ends)), int(np.max(ends))
         count, hours = sum(len(block.value) for block in blocks), (last - first) // _HOUR + 1
         if len(keys) * hours > _MOST_SLOTS * count:
             return None

@@ -22,6 +22,7 @@ from pykalman900.io.text import name_key
 
 _HEAD_ROWS, _HEAD_LINES = 60, 5000  # the rows do not count comments
 _BLOCK_BYTES = 2**24  # no row may be longer
+_PIECE_BYTES = 2**16  # which the cache holds
 _MOST_COLUMNS = 100_000
 _TITLE_LINES = 8  # of a table that stands below another
 _FOOTER_LINES = 20
@@ -87,7 +88,7 @@ class DelimitedSheet(Sheet):
         if len(header.fields) > _MOST_COLUMNS:
             raise InputError(f"{self.place} is past the limit of {_MOST_COLUMNS:,} columns.")
         start = self._start_of(after + 1)
-        text = self._plain(self.content[start : self._next_table(header)])
+        text = self._plain(start, self._next_table(header))
         count = self._usual_count(after, width)
         # What stands beyond the header is read too, to see that it is empty.
         kept = sorted({*indices, *range(width, count)})
@@ -140,15 +141,20 @@ class DelimitedSheet(Sheet):
             position = previous
         return header_start
 
-    def _plain(self, text: bytes) -> bytes:
-        """Take out the spaces that Arrow would not skip, and end the last line."""
-        separator = self.separator.encode()
+    def _plain(self, start: int, end: int) -> Array:
+        """These bytes without the spaces that Arrow would not skip, and with a last newline."""
+        content, separator = self.content, self.separator.encode()
+        # One byte is found far faster than two.
+        has_spaced_quote = b" " in content and b'"' in content and b' "' in content
+        if separator != b" " and not has_spaced_quote and content.endswith(b"\n", start, end):
+            return np.frombuffer(content, np.uint8)[start:end]
+        text = content[start:end]
         if separator == b" ":
             text = re.sub(rb"  +", b" ", text).replace(b"\n ", b"\n").replace(b" \n", b"\n")
             text = text.strip(b" ")
-        elif b" " in text and b'"' in text and b' "' in text:  # one byte is found far faster
+        elif has_spaced_quote:
             text = re.sub(rb"(^|" + re.escape(separator) + rb') +"', rb'\1"', text, flags=re.M)
-        return text if text.endswith(b"\n") else text + b"\n"
+        return np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)
 
     def _usual_count(self, after: int, width: int) -> int:
         """The number of fields that most rows have, with any empty ones at their end."""
@@ -159,26 +165,26 @@ class DelimitedSheet(Sheet):
         return usual[0][0] if usual else width
 
     def _split(
-        self, text: bytes, count: int, first_line: int, kept: Sequence[int]
+        self, text: Array, count: int, first_line: int, kept: Sequence[int]
     ) -> tuple[dict[int, pa.ChunkedArray], Array, list[Row]]:
         """The columns and the lines of the rows with ``count`` fields, and the other rows."""
         table, odd = self._parsed(text, count, kept, first_line)
         heights = np.ones(len(table) + len(odd), np.int64)  # of each row, in lines
         is_usual = np.ones(len(heights), bool)
         is_usual[list(odd)] = False
-        if len(heights) != text.count(b"\n"):  # a quoted cell has a line break
+        if len(heights) != _count(text, "\n"):  # a quoted cell has a line break
             whole, _ = self._parsed(text, count, range(count), first_line)
             heights[is_usual] += sum(pc.count_substring(own, "\n").to_numpy() for own in whole)
             heights[~is_usual] += np.array([row.count("\n") for row in odd.values()], np.int64)
         lines = first_line + np.cumsum(heights) - heights
-        if heights.max(initial=1) > 1 and text.count(b'"') % 2:
+        if heights.max(initial=1) > 1 and _count(text, '"') % 2:
             line = lines[np.argmax(heights > 1)]
             raise InputError(f"{self.place}, line {line}: a cell never ends. Is a quote open?")
         odd_rows = [Row(int(lines[at]), self._fields(row, lines[at])) for at, row in odd.items()]
         return {index: table[str(index)] for index in kept}, lines[is_usual], odd_rows
 
     def _parsed(
-        self, text: bytes, count: int, kept: Sequence[int], first_line: int
+        self, text: Array, count: int, kept: Sequence[int], first_line: int
     ) -> tuple[pa.Table, dict[int, str]]:
         """The rows with ``count`` fields, and the text of each other row by its place."""
         odd: dict[int, str] = {}
@@ -190,7 +196,7 @@ class DelimitedSheet(Sheet):
         names = [str(index) for index in kept]
         try:
             table = pyarrow.csv.read_csv(
-                pa.BufferReader(text),
+                pa.BufferReader(pa.py_buffer(text)),
                 # With threads, Arrow cannot tell which row is an odd one.
                 pyarrow.csv.ReadOptions(
                     use_threads=False,
@@ -242,6 +248,11 @@ class DelimitedSheet(Sheet):
         return InputError(
             f"{self.place}, line {line}: the header has {width} fields, but this line has {count}."
         )
+
+
+def _count(text: Array, character: str) -> int:
+    pieces = (text[at : at + _PIECE_BYTES] for at in range(0, len(text), _PIECE_BYTES))
+    return sum(int(np.count_nonzero(piece == ord(character))) for piece in pieces)
 
 
 def _width(fields: list[str]) -> int:

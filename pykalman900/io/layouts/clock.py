@@ -174,7 +174,7 @@ def _from_numbers(table: Table) -> Stamps | None:
         numerals = read_numerals(labels.texts, ".")
         if numerals.is_unreadable.any() or (role == "hour" and (numerals.values >= 100).any()):
             return None
-        parts[role] = numerals.values[labels.codes]
+        parts[role] = numerals.values.take(labels.codes)
     time = calendar(**parts)
     if np.isnat(time).any():
         row = int(np.isnat(time).argmax())

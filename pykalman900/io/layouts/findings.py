@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,47 @@ from pykalman900._runtime.arrays import Array
 from pykalman900.io.cells.labels import Labels
 from pykalman900.io.doubts import Doubts
 from pykalman900.io.layouts.accounts import ColumnFate
+from pykalman900.io.layouts.periods import Periods
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The readings of one variable from one table, with an entry in each array for each."""
+    """The readings of one variable from one table. The blocks of a table share its rows' facts."""
 
     place: str
     variable: str
-    line: Array
-    time: Array  # the start of the mean, on a clock that is ``offset`` minutes from UTC
-    offset: Array
-    hours: Array
+    row_lines: Array
+    row_periods: Periods
+    rows: Array  # of each reading, as are all that follow
     station: Labels
     value: Array
     unit: Labels
+    shift: Array | None = None  # of the start from that of its row
+
+    @property
+    def line(self) -> Array:
+        """The line in the file."""
+        return np.asarray(self.row_lines.take(self.rows))
+
+    @property
+    def time(self) -> Array:
+        """The start of the mean, on a clock that is ``offset`` minutes from UTC."""
+        start = self.row_periods.start.take(self.rows)
+        return np.asarray(start if self.shift is None else start + self.shift)
+
+    @property
+    def offset(self) -> Array:
+        """The minutes from UTC, or NaN."""
+        return _picked(self.row_periods.offset, self.rows)
+
+    @property
+    def hours(self) -> Array:
+        """The length of the mean."""
+        return _picked(self.row_periods.hours, self.rows)
+
+    def shifted(self, by: Array) -> Block:
+        """Return the block with later times."""
+        return replace(self, shift=by if self.shift is None else self.shift + by)
 
 
 @dataclass
@@ -56,13 +82,6 @@ class Findings:
     has_parallel_instruments: bool = False
 
 
-def compressed(values: Array) -> Array:
-    """Let an array that repeats one value, which may be NaN, take no memory."""
-    first = values[:1]
-    is_constant = np.isnan(values).all() if np.isnan(first).any() else (values == first).all()
-    return np.broadcast_to(first.copy(), values.shape) if is_constant else values
-
-
-def picked(values: Array, rows: Array) -> Array:
-    """Return some entries of an array, which stays compressed if it is."""
+def _picked(values: Array, rows: Array) -> Array:
+    """Return some entries of an array, which take no memory if it repeats one value."""
     return np.broadcast_to(values[:1], rows.shape) if values.strides == (0,) else values[rows]

@@ -34,6 +34,16 @@ class Periods:
     def __getitem__(self, chosen: Any) -> Periods:
         return Periods(self.start[chosen], self.offset[chosen], self.hours[chosen])
 
+    def compressed(self) -> Periods:
+        """Most tables have one offset and one length of mean, which then take no memory."""
+        return Periods(self.start, _compressed(self.offset), _compressed(self.hours))
+
+
+def _compressed(values: Array) -> Array:
+    first = values[:1]
+    is_constant = np.isnan(values).all() if np.isnan(first).any() else (values == first).all()
+    return np.broadcast_to(first.copy(), values.shape) if is_constant else values
+
 
 class PeriodReader:
     """Where a table has a column for each hour, a row's start is that of the hour counted as 0."""

@@ -22,7 +22,7 @@ from pykalman900.io.layouts.periods import PeriodReader, Periods
 from pykalman900.io.layouts.request import Request, Variable, variables_of
 from pykalman900.io.layouts.stations_of_rows import stations_of
 from pykalman900.io.layouts.value_units import ASSUMED, UNKNOWN, Unit
-from pykalman900.io.layouts.values import Part, Values, with_constants_compressed
+from pykalman900.io.layouts.values import Part, Values
 from pykalman900.io.names import MEASURED, POLLUTANTS, WIND_SPEED, plain_variable
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import bare_key
@@ -151,7 +151,7 @@ class TableReader:
             return
 
         values = Values(self._arrangement, columns, table, self._options, self._findings)
-        periods = with_constants_compressed(periods)
+        periods = periods.compressed()
         units: list[tuple[Part, Unit]] = []
         for part in self._parts(table, columns, variables, by_label, values):
             units += [(part, unit) for unit in values.add_block(part, periods, stations)]

@@ -12,7 +12,7 @@ from pykalman900.io.cells.numerals import decimal_mark, dotted_thousands, read_n
 from pykalman900.io.cells.table import NUMBER_ADVICE, UNCLEAR_POINT, Table
 from pykalman900.io.layouts.agency import is_among
 from pykalman900.io.layouts.columns import Arrangement, ValueColumn
-from pykalman900.io.layouts.findings import Block, Findings, Tally, compressed, picked
+from pykalman900.io.layouts.findings import Block, Findings, Tally
 from pykalman900.io.layouts.flags import flagged_rows
 from pykalman900.io.layouts.periods import HOUR, Periods
 from pykalman900.io.layouts.request import Variable
@@ -47,6 +47,7 @@ class Values:
         self._header, self._agency = arrangement.header, arrangement.header.agency
         self._columns, self._table = columns, table
         self._options, self._findings = options, findings
+        self._lines = table.lines.astype(np.int32)
         cells = self._cells()
         self._mark = options.decimal or decimal_mark(cells.texts)
         if self._mark is None and not table.sheet.has_typed_numbers:
@@ -101,14 +102,15 @@ class Values:
         assert part.variable.name is not None
         values, is_unreadable = self._numbers_for(part.variable)
         codes = self._labels.codes[part.columns]
-        is_kept = (is_unreadable | ~np.isnan(values))[codes]
+        is_kept = (is_unreadable | ~np.isnan(values)).take(codes)
         if self._is_invalid is not None:
             is_kept &= ~self._is_invalid[part.columns]
         if part.rows is not None:
             codes, is_kept = codes[:, part.rows], is_kept[:, part.rows]
         cells = np.flatnonzero(is_kept)
-        places, rows = np.divmod(cells, is_kept.shape[1])  # in the order of the columns
-        found = _Cells(self._columns[part.columns], places, rows, codes.ravel()[cells])
+        places = cells // is_kept.shape[1]
+        rows = cells - places * is_kept.shape[1]
+        found = _Cells(self._columns[part.columns], places, rows, codes.take(cells))
         if part.rows is not None:
             found = replace(found, rows=part.rows[rows])
         self._require_numbers(found, is_unreadable, part.variable)
@@ -118,23 +120,20 @@ class Values:
 
         stated = self._stated_units(found, part.variable)
         units = [unit_of(part.variable, own, self._agency, self._options) for own in stated.texts]
-        numbers = values[found.codes]
+        numbers = values.take(found.codes)
         if any(unit.divisor != 1 for unit in units):
             numbers /= np.array([unit.divisor for unit in units])[stated.codes]
-        hours = picked(periods.hours, found.rows)
-        self._findings.blocks.append(
-            Block(
-                self._table.place,
-                part.variable.name,
-                self._table.lines.astype(np.int32)[found.rows],
-                self._starts(found, periods, part.variable, hours),
-                picked(periods.offset, found.rows),
-                hours,
-                found.stations(stations),
-                numbers,
-                stated.renamed([unit.name for unit in units]),
-            )
+        block = Block(
+            self._table.place,
+            part.variable.name,
+            self._lines,
+            periods,
+            found.rows.astype(np.min_scalar_type(len(self._table))),
+            found.stations(stations),
+            numbers,
+            stated.renamed([unit.name for unit in units]),
         )
+        self._findings.blocks.append(self._with_own_starts(block, found, part.variable))
         return units
 
     def _numbers_for(self, variable: Variable) -> tuple[Array, Array]:
@@ -151,7 +150,7 @@ class Values:
         if is_unreadable.any():
             forms = "1234.5 or NNE" if variable.plain == WIND_DIRECTION else "1234.5"
             problem = f"is not a plain number. Write it like {forms}, or leave it empty."
-            self._refuse_any(found, is_unreadable[found.codes], problem)
+            self._refuse_any(found, is_unreadable.take(found.codes), problem)
         if self._mark is None and self._table.sheet.may_group_by_points:
             dotted = set(dotted_thousands(self._labels.texts[np.unique(found.codes)]))
             is_dotted = Labels(found.codes, self._labels.texts).test(dotted.__contains__)
@@ -203,14 +202,13 @@ class Values:
             return units.compact()
         return of_rows.joined(units, lambda of_row, of_column: of_row or of_column)
 
-    def _starts(self, found: _Cells, periods: Periods, variable: Variable, hours: Array) -> Array:
-        starts = periods.start[found.rows]
+    def _with_own_starts(self, block: Block, found: _Cells, variable: Variable) -> Block:
         counted = np.array([column.hour for column in found.columns])
         if counted.any():
-            starts += HOUR * counted[found.places]
+            block = block.shifted(HOUR * counted[found.places])
         if self._options.stamps is None and is_among(variable.label.key, self._agency.ending_sums):
-            starts -= HOUR * (hours == 1)
-        return np.asarray(starts)
+            block = block.shifted(-HOUR * (block.hours == 1))
+        return block
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,8 +232,3 @@ class _Cells:
 
     def of_companions(self, table: Table, indices: list[int]) -> Labels:
         return table.stacked(indices)[self.places, self.rows]
-
-
-def with_constants_compressed(periods: Periods) -> Periods:
-    """Most tables have one offset and one length of mean, which then take no memory."""
-    return Periods(periods.start, compressed(periods.offset), compressed(periods.hours))
