@@ -25,9 +25,9 @@ from pykalman900._runtime.warnings import warn, warn_no_effect
 from pykalman900.analysis import Weights, analysis_options
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.gridded import without_masked
 from pykalman900.io.located import IDLE_SETTINGS, SETTINGS_OF_STEPS, LocatedReader
 from pykalman900.io.options import ReadingOptions
+from pykalman900.io.stencils import without_masked
 from pykalman900.io.variables import Layout, Variable, naming, opened
 from pykalman900.quality import FAR_OFF
 

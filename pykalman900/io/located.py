@@ -16,21 +16,21 @@ from pykalman900.io.cells.labels import Labels
 from pykalman900.io.cells.sheet import Sheet
 from pykalman900.io.cells.table import NUMBER_ADVICE, Table
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.gridded import axis_role, stencil
-from pykalman900.io.layouts.accounts import COLUMN_ADVICE, Account
-from pykalman900.io.layouts.agency import NO_AGENCY
-from pykalman900.io.layouts.files import headers_in
+from pykalman900.io.headers.accounts import COLUMN_ADVICE, Account
+from pykalman900.io.headers.agency import NO_AGENCY
+from pykalman900.io.headers.files import headers_in
+from pykalman900.io.headers.header import Header, Purpose, find_header
+from pykalman900.io.headers.headings import heading
+from pykalman900.io.headers.roles import PLACE_ROLES, TIME_ROLES, VALUE_ROLES
 from pykalman900.io.layouts.findings import Tally
 from pykalman900.io.layouts.flags import flagged_note, flagged_rows
-from pykalman900.io.layouts.headers import Header, Purpose, find_header
-from pykalman900.io.layouts.headings import heading
 from pykalman900.io.layouts.places import pairs_of
 from pykalman900.io.layouts.request import Request, Variable, variables_of
-from pykalman900.io.layouts.roles import PLACE_ROLES, TIME_ROLES, VALUE_ROLES
 from pykalman900.io.layouts.value_units import unit_of
 from pykalman900.io.names import plain_variable
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.readings import impossible_note
+from pykalman900.io.stencils import axis_role, stencil
 from pykalman900.io.text import bare_key, name_key
 from pykalman900.io.units import USUAL_REFERENCE, convert_units, needs_temperature, plain_unit
 from pykalman900.io.variables import Layout

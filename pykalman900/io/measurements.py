@@ -18,7 +18,7 @@ from pykalman900._runtime.warnings import warn
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.io import assembly
 from pykalman900.io.cells.archives import unpacked_size
-from pykalman900.io.layouts.accounts import NOT_UNDERSTOOD, ColumnFate
+from pykalman900.io.headers.accounts import NOT_UNDERSTOOD, ColumnFate
 from pykalman900.io.layouts.findings import Block, Findings
 from pykalman900.io.layouts.flags import flagged_note
 from pykalman900.io.layouts.request import Request

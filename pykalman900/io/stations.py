@@ -14,12 +14,12 @@ from pykalman900.io.cells.labels import Labels
 from pykalman900.io.cells.sheet import Sheet
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts, listing
-from pykalman900.io.layouts.accounts import Account, ColumnFate
-from pykalman900.io.layouts.agencies import STATION_LISTS
-from pykalman900.io.layouts.files import sole_header
-from pykalman900.io.layouts.headers import Header, Purpose, find_header
+from pykalman900.io.headers.accounts import Account, ColumnFate
+from pykalman900.io.headers.agencies import STATION_LISTS
+from pykalman900.io.headers.files import sole_header
+from pykalman900.io.headers.header import Header, Purpose, find_header
+from pykalman900.io.headers.roles import STATION_ROLES
 from pykalman900.io.layouts.places import PLACE_FACTS, SWAPPED, degrees_in, places_in, station_names
-from pykalman900.io.layouts.roles import STATION_ROLES
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import bare_key, clean_name, name_key
 

@@ -10,14 +10,14 @@ import pandas as pd
 from pykalman900.errors import InputError
 from pykalman900.io.cells.sheet import Sheet
 from pykalman900.io.cells.times import is_time
-from pykalman900.io.layouts.agencies import AGENCIES
+from pykalman900.io.headers.agencies import AGENCIES
+from pykalman900.io.headers.files import headers_in
+from pykalman900.io.headers.header import Header, Purpose, find_header
+from pykalman900.io.headers.roles import MEASUREMENT_ROLES
 from pykalman900.io.layouts.clock import is_dated
-from pykalman900.io.layouts.files import headers_in
 from pykalman900.io.layouts.findings import Findings
-from pykalman900.io.layouts.headers import Header, Purpose, find_header
 from pykalman900.io.layouts.reader import TableReader
 from pykalman900.io.layouts.request import Request
-from pykalman900.io.layouts.roles import MEASUREMENT_ROLES
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import find_list, stations_under
 

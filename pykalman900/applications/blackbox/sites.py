@@ -16,12 +16,12 @@ from pykalman900.coupling.blackbox import BlackBoxModel
 from pykalman900.errors import InputError
 from pykalman900.fields import Fields
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.gridded import without_masked
+from pykalman900.io.headers.roles import TIME_ROLES
 from pykalman900.io.layouts.clock import Clock, is_dated
-from pykalman900.io.layouts.roles import TIME_ROLES
 from pykalman900.io.located import Located, LocatedReader
 from pykalman900.io.measurements import matching_files
 from pykalman900.io.readings import REPEAT_ADVICE, first_clash, one_of_each, place
+from pykalman900.io.stencils import without_masked
 from pykalman900.network.network import Network, every_row
 from pykalman900.network.screening import gross_values, warn_if_constant
 from pykalman900.network.strays import find_stray

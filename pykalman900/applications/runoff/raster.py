@@ -12,10 +12,10 @@ from pykalman900.errors import InputError
 from pykalman900.io.cells.sheet import Sheet
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.layouts.accounts import Account
-from pykalman900.io.layouts.files import sole_header
-from pykalman900.io.layouts.headers import Header, Purpose, find_header
-from pykalman900.io.layouts.roles import PLACE_ROLES
+from pykalman900.io.headers.accounts import Account
+from pykalman900.io.headers.files import sole_header
+from pykalman900.io.headers.header import Header, Purpose, find_header
+from pykalman900.io.headers.roles import PLACE_ROLES
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import listed_names, read_stations
 from pykalman900.io.text import name_key

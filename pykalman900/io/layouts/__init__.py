@@ -1,1 +1,1 @@
-"""What a table's columns mean: roles, the table of agencies, and the readings that follow."""
+"""From a measurement table in any layout to readings: values, periods, units, flags, stations."""

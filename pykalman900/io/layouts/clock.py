@@ -14,8 +14,8 @@ from pykalman900.io.cells.numerals import read_numerals
 from pykalman900.io.cells.table import Table
 from pykalman900.io.cells.times import Stamps, TimeTexts, calendar, full_year, is_time
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.layouts.headers import Header
-from pykalman900.io.layouts.headings import zone_in
+from pykalman900.io.headers.header import Header
+from pykalman900.io.headers.headings import zone_in
 from pykalman900.io.options import ReadingOptions
 
 DAY = np.timedelta64(1, "D")

@@ -10,11 +10,11 @@ from typing import Literal
 from pykalman900.errors import InputError
 from pykalman900.io.cells.numerals import MISSING_WORDS
 from pykalman900.io.doubts import Doubts, listing
-from pykalman900.io.layouts.accounts import Account, has_content, is_numeric
-from pykalman900.io.layouts.headers import Header
-from pykalman900.io.layouts.headings import Heading
+from pykalman900.io.headers.accounts import Account, has_content, is_numeric
+from pykalman900.io.headers.header import Header
+from pykalman900.io.headers.headings import Heading
+from pykalman900.io.headers.roles import IDENTIFIER, MEASUREMENT_ROLES
 from pykalman900.io.layouts.request import Request
-from pykalman900.io.layouts.roles import IDENTIFIER, MEASUREMENT_ROLES
 from pykalman900.io.names import POLLUTANTS, is_quantity, plain_variable
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import bare_key, name_key

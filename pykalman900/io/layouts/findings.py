@@ -10,7 +10,7 @@ import pandas as pd
 from pykalman900._runtime.arrays import Array
 from pykalman900.io.cells.labels import Labels
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.layouts.accounts import ColumnFate
+from pykalman900.io.headers.accounts import ColumnFate
 from pykalman900.io.layouts.periods import Periods
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.layouts.agency import Agency
+from pykalman900.io.headers.agency import Agency
 from pykalman900.io.options import ReadingOptions
 
 _VALID = {

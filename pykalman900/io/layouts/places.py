@@ -16,7 +16,7 @@ from pykalman900.io.cells.numerals import decimal_mark, read_numerals
 from pykalman900.io.cells.sheet import Body
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.layouts.headers import Header
+from pykalman900.io.headers.header import Header
 from pykalman900.io.text import clean_name, name_key
 from pykalman900.io.units import convert_units
 

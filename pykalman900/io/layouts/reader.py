@@ -11,13 +11,13 @@ from pykalman900.io.cells.labels import Labels
 from pykalman900.io.cells.table import Table
 from pykalman900.io.cells.times import rows_by_code
 from pykalman900.io.doubts import listing
-from pykalman900.io.layouts.accounts import COLUMN_ADVICE
-from pykalman900.io.layouts.agency import is_among
+from pykalman900.io.headers.accounts import COLUMN_ADVICE
+from pykalman900.io.headers.agency import is_among
+from pykalman900.io.headers.header import Header
+from pykalman900.io.headers.headings import Heading, heading
 from pykalman900.io.layouts.clock import without_footer
 from pykalman900.io.layouts.columns import ValueColumn, arrange
 from pykalman900.io.layouts.findings import Findings
-from pykalman900.io.layouts.headers import Header
-from pykalman900.io.layouts.headings import Heading, heading
 from pykalman900.io.layouts.periods import PeriodReader, Periods
 from pykalman900.io.layouts.request import Request, Variable, variables_of
 from pykalman900.io.layouts.stations_of_rows import stations_of

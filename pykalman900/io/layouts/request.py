@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pykalman900.io.layouts.agency import Agency
-from pykalman900.io.layouts.headings import Heading
+from pykalman900.io.headers.agency import Agency
+from pykalman900.io.headers.headings import Heading
 from pykalman900.io.names import MEASURED, STAND_INS, WIND_DIRECTION, WIND_SPEED, plain_variable
 from pykalman900.io.text import bare_key, name_key
 

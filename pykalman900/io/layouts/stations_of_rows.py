@@ -10,9 +10,9 @@ import pandas as pd
 from pykalman900.errors import InputError
 from pykalman900.io.cells.labels import Labels
 from pykalman900.io.cells.table import Table
+from pykalman900.io.headers.header import Header
 from pykalman900.io.layouts.columns import Arrangement
 from pykalman900.io.layouts.findings import Findings
-from pykalman900.io.layouts.headers import Header
 from pykalman900.io.layouts.places import (
     PLACE_FACTS,
     degrees_in,

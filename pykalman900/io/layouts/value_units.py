@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pykalman900.io.layouts.agency import Agency
+from pykalman900.io.headers.agency import Agency
 from pykalman900.io.layouts.request import Variable
 from pykalman900.io.names import POLLUTANTS, WIND_DIRECTION, WIND_SPEED, plain_variable
 from pykalman900.io.options import ReadingOptions

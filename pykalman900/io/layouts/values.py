@@ -10,7 +10,7 @@ from pykalman900._runtime.arrays import Array
 from pykalman900.io.cells.labels import Labels
 from pykalman900.io.cells.numerals import decimal_mark, dotted_thousands, read_numerals
 from pykalman900.io.cells.table import NUMBER_ADVICE, UNCLEAR_POINT, Table
-from pykalman900.io.layouts.agency import is_among
+from pykalman900.io.headers.agency import is_among
 from pykalman900.io.layouts.columns import Arrangement, ValueColumn
 from pykalman900.io.layouts.findings import Block, Findings, Tally
 from pykalman900.io.layouts.flags import flagged_rows

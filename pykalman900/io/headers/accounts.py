@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pykalman900.io.cells.numerals import MISSING_WORDS, is_numeral
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts, listing
-from pykalman900.io.layouts.agency import is_among
-from pykalman900.io.layouts.headers import Header
-from pykalman900.io.layouts.roles import REMARKS, REPEATABLE_ROLES, ROW_NUMBER
+from pykalman900.io.headers.agency import is_among
+from pykalman900.io.headers.header import Header
+from pykalman900.io.headers.roles import REMARKS, REPEATABLE_ROLES, ROW_NUMBER
 from pykalman900.io.text import name_key
 
 NOT_UNDERSTOOD = "not understood, and left out"

@@ -10,7 +10,7 @@ from pykalman900.io.cells.numerals import is_numeral
 from pykalman900.io.cells.sheet import Sheet
 from pykalman900.io.cells.times import is_time
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.layouts.headers import Header
+from pykalman900.io.headers.header import Header
 
 # From the ways to read a table, and the title of any table above it. It refuses if there is none.
 HeaderFinder = Callable[[list[Sheet], Sequence[list[str]]], Header]

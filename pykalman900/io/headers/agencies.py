@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from pykalman900.io.layouts.agency import Agency
+from pykalman900.io.headers.agency import Agency
 
 _WIND = {"windspeed": "m/s", "winddirection": ""}
 _SIX_POLLUTANTS = {"pm25 pm10 so2 no2 co o3": "ug/m3"}

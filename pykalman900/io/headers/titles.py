@@ -7,8 +7,8 @@ import re
 from dataclasses import dataclass
 
 from pykalman900.io.cells.numerals import MISSING_WORDS
-from pykalman900.io.layouts.headings import heading, zone_in
-from pykalman900.io.layouts.roles import PLACE_ROLES, STATION_ROLES
+from pykalman900.io.headers.headings import heading, zone_in
+from pykalman900.io.headers.roles import PLACE_ROLES, STATION_ROLES
 from pykalman900.io.text import clean_name
 
 _FACTS = PLACE_ROLES | {

@@ -14,9 +14,9 @@ from pykalman900.io.cells.sheet import Row, Sheet
 from pykalman900.io.cells.table import Table
 from pykalman900.io.cells.times import is_time
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.layouts.agency import NO_AGENCY, Agency, is_among
-from pykalman900.io.layouts.headings import Heading, heading, with_any_unit, zone_in
-from pykalman900.io.layouts.titles import Title
+from pykalman900.io.headers.agency import NO_AGENCY, Agency, is_among
+from pykalman900.io.headers.headings import Heading, heading, with_any_unit, zone_in
+from pykalman900.io.headers.titles import Title
 from pykalman900.io.text import name_key
 from pykalman900.io.units import is_known, plain_unit
 
