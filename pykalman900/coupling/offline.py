@@ -26,9 +26,10 @@ from pykalman900.analysis import Weights, analysis_options
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.io.doubts import Doubts
 from pykalman900.io.located import IDLE_SETTINGS, SETTINGS_OF_STEPS, LocatedReader
+from pykalman900.io.netcdf.files import naming, opened
+from pykalman900.io.netcdf.variables import Layout, Variable
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stencils import without_masked
-from pykalman900.io.variables import Layout, Variable, naming, opened
 from pykalman900.quality import FAR_OFF
 
 SLAB_VALUES = 2**22  # of all members together

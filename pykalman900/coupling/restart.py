@@ -18,7 +18,7 @@ from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.errors import InputError
 
 if TYPE_CHECKING:
-    from pykalman900.io.variables import Layout
+    from pykalman900.io.netcdf.variables import Layout
 
 _FORMATS = ("netcdf", "unformatted", "binary", "text")
 _OPTIONS_OF_FORMATS = {
@@ -135,11 +135,11 @@ def check_inside(file: str) -> None:
 
 def read_fields(restart: Restart, file: Path) -> dict[str, FieldTemplate]:
     """Return the state's fields in this file, by name."""
-    from pykalman900.io import variables as netcdf
+    from pykalman900.io.netcdf import files, variables
 
     if restart.format == "netcdf":
-        with netcdf.LIBRARY_LOCK, netcdf.opened(file) as dataset, netcdf.naming(file):
-            found = {name: netcdf.Variable(dataset, name, file) for name in restart.variables}
+        with files.LIBRARY_LOCK, files.opened(file) as dataset, files.naming(file):
+            found = {name: variables.Variable(dataset, name, file) for name in restart.variables}
             return {
                 name: FieldTemplate(own.decode(own.stored[...]), own.layout, own.unit)
                 for name, own in found.items()
@@ -159,18 +159,18 @@ def read_fields(restart: Restart, file: Path) -> dict[str, FieldTemplate]:
     if restart.fill_value is not None:
         values[values == restart.fill_value] = np.nan
     dims = tuple(f"{restart.name}_axis_{axis}" for axis in range(values.ndim))
-    return {restart.name: FieldTemplate(values, netcdf.Layout(dims, values.shape, {}), "")}
+    return {restart.name: FieldTemplate(values, variables.Layout(dims, values.shape, {}), "")}
 
 
 def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:
     """Replace the cells that are not NaN, and nothing else. Returns how many were out of range."""
-    from pykalman900.io import variables as netcdf
+    from pykalman900.io.netcdf import files, variables
 
     cut = 0
     if restart.format == "netcdf":
-        with netcdf.LIBRARY_LOCK, netcdf.opened(file, True) as dataset, netcdf.naming(file, True):
+        with files.LIBRARY_LOCK, files.opened(file, True) as dataset, files.naming(file, True):
             for name in restart.variables:
-                variable = netcdf.Variable(dataset, name, file)
+                variable = variables.Variable(dataset, name, file)
                 variable.stored[...], outside = variable.encode(fields[name], variable.stored[...])
                 cut += outside
         return cut
@@ -189,7 +189,7 @@ def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:
         np.copyto(
             np.frombuffer(content, restart.dtype, count, start), values, where=~np.isnan(values)
         )
-    with netcdf.naming(file, writing=True):
+    with files.naming(file, writing=True):
         file.write_bytes(content)
     return cut
 

@@ -28,12 +28,12 @@ from pykalman900.io.layouts.places import pairs_of
 from pykalman900.io.layouts.request import Request, Variable, variables_of
 from pykalman900.io.layouts.value_units import unit_of
 from pykalman900.io.names import plain_variable
+from pykalman900.io.netcdf.variables import Layout
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.readings import impossible_note
 from pykalman900.io.stencils import axis_role, stencil
 from pykalman900.io.text import bare_key, name_key
 from pykalman900.io.units import USUAL_REFERENCE, convert_units, needs_temperature, plain_unit
-from pykalman900.io.variables import Layout
 
 # The settings that mean nothing for such a table, and those that need it to have steps.
 IDLE_SETTINGS = ("stamps", "averaging_hours", "wide", "station_columns")

@@ -10,8 +10,8 @@ from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.io.cells.table import Table
 from pykalman900.io.headers.roles import PLACE_ROLES
+from pykalman900.io.netcdf.variables import Layout
 from pykalman900.io.text import bare_key
-from pykalman900.io.variables import Layout
 
 
 def axis_role(dim: str) -> str:

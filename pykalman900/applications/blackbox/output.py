@@ -14,7 +14,8 @@ from pykalman900.experiment.outputs.netcdf import OutputFile, time_attributes
 from pykalman900.experiment.records import StepRecord
 from pykalman900.experiment.report import figures
 from pykalman900.experiment.report.findings import Details, Picture
-from pykalman900.io.variables import LIBRARY_LOCK, Layout
+from pykalman900.io.netcdf.files import LIBRARY_LOCK
+from pykalman900.io.netcdf.variables import Layout
 from pykalman900.plots import BLUE
 
 _PANELS = {"analysis": "Analysis", "free_run": "Free run", "spread": "Spread of the analysis"}

@@ -14,7 +14,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.native import VERSION
 from pykalman900.experiment.settings import ExperimentFile
-from pykalman900.io.variables import naming
+from pykalman900.io.netcdf.files import naming
 
 FORMAT_VERSION = 1
 MEANINGS = {

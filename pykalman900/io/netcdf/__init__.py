@@ -1,0 +1,1 @@
+"""The one NetCDF reader: it masks, unpacks and decodes time as the CF conventions say."""
