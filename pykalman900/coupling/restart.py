@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.errors import InputError
@@ -28,8 +29,11 @@ _OPTIONS_OF_FORMATS = {
     "number_format": ("text",),
 }
 # Fortran writes 1.0D+00, drops the letter from 1.0-100, and runs fixed-width numbers together.
+# Its list-directed output writes three equal values as 3*0.0.
 _NUMBER = re.compile(
-    rb"([ \t]*)([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3})(?![\d.]))?|[^\s,;]+"
+    rb"(?P<gap>[ \t]*)(?:(?P<count>[1-9]\d{0,11})\*)?"
+    rb"(?P<number>(?P<digits>[-+]?(?:\d+\.?\d*|\.\d+))"
+    rb"(?:[eEdD](?P<exponent>[-+]?\d+)|(?P<bare_exponent>[-+]\d{3})(?![\d.]))?)|[^\s,;]+"
 )
 
 
@@ -151,7 +155,8 @@ def read_fields(restart: Restart, file: Path) -> dict[str, FieldTemplate]:
     values: Array
     if restart.format == "text":
         numbers = _text_numbers(restart, file, content)
-        values = np.array([float(b"%be%b" % (n[2], n[3] or n[4] or b"0")) for n in numbers])
+        counts = [number.repeats for number in numbers]
+        values = np.repeat([number.value for number in numbers], counts)
     else:
         start, count = _binary_span(restart, file, content)
         values = np.frombuffer(content, restart.dtype, count, start)
@@ -176,14 +181,7 @@ def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:
         return cut
     content, values = bytearray(file.read_bytes()), fields[restart.name].ravel()
     if restart.format == "text":
-        pieces, done = [], 0
-        for number, value in zip(_text_numbers(restart, file, content), values, strict=True):
-            if not np.isnan(value):
-                text = format(value, restart.number_format or ".16E").encode()
-                gap = b"" if restart.number_format else number[1] or b" "
-                pieces += [content[done : number.start()], gap, text]
-                done = number.end()
-        content = bytearray().join([*pieces, content[done:]])
+        content = _with_numbers(restart, _text_numbers(restart, file, content), content, values)
     else:
         start, count = _binary_span(restart, file, content)
         np.copyto(
@@ -194,24 +192,60 @@ def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:
     return cut
 
 
-def _text_numbers(restart: Restart, file: Path, content: Any) -> list[re.Match[bytes]]:
+class _Number(NamedTuple):
+    """A number in a text file, and how many of its repeats belong to the field."""
+
+    match: re.Match[bytes]
+    repeats: int
+
+    @property
+    def value(self) -> float:
+        exponent = self.match["exponent"] or self.match["bare_exponent"] or b"0"
+        return float(b"%be%b" % (self.match["digits"], exponent))
+
+
+def _text_numbers(restart: Restart, file: Path, content: Any) -> list[_Number]:
     start = sum(len(line) + 1 for line in content.split(b"\n", restart.offset)[: restart.offset])
     start = start or 3 * content.startswith(b"\xef\xbb\xbf")
-    wanted = None if restart.shape is None else math.prod(restart.shape)
-    numbers: list[re.Match[bytes]] = []
+    wanted = math.inf if restart.shape is None else math.prod(restart.shape)
+    numbers: list[_Number] = []
+    found = 0
     for match in _NUMBER.finditer(bytes(content), start):
-        if len(numbers) == wanted:
+        if found == wanted:
             break
-        if match[2] is None:
+        if match["digits"] is None:
             line = content.count(b"\n", 0, match.start()) + 1
             word = match[0][:30].decode(errors="replace")
             raise InputError(
                 f"{file}, line {line}: {word!r} is not a number. Check offset and shape."
             )
-        numbers.append(match)
-    if len(numbers) < (wanted or 1):
-        raise InputError(f"{file} has {len(numbers):,} numbers, too few. Is it truncated?")
+        numbers.append(_Number(match, int(min(int(match["count"] or 1), wanted - found))))
+        found += numbers[-1].repeats
+    if found < (1 if restart.shape is None else wanted):
+        raise InputError(f"{file} has {found:,} numbers, too few. Is it truncated?")
+    require_memory(8 * found, str(file), "its numbers", "Check its repeat counts.", copies=4)
     return numbers
+
+
+def _with_numbers(
+    restart: Restart, numbers: list[_Number], content: Any, values: Array
+) -> bytearray:
+    """The text with new values. Repeats are written out, each on a line of its own."""
+    if sum(number.repeats for number in numbers) != len(values):
+        raise InputError(f"{restart.path} no longer has {len(values):,} numbers.")
+    pieces, done, cell = [], 0, 0
+    for match, count in numbers:
+        own, cell = values[cell : cell + count], cell + count
+        if all(map(math.isnan, own)):
+            continue
+        spelling = restart.number_format or ".16E"
+        texts = [match["number"] if math.isnan(x) else format(x, spelling).encode() for x in own]
+        beyond = int(match["count"] or 1) - count  # repeats that follow the field
+        texts += [b"%d*%b" % (beyond, match["number"])] if beyond else []
+        gap = b"" if restart.number_format and not match["count"] else match["gap"] or b" "
+        pieces += [content[done : match.start()], gap, b"\n ".join(texts)]
+        done = match.end()
+    return bytearray().join([*pieces, content[done:]])
 
 
 def _binary_span(restart: Restart, file: Path, content: Any) -> tuple[int, int]:
