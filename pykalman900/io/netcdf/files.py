@@ -27,6 +27,8 @@ def naming(path: Path, writing: bool = False) -> Iterator[None]:
             raise OSError(errno.EIO, f"{reason}. Is the disk full?", str(path)) from None
         advice = "" if isinstance(error, FileNotFoundError) else " Is it truncated, or not NetCDF?"
         raise InputError(f"{path} cannot be read: {reason}.{advice}") from None
+    except UnicodeError:
+        raise InputError(f"{path} has a name that is not text. Is it damaged?") from None
 
 
 @contextlib.contextmanager

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, Shape
 from pykalman900.errors import InputError
+from pykalman900.io.netcdf.validity import Packing, fill_values, valid_range
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +20,30 @@ class Layout:
     coordinates: dict[str, Array]
 
 
-class Variable:
-    """Physical values, with NaN for fill values. Writing leaves those cells as they are."""
+def _scale_and_offset(attributes: dict[str, Any], where: str) -> tuple[float, float]:
+    try:
+        scale = float(np.asarray(attributes.get("scale_factor", 1)).item())
+        offset = float(np.asarray(attributes.get("add_offset", 0)).item())
+    except ValueError:
+        scale = offset = np.nan
+    if scale == 0 or not np.isfinite([scale, offset]).all():
+        raise InputError(f"{where} has a scale_factor or an add_offset that cannot unpack it.")
+    return scale, offset
 
-    def __init__(self, dataset: Any, name: str, path: Path) -> None:
+
+def _unpacks_to_single(attributes: dict[str, Any], stored: np.dtype[Any]) -> bool:
+    given = [attributes[key] for key in ("scale_factor", "add_offset") if key in attributes]
+    is_single = all(np.asarray(own).dtype == np.float32 for own in given)
+    return "scale_factor" in attributes and is_single and np.can_cast(stored, np.float32)
+
+
+class Variable:
+    """Physical values, with NaN for fill values. Writing leaves those cells as they are.
+
+    Integers that are not packed are refused unless ``may_be_whole``, since no analysis fits them.
+    """
+
+    def __init__(self, dataset: Any, name: str, path: Path, may_be_whole: bool = False) -> None:
         try:
             self.stored = stored = dataset[name]
             kind = stored.dtype.kind
@@ -32,27 +52,20 @@ class Variable:
             raise InputError(f"{path} has no numeric variable {name!r}. It has: {names}.") from None
         attributes = {key: stored.getncattr(key) for key in stored.ncattrs()}
         self._packed = "scale_factor" in attributes or "add_offset" in attributes
-        if kind != "f" and not (kind in "iu" and self._packed):
+        if kind != "f" and not (kind in "iu" and (self._packed or may_be_whole)):
             raise InputError(f"{path}: {name} holds {stored.dtype.name}, not real numbers.")
-        self._scale = float(attributes.get("scale_factor", 1))
-        self._offset = float(attributes.get("add_offset", 0))
+        self._scale, self._offset = _scale_and_offset(attributes, f"{path}: {name}")
         native = stored.dtype.newbyteorder("=")
         unsigned = kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         self._raw = np.dtype(f"u{native.itemsize}") if unsigned else native
-        self.dtype = np.dtype(np.float64) if self._packed else native
+        self.dtype = np.dtype(np.float64) if self._packed or kind != "f" else native
+        self._unpacks_to_single = _unpacks_to_single(attributes, native)
 
-        def raw(value: Any) -> Array:
-            return np.asarray(np.atleast_1d(value).astype(native), self._raw)
-
-        default: Any = netCDF4.default_fillvals[native.str[1:]] if native.itemsize > 1 else []
-        fills = attributes.get("_FillValue", default), attributes.get("missing_value", [])
-        self._fills = [fill for fill in np.concatenate([*map(raw, fills)]) if not np.isnan(fill)]
-        limits = np.finfo(self._raw) if kind == "f" else np.iinfo(self._raw)
-        low, high = attributes.get("valid_range", (None, None))
-        low, high = attributes.get("valid_min", low), attributes.get("valid_max", high)
-        self._bounded = kind != "f" or low is not None or high is not None
-        self._low = limits.min if low is None else raw(low)[0]
-        self._high = limits.max if high is None else raw(high)[0]
+        packing = Packing(native, self._raw, self._packed, self._scale, self._offset)
+        self._fills = fill_values(attributes, packing)
+        stated_range = valid_range(attributes, packing)
+        self._bounded = kind != "f" or stated_range is not None
+        self._low, self._high = stated_range or packing.limits
 
         group = stored.group()
         axes = {dim: group.variables[dim] for dim in stored.dimensions if dim in group.variables}
@@ -74,6 +87,15 @@ class Variable:
         for gap in gaps:
             values = np.where(gap, np.nan, values) if gap.any() else values
         return np.asarray(values, self.dtype)
+
+    def unpacked(self, stored: Any) -> Array:
+        """The same in the precision that CF gives them, which is that of ``scale_factor``."""
+        values = self.decode(stored)
+        if not self._unpacks_to_single:
+            return values
+        raw = np.asarray(stored).astype(self._raw).astype(np.float32)
+        single = raw * np.float32(self._scale) + np.float32(self._offset)
+        return np.where(np.isnan(values), np.float32(np.nan), single)
 
     def encode(self, values: Array, before: Any) -> tuple[Array, int]:
         """What to store, and how many values had to be cut to the range that the file can hold."""
