@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
 from pykalman900.applications.transport.inputs.city import City
-from pykalman900.applications.transport.inputs.gridded import GriddedEmission, gridded_emission
+from pykalman900.applications.transport.inputs.emission import GriddedEmission, gridded_emission
 from pykalman900.applications.transport.settings import ErrorSettings, TransportSettings
 from pykalman900.applications.transport.sources import Sources
 from pykalman900.applications.transport.species import NO2, O3, SpeciesGroup
@@ -54,7 +54,7 @@ def first_guess(city: City, group: SpeciesGroup) -> FirstGuess:
     settings = city.settings.completed(model={"upwind_km": group.defaults.upwind_km})
     upwind = 1000 * (settings.model.upwind_km or 0)
     recirculation = upwind / (upwind + city.domain.grid.spacing)
-    trials = _Trials(city, group, rows, recirculation, _inventories(city, group))
+    trials = _Trials(city, group, rows, recirculation, _inventories(city, group, notes))
     if group.reacting:
         sources, free_run = trials.reacting_sources(readings)
     else:
@@ -122,14 +122,14 @@ def _without_peaks(readings: Array, variable: str, notes: list[str]) -> Array:
     return np.asarray(np.minimum(readings, limit))
 
 
-def _inventories(city: City, group: SpeciesGroup) -> Inventories:
+def _inventories(city: City, group: SpeciesGroup, notes: list[str]) -> Inventories:
     emitters = ["NOx", "VOC"] if group.reacting else group.variables
     if not city.settings.model.emission_file:
         return (None,) * len(emitters)
     path = city.folder / city.settings.model.emission_file
     unit = "ppb" if group.reacting else city.network.units[group.variables[0]]
     found = tuple(
-        gridded_emission(path, name, unit, city.network, city.domain) for name in emitters
+        gridded_emission(path, name, unit, city.network, city.domain, notes) for name in emitters
     )
     if found[0] is None:
         raise InputError(f"{path} has no variable {emitters[0]} or {emitters[0]}_emission.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
-from pykalman900.applications.transport.inputs.gridded import GriddedEmission
+from pykalman900.applications.transport.inputs.emission import GriddedEmission
 
 _SHARPNESS = constants.RUSH_SHARPNESS
 _MEAN_OF_PEAKS = len(constants.RUSH_HOURS) * np.i0(_SHARPNESS) * np.exp(-_SHARPNESS)

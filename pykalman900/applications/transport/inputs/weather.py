@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
 from pykalman900.applications.transport.inputs.domain import Domain
-from pykalman900.applications.transport.inputs.gridded import GriddedWind
+from pykalman900.applications.transport.inputs.wind import GriddedWind
 from pykalman900.applications.transport.settings import ForecastSettings, ModelSettings
 from pykalman900.models.transport import Flow, daily_mixing, sun_height
 from pykalman900.network.hourly import HourlyNetwork, wind_vector

@@ -1,133 +1,29 @@
-"""A user's winds and emissions, from NetCDF onto the model's grid."""
+"""A user's winds, from NetCDF onto the model's grid."""
 
-import contextlib
-import math
-import re
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
-import xarray as xr
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from pykalman900._runtime.arrays import Array
-from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn
+from pykalman900.applications.transport import constants
 from pykalman900.applications.transport.inputs.domain import Domain
+from pykalman900.applications.transport.inputs.field import Field, named
 from pykalman900.errors import ApproximationWarning, InputError
-from pykalman900.io.units import convert_units, is_known, plain_unit
-from pykalman900.network.hourly import HOUR, STORM, STRONGEST_WIND, HourlyNetwork
+from pykalman900.io.netcdf.files import naming, opened
+from pykalman900.io.units import convert_units
+from pykalman900.network.hourly import STORM, STRONGEST_WIND, HourlyNetwork
 
-_MOST_POINTS = 5 * 10**7
-_WINDS = ("eastward_wind", "u", "u10", "ua", "uwnd"), ("northward_wind", "v", "v10", "va", "vwnd")
-_MICROGRAMS = {"kg": 1e9, "g": 1e6, "mg": 1e3, "ug": 1.0, "ng": 1e-3}
-
-
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[xr.Dataset]:
-    try:
-        file = xr.open_dataset(path, engine="netcdf4")
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read as NetCDF: {error}") from None
-    with file:
-        yield file
-
-
-def _find(file: xr.Dataset, names: Sequence[str]) -> Any:
-    """The variable with one of these as its standard name or its name, or None."""
-    labelled = {str(v.attrs.get("standard_name")): k for k, v in file.variables.items()}
-    labelled |= {str(key).lower(): key for key in file.variables}
-    return next((file[labelled[name]] for name in names if name in labelled), None)
-
-
-class _Field:
-    """The part of a variable that covers the domain and the run: (times, levels, points)."""
-
-    def __init__(
-        self, path: Path, file: xr.Dataset, field: Any, network: HourlyNetwork, domain: Domain
-    ) -> None:
-        self.where = f"{path}: {field.name}"
-        north, east = (
-            _find(file, ("latitude", "lat", "xlat")),
-            _find(file, ("longitude", "lon", "xlong")),
-        )
-        if north is None or east is None or not {*north.dims, *east.dims} <= set(field.dims):
-            raise InputError(f"{self.where} needs coordinates latitude and longitude.")
-        if math.prod({**north.sizes, **east.sizes}.values()) > _MOST_POINTS:
-            raise InputError(f"{self.where} is past the limit of {_MOST_POINTS:,} points a level.")
-        north, east = xr.broadcast(north, east)
-        if north.ndim != 2 or min(north.shape) < 2 or np.abs(north).max() > 90:
-            raise InputError(
-                f"{self.where} needs a grid of 2 x 2 or more, with latitudes in degrees."
-            )
-        window = _window(north.to_numpy(), east.to_numpy(), domain)
-        part: dict[Any, Any] = dict(zip(north.dims, window, strict=True))
-        self.points = np.column_stack(
-            domain.projection(*(c.isel(part).to_numpy().ravel() for c in (east, north)))
-        )
-        plane = self.points.reshape(*north.isel(part).shape, 2)
-        self.spacing = [
-            float(np.median(np.linalg.norm(np.diff(plane, axis=a), axis=-1))) for a in (0, 1)
-        ]
-
-        clocks = [
-            dim for dim in field.dims if field[dim].dtype.kind == "M" and field.sizes[dim] > 1
-        ]
-        self.rows = np.zeros(1)
-        if clocks:
-            field = field.sortby(clocks[0])
-            times = pd.DatetimeIndex(field[clocks[0]].to_numpy()) + (
-                network.utc_offset or pd.Timedelta(0)
-            )
-            rows = np.asarray((times - network.times[0]) / HOUR)
-            first, last = np.searchsorted(rows, [0, len(network.times)])
-            part[clocks[0]] = slice(max(first - 1, 0), last + 1)
-            self.rows, self.span = rows[part[clocks[0]]], (times[0], times[-1])
-        others = [dim for dim in field.dims if dim not in part]
-        field = field.isel(part).squeeze([dim for dim in others if field.sizes[dim] == 1])
-        levels = [dim for dim in others if dim in field.dims]
-        if len(levels) > 1 or any(field[dim].attrs.get("units") != "m" for dim in levels):
-            raise InputError(
-                f"{self.where} has the axis {levels[-1]!r}, which is neither a time nor a height "
-                "above the ground with the units m."
-            )
-        field = field.sortby(levels) if levels else field
-        self.heights = field[levels[0]].to_numpy().astype(float) if levels else None
-        require_memory(8 * field.size, self.where, "this run", "Shorten the period.", copies=3)
-        values = field.transpose(*clocks[:1], *levels, *north.dims).to_numpy().astype(float)
-        self.values = values.reshape(len(self.rows), -1, len(self.points))
-
-    def at(self, row: float) -> Array:
-        """Linear in time, and steady beyond the ends."""
-        place = np.interp(row, self.rows, np.arange(len(self.rows)))
-        before, share = int(place), place % 1
-        return np.asarray((1 - share) * self.values[before] + share * self.values[math.ceil(place)])
-
-    def require_period(self, network: HourlyNetwork) -> None:
-        slack = np.diff(self.rows).max() if len(self.rows) > 1 else 0
-        late, early = self.rows[0] - slack > network.first, self.rows[-1] + slack < network.end - 1
-        if hasattr(self, "span") and (late or early):
-            raise InputError(
-                f"{self.where} runs from {self.span[0].isoformat()} to {self.span[1].isoformat()}, "
-                f"which does not cover the period from {network.stamps[network.first]} to "
-                f"{network.stamps[network.end - 1]}."
-            )
-
-
-def _window(north: Array, east: Array, domain: Domain) -> list[Array]:
-    """The indices along each axis that reach past the domain on every side."""
-    up = np.abs(north - domain.centre_latitude)
-    across = np.abs((east - domain.centre_longitude + 180) % 360 - 180) * np.cos(np.radians(north))
-    degrees = np.hypot(up, across)
-    inside = degrees <= max(domain.width / 111_000, degrees.min())
-    window = []
-    for axis in (1, 0):
-        near = np.flatnonzero(inside.any(axis=axis))
-        window.append(np.unique((near[:, np.newaxis] + np.arange(-2, 3)) % inside.shape[1 - axis]))
-    return window
+_NAMES = (
+    ("eastward_wind", "u", "u10", "ua", "uwnd", "uas", "u10m", "x_wind"),
+    ("northward_wind", "v", "v10", "va", "vwnd", "vas", "v10m", "y_wind"),
+)
+_LEAST_PRESSURE = 900.0  # hPa, of a level that may pass for the ground
+_LONGEST_STEP = 24.0  # hours
+_MOST_MISSING = 0.5  # of the values over the grid
 
 
 class GriddedWind:
@@ -138,29 +34,29 @@ class GriddedWind:
     ) -> None:
         grid = self._grid = domain.grid
         faces = grid.points(x_faces=True), grid.points(y_faces=True)
-        self.fields, self._weights = [], []
-        with _opened(path) as file:
-            for names, targets in zip(_WINDS, faces, strict=True):
-                found = _find(file, names)
-                if found is None:
-                    raise InputError(f"{path} has no variable {' or '.join(names)}.")
-                field = _Field(path, file, found, network, domain)
-                self.fields.append(field)
-                field.require_period(network)
-                unit = plain_unit(found.attrs.get("units", "m/s"))
-                if not is_known(unit):
-                    raise InputError(f"{field.where} is in {unit!r}. Convert it to m/s.")
-                field.values = convert_units(field.values, "wind", unit, "m/s")
-                weights, outside = _linear_weights(field, targets, domain.stations)
-                if not np.isfinite(field.values[..., np.unique(weights.indices)]).all():
-                    raise InputError(f"{field.where} has missing values over the grid.")
-                _require_possible_wind(field, np.unique(weights.indices))
-                self._weights.append(weights)
-        if outside:
+        with opened(path) as dataset, naming(path):
+            self.fields = [_component(path, dataset, names, network, domain) for names in _NAMES]
+            is_along_grid = _is_along_grid(dataset)
+        if is_along_grid:
+            _turn_to_north(*self.fields)
+        self._weights, is_outside = [], False
+        for field, targets in zip(self.fields, faces, strict=True):
+            _drop_empty_times(field)
+            field.require_period(_LONGEST_STEP)
+            found = [_linear_weights(field, own, targets, domain.stations) for own in field.points]
+            is_outside |= any(outside for _, outside in found)
+            self._weights.append([weights for weights, _ in found])
+            used = np.unique(np.concatenate([weights.indices for weights, _ in found]))
+            _fill_gaps(field, used)
+            _require_possible_wind(field, used)
+            notes += field.notes
+        if is_outside:
             notes.append(f"The grid reaches past {path.name}, whose nearest wind is used there.")
         steady = len(field.rows) == 1
         self.last_row = -1 if steady else max(int(field.rows[-1]), network.end - 1)
-        if network.utc_offset is None and not steady:
+        if steady:
+            notes.append(f"{path.name} has one wind, which blows for the whole run.")
+        elif network.utc_offset is None:
             notes.append(
                 f"The readings state no time zone, so the times of {path.name} are taken to be on "
                 "their clock. If they are UTC, set utc_offset_hours under [observations]."
@@ -171,7 +67,11 @@ class GriddedWind:
         grid, components = self._grid, []
         shapes = (-1, grid.ny, grid.nx + 1), (-1, grid.ny + 1, grid.nx)
         for field, weights, shape in zip(self.fields, self._weights, shapes, strict=True):
-            values = (weights @ field.at(row + 0.5).T).T
+            if len(weights) == 1:
+                values = (weights[0] @ field.at(row + 0.5).T).T
+            else:
+                times = field.around(row + 0.5)
+                values = sum(share * (weights[at] @ field.values[at].T).T for at, share in times)
             if field.heights is not None:
                 lifts = [np.interp(grid.z, field.heights, unit) for unit in np.eye(len(values))]
                 values = np.einsum("lz,lc->zc", lifts, values)
@@ -179,8 +79,106 @@ class GriddedWind:
         return components
 
 
-def _require_possible_wind(field: _Field, used: Array) -> None:
-    """A field has no gaps to set a value aside in, so an impossible one is refused."""
+def _component(
+    path: Path, dataset: Any, names: tuple[str, ...], network: HourlyNetwork, domain: Domain
+) -> Field:
+    """The first variable of these names that can serve, in m/s. WRF's U cannot, but U10 can."""
+    refusals = []
+    for name in named(dataset, names):
+        try:
+            field = Field(path, dataset, name, network, domain)
+            _bring_to_anemometer(field)
+            _convert(field)
+        except InputError as error:
+            refusals.append(error)
+        else:
+            return field
+    raise refusals[-1] if refusals else InputError(f"{path} has no variable {' or '.join(names)}.")
+
+
+def _convert(field: Field) -> None:
+    if not field.unit:
+        field.notes.append(f"{field.where} has no units, and m/s was assumed. Give it some.")
+    try:
+        field.values = convert_units(field.values, "wind", field.unit or "m/s", "m/s")
+    except InputError:
+        raise InputError(f"{field.where} is in {field.unit!r}. Convert it to m/s.") from None
+
+
+def _in_unit(level: tuple[float, str], unit: str) -> float | None:
+    try:
+        return float(convert_units(level[0], "level", level[1], unit))
+    except InputError:
+        return None
+
+
+def _bring_to_anemometer(field: Field) -> None:
+    """A file's one level must be near the ground. Another height follows the model's profile."""
+    advice = "Give the wind at 10 m, or on heights above the ground."
+    for level in field.sole_levels.values() if field.heights is None else ():
+        pressure, height = _in_unit(level, "hPa"), _in_unit(level, "m")
+        if pressure is not None and pressure < _LEAST_PRESSURE:
+            raise InputError(f"{field.where} is the wind at {pressure:g} hPa, far aloft. {advice}")
+        if height is not None and height > constants.SURFACE_LAYER_M:
+            raise InputError(f"{field.where} is the wind at {height:g} m, far aloft. {advice}")
+        if pressure is not None:
+            field.notes.append(
+                f"{field.where} at {pressure:g} hPa serves as the wind at 10 m. {advice}"
+            )
+        if height is not None and height > 0 and height != constants.ANEMOMETER_M:
+            field.values *= (constants.ANEMOMETER_M / height) ** constants.SHEAR_EXPONENT
+            field.notes.append(f"{field.where} was scaled from {height:g} m to 10 m. {advice}")
+
+
+def _is_along_grid(dataset: Any) -> bool:
+    """Whether the components follow the grid's axes, as WRF's do, and not east and north."""
+    if next(named(dataset, ["eastward_wind"]), None):
+        return False
+    return hasattr(dataset, "MAP_PROJ") or next(named(dataset, ["x_wind"]), None) is not None
+
+
+def _turn_to_north(along: Field, across: Field) -> None:
+    if along.values.shape != across.values.shape or not np.array_equal(along.north, across.north):
+        raise InputError(f"{along.where} and its partner are on different grids. Put them on one.")
+    if (along.north == along.north[..., :1]).all() or (along.east == along.east[..., :1]).all():
+        return  # its axes are those of latitude and longitude
+    north, east = along.north.astype(float), np.unwrap(along.east.astype(float), period=360)
+    to_east = np.gradient(east, axis=-1) * np.cos(np.radians(north))
+    angles = np.arctan2(np.gradient(north, axis=-1), to_east).reshape(len(north), 1, -1)
+    turned = (along.values + 1j * across.values) * np.exp(1j * angles)
+    along.values, across.values = turned.real.copy(), turned.imag.copy()
+
+
+def _drop_empty_times(field: Field) -> None:
+    is_empty_level = np.asarray(np.isnan(field.values).all(axis=2))
+    has_values = np.count_nonzero(is_empty_level, axis=1) == 0
+    if not has_values.any():
+        raise InputError(f"{field.where} has only missing values over the grid.")
+    if not has_values.all():
+        field.notes.append(
+            f"{field.where} has {(~has_values).sum():,} times with no values, which were left out."
+        )
+        field.keep_times(has_values)
+
+
+def _fill_gaps(field: Field, used: Array) -> None:
+    """A masked point gets the wind of the nearest that is not."""
+    is_gap = np.isnan(field.values[..., used])
+    if is_gap.mean() > _MOST_MISSING:
+        raise InputError(f"{field.where} has missing values over most of the grid.")
+    for time, level in np.argwhere(is_gap.any(axis=2)):
+        values, points = field.values[time, level], field.points[time % len(field.points)]
+        valid, gaps = np.flatnonzero(~np.isnan(values)), used[is_gap[time, level]]
+        values[gaps] = values[valid[KDTree(points[valid]).query(points[gaps])[1]]]
+    if is_gap.any():
+        field.notes.append(
+            f"{field.where} has {is_gap.sum():,} missing values over the grid, and each got the "
+            "wind of the nearest point that has one. Fill them in if you know better."
+        )
+
+
+def _require_possible_wind(field: Field, used: Array) -> None:
+    """A value that the file does not mark as missing, but that no wind has, is refused."""
     heights = np.array([10.0]) if field.heights is None else field.heights
     strongest = np.abs(field.values[..., used]).max(axis=(0, 2))
     limits = np.where(heights > 1000, 2, 1) * STRONGEST_WIND  # for the jet stream
@@ -198,12 +196,14 @@ def _require_possible_wind(field: _Field, used: Array) -> None:
         )
 
 
-def _linear_weights(field: _Field, targets: Array, stations: Array) -> tuple[Any, bool]:
-    tree = KDTree(field.points)
+def _linear_weights(
+    field: Field, points: Array, targets: Array, stations: Array
+) -> tuple[Any, bool]:
+    tree = KDTree(points)
     if tree.query(stations)[0].max() > 1.5 * max(field.spacing):
         raise InputError(f"{field.where} does not cover the stations.")
     try:
-        mesh = Delaunay(field.points)
+        mesh = Delaunay(points)
     except QhullError:
         raise InputError(f"{field.where}: its points lie on one line.") from None
     triangles = mesh.find_simplex(targets)
@@ -213,56 +213,4 @@ def _linear_weights(field: _Field, targets: Array, stations: Array) -> tuple[Any
     outside = triangles < 0
     weights[outside], corners[outside] = 1 / 3, tree.query(targets[outside])[1][:, np.newaxis]
     entries = weights.ravel(), (np.repeat(np.arange(len(targets)), 3), corners.ravel())
-    return scipy.sparse.csr_array(entries, (len(targets), len(field.points))), bool(outside.any())
-
-
-class GriddedEmission:
-    """A flux from the ground, in ``unit`` times m/s. Each cell gets the mean over its area."""
-
-    def __init__(self, field: _Field, domain: Domain, factor: float) -> None:
-        grid, self._shape = domain.grid, domain.grid.shape[1:]
-        fine = int(np.clip(3 * grid.spacing / min(field.spacing), 3, 30))
-        offsets = (np.arange(fine) - (fine - 1) / 2) * grid.spacing / fine
-        tree, sums = KDTree(field.points), np.zeros((len(field.rows), 1, grid.nx * grid.ny))
-        values = np.nan_to_num(field.values.sum(axis=1, keepdims=True)) * factor / fine**2
-        if (values < 0).any() or not np.isfinite(values).all():
-            raise InputError(f"{field.where} has a negative or infinite flux.")
-        for offset in np.stack(np.meshgrid(offsets, offsets), axis=-1).reshape(-1, 2):
-            gaps, nearest = tree.query(grid.points() + offset)
-            sums += values[..., nearest] * (gaps <= 0.51 * math.hypot(*field.spacing))
-        if not sums.any():
-            raise InputError(f"{field.where} has no emission inside the model's grid.")
-        field.values, self._field = sums, field
-        self.hourly = len(field.rows) > 1 and np.diff(field.rows).min() < 12
-        self.mean: Array = sums.mean(axis=0).reshape(self._shape)
-
-    def at(self, row: int) -> Array:
-        """Return the field in the middle of this row's hour."""
-        return self._field.at(row + 0.5).reshape(self._shape)
-
-
-def gridded_emission(
-    path: Path, species: str, unit: str, network: HourlyNetwork, domain: Domain
-) -> GriddedEmission | None:
-    """None if the file has no variable for this species. VOC has the molar mass of NO2 here."""
-    stem = re.sub("[^a-z0-9]", "_", species.lower())
-    with _opened(path) as file:
-        found = _find(file, (f"{stem}_emission", f"emi_{stem}", f"e_{stem}", stem, species.lower()))
-        if found is None:
-            return None
-        field = _Field(path, file, found, network, domain)
-    field.require_period(network)
-    given = str(found.attrs.get("units", "")).replace("\N{MICRO SIGN}", "u")
-    flux = re.fullmatch(r"(\w+) ?(?:m-2 ?s-1|/m2/s|m-3 m s-1)", re.sub(r"[*^]", "", given))
-    try:
-        if flux and flux[1] in _MICROGRAMS:
-            size, source = _MICROGRAMS[flux[1]], "ug/m3"
-        else:
-            size, source = 1.0, given.removesuffix(" m s-1") if given.endswith(" m s-1") else "?"
-        factor = float(convert_units(size, "NOx" if species == "VOC" else species, source, unit))
-    except InputError:
-        raise InputError(
-            f"{field.where} is in {given!r}, and the readings in {unit!r}. Give the flux in "
-            "kg m-2 s-1 or ug m-2 s-1, and the readings a unit."
-        ) from None
-    return GriddedEmission(field, domain, factor)
+    return scipy.sparse.csr_array(entries, (len(targets), len(points))), bool(outside.any())
