@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -96,7 +97,7 @@ class OutputFile:
     ) -> Any:
         """Add and return a variable's field of one kind, compressed in chunks of some times."""
         if variable not in self.stems:
-            stem = re.sub(r"^(?=[^A-Za-z])", "v_", re.sub(r"[^A-Za-z0-9]", "_", variable))
+            stem = _stem(variable)
             while stem in self.stems.values():
                 stem += "_"
             self.stems[variable] = stem
@@ -120,6 +121,13 @@ class OutputFile:
         """Write out what is left."""
         with self.writing():
             self.dataset.close()
+
+
+def _stem(variable: str) -> str:
+    """CF recommends ASCII for names. A name with nothing of that keeps its own script."""
+    if not re.search("[A-Za-z0-9]", variable) and re.search(r"[^\W_]", variable):
+        return re.sub(r"[\x00-\x7f\s]", "_", unicodedata.normalize("NFC", variable))
+    return re.sub(r"^(?=[^A-Za-z])", "v_", re.sub(r"[^A-Za-z0-9]", "_", variable))
 
 
 @dataclass
