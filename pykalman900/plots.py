@@ -18,9 +18,11 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from pykalman900._runtime.warnings import warn
 from pykalman900.diagnostics import rank_histogram
-from pykalman900.errors import InputError
+from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.result import Result
+from pykalman900.io.text import printable, unguarded
 from pykalman900.quality import Innovations
 
 __all__ = ["diagnostics", "forecast", "maps", "series"]
@@ -191,9 +193,12 @@ def series(
         groups = own.groupby(np.arange(len(own)) // math.ceil(len(own) / most_times))
         own, time = groups.mean(numeric_only=True), groups["time"].first()
         axes = figure.add_subplot(rows, min(2, len(stations)), place)
-        name = f"{number + 1}. {str(station['station'])[:50]}" + " (withheld)" * station["withheld"]
+        name = (
+            f"{number + 1}. {printable(station['station'][:50])}"
+            + " (withheld)" * station["withheld"]
+        )
         axes.set_title(name, loc="left", **_TEXT)
-        axes.set_ylabel(unit, **_TEXT)
+        axes.set_ylabel(printable(unit), **_TEXT)
         low, high = (own["analysis"] + sign * 1.645 * own["spread"] for sign in (-1, 1))
         band: dict[str, Any] = {"color": BLUE, "lw": 0}
         axes.fill_between(
@@ -353,16 +358,36 @@ def _stem(fields: xr.Dataset, variable: str | None, kind: str) -> str:
     return str(stems[_choice(list(stems), variable)])
 
 
+def _with_own_names(table: pd.DataFrame) -> pd.DataFrame:
+    """The stations and the variables as their user spells them."""
+    for column in (column for column in ("station", "variable") if column in table):
+        if table[column].isna().any():
+            warn(
+                f"some rows have no {column}: pandas takes a name such as NA for a gap. Give the "
+                "output folder, or read its table with keep_default_na=False and na_values=''.",
+                IgnoredInputWarning,
+            )
+        names = table[column].astype(object).fillna("unnamed")
+        table = table.assign(
+            **{column: names.map({own: unguarded(str(own)) for own in names.unique()})}
+        )
+    return table
+
+
 def _table(source: Any, variable: str | None) -> pd.DataFrame:
     table = source
     if not isinstance(source, pd.DataFrame):
         _require_path(source, "a DataFrame of its series.csv")
         texts = dict.fromkeys(["station", "variable"], str)
-        table = pd.read_csv(_file(source, "series.csv"), converters=texts)
+        table = pd.read_csv(
+            _file(source, "series.csv"), dtype=texts, keep_default_na=False, na_values=[""]
+        )
     lacking = {"time", "variable", "observed", "forecast", "withheld"} - set(table)
     if lacking:
         raise InputError(f"this table has no column {min(lacking)}: it is not a run's series.csv.")
-    table = table[table["variable"] == _choice(list(table["variable"].unique()), variable)]
+    table = _with_own_names(table)
+    chosen = _choice(list(table["variable"].unique()), variable and unguarded(variable))
+    table = table[table["variable"] == chosen]
     absent = [
         name for name in ("forecast_spread", "error", "lower", "upper", "flag") if name not in table
     ]

@@ -12,6 +12,7 @@ from pykalman900._runtime.native import VERSION
 from pykalman900.applications import KINDS
 from pykalman900.cli.ranks import takes_part
 from pykalman900.errors import InputError, ModelError, NumericalError
+from pykalman900.io.text import printable
 from pykalman900.methods import ANALYSIS_CODES
 
 
@@ -128,7 +129,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _fail(options: argparse.Namespace, message: str, code: int) -> int:
     """All ranks have the same failure, so the first speaks for them."""
     if options.rank == 0:
-        print(f"pykalman900: {message}", file=sys.stderr, flush=True)
+        print(f"pykalman900: {printable(message)}", file=sys.stderr, flush=True)
     if options.comm is not None and code != 130:
         options.comm.Barrier()  # mpirun kills the rest when one leaves with an error
     return code

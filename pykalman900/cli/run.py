@@ -16,6 +16,7 @@ from pykalman900.errors import ModelError
 from pykalman900.experiment.outputs.workspace import has_checkpoint
 from pykalman900.experiment.run import RunOptions, run_experiment
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
+from pykalman900.io.text import printable
 
 
 def run(options: argparse.Namespace) -> None:
@@ -46,11 +47,11 @@ def _run(options: argparse.Namespace) -> None:
     console = Console(markup=False, emoji=False, highlight=False)
     for variable, scores in summary["variables"].items():
         console.print(_score_table(variable, scores))
-        console.print(scores["verdict"], soft_wrap=True)
+        console.print(printable(scores["verdict"]), soft_wrap=True)
     for note in summary["notes"]:
-        console.print(f"Note: {note}", soft_wrap=True)
+        console.print(f"Note: {printable(note)}", soft_wrap=True)
     for warning in summary.get("warnings", []):
-        console.print(f"Warning: {warning}", soft_wrap=True)
+        console.print(f"Warning: {printable(warning)}", soft_wrap=True)
     console.print(f"Report: {folder / 'report.html'}", soft_wrap=True)
 
 

@@ -11,6 +11,7 @@ from pykalman900.errors import InputError
 from pykalman900.io.doubts import Doubts
 
 LARGEST_FILE, LARGEST_WORKBOOK = 10**9, 3 * 10**8  # bytes, unpacked
+_FORMULA_STARTS = ("=", "+", "-", "@")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -111,6 +112,16 @@ def name_key(name: str) -> str:
 def bare_key(name: str) -> str:
     """A name's letters and digits alone, so that ``Site Name`` and ``site_name`` are one."""
     return re.sub(r"[\W_]", "", name_key(name))
+
+
+def guarded(name: str) -> str:
+    """Return a name for a CSV file. A spreadsheet would run a cell that starts like a formula."""
+    return f"'{name}" if name.startswith(_FORMULA_STARTS) else name
+
+
+def unguarded(cell: str) -> str:
+    """Return the name that ``guarded`` made this cell of."""
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
 def printable(text: str) -> str:

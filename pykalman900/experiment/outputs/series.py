@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from pykalman900.io.text import guarded
 from pykalman900._runtime.arrays import Array
 
 _COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
@@ -56,10 +57,5 @@ def write_table(path: Path, tables: Sequence[pd.DataFrame]) -> None:
     """Write tables with the columns station and variable, one below another, as CSV."""
     table = pd.concat(tables)
     for column in ("station", "variable"):
-        table[column] = table[column].map({name: _as_text(name) for name in table[column].unique()})
+        table[column] = table[column].map({name: guarded(name) for name in table[column].unique()})
     table.to_csv(path, index=False, float_format="%.10g", encoding="utf-8")
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from pykalman900 import plots
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.report.findings import Picture
+from pykalman900.io.text import printable
 
 _MOST_POINTS = 14_000  # in all series together, which keeps the report under 10 MB
 
@@ -32,7 +33,8 @@ def embedded(draw: Callable[[], Figure]) -> str:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
         draw().savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    svg = printable(buffer.getvalue().decode())  # XML allows no control character in a name
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
 
 
 def station_pictures(series: StationSeries, tested: StationSeries, variables: int) -> list[Picture]:
