@@ -211,7 +211,7 @@ class LocatedReader:
     def _converted(self, table: Table, name: str, unit: str, values: list[Array]) -> Array | None:
         """The values in their field's unit, or None if they stay as they are."""
         target = plain_unit(self.units.get(name, ""))
-        if unit == target:
+        if plain_unit(unit) == target:
             return None
         if not unit:
             remark = f"it states no unit, so {name} was taken to be in its field's, {target}."

@@ -16,7 +16,13 @@ from pykalman900.io.layouts.request import Request
 from pykalman900.io.measurements import read_measurements
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.readings import KEY, place, with_plain_texts, without_impossible
-from pykalman900.io.units import DISCHARGES, convert_units, depth_unit_for, is_temperature
+from pykalman900.io.units import (
+    DISCHARGES,
+    convert_units,
+    depth_unit_for,
+    is_temperature,
+    plain_unit,
+)
 from pykalman900.network.network import Network, each_at_every_station, every_row
 from pykalman900.network.screening import warn_if_constant
 from pykalman900.network.settings import DaySettings
@@ -99,10 +105,11 @@ def _in_usual_units(
     readings: pd.DataFrame, area_of: Callable[[str], float | None], notes: list[str]
 ) -> pd.DataFrame:
     values = readings["value"].to_numpy().copy()
-    for (variable, unit), rows in readings.groupby(["variable", "unit"]).indices.items():
+    for (variable, label), rows in readings.groupby(["variable", "unit"]).indices.items():
+        unit = plain_unit(label)
         if not unit:
             continue
-        where = f"{place(readings.iloc[rows[0]])}: {variable} is in {unit!r}"
+        where = f"{place(readings.iloc[rows[0]])}: {variable} is in {label!r}"
         depth_unit = depth_unit_for(unit)
         if variable == "temperature" and is_temperature(unit):
             values[rows] = convert_units(values[rows], variable, unit, "°C")

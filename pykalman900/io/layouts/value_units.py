@@ -23,7 +23,7 @@ _TENTHS = "0.1 "
 
 @dataclass(frozen=True)
 class Unit:
-    """A plain unit, and where it comes from."""
+    """A unit, and where it comes from."""
 
     name: str
     origin: str
@@ -46,7 +46,9 @@ def unit_of(variable: Variable, stated: str, agency: Agency, options: ReadingOpt
     may_be_set = options.unit is not None and variable.plain not in (WIND_SPEED, WIND_DIRECTION)
     is_odd = variable.plain in POLLUTANTS and not is_unmistakable(plain_unit(stated))
     if stated and not (may_be_set and is_odd):
-        return _plain(stated, STATED)
+        plain = _plain(stated, STATED)
+        is_respelt = is_unmistakable(plain.name) or plain.divisor != 1
+        return plain if is_respelt else Unit(stated, STATED)
     known = agency.unit_for(variable.label.key, bare_key(variable.plain))
     if known is not None and not stated and not (agency.units_are_assumed and may_be_set):
         return _plain(known, ASSUMED if agency.units_are_assumed else KNOWN)

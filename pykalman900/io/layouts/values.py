@@ -19,6 +19,7 @@ from pykalman900.io.layouts.request import Variable
 from pykalman900.io.layouts.value_units import Unit, unit_of
 from pykalman900.io.names import WIND_DIRECTION
 from pykalman900.io.options import ReadingOptions
+from pykalman900.io.units import plain_unit
 
 _POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
 _COMPASS = {point: 22.5 * index for index, point in enumerate(_POINTS.split())}
@@ -181,7 +182,7 @@ class Values:
     def _stated_units(self, found: _Cells, variable: Variable) -> Labels:
         """For each cell, the unit of its own row, or else that of its column."""
         table, title = self._table, self._header.title
-        of_table = variable.label.unit or title.fact("unit") or ""
+        of_table = variable.label.unit or plain_unit(title.fact("unit") or "")
         of_columns = [
             column.heading.unit or title.above("unit", column.index) or of_table
             for column in found.columns
