@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pykalman900.io.text import guarded
 from pykalman900._runtime.arrays import Array
+from pykalman900.io.text import guarded
 
 _COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
 _NINETY = 1.6448536  # standard deviations each way

@@ -2,21 +2,10 @@
 
 import contextlib
 import fcntl
-import io
-import os
 import shutil
-import time
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
 
-import numpy as np
-
-from pykalman900._runtime.archive import Archive, read_archive, require_same, write_archive
-from pykalman900._runtime.arrays import Array
-from pykalman900._runtime.communicator import Communicator
-from pykalman900._runtime.timing import ANALYSIS
 from pykalman900.errors import InputError
 
 STAGE = ".unfinished"
@@ -83,5 +72,3 @@ def has_checkpoint(folder: Path) -> bool:
 def _forget(stage: Path) -> None:
     for checkpoint in stage.glob("*.checkpoint"):
         checkpoint.unlink()
-
-
