@@ -11,6 +11,7 @@ import pandas as pd
 
 from pykalman900.errors import InputError
 from pykalman900.io.cells.labels import Labels
+from pykalman900.io.cells.numerals import as_whole
 from pykalman900.io.cells.sheet import Sheet
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts, listing
@@ -207,7 +208,7 @@ def listed_names(
 
     def listed(name: str) -> str | None:
         for key in map(name_key, (name, *other_names.get(name, ()))):
-            found = meant.get(key) or unpadded.get(key.lstrip("0"), set())
+            found = meant.get(key) or unpadded.get(as_whole(key).lstrip("0"), set())
             if len(found) == 1:
                 return next(iter(found))
         return None

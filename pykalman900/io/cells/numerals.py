@@ -19,6 +19,8 @@ _ONLY_DECIMAL = re.compile(r"[-+\u2212]?(\d*|[\d., '\xa0\u202f]+)([.,])\d+([eE][
 _EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]\d)")
 _NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d., '\xa0\u202f]*([eEdD][-+]?\d+)?")
+# The minus of print, and the full-width forms of East Asian text.
+_PLAIN_SIGNS = {0x2212: "-"} | {ord(sign) + 0xFEE0: sign for sign in "0123456789.-+"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,11 @@ class Numerals:
 def is_numeral(text: str) -> bool:
     """Whether this looks like a number, with whichever decimal mark."""
     return bool(_NUMERAL.fullmatch(text.strip()))
+
+
+def as_whole(text: str) -> str:
+    """Return a code or a count without the ".0" that a program may have given it."""
+    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
 
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
@@ -89,7 +96,7 @@ def _parsed(texts: Array) -> Array:
 
 
 def _plain(text: str, mark: str | None, small: bool) -> str:
-    text = _FORTRAN_EXPONENT.sub("e", text.replace("\N{MINUS SIGN}", "-"))
+    text = _FORTRAN_EXPONENT.sub("e", text.translate(_PLAIN_SIGNS))
     if mark and not small and _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[^-+\d{mark}]", "", text)
     return text.replace(",", ".") if mark == "," else text

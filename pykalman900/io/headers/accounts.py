@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from pykalman900.io.cells.numerals import MISSING_WORDS, is_numeral
+from pykalman900.io.cells.numerals import MISSING_WORDS, as_whole, is_numeral
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts, listing
 from pykalman900.io.headers.agency import is_among
@@ -83,7 +83,7 @@ class Account:
             own = header.headings[index]
             if {name_key(own.text), name_key(own.label)} & ignored:
                 self.note(index, "left out, by the setting ignore")
-            elif ROW_NUMBER.fullmatch(own.key) and own.text != "NO" and self._counts_rows(index):
+            elif ROW_NUMBER.fullmatch(own.key) and self._counts_rows(index):
                 self.note(index, "irrelevant: the row's number")
             elif own.key in spared:
                 continue
@@ -95,15 +95,19 @@ class Account:
                 self.note(index, "irrelevant: a remark")
 
     def _counts_rows(self, index: int) -> bool:
-        cells = self._header.sample_of(index)
+        cells = list(map(as_whole, self._header.sample_of(index)))
         if not cells or not all(cell.isascii() and cell.isdigit() for cell in cells):
             return False
         own = self._header.headings[index]
         # Under these headings it is one even if rows were taken out or put in another order.
-        if own.text in ("", "Unnamed: 0") or (own.text == "No" and self._header.agency.marks):
+        is_agencys = (
+            own.key == "no" and (own.text == "No" or index == 0) and self._header.agency.marks
+        )
+        if own.text in ("", "Unnamed: 0") or is_agencys:
             return True
         numbers = [int(cell[:18]) for cell in cells]
-        return len(cells) > 2 and numbers == list(range(numbers[0], numbers[0] + len(cells)))
+        least = 10 if own.key == "no" else 3  # nitric oxide may rise by one for a while
+        return len(cells) >= least and numbers == list(range(numbers[0], numbers[0] + len(cells)))
 
     def close(self, table: Table, advice: str, doubts: Doubts) -> list[ColumnFate]:
         """Warn of the columns that are still open, unless they are empty, and return all fates."""

@@ -105,7 +105,6 @@ _MEXICO_CITY = Agency(
     variables={"wsp": "wind_speed", "wdr": "wind_direction", "tmp": "temperature"},
     units=_WIND
     | {"co": "ppm", "o3 no no2 nox so2": "ppb", "pm10 pm25": "ug/m3", "temperature": "°C"},
-    day_first=True,
     averaging_hours=1,
     stamps="end",
 )
@@ -137,7 +136,6 @@ _EPA_HOURLY = Agency(
     station_parts=_EPA_SITE,
     variables=_EPA_VARIABLES,
     has_parallel_instruments=True,
-    day_first=False,
     averaging_hours=1,
 )
 _EPA_DAILY_SUMMARY = replace(
@@ -175,6 +173,7 @@ _AIRNOW_TECH = Agency(
     roles={
         "date": "dateutc",
         "time": "timeutc",
+        "station": "site siteaqs",
         "code": "siteaqs",
         "averaging": "duration",
         "flag": "qccode",
@@ -251,7 +250,7 @@ _OPENAIR = Agency(
 _OPEN_METEO = Agency(
     "Open-Meteo",
     marks="time",
-    evidence="utc_offset_seconds",
+    evidence="utc.offset.seconds",
     irrelevant="sunrise sunset",
     wide="variables",
     variables={
@@ -316,7 +315,7 @@ _METEOSTAT = Agency(
 _GHCN_DAILY = Agency(
     "GHCN-Daily",
     marks="station date (prcp|tmax|tmin|tavg|snow)attributes",
-    roles={"code": "name"},
+    roles={"aliases": "name"},
     irrelevant="fmtm pgtm",  # times of day
     variables={
         "tavg": "temperature",

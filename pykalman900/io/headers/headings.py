@@ -4,6 +4,7 @@ import functools
 import re
 from dataclasses import dataclass
 
+from pykalman900.io.cells.numerals import as_whole, is_numeral
 from pykalman900.io.names import MEASURED, is_quantity, plain_variable
 from pykalman900.io.text import bare_key, clean_name
 from pykalman900.io.units import is_known, is_unmistakable, plain_unit
@@ -31,6 +32,8 @@ class Heading:
     @functools.cached_property
     def key(self) -> str:
         """What the roles and the agencies know it by. A translation after // does not count."""
+        if is_numeral(self.label):  # a code, in which the point of 1.0 must not be lost
+            return as_whole(self.label)
         return bare_key(self.label.partition("//")[0])
 
     @functools.cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.io.cells.labels import Labels
-from pykalman900.io.cells.numerals import read_numerals
+from pykalman900.io.cells.numerals import as_whole, is_numeral, read_numerals
 from pykalman900.io.cells.table import Table
 from pykalman900.io.cells.times import Stamps, TimeTexts, calendar, full_year, is_time
 from pykalman900.io.doubts import Doubts
@@ -26,6 +26,7 @@ _CLOCK_ALONE = re.compile(
     r"\d\d?([:.h]?\d\d){0,2}(\.\d+)?\s*([ap]\.?\s?m\.?)?\s*(z|utc|gmt)?([-+][\d:]+)?", re.IGNORECASE
 )
 _HOUR_RANGE = re.compile(r"(\d\d?):00 ?[-\u2013] ?(\d\d?):00")
+_SUMMARY = re.compile(r"(total|sum|mean|average|avg|max|min|source|note)\b", re.IGNORECASE)
 _MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)?$")
 _US_ZONES = {"AST": -4, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7}
 _US_ZONES |= {"PST": -8, "AKDT": -8, "AKST": -9, "HST": -10}
@@ -52,9 +53,9 @@ def without_footer(table: Table, doubts: Doubts) -> Table:
     if not any(is_dated) or is_dated[-1]:
         return table
     first = last_rows[np.flatnonzero(is_dated)[-1]] + 1
-    text = cells[first - last_rows[0]]
-    if not any(cells[first - last_rows[0] :]) and first == count - 1:
-        return table  # one row that lacks its time is a fault, to be named
+    text = cells[first - last_rows[0]] or table.labels(0).at(first)
+    if not cells[first - last_rows[0]] and not _SUMMARY.match(text):
+        return table  # a row that only lacks its time is a fault, to be named
     table.doubt_footer(int(table.lines[first]), text, doubts)
     return table.rows(np.arange(count) < first)
 
@@ -102,6 +103,8 @@ class Clock:
         if self._header.agency.has_short_dates:  # which a spreadsheet takes for numbers
             dates = dates.map(_with_century)
             clocks = clocks and clocks.map(lambda text: text.zfill(4))
+        elif len(dates.texts) and is_numeral(dates.texts[0]):
+            dates = _spelt_out(dates.map(as_whole)) if clocks is not None else dates.map(as_whole)
         return dates if clocks is None else _joined(dates, clocks)
 
     def _lacks_hours(self, table: Table) -> bool:
@@ -191,7 +194,7 @@ def _clocks(table: Table, role: str) -> Labels:
     ranges = [_HOUR_RANGE.fullmatch(text) for text in clocks.texts]
     if all(match and (int(match[2]) - int(match[1])) % 24 == 1 for match in ranges):
         return clocks.renamed([f"{match[1]}:00" for match in ranges if match])
-    clocks = clocks.map(lambda text: re.sub(r"^(\d+)\.0$|^--:--$", r"\1", text))
+    clocks = clocks.map(lambda text: "" if text == "--:--" else as_whole(text))
     if role != "time" and "minute" in table and all(len(text) <= 2 for text in clocks.texts):
         return clocks.joined(table.labels("minute"), lambda hour, minute: f"{hour}:{minute:0>2}")
     return clocks
@@ -204,6 +207,16 @@ def _joined(dates: Labels, clocks: Labels) -> Labels:
         return clocks
     days = dates.map(lambda text: _MIDNIGHT.sub("", text))
     return days.joined(clocks, lambda day, clock: clock if is_whole[clock] else f"{day} {clock}")
+
+
+def _spelt_out(dates: Labels) -> Labels:
+    """A spreadsheet's count of days becomes a date, so that a time of day can follow it."""
+    if any(len(text) != 5 for text in dates.texts):
+        return dates
+    days = TimeTexts(dates.texts).stamps(day_first=False).time
+    return (
+        dates if np.isnat(days).any() else dates.renamed(np.datetime_as_string(days, "D").tolist())
+    )
 
 
 def _with_century(date: str) -> str:

@@ -17,6 +17,7 @@ from pykalman900.io.doubts import Doubts
 from pykalman900.io.layouts.clock import DAY, Clock, clock_role
 from pykalman900.io.layouts.columns import Arrangement
 from pykalman900.io.options import ReadingOptions
+from pykalman900.io.text import name_key
 
 HOUR = np.timedelta64(1, "h")
 _AN_HOUR_OR_LESS = re.compile(r"hour(ly)?|1 ?(h|hr|hours?)|([1-5]?\d|60) ?min(ute)?s?")
@@ -70,7 +71,7 @@ class PeriodReader:
     def _hours(self, table: Table, stamps: Stamps, ends: Stamps | None) -> Array:
         given = self._options.averaging_hours
         if "averaging" in table and not given:
-            kinds = table.labels("averaging").map(str.lower)
+            kinds = table.labels("averaging").map(name_key)
             is_day = kinds.test(_A_DAY.fullmatch)
             is_known = is_day | kinds.test(_AN_HOUR_OR_LESS.fullmatch)
             table.require(is_known, "averaging", "is not hour or day. Set averaging_hours.")

@@ -12,10 +12,11 @@ import pyarrow as pa
 from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.io.cells.labels import Labels
-from pykalman900.io.cells.numerals import decimal_mark, read_numerals
+from pykalman900.io.cells.numerals import as_whole, decimal_mark, read_numerals
 from pykalman900.io.cells.sheet import Body
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts
+from pykalman900.io.headers.accounts import has_content
 from pykalman900.io.headers.header import Header
 from pykalman900.io.text import clean_name, name_key
 from pykalman900.io.units import convert_units
@@ -53,22 +54,25 @@ def station_names(header: Header, table: Table) -> Labels | None:
         return None
     if "code" not in table:
         return table.names("station")
-    return _told_apart(table.labels("station").map(clean_name), table.names("code"))
+    codes = table.labels("code").map(lambda code: as_whole(code) if has_content([code]) else "")
+    names = _told_apart(table.labels("station").map(clean_name), codes)
+    table.require(~names.is_blank(), "station", "is empty.")
+    return names
 
 
 def _padded(part: Labels, digits: int) -> Labels:
     """A spreadsheet drops the zeros in front."""
-    return part.map(lambda text: text.zfill(digits))
+    return part.map(lambda text: as_whole(text).zfill(digits))
 
 
 def _told_apart(names: Labels, codes: Labels) -> Labels:
     """A station with no name goes by its code, and one whose name is another's too by both."""
     codes_of: dict[str, set[str]] = {}
     for name, code in pairs_of(names, codes):
-        codes_of.setdefault(name, set()).add(code)
+        codes_of.setdefault(name, set()).update({code} - {""})
 
     def full_name(name: str, code: str) -> str:
-        return f"{name} ({code})" if name and len(codes_of[name]) > 1 else name or code
+        return f"{name} ({code})" if name and code and len(codes_of[name]) > 1 else name or code
 
     return names.joined(codes, full_name)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from pykalman900.errors import InputError
 from pykalman900.io.cells.labels import Labels
 from pykalman900.io.cells.table import Table
+from pykalman900.io.headers.accounts import has_content
 from pykalman900.io.headers.header import Header
 from pykalman900.io.layouts.columns import Arrangement
 from pykalman900.io.layouts.findings import Findings
@@ -35,9 +36,9 @@ def stations_of(
         name = clean_name(options.station or header.title.fact("station") or header.sheet.name)
         names = Labels.repeating(name, len(table))
         _add_other_name(name, header.sheet.name, findings)
-    if "code" in table:
-        for name, code in pairs_of(names, table.labels("code")):
-            _add_other_name(name, code, findings)
+    for role in (role for role in ("code", "aliases") if role in table):
+        for name, other in pairs_of(names, table.labels(role)):
+            _add_other_name(name, other, findings)
     for expression in header.agency.station_aliases:
         for name in names.texts:
             for other in re.findall(expression, name):
@@ -53,8 +54,12 @@ def stations_of(
 
 def _add_other_name(name: str, other: str, findings: Findings) -> None:
     others = findings.other_names.setdefault(name, [])
-    if other not in (name, *others):
+    if other not in ("", name, *others):
         others.append(other)
+
+
+def _is_stated(cell: str) -> bool:
+    return has_content([cell])
 
 
 def _places_in_rows(
@@ -65,7 +70,8 @@ def _places_in_rows(
         return []
     north, east = table.labels("latitude"), table.labels("longitude")
     rows = pd.DataFrame({"station": names.codes, "north": north.codes, "east": east.codes})
-    distinct = rows[~north.is_blank() & ~east.is_blank()].drop_duplicates()
+    is_stated = north.test(_is_stated) & east.test(_is_stated)
+    distinct = rows[is_stated].drop_duplicates()
     is_first = np.zeros(len(table), bool)
     is_first[distinct.drop_duplicates("station").index] = True
     if not is_first.any():
@@ -95,7 +101,8 @@ def _places_in_title(
             stated[column.station] = {role: title.above(role, column.index) for role in PLACE_FACTS}
     if len(stated) <= 1 and len(names.texts) == 1:
         name = next(iter(stated), names.texts[0])
-        stated = {name: {role: title.fact(role) for role in PLACE_FACTS}}
+        above = stated.get(name, {})
+        stated = {name: {role: above.get(role) or title.fact(role) for role in PLACE_FACTS}}
     located = {name: own for name, own in stated.items() if own["latitude"] and own["longitude"]}
     if not located:
         return []
