@@ -53,10 +53,12 @@ class Account:
         """Say that a column has a role."""
         self.note(index, f"the {_ROLE_WORDS.get(role, role)}")
 
-    def add(self, index: int, details: list[str], most: int = 6) -> None:
-        """Say more of a column that has a fate."""
+    def add(self, indices: list[int], details: list[str], most: int = 12) -> None:
+        """Say more of some columns that have a fate."""
         more = [f"and {len(details) - most:,} more"] if len(details) > most else []
-        self._fates[index] += ": " + ", ".join([*details[:most], *more])
+        text = ", ".join([*details[:most], *more])
+        for index in indices:
+            self._fates[index] += f", {text}" if text.startswith("in ") else f": {text}"
 
     def reopen(self, index: int) -> None:
         """Take back what was said of a column."""

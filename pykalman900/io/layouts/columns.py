@@ -173,8 +173,8 @@ def _hour_columns(
             )
     elif options.wide != "hours":
         return []
-    for index, hour in hours.items():
-        account.note(index, f"values of hour {hour}")
+    for index in hours:
+        account.note(index, "the values of that hour")
     return [ValueColumn(index, header.headings[index], hour=hour) for index, hour in hours.items()]
 
 
@@ -230,7 +230,7 @@ def _with_companions(
                 break
         for companion, what in ((flag, "flag"), (unit, "unit")):
             if companion is not None:
-                account.note(companion, f"the {what} of {column.heading.text!r}")
+                account.note(companion, f"the {what} of one column's values")
         completed.append(replace(column, flag=flag, unit=unit))
     return completed
 

@@ -75,12 +75,12 @@ class TableReader:
         columns, form = self._arrangement.columns, self._arrangement.form
         if form == "stations":
             for column in columns:
-                self._account.note(column.index, f"values at the station {column.station}")
+                self._account.note(column.index, "the values at that station")
         if form == "variables":
             variables = self._variables([column.heading for column in columns], are_columns=True)
             for column, variable in zip(columns, variables, strict=True):
                 unasked = ", which is not asked for" * (variable.name is None)
-                self._account.note(column.index, f"values of {variable.plain}{unasked}")
+                self._account.note(column.index, f"the values of {variable.plain}{unasked}")
             wanted = [at for at, variable in enumerate(variables) if variable.name is not None]
             return [columns[at] for at in wanted], [variables[at] for at in wanted]
         if "variable" in self._header.roles:
@@ -202,14 +202,13 @@ class TableReader:
     def _account_for_units(
         self, columns: list[ValueColumn], units: list[tuple[Part, Unit]]
     ) -> None:
-        described: dict[int, dict[str, None]] = {}
+        described: dict[tuple[int, int], dict[str, None]] = {}  # by the run of columns
         for part, unit in units:
             is_named = self._arrangement.form == "variables"
             words = str(unit) if is_named else f"{part.variable.plain} {unit}"
-            for column in columns[part.columns][:1]:
-                described.setdefault(column.index, {})[words] = None
-        for index, words_of_column in described.items():
-            self._account.add(index, list(words_of_column))
+            described.setdefault((part.columns.start, part.columns.stop), {})[words] = None
+        for (start, stop), details in described.items():
+            self._account.add([column.index for column in columns[start:stop]], list(details))
 
         unknown = list({part.variable.plain: 0 for part, unit in units if unit.origin == UNKNOWN})
         if unknown:

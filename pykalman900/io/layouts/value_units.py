@@ -14,7 +14,7 @@ from pykalman900.io.units import is_unmistakable, plain_unit
 SET, STATED, KNOWN, ASSUMED, UNKNOWN = (
     "set",
     "stated",
-    "known for this layout",
+    "known",
     "assumed",
     "unknown",
 )
@@ -33,7 +33,7 @@ class Unit:
         if self.origin == UNKNOWN:
             return "in an unknown unit"
         if not self.name:
-            return "which need no unit"
+            return "in no unit"
         return f"in {'tenths of ' * (self.divisor == 10)}{self.name} ({self.origin})"
 
 
