@@ -80,9 +80,8 @@ def _grouped(
     if obstacle or model.chemistry is False:
         if reactive:
             reason = obstacle or "chemistry is off"
-            notes.append(
-                f"{' and '.join(reactive)} react in the air, but are taken as inert: {reason}."
-            )
+            verbs = "react in the air, but are" if reactive[1:] else "reacts in the air, but is"
+            notes.append(f"{' and '.join(reactive)} {verbs} taken as inert: {reason}.")
         return [SpeciesGroup.inert(name) for name in network.units]
     reactive.sort(key=lambda name: SPECIES.index(plain_variable(name)))
     species = [SPECIES.index(plain_variable(name)) for name in reactive]

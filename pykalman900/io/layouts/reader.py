@@ -103,7 +103,9 @@ class TableReader:
                     self._doubt_variable(f"taken as {label}, from its {source}")
         if label is None and len(asked) == 1:
             label = asked[0]
-            self._doubt_variable(f"taken as {label}, the one that is asked for")
+            # A table of rain gauges is of rain, but one of monitors could be of any pollutant.
+            if not (self._request.is_daily and self._arrangement.form == "stations"):
+                self._doubt_variable(f"taken as {label}, the one that is asked for")
         if label is None:
             self._doubt_variable(f"called {UNNAMED}")
         return self._variables([heading(label or UNNAMED)], are_columns=False)[0]
