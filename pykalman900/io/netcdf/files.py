@@ -2,16 +2,15 @@
 
 import contextlib
 import errno
-import math
 import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import netCDF4
-import numpy as np
 
 from pykalman900.errors import InputError
+from pykalman900.io.netcdf.classic import check_classic
 
 LIBRARY_LOCK = threading.RLock()  # the NetCDF library is not thread-safe
 
@@ -35,38 +34,11 @@ def naming(path: Path, writing: bool = False) -> Iterator[None]:
 def opened(path: Path, writing: bool = False, name: Path | None = None) -> Iterator[Any]:
     """The file with its raw values. Errors in opening and closing it show ``name``."""
     with naming(name or path, writing):
+        check_classic(path, name or path)
         dataset = netCDF4.Dataset(path, "r+" if writing else "r")
     try:
         dataset.set_auto_maskandscale(False)
-        if dataset.data_model.startswith("NETCDF3"):
-            size, least = path.stat().st_size, _classic_size(dataset)
-            if size < least:
-                raise InputError(
-                    f"{name or path} is truncated: it has {size:,} of {least:,} bytes."
-                )
         yield dataset
     finally:
         with naming(name or path, writing):
             dataset.close()
-
-
-def _classic_size(dataset: Any) -> int:
-    """The least size of a classic file. The library reads zeros past the end without a word."""
-
-    def padded(size: int) -> int:
-        return 4 + size + -size % 4  # with the count in front
-
-    def attributes(owner: Any) -> int:
-        size = 8
-        for key in owner.ncattrs():
-            value = owner.getncattr(key)
-            length = len(value) if isinstance(value, str) else np.asarray(value).nbytes
-            size += padded(len(key)) + 4 + padded(length)
-        return size
-
-    size = 24 + sum(padded(len(key)) + 4 for key in dataset.dimensions) + attributes(dataset)
-    for key, variable in dataset.variables.items():
-        size += padded(len(key)) + 4 * variable.ndim + attributes(variable)
-        size += 16 if dataset.data_model == "NETCDF3_CLASSIC" else 20
-        size += math.prod(variable.shape) * variable.dtype.itemsize
-    return size

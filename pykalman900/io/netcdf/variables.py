@@ -10,6 +10,8 @@ from pykalman900._runtime.arrays import Array, Shape
 from pykalman900.errors import InputError
 from pykalman900.io.netcdf.validity import Packing, fill_values, valid_range
 
+_LARGEST = 1e200  # beyond which unpacking could overflow
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -26,7 +28,7 @@ def _scale_and_offset(attributes: dict[str, Any], where: str) -> tuple[float, fl
         offset = float(np.asarray(attributes.get("add_offset", 0)).item())
     except ValueError:
         scale = offset = np.nan
-    if scale == 0 or not np.isfinite([scale, offset]).all():
+    if not (0 < abs(scale) < _LARGEST and abs(offset) < _LARGEST):
         raise InputError(f"{where} has a scale_factor or an add_offset that cannot unpack it.")
     return scale, offset
 
