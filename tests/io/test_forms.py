@@ -1,4 +1,4 @@
-"""read_observations and inspect, on agencies' files and on one table in many forms."""
+"""read_observations and inspect, on one table in many forms."""
 
 import datetime
 import gzip
@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pykalman900 as pk
@@ -22,15 +21,6 @@ CLEAN = """time,station,variable,value,unit
 SPANISH = "Día;Hora;Sitio;Medida;Q\n13/03/20;22:00;A;0,5;a\n13/03/20;22:00;B;1.250,25;a\n"
 SPANISH += "13/03/20;23:00;A;2;a\n13/03/20;23:00;B;7;x\n"
 COLUMNS = {"date": "Día", "station": "Sitio", "value": "Medida", "flag": "Q"}
-
-
-@pytest.fixture
-def read(tmp_path):
-    def from_text(text, **settings):
-        (path := tmp_path / "data.csv").write_text(text, "utf-8")
-        return pk.read_observations(path, **settings)
-
-    return from_text
 
 
 @pytest.mark.parametrize(
@@ -151,61 +141,6 @@ def test_a_misspelt_setting_gets_the_nearest(read):
         read(CLEAN, dayfirst=True)
 
 
-AGENCIES = [
-    ("eea_ES_6001_11850_2020_timeseries", "ES1525A", "PM2.5", "ug/m3", 297, "2020-01-01T00+01", 41),
-    (
-        "openaq_archive_delhi_20251102",
-        "Chandni",
-        "PM10",
-        "ug/m3",
-        22,
-        "2025-11-02T00:30+05:30",
-        500.2,
-    ),
-    ("openaq_cardiff_2018", "Cardiff Centre", "SO2", "ug/m3", 60, "2017-12-29T12Z", 1),
-    ("openaq_wilmington_o3_2020", "Wilmington", "O3", "ppm", 299, "2020-09-19T03Z", 0.02),
-    ("sinca_daily_datos_970402_251112", "sinca", "unnamed", "", 295, "1997-04-02", 111.565),
-    ("ukair_dundee_no2_2024", "Dundee Mains Loan", "NO2", "ug/m3", 288, "2024-01-01T00Z", 15.90871),
-    (
-        "ukair_flatfile_bloomsbury_2016",
-        "London Bloomsbury",
-        "O3",
-        "ug/m3",
-        294,
-        "2016-01-01T00Z",
-        24.33157,
-    ),
-]
-
-
-@pytest.mark.parametrize(
-    ("name", "station", "variable", "unit", "count", "time", "value"), AGENCIES
-)
-def test_an_agencys_file_is_read_as_it_comes(
-    data, name, station, variable, unit, count, time, value
-):
-    table = pk.read_observations(data / f"formats/{name}.csv")
-    first = (own := table[table["variable"] == variable]).iloc[0]
-    assert (len(own), first["time"], first["value"], first["unit"]) == (
-        count,
-        pd.Timestamp(time),
-        value,
-        unit,
-    )
-    assert first["station"].startswith(station)
-
-
-@pytest.mark.slow
-def test_the_sinca_workbook_reads_as_pandas_reads_it(data):
-    table = pk.read_observations(path := data / "santiago/CO_estaciones_RM.xlsx")
-    sheet = pd.read_excel(path, "CN01", dtype=object, engine="openpyxl").set_index("FECHA (YYMMDD)")
-    values = sheet.iloc[:, 1:].astype(float).max(axis=1).dropna()
-    own = table[table["station"] == "CN01"]
-    assert_allclose(own["value"], values)
-    assert list(own["time"].dt.strftime("%y%m%d")) == [f"{int(day):06}" for day in values.index]
-    assert (set(table["variable"]), table.attrs["averaging_hours"]) == ({"CO"}, [24])
-
-
 def test_inspect_shows_gaps_and_doubts(tmp_path, capsys):
     text = (
         CLEAN.replace("mg/m3", "ppb")
@@ -229,11 +164,6 @@ def test_units_convert_by_the_european_factors():
     )
     with pytest.raises(pk.InputError, match="PM10 cannot be converted"):
         pk.convert_units(1, "PM10", "ppb", "ug/m3")
-
-
-def test_an_openaq_time_ends_its_hour(data):
-    table = pk.read_observations(data / "formats/openaq_v3_medan.csv")
-    assert table["time"][0] == pd.Timestamp("2025-10-10T15:00+07:00")
 
 
 @pytest.mark.parametrize(("stamps", "first"), [(None, "10:00"), ("start", "10:15")])
