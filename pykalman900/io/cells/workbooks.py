@@ -46,7 +46,7 @@ def workbook_sheets(content: Content) -> list[DelimitedSheet]:
 
 def _reason(complaint: bytes) -> str:
     text = complaint.decode(errors="replace").strip()
-    if "memory allocation" in text or "MemoryError" in text:
+    if any(sign in text for sign in ("memory allocation", "MemoryError", "Cell limit")):
         return "it is damaged, or has a stray cell very far from its table"
     last_line = text.rpartition("\n")[2]
     return last_line.partition(": ")[2][:200].rstrip(".") or "it is damaged"
