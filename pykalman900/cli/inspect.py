@@ -12,6 +12,7 @@ from pykalman900.cli.settings import settings_from
 from pykalman900.errors import InputError
 from pykalman900.io.doubts import listing
 from pykalman900.io.headers.accounts import ColumnFate
+from pykalman900.io.headers.agencies import AGENCIES, STATION_LISTS
 from pykalman900.io.measurements import Measurements, matching_files, read_measurements
 from pykalman900.io.names import POLLUTANTS
 from pykalman900.io.readings import without_repeats
@@ -48,6 +49,11 @@ def inspect(options: argparse.Namespace) -> None:
 
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, width=200)
     console.print(f"Layout: {', '.join(found.layouts)}")
+    notes += [
+        f"The layout {agency.name} has not been tested on a real file, so check what is shown here."
+        for agency in (*AGENCIES, *STATION_LISTS)
+        if agency.name in found.layouts and not agency.is_tested
+    ]
     if len(readings):
         console.print(_overview(found, readings))
         _print_series(console, readings, doubts)
