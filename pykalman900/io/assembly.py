@@ -73,10 +73,11 @@ def usual_spellings(blocks: list[Block], located: Iterable[str]) -> dict[str, st
 def merged_places(
     places: list[pd.DataFrame], spellings: Mapping[str, str], doubts: list[str]
 ) -> pd.DataFrame:
-    """Return each station's first position, with whatever else any table says of it."""
+    """Return each station's first position, which may be NaN, and all else that is said of it."""
     if not places:
         return pd.DataFrame(columns=["latitude", "longitude"], dtype=float)
     every = pd.concat(places)
+    every = every.reindex(columns=list(dict.fromkeys(["latitude", "longitude", *every])))
     stations = every.groupby(every.index.map(spellings.__getitem__), sort=False)
     axes = stations[["latitude", "longitude"]]
     has_moved = (axes.max() - axes.min()).max(axis=1) > _MOVED

@@ -39,6 +39,7 @@ class Measurements:
     blocks: list[Block]  # of the readings, until those are asked for as a table
     utc_offset: datetime.timedelta | None  # of the times, if the files state it
     positions: pd.DataFrame  # of the stations whose files state one, as in a list of stations
+    areas: dict[str, float]  # of the gauges' basins in km2, where their files state them
     station_list: pd.DataFrame | None  # if one of the files is such a list
     other_names: dict[str, list[str]]  # by which a list may know the stations
     layouts: list[str]
@@ -200,11 +201,12 @@ def read_measurements(
     unknown_units, implausible_units = assembly.unit_doubts(blocks)
     located = [name for places in findings.places for name in places.index]
     spellings = assembly.usual_spellings(blocks, located)
-    positions = assembly.merged_places(findings.places, spellings, doubts)
+    places = assembly.merged_places(findings.places, spellings, doubts)
     return Measurements(
         blocks=[replace(own, station=own.station.map(spellings.__getitem__)) for own in blocks],
         utc_offset=utc_offset,
-        positions=positions,
+        positions=places.dropna(subset="latitude"),
+        areas=places["area"].dropna().to_dict() if "area" in places else {},
         station_list=station_list,
         other_names=findings.other_names,
         layouts=list(dict.fromkeys(findings.layouts)),

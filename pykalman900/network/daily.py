@@ -63,9 +63,8 @@ def read_days(
     found = read_measurements(paths, Request(needed, optional, is_daily=True), options)
     notes = [*found.doubts, *found.notes]
     readings = with_plain_texts(found.each_once(found.readings, notes))
-    stated_areas = found.positions.get("area", pd.Series(dtype=float)).dropna()
     readings = _in_usual_units(
-        readings, lambda gauge: area_of(gauge) or stated_areas.get(gauge), notes
+        readings, lambda gauge: area_of(gauge) or found.areas.get(gauge), notes
     )
     readings = _without_dew(readings, notes)
     depths = readings["variable"] != "temperature"

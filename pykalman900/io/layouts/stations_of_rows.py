@@ -104,6 +104,7 @@ def _places_in_title(
         above = stated.get(name, {})
         stated = {name: {role: above.get(role) or title.fact(role) for role in PLACE_FACTS}}
     located = {name: own for name, own in stated.items() if own["latitude"] and own["longitude"]}
+    located = located or {name: own for name, own in stated.items() if own["area"]}
     if not located:
         return []
     facts = {
