@@ -117,7 +117,7 @@ def _without_false_zeros(flow: pd.DataFrame, rule: str, notes: list[str]) -> pd.
     """A river dries up slowly. Zeros right after a flow above its lowest tenth are gaps."""
     running = flow.where(flow > 0)
     gaps = (flow == 0) & ((running.ffill() > running.quantile(0.1)) | (rule == "missing"))
-    count = int(gaps.sum(axis=None))
+    count = int(gaps.to_numpy().sum())
     if count:
         notes.append(
             f"{count:,} flows of zero were taken as gaps, the first on "
