@@ -97,6 +97,14 @@ def test_a_point_among_whole_hundreds_may_group_thousands(read):
     assert [read(text, decimal=mark)["value"][2] for mark in ",."] == [1073, 1.073]
 
 
+def test_many_values_that_never_repeat_are_read_like_few(read):
+    times = pd.date_range("2020-01-01", periods=25_000, freq="h")
+    table = pd.DataFrame({"time": times, "CO": [f" {row}.5" for row in range(len(times))]})
+    table.loc[[3, 5], "CO"] = "NA"
+    expected = [row + 0.5 for row in range(len(times)) if row not in (3, 5)]
+    assert read(table.to_csv(index=False))["value"].tolist() == expected
+
+
 def test_beijings_row_number_is_not_nitric_oxide_in_any_column(read):
     found = read("year,month,day,hour,CO,No,station\n2013,3,1,5,300,1,Dongsi")
     assert list(found["variable"]) == ["CO"]

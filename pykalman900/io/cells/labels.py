@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 
 from pykalman900._runtime.arrays import Array
 
+_SAMPLE = 20_000  # cells
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:
@@ -28,6 +30,14 @@ class Labels:
         trimmed = pc.utf8_trim_whitespace(encoded.dictionary)
         labels = cls(encoded.indices.to_numpy(), trimmed.to_numpy(zero_copy_only=False))
         return labels if trimmed.equals(encoded.dictionary) else labels.renamed(labels.texts)
+
+    @classmethod
+    def of_numbers(cls, cells: pa.ChunkedArray) -> Labels:
+        """The same, but numbers that hardly repeat each keep a text, as finding repeats is slow."""
+        if len(cells) <= _SAMPLE or len(pc.unique(cells.slice(0, _SAMPLE))) < 0.9 * _SAMPLE:
+            return cls.of_cells(cells)
+        texts = pc.utf8_trim_whitespace(cells).to_numpy()
+        return cls(np.arange(len(cells), dtype=np.int32), texts)
 
     @classmethod
     def of_texts(cls, texts: Sequence[str] | Array) -> Labels:

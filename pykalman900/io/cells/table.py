@@ -130,7 +130,7 @@ class Table:
     def stacked(self, indices: Sequence[int]) -> Labels:
         """Return several columns as (columns, rows). Their texts are those of all of the body."""
         chunks = [chunk for index in indices for chunk in self.body.columns[index].chunks]
-        whole = Labels.of_cells(pa.chunked_array(chunks, pa.string()))
+        whole = Labels.of_numbers(pa.chunked_array(chunks, pa.string()))
         codes = whole.codes.reshape(len(indices), -1)
         return Labels(codes if self.chosen is None else codes[:, self.chosen], whole.texts)
 

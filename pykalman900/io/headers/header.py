@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -75,7 +76,12 @@ class Header:
 
     def sample_of(self, index: int) -> list[str]:
         """Return the first cells of a column."""
-        return [row[index].strip() for row in self.sample if index < len(row)]
+        return self._sample_columns[index] if index < len(self._sample_columns) else []
+
+    @functools.cached_property
+    def _sample_columns(self) -> list[list[str]]:
+        columns = itertools.zip_longest(*self.sample, fillvalue="")
+        return [list(map(str.strip, column)) for column in columns]
 
     def read(self, further: Collection[int], doubts: Doubts) -> Table:
         """Read the columns that have a role, and some further ones."""
@@ -129,7 +135,7 @@ def _may_be_header(sheet: Sheet, row: Row, purpose: Purpose, chosen: Mapping[str
         return False
     if chosen:
         return all(_place_of(name, row.fields) is not None for name in chosen.values())
-    words = (field for field in row.fields if field and not field[0].isdigit())
+    words = (field for field in set(row.fields) if field and not field[0].isdigit())
     return any(heading(word).key in purpose.anchor_keys for word in words)
 
 

@@ -130,8 +130,9 @@ def _with_roles_by_content(header: Header, account: Account, doubts: Doubts) -> 
     if has_variable_columns and "value" not in header.roles:
         return header
     roles = dict(header.roles)
+    of_text = [index for index in account.open if not is_numeric(header.sample_of(index))]
     for role, fits in tests.items():
-        for index in account.open if role not in roles else ():
+        for index in of_text if role not in roles else ():
             cells = {cell for cell in header.sample_of(index) if cell.lower() not in MISSING_WORDS}
             is_companion = header.headings[index].key in _ROLE_KEYS
             if cells and not is_companion and 2 * sum(map(fits, cells)) >= len(cells):
@@ -144,7 +145,7 @@ def _with_roles_by_content(header: Header, account: Account, doubts: Doubts) -> 
                     "the setting columns, or list it in the setting ignore.",
                 )
                 break
-    return replace(header, roles=roles)
+    return header if roles == header.roles else replace(header, roles=roles)
 
 
 def _hour_columns(
