@@ -96,6 +96,11 @@ CASES = {
         {},
         "2024-01-10T05 data O3 5",
     ),
+    "a station called Long": (
+        "time,Long,Short\n2024-01-10 05:00,1,2",
+        {"variable": "O3"},
+        "2024-01-10T05 Long O3 1 ; 2024-01-10T05 Short O3 2",
+    ),
     "a total below": (
         "time,O3\n2024-01-10 05:00,5\nTotal,5\nSource of the data: the city",
         {},

@@ -42,6 +42,7 @@ def write(name, text):
     [
         ("Site Name,Lat,Long,Altitude (m),Environment Type\nA,45.5,-7.25,30.48,Urban Traffic", {}),
         ("name;latitude;longitude;elevation (ft);type\nA;45°30'N;7°15'0\"W;100;Roadside", {}),
+        ("site,Lat (°N),Long (deg W),alt,type\nA,45 30 00,7.25,100 ft,traffic", {}),
         (
             "Sites\nOrt,Breite,Länge,alt,type\n,deg,deg,m,\nA,45.5,-7.25,30.48,traffic",
             {"station_columns": {"station": "Ort", "latitude": "Breite", "longitude": "Länge"}},
@@ -184,12 +185,17 @@ def test_a_message_about_the_forcing_says_where_its_settings_go():
         ("", 'stations = "gauges.csv"'),
         ("Latitude: 45\nLongitude: 7\nCatchment area (km2): 432\n", ""),
         ("Catchment area (ha): 43200\n", ""),
+        ("Drainage area: 432 km2\n", ""),
     ],
 )
 def test_a_discharge_is_spread_over_the_basins_area(title, observations):
     write("gauges.csv", "station,area\nflow,432")
     flow = f"{title}date,discharge (m3/s)\n2024-01-10,10"
     assert basin(flow=flow, observations=observations).network.values().item() == pytest.approx(2)
+
+
+def test_a_column_may_have_the_basins_area():
+    assert basin(flow="date,flow (l/s),area (km2)\n2024-01-10,10000,432").network.values() == 2
 
 
 def test_a_discharge_with_no_area_is_refused():

@@ -13,7 +13,7 @@ from pykalman900.io.doubts import Doubts, listing
 from pykalman900.io.headers.accounts import Account, has_content, is_numeric
 from pykalman900.io.headers.header import Header
 from pykalman900.io.headers.headings import Heading
-from pykalman900.io.headers.roles import IDENTIFIER, MEASUREMENT_ROLES
+from pykalman900.io.headers.roles import IDENTIFIER, MEASUREMENT_ROLES, STATION_ROLES
 from pykalman900.io.layouts.request import Request
 from pykalman900.io.names import POLLUTANTS, is_quantity, plain_variable
 from pykalman900.io.options import ReadingOptions
@@ -24,8 +24,10 @@ Form = Literal["long", "variables", "stations", "hours"]  # what a column of val
 
 _HOUR = re.compile(r"(?:h|hr|hour|hora|he) ?_?(\d\d?)|(\d\d?)(?::00(?::00)?| ?h|時|时|시)", re.I)
 _FLAG_OF_AN_HOUR = re.compile(r"(v|f|q|flag|status)\d\d?")
+_AXES = {"latitude", "longitude"}
 _FLAG_ENDINGS = ("flag", "status", "qc", "qcflag", "attributes", "cd")
-_ROLE_KEYS = {key for keys in MEASUREMENT_ROLES.values() for key in keys.split()}
+_USUAL_KEYS = {role: keys for role, keys in MEASUREMENT_ROLES.items() if role not in _AXES}
+_ROLE_KEYS = {key for keys in _USUAL_KEYS.values() for key in keys.split()}
 _VALUE_ADVICE = 'Name it with the setting columns, like {value = "Reading"}.'
 
 
@@ -63,6 +65,7 @@ def arrange(
     """Find the table's form from its header and its first rows."""
     header.require_once("value")
     header = _without_shared_role(_without_shared_role(header, "flag"), "unit")
+    header = _without_lone_axis(header, options)
     account = Account(header)
     agency = header.agency
     for index in header.columns_among(" ".join(agency.station_parts)):
@@ -70,8 +73,9 @@ def arrange(
     for index in header.columns_among(agency.further_values):
         account.note(index, "values, where the columns before have none")
     spared = request.keys | {bare_key(label) for label in options.names or {}}
-    account.set_aside_irrelevant(MEASUREMENT_ROLES, options.ignore or (), spared)
-    header = _with_roles_by_content(header, account, doubts)
+    usual_keys = MEASUREMENT_ROLES if "latitude" in header.roles else _USUAL_KEYS
+    account.set_aside_irrelevant(usual_keys, options.ignore or (), spared)
+    header = _with_roles_by_content(_with_area(header, account, spared), account, doubts)
 
     if "value" in header.roles:
         index = header.roles["value"]
@@ -110,6 +114,25 @@ def _without_shared_role(header: Header, role: str) -> Header:
     if keys.count(header.heading_of(role).key) == 1 and not header.agency.has_sites_above:
         return header
     return replace(header, roles={own: at for own, at in header.roles.items() if own != role})
+
+
+def _without_lone_axis(header: Header, options: ReadingOptions) -> Header:
+    """A column "Long" with no latitude beside it is no position. It may be a station."""
+    axes = _AXES & set(header.roles)
+    if len(axes) != 1 or axes & set(options.columns or {}):
+        return header
+    return replace(header, roles={own: at for own, at in header.roles.items() if own not in axes})
+
+
+def _with_area(header: Header, account: Account, spared: set[str]) -> Header:
+    """A column "area" is a basin's if it holds numbers, and may else be a district."""
+    for index in header.columns_among(STATION_ROLES["area"]):
+        own = header.headings[index]
+        is_basins = own.key not in spared and (own.key != "area" or own.unit)
+        if "area" not in header.roles and is_basins and is_numeric(header.sample_of(index)):
+            account.note_role(index, "area")
+            return replace(header, roles=header.roles | {"area": index})
+    return header
 
 
 def _without_idle_role(header: Header, role: str, account: Account) -> Header:

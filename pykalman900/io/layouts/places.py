@@ -19,7 +19,7 @@ from pykalman900.io.doubts import Doubts
 from pykalman900.io.headers.accounts import has_content
 from pykalman900.io.headers.header import Header
 from pykalman900.io.text import clean_name, name_key
-from pykalman900.io.units import convert_units
+from pykalman900.io.units import convert_units, is_known, plain_unit
 
 SWAPPED = "Are latitude and longitude swapped? Mend the file, or set swap_coordinates."
 PLACE_FACTS = ("latitude", "longitude", "elevation", "type", "area")
@@ -29,6 +29,7 @@ _SEXAGESIMAL = re.compile(
     r"([-+]?\d{1,3}(?:[.,]\d+)?)\s*[°º]?\s*(?:(\d\d?(?:[.,]\d+)?)\s*['\u2032]\s*)?"
     r"(?:(\d\d?(?:[.,]\d+)?)\s*(?:\"|''|\u2033)\s*)?([NSEW]?)"
 )
+_SOUTH_OR_WEST = re.compile(r"(°|deg(rees?)?)?[ ._]*(s|w|south|west)", re.IGNORECASE)
 # The first that a station's own word for its type contains.
 _TYPES = {
     "traffic": "traf|tráf|roadside|kerbside|verkehr",
@@ -104,7 +105,7 @@ def places_in(
     columns = ("longitude", "latitude") if swap else ("latitude", "longitude")
     if all(column in table for column in columns):
         for role, column in zip(_LIMITS, columns, strict=True):
-            places[role] = _checked_degrees(table, role, column)
+            places[role] = _checked_degrees(table, role, column, units.get(column, ""))
     for role in (role for role in _SIZES if role in table):
         places[role] = _size(table, role, units.get(role, ""), doubts)
     if "type" in table:
@@ -112,16 +113,21 @@ def places_in(
     return places
 
 
-def degrees_in(labels: Labels) -> tuple[Array, Array]:
-    """Return each cell's degrees, and whether it is unreadable. It may have minutes and seconds."""
+def degrees_in(labels: Labels, unit: str = "") -> tuple[Array, Array]:
+    """Return each cell's degrees, and whether it is unreadable. It may have minutes and seconds.
+
+    ``unit`` is that of the heading, which may name the hemisphere.
+    """
     numerals = read_numerals(labels.texts, decimal_mark(labels.texts), small=True)
     values = numerals.values.copy()
     values[numerals.is_unreadable] = list(map(_sexagesimal, labels.texts[numerals.is_unreadable]))
+    if _SOUTH_OR_WEST.fullmatch(unit):
+        values = -np.abs(values)
     return values[labels.codes], (numerals.is_unreadable & np.isnan(values))[labels.codes]
 
 
 def _sexagesimal(text: str) -> float:
-    match = _SEXAGESIMAL.fullmatch(text)
+    match = _SEXAGESIMAL.fullmatch(re.sub(r"^(\S+) (\d\d?) ([\d.,]+)", r"\1°\2'\3''", text))
     if match is None:
         return np.nan
     degrees, minutes, seconds = (
@@ -133,8 +139,8 @@ def _sexagesimal(text: str) -> float:
     return -size if text.startswith("-") or match[4] in ("S", "W") else size
 
 
-def _checked_degrees(table: Table, role: str, column: str) -> Array:
-    degrees, is_unreadable = degrees_in(table.labels(column))
+def _checked_degrees(table: Table, role: str, column: str, unit: str) -> Array:
+    degrees, is_unreadable = degrees_in(table.labels(column), unit)
     table.require(~is_unreadable, column, "is not a plain number. Write it like -33.45.")
     table.require(~np.isnan(degrees), column, "is missing.")
     least, most = _LIMITS[role]
@@ -153,6 +159,10 @@ def _size(table: Table, role: str, unit: str, doubts: Doubts) -> Array:
     """A run does not stand or fall by these, so one that cannot be right is only left out."""
     target, least, most = _SIZES[role]
     labels = table.labels(role)
+    endings = {re.sub(r"^[-+\d.,]+ ?", "", text) for text in labels.texts if text}
+    if len(endings) == 1 and is_known(plain_unit(min(endings))):  # as in "432 km2"
+        unit = endings.pop()
+        labels = labels.map(lambda text: text.removesuffix(unit).strip())
     mark = decimal_mark(labels.texts)
     if mark is None and not table.sheet.may_group_by_points:
         mark = "."

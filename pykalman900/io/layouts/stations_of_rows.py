@@ -66,8 +66,12 @@ def _places_in_rows(
     header: Header, table: Table, names: Labels, options: ReadingOptions, findings: Findings
 ) -> list[pd.DataFrame]:
     """Each station's first position, which is checked, and any others, which show a move."""
+    units = {role: header.heading_of(role).unit for role in PLACE_FACTS}
     if "latitude" not in table or "longitude" not in table:
-        return []
+        if "area" not in table:
+            return []
+        is_first = ~pd.Series(names.codes).duplicated().to_numpy()
+        return [places_in(table.rows(is_first), names[is_first], units, None, findings.doubts)]
     north, east = table.labels("latitude"), table.labels("longitude")
     rows = pd.DataFrame({"station": names.codes, "north": north.codes, "east": east.codes})
     is_stated = north.test(_is_stated) & east.test(_is_stated)
@@ -76,13 +80,15 @@ def _places_in_rows(
     is_first[distinct.drop_duplicates("station").index] = True
     if not is_first.any():
         return []
-    units = {role: header.heading_of(role).unit for role in PLACE_FACTS}
     swap = options.swap_coordinates
     firsts = places_in(table.rows(is_first), names[is_first], units, swap, findings.doubts)
     later = distinct.index[~is_first[distinct.index]].to_numpy()
     if not len(later):
         return [firsts]
-    axes = [degrees_in(axis[later].compact())[0] for axis in (north, east)]
+    axes = [
+        degrees_in(north[later].compact(), units["latitude"])[0],
+        degrees_in(east[later].compact(), units["longitude"])[0],
+    ]
     columns = dict(zip(("latitude", "longitude"), axes[::-1] if swap else axes, strict=True))
     return [firsts, pd.DataFrame(columns, pd.Index(names[later].to_array(), dtype=object)).dropna()]
 
