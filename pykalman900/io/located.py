@@ -98,12 +98,14 @@ class LocatedReader:
             return "value" in header.roles and ("variable" in header.roles or is_named)
 
         is_named = self.options.variable is not None
-        header = find_header(ways, Purpose(roles, ["value"], is_complete), chosen, (), title_above)
+        purpose = Purpose(roles, ["value"], is_complete, has_units_in_brackets=True)
+        header = find_header(ways, purpose, chosen, (), title_above)
         if header is None:
             columns = ", ".join(dict.fromkeys(["variable", "value", *chosen.values()]))
             raise InputError(
                 f"{ways[0].place} has no header with the columns ({columns}): {ways[0].opening()}. "
-                'Name its columns with the setting columns, like {value = "Wert"}, or set variable.'
+                'Name its columns with the setting columns, like {value = "Wert"}. If no column '
+                "names the variable, set variable too."
             )
         return header
 
@@ -122,8 +124,7 @@ class LocatedReader:
             return None
         variables, fields = self._fields(table)
         value, error = self._in_field_units(header, table, variables, fields)
-        self._doubt_units_of_axes(header)
-        weights = {name: self._weights(table, fields, name) for name in fields.texts}
+        weights = {name: self._weights(header, table, fields, name) for name in fields.texts}
         return Located(header, table, fields.to_array(), value, error, weights)
 
     def _numbers(self, table: Table, role: str) -> Array:
@@ -190,7 +191,9 @@ class LocatedReader:
         self, header: Header, table: Table, variables: dict[str, Variable], fields: Labels
     ) -> tuple[Array, Array]:
         value, error = self._numbers(table, "value"), self._errors(table)
-        labels = self._labels(table)
+        labels, error_unit = self._labels(table), header.heading_of("error").unit
+        if error_unit == "%":
+            error, error_unit = np.abs(value) * error / 100, ""
         stated = table.labels("unit") if "unit" in table else Labels.repeating("", len(table))
         of_table = header.heading_of("value").unit or header.title.fact("unit") or ""
         for label, text in pairs_of(labels, stated):
@@ -201,6 +204,7 @@ class LocatedReader:
                 variable, text or variable.label.unit or of_table, NO_AGENCY, self.options
             )
             value[rows], error[rows] = value[rows] / unit.divisor, error[rows] / unit.divisor
+            error[rows] *= _size_of(error_unit, unit.name or self.units.get(name, ""), name, table)
             converted = self._converted(
                 table, name, unit.name, [value[rows], value[rows] + error[rows]]
             )
@@ -231,17 +235,27 @@ class LocatedReader:
             self.doubts.add(table.place, f"{remark} For other air, convert it yourself.")
         return converted
 
-    def _doubt_units_of_axes(self, header: Header) -> None:
-        for dim in {dim for layout in self.layouts.values() for dim in layout.dims}:
-            own = header.heading_of(axis_role(dim))
-            if own.unit and not any(own.key in PLACE_ROLES[axis].split() for axis in _AXES):
-                remark = f"{own.text!r} was taken to be in the unit of the axis {dim}. Check that."
-                self.doubts.add(header.place, remark)
-
-    def _weights(self, table: Table, fields: Labels, name: str) -> scipy.sparse.csr_array:
+    def _weights(
+        self, header: Header, table: Table, fields: Labels, name: str
+    ) -> scipy.sparse.csr_array:
         is_own, layout = fields.test(name.__eq__), self.layouts[name]
-        cells, shares = stencil(table.rows(is_own), name, layout, self.options.decimal)
+        cells, shares = stencil(
+            header, table.rows(is_own), name, layout, self.options.decimal, self.doubts
+        )
         entries = shares.ravel(), (np.repeat(np.flatnonzero(is_own), cells.shape[1]), cells.ravel())
         weights = scipy.sparse.csr_array(entries, (len(table), math.prod(layout.shape)))
         weights.eliminate_zeros()
         return weights
+
+
+def _size_of(error_unit: str, unit: str, name: str, table: Table) -> float:
+    """One unit of the errors, in that of the values."""
+    if not error_unit or not unit or plain_unit(error_unit) == plain_unit(unit):
+        return 1.0
+    try:
+        return float(np.diff(convert_units([0, 1], name, error_unit, unit))[0])
+    except InputError:
+        raise InputError(
+            f"{table.place}: its errors are in {error_unit!r}, and its values in {unit!r}. Give the "
+            "errors in the values' unit, or in %."
+        ) from None

@@ -18,8 +18,11 @@ from pykalman900.applications.blackbox.application import BlackBox
 from pykalman900.applications.loading import load_experiment
 from pykalman900.applications.runoff.basin import load_basin
 from pykalman900.cli import main
+from pykalman900.io.doubts import Doubts
 from pykalman900.io.layouts.request import Request
+from pykalman900.io.located import LocatedReader
 from pykalman900.io.measurements import read_measurements
+from pykalman900.io.netcdf.variables import Layout
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import listed_names, read_stations
 
@@ -250,12 +253,29 @@ def analysed(table, *settings, name="table.csv"):
         ),
         (TABLE.replace("r\n", "r,time\n").replace("9\n", "9,2020-01-01\n"), [], "'time' was not"),
         (TABLE.replace("r\n", "r,unit\n").replace("9\n", "9,psu\n"), [], "used as they are"),
+        ("variable,lat,lon (°W),value (K),error (°F)\nT,10°30'N,70,283.15,1.62", [], ""),
+        (f"variable,lat,lon,value,error (%)\nT,10.5,290,283.15,{90 / 283.15}", [], ""),
         (TABLE, ["stamps=end"], "--set stamps has no effect"),
     ],
 )
 def test_analyse_reads_its_table_like_any_other(capsys, table, settings, note):
     assert_allclose(analysed(table, *settings), analysed(TABLE), rtol=1e-13)
     assert note in capsys.readouterr().out.partition("error (RMS).")[2].partition("Analysed")[0]
+
+
+def test_an_index_beside_positions_is_named(capsys):
+    found = analysed("variable,index,lat,lon,value,error\nT,0,12,291,283,1")
+    assert "was located by index" in capsys.readouterr().out
+    assert_allclose(found, analysed("variable,lat,lon,value,error\nT,10,289,283,1"))
+
+
+def test_a_position_is_converted_to_the_unit_of_its_axis():
+    layout = Layout(("depth",), (3,), {"depth": np.array([0, 30.48, 60])}, {"depth": "meters"})
+    reader = LocatedReader({"T": layout}, {}, ReadingOptions(), Doubts(), [])
+    found = reader.read(write("a.csv", "variable,depth (ft),value,error\nT,50,1,1"))[0]
+    assert_allclose(found.weights["T"].toarray(), [[0.5, 0.5, 0]])
+    with pytest.raises(pk.InputError, match="errors are in 'mK'"):
+        reader.read(write("a.csv", "variable,depth,value (K),error (mK)\nT,50,1,1"))
 
 
 def test_analyse_takes_all_tables_of_a_zip():

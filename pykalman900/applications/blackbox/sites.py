@@ -198,5 +198,6 @@ def _steps(found: Located, settings: BlackBoxSettings, doubts: Doubts) -> Array:
             "under [period]."
         )
     good = (steps >= 1) & (steps < 2**31) & (steps % 1 == 0)
-    table.require(good, role, "is not at the end of a step. The first step ends at step 1.")
+    first_end = "step 1" if role == "step" else period.clock(1)["time"]
+    table.require(good, role, f"is not at the end of a step. The first step ends at {first_end}.")
     return steps.astype(int)

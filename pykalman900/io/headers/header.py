@@ -33,6 +33,7 @@ class Purpose:
     anchors: Sequence[str]  # the header has one of these roles, and its cells have digits
     is_complete: Callable[[Header], bool]
     agencies: Sequence[Agency] = ()
+    has_units_in_brackets: bool = False  # whatever stands there, as no heading is a name
 
     @functools.cached_property
     def anchor_keys(self) -> set[str]:
@@ -136,12 +137,15 @@ def _may_be_header(sheet: Sheet, row: Row, purpose: Purpose, chosen: Mapping[str
     if chosen:
         return all(_place_of(name, row.fields) is not None for name in chosen.values())
     words = (field for field in set(row.fields) if field and not field[0].isdigit())
-    return any(heading(word).key in purpose.anchor_keys for word in words)
+    headings = map(heading, words)
+    if purpose.has_units_in_brackets:
+        headings = map(with_any_unit, headings)
+    return any(own.key in purpose.anchor_keys for own in headings)
 
 
 def _place_of(name: str, fields: list[str]) -> int | None:
     """The column that the user means, whose unit may be left off."""
-    for names in (fields, (heading(field).label for field in fields)):
+    for names in (fields, (heading(field.lstrip("# ")).label for field in fields)):
         keys = [name_key(own) for own in names]
         if name_key(name) in keys:
             return keys.index(name_key(name))
@@ -162,7 +166,7 @@ def _as_header(
     keys = [own.key for own in headings]
     fitting = (agency for agency in purpose.agencies if agency.identifies(keys, title.text))
     agency = next(fitting, NO_AGENCY)
-    if agency.has_units_in_brackets:
+    if agency.has_units_in_brackets or purpose.has_units_in_brackets:
         headings = [with_any_unit(own) for own in headings]
     header = Header(sheet, rows[0], headings, title, agency, {}, rows[0].line, [])
     header = replace(header, roles=_roles(header, purpose, chosen, spared))

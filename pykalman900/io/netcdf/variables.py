@@ -1,6 +1,6 @@
 """Variables of NetCDF files, read and written so that their storage survives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ class Layout:
     dims: tuple[str, ...]
     shape: Shape
     coordinates: dict[str, Array]
+    units: dict[str, str] = field(default_factory=dict)  # of the coordinates
 
 
 def _scale_and_offset(attributes: dict[str, Any], where: str) -> tuple[float, float]:
@@ -76,7 +77,8 @@ class Variable:
             for dim, axis in axes.items()
             if axis.ndim == 1 and getattr(axis.dtype, "kind", "U") in "fiu"
         }
-        self.layout = Layout(stored.dimensions, stored.shape, coordinates)
+        units = {dim: str(getattr(axes[dim], "units", "")) for dim in coordinates}
+        self.layout = Layout(stored.dimensions, stored.shape, coordinates, units)
         self.unit = str(attributes.get("units", ""))
 
     def decode(self, stored: Any) -> Array:
