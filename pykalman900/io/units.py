@@ -21,10 +21,17 @@ _USUAL_MEDIAN = {"CO": (20, 6e4), "O3": (0.3, 400), "NO2": (0.03, 800)}  # ppb, 
 # The size of each unit, among those of its kind.
 _BY_MASS = {"ng/m3": 1e-3, "ug/m3": 1.0, "mg/m3": 1e3}
 _BY_VOLUME = {"ppt": 1e-3, "ppb": 1.0, "ppm": 1e3, "mol/mol": 1e9}
-_SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 0.514444, "mph": 0.44704}
+_SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 0.514444, "mph": 0.44704, "cm/s": 0.01}
 _LENGTHS = {"mm": 1.0, "cm": 10.0, "m": 1e3, "km": 1e6, "inch": 25.4, "ft": 304.8}
 _DAILY_DEPTHS = {"mm/day": 1.0, "cm/day": 10.0, "inch/day": 25.4, "mm/h": 24.0}
-DISCHARGES = {"m3/s": 1.0, "l/s": 1e-3, "ft3/s": 0.3048**3}
+_DAILY_DEPTHS |= {"kg/m2/s": 86_400.0, "l/s/km2": 0.0864}
+DISCHARGES = {
+    "m3/s": 1.0,
+    "l/s": 1e-3,
+    "ft3/s": 0.3048**3,
+    "ML/day": 1 / 86.4,
+    "m3/day": 1 / 86_400,
+}
 _AREAS = {"km2": 1.0, "m2": 1e-6, "ha": 0.01, "mi2": 1.609344**2}
 _PRESSURES = {"Pa": 1.0, "hPa": 100.0, "kPa": 1000.0}
 _KINDS = (_BY_MASS, _BY_VOLUME, _SPEEDS, _LENGTHS, _DAILY_DEPTHS, DISCHARGES, _AREAS, _PRESSURES)
@@ -54,6 +61,9 @@ _SPELLINGS = {
     "mm/day": "mm/d mmday-1 mmd-1",
     "inch/day": "in/day in/d",
     "mm/h": "mm/hr mmh-1",
+    "kg/m2/s": "kgm-2/s",
+    "ML/day": "ml/d",
+    "m3/day": "m3/d",
     "m3/s": "cms cumecs m3/sec",
     "ft3/s": "cfs cubicfeetpersecond",
     "hPa": "mb mbar millibar millibars",
@@ -93,6 +103,18 @@ def depth_unit_for(unit: str) -> str | None:
     return "mm/day" if unit in _DAILY_DEPTHS else None
 
 
+def from_degrees(directions: Array, unit: str) -> Array | None:
+    """Return the degrees that a wind comes from, or None for a unit of direction that is unknown."""
+    key = name_key(unit)
+    if re.search(r"\bto(wards?)?\b", key):
+        return np.asarray((directions + 180) % 360)
+    if re.fullmatch(r"rad(ians?)?", key):
+        return np.asarray(np.degrees(directions) % 360)
+    if re.match(r"(10s|tens)\b", key):
+        return np.asarray(10 * directions)
+    return directions if re.match(r"$|[°o]|deg|grad|compass|from", key) else None
+
+
 def is_temperature(unit: str) -> bool:
     """Say whether this is a scale of temperature."""
     return unit in _TEMPERATURES
@@ -100,7 +122,7 @@ def is_temperature(unit: str) -> bool:
 
 def is_unmistakable(unit: str) -> bool:
     """Whether this unit cannot be part of a name, as the "C" of "Site C" could be."""
-    return is_concentration(unit) or unit in _SPEEDS or unit in ("mm", "mm/day")
+    return is_concentration(unit) or unit in _SPEEDS.keys() - {"cm/s"} or unit in ("mm", "mm/day")
 
 
 def needs_temperature(units: Iterable[str]) -> bool:

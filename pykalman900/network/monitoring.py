@@ -18,9 +18,9 @@ from pykalman900.io.cells.times import sampling_interval
 from pykalman900.io.layouts.request import Request
 from pykalman900.io.measurements import Measurements, matching_files, read_measurements
 from pykalman900.io.names import WIND_DIRECTION, WIND_SPEED, plain_variable
-from pykalman900.io.readings import in_one_unit, with_plain_texts, without_impossible
+from pykalman900.io.readings import in_one_unit, place, with_plain_texts, without_impossible
 from pykalman900.io.stations import read_stations
-from pykalman900.io.units import USUAL_REFERENCE, needs_temperature
+from pykalman900.io.units import USUAL_REFERENCE, from_degrees, needs_temperature
 from pykalman900.network.hourly import (
     HISTORY_HOURS,
     HOUR,
@@ -156,12 +156,27 @@ def _cleaned(
     """Each reading once, in one unit for its variable, and without the impossible ones."""
     temperature = source.reference_temperature or USUAL_REFERENCE
     readings = found.each_once(readings, notes, temperature)
-    readings = _plausible(in_one_unit(readings, temperature), notes)
+    readings = _plausible(_in_degrees(in_one_unit(readings, temperature), notes), notes)
     off_the_hour = int((readings["time"] != readings["hour"]).sum())
     if off_the_hour:
         notes.append(
             f"{off_the_hour:,} readings were averaged into the hour that holds their middle."
         )
+    return readings
+
+
+def _in_degrees(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    is_direction = readings["variable"] == WIND_DIRECTION
+    for unit in readings.loc[is_direction, "unit"].unique():
+        rows = is_direction & (readings["unit"] == unit)
+        degrees = from_degrees(readings["value"].to_numpy(), unit)
+        if degrees is None:
+            notes.append(
+                f"{place(readings[rows].iloc[0])}: the wind's direction is in {unit!r}, and was "
+                "taken as the degrees that it comes from. If it is not, convert it."
+            )
+        else:
+            readings = readings.assign(value=readings["value"].mask(rows, degrees))
     return readings
 
 

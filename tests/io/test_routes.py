@@ -106,6 +106,17 @@ def test_an_agencys_list_may_lack_a_station_and_its_aliases_can_be_withheld(town
     assert "as the list has no station 'North'" in said(town)
 
 
+@pytest.mark.parametrize(
+    ("unit", "value"), [("10s deg", 27), ("rad", 1.5 * np.pi), ("towards", 90)]
+)
+def test_a_winds_direction_is_converted_to_the_degrees_that_it_comes_from(town, unit, value):
+    is_direction = town.readings["variable"] == "wind_direction"
+    town.readings["unit"] = np.where(is_direction, unit, "")
+    town.readings.loc[is_direction, "value"] = value
+    network = town.application().network
+    assert_allclose(network.wind[network.first], 2, atol=1e-12)
+
+
 def test_a_run_parses_neither_other_variables_nor_other_years(town):
     expected = town.run()
     rows = [

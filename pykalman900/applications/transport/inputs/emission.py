@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from pykalman900.io.units import convert_units
 from pykalman900.network.hourly import HourlyNetwork
 
 _MICROGRAMS = {"kg": 1e9, "g": 1e6, "mg": 1e3, "ug": 1.0, "ng": 1e-3}
+_PLAIN_SIGNS = str.maketrans("\N{GREEK SMALL LETTER MU}\N{MINUS SIGN}", "u-")
 _TOTALS = ("fluxes", "sum", "total", "emis_tot")  # in a file of one species, over all sectors
 _SPECIES_ATTRIBUTES = ("substance", "molecule", "species")
 
@@ -105,7 +107,7 @@ def _usual_name(species: str) -> str:
 
 
 def _factor(field: Field, species: str, unit: str) -> float:
-    given = field.unit.replace("\N{MICRO SIGN}", "u")
+    given = unicodedata.normalize("NFKC", field.unit).translate(_PLAIN_SIGNS)
     flux = re.fullmatch(r"(\w+) ?(?:m-2 ?s-1|/m2/s|m-3 m s-1)", re.sub(r"[*^]", "", given))
     try:
         if flux and flux[1] in _MICROGRAMS:
