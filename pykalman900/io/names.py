@@ -36,7 +36,8 @@ STAND_INS = {
     WIND_DIRECTION: "winddirection10m wdir",
     "precipitation": "totalprecipitation precipitationsum rainfall rain ppt prec",
     "evaporation": "potentialevaporation potentialevapotranspiration evap et0 eto etp",
-    "temperature": "temp airtemperature airtemp temperature2m meantemperature tmean tavg t2m",
+    "temperature": "temp airtemperature airtemp temperature2m meantemperature meantemp "
+    "temperaturemean tempmean avgtemp tmean tavg t2m",
     "flow": "discharge qobs runoff",
     "snow": "swe snowwaterequivalent",
 }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +43,8 @@ class Days:
 
     tables: dict[str, pd.DataFrame]
     notes: list[str]
-    other_names: dict[str, list[str]] = field(default_factory=dict)  # of the stations
+    other_names: dict[str, list[str]]  # of the stations
+    offered: list[str]  # all variables of the files
 
 
 def read_days(
@@ -78,7 +79,7 @@ def read_days(
     if twice.any():
         raise InputError(
             f"{place(readings[twice].iloc[0])}: this is a second value for its day. Give daily "
-            "totals."
+            "totals of depths, and daily means of the rest."
         )
     absent = set(needed) - set(readings["variable"])
     if absent:
@@ -97,7 +98,7 @@ def read_days(
         )
         for name, own in readings.groupby("variable")
     }
-    return Days(tables, notes, found.other_names)
+    return Days(tables, notes, found.other_names, found.offered)
 
 
 def _in_usual_units(
@@ -138,6 +139,12 @@ def _areas(gauges: pd.Series, area_of: Callable[[str], float | None], where: str
 
 def _without_dew(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """On a cold day, a reanalysis gives a slightly negative evaporation."""
+    evaporation = readings.loc[readings["variable"] == "evaporation", "value"]
+    if (evaporation < 0).sum() > max(len(evaporation) / 2, 1):
+        raise InputError(
+            f"{readings['file'].iat[0]}: the evaporation is mostly negative, as where a flux counts "
+            "downwards. Change its sign."
+        )
     is_dew = (readings["variable"] == "evaporation") & readings["value"].between(
         -_MOST_DEW, 0, "left"
     )

@@ -186,6 +186,16 @@ def test_a_forcing_comes_in_mm_and_degrees_celsius(forcing, settings):
     assert found.network.values().item() == 2
 
 
+def test_a_forcing_with_no_temperature_names_its_other_columns():
+    notes = basin(FORCING.replace("temperature", "tmax")).notes
+    assert "no snow. If one of 'tmax (°C)' is the daily mean" in notes[0]
+
+
+def test_an_evaporation_that_counts_downwards_is_refused():
+    with pytest.raises(pk.InputError, match="Change its sign"):
+        basin("date,prcp,pet (m)\n2024-01-10,1,-0.0002\n2024-01-11,1,-0.0001")
+
+
 def test_a_message_about_the_forcing_says_where_its_settings_go():
     with pytest.raises(pk.InputError, match=r"setting columns.*under \[model\.reading\]"):
         basin(FORCING.replace("date", "Tag"))

@@ -98,7 +98,11 @@ class _Areas:
 
     def warn_if_idle(self, has_raster: bool) -> None:
         if self._source.area_km2 is not None and not self._is_needed:
-            warn_no_effect("area_km2 under [observations]", "no flow is in m3/s, l/s or ft3/s")
+            warn(
+                "area_km2 under [observations] has no effect, as no flow is in a unit such as m3/s. "
+                "If the flow is, set unit. Else leave the area out.",
+                IgnoredInputWarning,
+            )
         if self._source.stations is not None and not self._is_needed and not has_raster:
             warn_no_effect("stations under [observations]", "there is no raster")
 

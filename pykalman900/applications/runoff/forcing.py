@@ -1,6 +1,7 @@
 """A basin's weather, day by day."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -10,7 +11,9 @@ import pandas as pd
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.runoff.settings import RunoffSettings
 from pykalman900.errors import InputError
+from pykalman900.io.doubts import listing
 from pykalman900.io.measurements import matching_files
+from pykalman900.io.names import MEASURED
 from pykalman900.io.options import ReadingOptions, TimeRole
 from pykalman900.network.daily import Days, read_days
 
@@ -44,8 +47,19 @@ def read_forcing(settings: RunoffSettings, folder: Path) -> Days:
         except InputError as error:
             refusals.append(str(error))
         else:
-            return Days(found.tables, [_with_section(note) for note in found.notes])
+            notes = [*found.notes, *_without_temperature(found, paths[0])]
+            return replace(found, notes=[_with_section(note) for note in notes])
     raise InputError(_with_section(refusals[0]))
+
+
+def _without_temperature(forcing: Days, path: Path) -> list[str]:
+    unused = [name for name in forcing.offered if name not in MEASURED]
+    if "temperature" in forcing.tables or not unused:
+        return []
+    return [
+        f"{path} has no temperature, so the model has no snow. If one of {listing(unused, 20)} is "
+        'the daily mean, set names, like {"NAME" = "temperature"}.'
+    ]
 
 
 def _with_section(message: str) -> str:
