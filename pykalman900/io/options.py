@@ -10,7 +10,7 @@ from pykalman900.errors import InputError
 
 TimeRole = Literal["time", "date", "end", "year", "month", "day", "hour", "minute"]
 StationRole = Literal["station", "latitude", "longitude", "elevation", "type", "area", "cell"]
-Role = Literal[TimeRole, StationRole, "variable", "value", "unit", "flag", "error", "step"]
+Role = Literal[TimeRole, StationRole, "variable", "value", "unit", "flag", "zone", "error", "step"]
 _MISSING_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 99999, 999999)
 
 

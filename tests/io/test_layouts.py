@@ -101,6 +101,23 @@ CASES = {
         {"variable": "O3"},
         "2024-01-10T05 Long O3 1 ; 2024-01-10T05 Short O3 2",
     ),
+    "several places in a title": (
+        "location_id,latitude,longitude,utc_offset_seconds\n0,52,13,3600\n1,51,0,0\n\n"
+        "location_id,time,temperature_2m (°C)\n0,2024-01-10T05:00,1\n1,2024-01-10T05:00,2",
+        {},
+        "2024-01-10T04Z 0 temperature 1 °C ; 2024-01-10T05Z 1 temperature 2 °C",
+    ),
+    "a zone after a comma": (
+        '"Date Time, GMT-05:00",O3\n01/15/24 01:00:00 PM,5',
+        {},
+        "2024-01-15T18Z data O3 5",
+    ),
+    "a column of zones": (
+        "time,tz,O3\n2024-01-10 05:00,+01:00,5",
+        {"columns": {"zone": "tz"}},
+        "2024-01-10T04Z data O3 5",
+    ),
+    "times in apostrophes": ("date;time;O3\n'15.01.2024';'22:00';5", {}, "2024-01-15T22 data O3 5"),
     "a total below": (
         "time,O3\n2024-01-10 05:00,5\nTotal,5\nSource of the data: the city",
         {},
@@ -314,6 +331,11 @@ def test_an_assumption_gets_a_warning_until_its_setting_is_given(read, text, war
             "day's highest",
         ),
         (f"{ROW},1\n{ROW},2\ntime,CO\n{ROW},3", "line 3: 2 lines above this header look like data"),
+        ("date,CO\n13-Jan-65,1", "'13-Jan-65' was read as 2065-01-13"),
+        ("date,CO\n24-01-13,1\n24-01-14,1\n24-01-15,1", "its years have two digits"),
+        (f"Time (CET),CO\n{ROW},1", "its time zone, 'CET', is no offset"),
+        (f"Time zone: Europe/Berlin\ntime,CO\n{ROW},1", "'Europe/Berlin', is no offset"),
+        ("time,CO\n2024-01-01 09:00,1\n2024-01-02 09:00,1\n2024-01-03 09:00,1", "one time a day"),
         (f"time,CO\n{ROW},1\nMean,1", "line 3: the lines from 'Mean' on"),
     ],
 )

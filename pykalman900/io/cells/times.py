@@ -7,6 +7,7 @@ are then cut from all of its texts together.
 from __future__ import annotations
 
 import collections
+import datetime
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -102,6 +103,14 @@ class TimeTexts:
     def is_ambiguous(self) -> Array:
         """For each text, whether the order of day and month changes what it means."""
         return np.asarray(self._is_numeric & (self._numbers["first"] != self._numbers["second"]))
+
+    def has_doubtful_years(self) -> bool:
+        """Whether years of two digits lie in the future, or change more often than the days do."""
+        is_short = self._numbers["last"] < 100
+        years = self._numbers["last"][is_short]
+        others = max(len(np.unique(self._numbers[name][is_short])) for name in ("first", "second"))
+        is_future = full_year(years) > datetime.date.today().year + 1
+        return bool(is_future.any() or len(np.unique(years)) > max(others, 2))
 
     def shown_order(self) -> bool | None:
         """Whether the day comes first, if the dates themselves tell."""

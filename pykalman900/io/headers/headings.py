@@ -17,6 +17,7 @@ _TAKES_A_REMARK = re.compile(
     r"(start|end)?(time|date|datetime|timestamp|hour)|fecha|hora|(site)?(lat|lon|lng|long)"
     r"|(site)?(latitude|longitude)|altitude|elevation|(catchment|drainage|basin)?area"
 )
+_CLOCK_WITH_ZONE = re.compile(r"(date ?time|time), ?((?:utc|gmt).*)", re.IGNORECASE)
 _ZONE = re.compile(r"(?:utc|gmt)(?: ?([-+]\d\d?)(?::?([0-5]\d))?)?", re.IGNORECASE)
 
 
@@ -46,6 +47,9 @@ class Heading:
 def heading(field: str) -> Heading:
     """Split a field like "CO (mg/m3)" or "temp_F"."""
     text = clean_name(field)
+    match = _CLOCK_WITH_ZONE.fullmatch(text)
+    if match:
+        return Heading(text, match[1], match[2], text)
     match = _IN_BRACKETS.fullmatch(text.translate(_FULL_WIDTH))
     if match and plain_variable(text) not in MEASURED:
         label, unit = match[1], plain_unit(match[2])

@@ -8,12 +8,12 @@ import re
 TIME_ROLES = {
     "time": "time local datetimelocal datetimebegin datetime timestamp start starttime timestart "
     "begin utc datetimeutc timeutc hora horahhmm timelocal localtime timegmt datetimestart "
-    "dateandtime fechahora",
+    "dateandtime fechahora readingdatetime",
     "end": "datetimeend end endtime timeend hourending timeending",
     "date": "date fecha fechayymmdd datelocal localdate dateutc dategmt startdate fromdate",
     "end_date": "enddate todate",
     "year": "year yr ano año",
-    "month": "month mnth mes",
+    "month": "month mnth mo mes",
     "day": "day dy dia",
     "hour": "hour hr",
     "minute": "minute",

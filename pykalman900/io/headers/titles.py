@@ -15,6 +15,8 @@ _FACTS = PLACE_ROLES | {
     "station": "station stationname site sitename estacion estación",
     "area": STATION_ROLES["area"],
     "unit": "unit units unitofmeasure unitofmeasurement",
+    "variable": "variable parameter pollutant",
+    "missing": "missing missingvalue missingvalues missingdata nodatavalue fillvalue",
     "zone": "timezone",
     "offset_seconds": "utcoffsetseconds",
 }
@@ -47,21 +49,44 @@ class Title:
     def _facts(self) -> dict[str, Fact]:
         """Written as "label: value", as a label before values, or as labels above values."""
         facts = {}
-        rows = [row for row in self.rows if "".join(row).strip()]
-        for number, row in enumerate(rows):
-            roles = [_ROLE_OF.get(heading(cell).key) for cell in row]
-            if "latitude" in roles and "longitude" in roles:
-                below = [own for own in rows[number + 1 :] if len(own) == len(row)]
-                for index, role in enumerate(roles):
-                    if role:
-                        values = _stated([own[index] for own in below])
-                        facts[role] = Fact(heading(row[index]).unit, values)
-                break
+        for row in (row for row in self.rows if row):
             label, _, value = row[0].lstrip("# ").partition(":")
             role = _ROLE_OF.get(heading(label).key)
-            if role:
+            if role and not re.search(r"[^\W\d]{3}: ", value):  # else it has several facts
                 facts[role] = Fact(heading(label).unit, _stated([value, *row[1:]]))
-        return facts
+        return facts | self._listed
+
+    @functools.cached_property
+    def _listed(self) -> dict[str, Fact]:
+        """The columns of a list of places in the title. Their values go by row."""
+        role_of = _ROLE_OF | dict.fromkeys(PLACE_ROLES["station"].split(), "station")
+        for number, row in enumerate(self.rows):
+            roles = [role_of.get(heading(cell).key) for cell in row]
+            if "latitude" in roles and "longitude" in roles:
+                is_as_wide = [len(own) == len(row) for own in self.rows[number + 1 :]]
+                count = [*is_as_wide, False].index(False)
+                below = self.rows[number + 1 : number + 1 + count]
+                return {
+                    role: Fact(heading(row[index]).unit, _stated([own[index] for own in below]))
+                    for index, role in enumerate(roles)
+                    if role
+                }
+        return {}
+
+    @functools.cached_property
+    def stations(self) -> dict[str, dict[str, str]]:
+        """The facts of each station, if the title has a list that names them."""
+        names = self._listed["station"].by_column if "station" in self._listed else {}
+        return {
+            name: {role: fact.by_column.get(row, "") for role, fact in self._listed.items()}
+            for row, name in names.items()
+        }
+
+    @property
+    def offsets_of_stations(self) -> dict[str, float]:
+        """The minutes from UTC of those among them that have some."""
+        offsets = {name: _minutes(own.get("offset_seconds")) for name, own in self.stations.items()}
+        return {name: minutes for name, minutes in offsets.items() if minutes is not None}
 
     def fact(self, role: str) -> str | None:
         """Return what holds for the whole table, if the title gives just one value."""
@@ -89,11 +114,17 @@ class Title:
     @functools.cached_property
     def utc_offset(self) -> float | None:
         """The minutes from UTC that it states for the table's times."""
-        seconds = self.fact("offset_seconds") or ""
-        if re.fullmatch(r"[-+]?\d{1,5}", seconds) and abs(int(seconds)) <= 14 * 3600:
-            return int(seconds) / 60
+        minutes = _minutes(self.fact("offset_seconds"))
+        if minutes is not None:
+            return minutes
         stated = _STATED_ZONE.search(self.text.lower())
         return zone_in(self.fact("zone") or (stated[1] if stated else ""))
+
+
+def _minutes(seconds: str | None) -> float | None:
+    if seconds and re.fullmatch(r"[-+]?[0-9]{1,5}", seconds) and abs(int(seconds)) <= 14 * 3600:
+        return int(seconds) / 60
+    return None
 
 
 def _stated(cells: list[str]) -> dict[int, str]:

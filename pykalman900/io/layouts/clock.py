@@ -27,6 +27,7 @@ _CLOCK_ALONE = re.compile(
 )
 _HOUR_RANGE = re.compile(r"(\d\d?):00 ?[-\u2013] ?(\d\d?):00")
 _SUMMARY = re.compile(r"(total|sum|mean|average|avg|max|min|source|note)\b", re.IGNORECASE)
+_NAMED_ZONE = re.compile(r"\b(?!L[SD]?T\b)[A-Z]{1,3}T\b|[A-Z][a-z]+/[A-Z]\w+")  # but for local time
 _MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)?$")
 _US_ZONES = {"AST": -4, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7}
 _US_ZONES |= {"PST": -8, "AKDT": -8, "AKST": -9, "HST": -10}
@@ -91,7 +92,7 @@ class Clock:
         """Date and time of day in one text."""
         clocks = None if clock_role is None else _clocks(table, clock_role)
         if date_role in table or "date" in table:
-            dates = table.labels(date_role if date_role in table else "date")
+            dates = _unquoted(table.labels(date_role if date_role in table else "date"))
         elif all(role in table for role in ("year", "month", "day")):
             dates = table.labels("year").joined(table.labels("month"), "{}-{}".format)
             dates = dates.joined(table.labels("day"), "{}-{}".format)
@@ -125,6 +126,14 @@ class Clock:
         if is_unreadable.any():
             problem = "is not a time that can be read. Write it like 2016-01-04T13:00."
             raise _refusal(table, texts, is_unreadable, problem)
+        if split.has_doubtful_years():
+            self._doubts.add(
+                table.place,
+                f"its years have two digits, and {texts.texts[0]!r} was read as "
+                f"{stamps.time[0].astype('datetime64[D]')}. They count from 1969 to 2068, and stand "
+                "last. If that is wrong, write them with four.",
+                kind="short years",
+            )
         return stamps[texts.codes]
 
     def _usual_order(self, table: Table, texts: Labels, split: TimeTexts) -> bool:
@@ -154,6 +163,11 @@ class Clock:
         stated = [zone_in(f"{own.text} {own.unit}") for own in headings]
         if "zone" in table and stated == [None, None]:
             return np.where(np.isnan(written), _zones(table), written)
+        of_stations = header.title.offsets_of_stations
+        if "station" in table and set(table.labels("station").texts) <= set(of_stations):
+            stations = table.labels("station")
+            of_rows = np.array([of_stations[name] for name in stations.texts])[stations.codes]
+            return np.where(np.isnan(written), of_rows, written)
         stated.append(header.title.utc_offset)
         hours = [agency.utc_offset_hours, self._options.utc_offset_hours]
         if agency.clock_is_assumed:
@@ -166,6 +180,11 @@ class Clock:
                 )
         stated += [None if own is None else 60 * own for own in hours]
         minutes = next((own for own in stated if own is not None), np.nan)
+        named = [_NAMED_ZONE.search(own.unit) for own in headings]
+        zone = header.title.fact("zone") or next((match[0] for match in named if match), None)
+        if np.isnan(minutes) and zone:
+            remark = f"its time zone, {zone!r}, is no offset from UTC, and was not applied."
+            self._doubts.add(table.place, f"{remark} Set utc_offset_hours.")
         return np.where(np.isnan(written), minutes, written)
 
 
@@ -188,7 +207,7 @@ def _from_numbers(table: Table) -> Stamps | None:
 
 
 def _clocks(table: Table, role: str) -> Labels:
-    clocks = table.labels(role)
+    clocks = _unquoted(table.labels(role))
     if len(clocks.texts) > 1440:  # so these are whole times
         return clocks
     ranges = [_HOUR_RANGE.fullmatch(text) for text in clocks.texts]
@@ -198,6 +217,12 @@ def _clocks(table: Table, role: str) -> Labels:
     if role != "time" and "minute" in table and all(len(text) <= 2 for text in clocks.texts):
         return clocks.joined(table.labels("minute"), lambda hour, minute: f"{hour}:{minute:0>2}")
     return clocks
+
+
+def _unquoted(texts: Labels) -> Labels:
+    """Apostrophes keep a spreadsheet from changing a date."""
+    is_quoted = len(texts.texts) > 0 and texts.texts[0].startswith("'")
+    return texts.map(lambda text: text.strip("'")) if is_quoted else texts
 
 
 def _joined(dates: Labels, clocks: Labels) -> Labels:

@@ -80,6 +80,17 @@ class PeriodReader:
         hours = np.full(len(table), usual, np.int8)
         if ends is not None and not given:
             self._take_stated_lengths(table, (ends.time - stamps.time) / HOUR, hours)
+        elif (
+            usual == 1
+            and not given
+            and not self._agency.averaging_hours
+            and _are_a_day_apart(stamps.time)
+        ):
+            self._doubts.add(
+                table.place,
+                "it has one time a day, and each value was read as the mean of one hour. Set "
+                "averaging_hours to 24 or to 1 to say which it is.",
+            )
         elif usual == 24 and not given and _are_months(stamps.time):
             self._doubts.add(
                 table.place,
@@ -162,6 +173,11 @@ def _are_days(table: Table, stamps: Stamps) -> bool:
     if clock_role(table) is None:  # a column of dates, such as those of a gauge read at 07:00
         return bool(is_midnight or count > 1)
     return bool(is_midnight and count > 2)
+
+
+def _are_a_day_apart(times: Array) -> bool:
+    is_one_time_of_day = not ((times - times[0]).view(np.int64) % (86_400 * 10**9)).any()
+    return is_one_time_of_day and len(np.unique(times)) > 2
 
 
 def _are_months(times: Array) -> bool:

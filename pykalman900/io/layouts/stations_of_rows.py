@@ -25,6 +25,12 @@ from pykalman900.io.layouts.places import (
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import clean_name
 
+_YEAR_OR_MONTH = re.compile(
+    r"(19|20)\d\d([-_]?\d\d){0,2}|jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
+    r"|(sep|sept|september|oct|october|nov|november|dec|december)",
+    re.IGNORECASE,
+)
+
 
 def stations_of(
     arrangement: Arrangement, table: Table, options: ReadingOptions, findings: Findings
@@ -36,6 +42,10 @@ def stations_of(
         name = clean_name(options.station or header.title.fact("station") or header.sheet.name)
         names = Labels.repeating(name, len(table))
         _add_other_name(name, header.sheet.name, findings)
+        is_used = not arrangement.columns[0].station and options.station is None
+        if is_used and _YEAR_OR_MONTH.fullmatch(name):
+            remark = f"it names no station, and was taken as one called {name!r}. Set station."
+            findings.doubts.add(header.place, remark, kind="a date as a station")
     for role in (role for role in ("code", "aliases") if role in table):
         for name, other in pairs_of(names, table.labels(role)):
             _add_other_name(name, other, findings)
@@ -109,6 +119,8 @@ def _places_in_title(
         name = next(iter(stated), names.texts[0])
         above = stated.get(name, {})
         stated = {name: {role: above.get(role) or title.fact(role) for role in PLACE_FACTS}}
+    for name in (name for name in names.texts if name in title.stations):
+        stated[name] = {role: title.stations[name].get(role) for role in PLACE_FACTS}
     located = {name: own for name, own in stated.items() if own["latitude"] and own["longitude"]}
     located = located or {name: own for name, own in stated.items() if own["area"]}
     if not located:
