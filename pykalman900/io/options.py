@@ -12,6 +12,7 @@ TimeRole = Literal["time", "date", "end", "year", "month", "day", "hour", "minut
 StationRole = Literal["station", "latitude", "longitude", "elevation", "type", "area", "cell"]
 Role = Literal[TimeRole, StationRole, "variable", "value", "unit", "flag", "zone", "error", "step"]
 _MISSING_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 99999, 999999)
+_MISSING_CODES_OF_LOGGERS = (-6999, -7999)
 
 
 def listed(value: Any) -> Any:
@@ -72,7 +73,8 @@ class ReadingOptions(Section):
     @property
     def missing_codes(self) -> list[float]:
         """The numbers that mean no value: the usual ones and the user's."""
-        usual = [code for code in _MISSING_CODES if code not in (self.not_missing or [])]
+        known = (*_MISSING_CODES, *_MISSING_CODES_OF_LOGGERS)
+        usual = [code for code in known if code not in (self.not_missing or [])]
         return [*usual, *(code for code in self.missing or [] if not isinstance(code, str))]
 
 

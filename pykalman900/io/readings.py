@@ -87,9 +87,11 @@ def without_repeats(
     clash = first_clash(twice, KEY) if rule is None else None
     if clash is not None:
         first, second = clash
+        is_converted = readings.loc[repeated, "unit"].nunique() > twice["unit"].nunique()
+        unit = f" in {second['unit']}" if is_converted else ""
         raise InputError(
             f"{place(second)}: {second['variable']} at {second['station']} for "
-            f"{second['time'].isoformat()} is {second['value']:g}, but {place(first)} gives "
+            f"{second['time'].isoformat()} is {second['value']:g}{unit}, but {place(first)} gives "
             f"{first['value']:g}. {REPEAT_ADVICE}{hint}"
         )
     return pd.concat([readings[~repeated], one_of_each(twice, KEY, rule)])

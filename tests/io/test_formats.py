@@ -53,6 +53,24 @@ def test_a_workbook_keeps_the_hour_24_of_its_times_of_day(tmp_path):
     assert pk.read_observations(tmp_path / "book.xlsx")["time"].dt.hour.tolist() == [0, 23]
 
 
+def test_errors_and_uncalculated_formulas_of_a_workbook_are_counted(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (
+        ["time", "CO (ppm)"],
+        *([TIMES[0], cell] for cell in (1, "=B2", "#DIV/0!", "#N/A")),
+    ):
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    assert (
+        "2 cells hold an error" in pk.read_observations(tmp_path / "book.xlsx").attrs["doubts"][0]
+    )
+
+
+def test_an_unnamed_index_of_times_in_parquet_is_the_time(tmp_path):
+    pd.DataFrame({"CO": [1.0, 2]}, TIMES).to_parquet(tmp_path / "a.parquet")
+    assert pk.read_observations(tmp_path / "a.parquet")["time"].tolist() == TIMES
+
+
 def test_a_workbook_with_a_very_far_cell_is_refused_and_ends_nothing(tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1048576"] = "time", 1

@@ -118,6 +118,47 @@ CASES = {
         "2024-01-10T04Z data O3 5",
     ),
     "times in apostrophes": ("date;time;O3\n'15.01.2024';'22:00';5", {}, "2024-01-15T22 data O3 5"),
+    "a unit named after its column": (
+        "time,O3,CO,O3_unit,CO_unit\n2024-01-10 05:00,30,1,ppb,ppm",
+        {},
+        "2024-01-10T05 data CO 1 ppm ; 2024-01-10T05 data O3 30 ppb",
+    ),
+    "stations above variables": (
+        ",North,South\ntime,O3,O3\n2024-01-10 05:00,30,40",
+        {},
+        "2024-01-10T05 North O3 30 ; 2024-01-10T05 South O3 40",
+    ),
+    "a block for each station": (
+        "".join(f"Station: {name}\ntime,O3\n2024-01-10 05:00,3\n" for name in "AB"),
+        {},
+        "2024-01-10T05 A O3 3 ; 2024-01-10T05 B O3 3",
+    ),
+    "a variable and a code in a title": (
+        "Parameter: Ozone\nMissing value: -888\ntime,A,B\n2024-01-10 05:00,-888,3",
+        {},
+        "2024-01-10T05 B O3 3",
+    ),
+    "R's table": (
+        '"date" "o3"\n'
+        + "".join(f'"{n}" "2024-01-10 0{n}:00" {n % 3 or "NA"}\n' for n in (1, 2, 3)),
+        {},
+        "2024-01-10T01 data O3 1 ; 2024-01-10T02 data O3 2",
+    ),
+    "prose above a table": (
+        "The Day and Time of each value\nYEAR,MO,DY,HR,O3\n2024,1,10,5,3",
+        {},
+        "2024-01-10T05 data O3 3",
+    ),
+    "a flag with decimals": (
+        "time,O3,flag\n2024-01-10 05:00,3,0.000\n2024-01-10 06:00,4,0.999",
+        {"valid_flags": 0},
+        "2024-01-10T05 data O3 3",
+    ),
+    "GHCN's other download of temperatures": (
+        'STATION,NAME,DATE,TMAX,TMAX_ATTRIBUTES\nX,Y,2020-01-01,80,",,7"',
+        {},
+        "2020-01-01 X TMAX 80",
+    ),
     "a total below": (
         "time,O3\n2024-01-10 05:00,5\nTotal,5\nSource of the data: the city",
         {},
@@ -355,6 +396,8 @@ def test_what_is_left_out_is_named(read, text, warning):
         (f"time,O3,O3\n{ROW},1,2", "'o3' is there twice"),
         (f'time,O3,note\n{ROW},1,"a\n{ROW},2,b', "line 2: .*Is a quote open"),
         (f'time,note,O3\n{ROW},"a\nb",1\n\n{ROW},c,x', "line 5: o3 'x'"),
+        ("Date,O3,Date,NO2\n2024-01-10,1,2024-02-10,2", "two columns 'Date' differ"),
+        ("<html><table>", "is a web page"),
         ("station,lat,lon\nA,1,2", "is a list of stations"),
     ],
 )

@@ -88,6 +88,18 @@ def unpacked_size(path: Path) -> int:
     return size
 
 
+def workbook_parts(content: Content, prefix: str) -> Iterator[bytes]:
+    """Yield those files within a workbook whose names start so."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content.raw)) as archive:
+            for entry in archive.infolist():
+                if entry.filename.startswith(prefix):
+                    with archive.open(entry) as file:
+                        yield file.read(entry.file_size + 1)
+    except _DAMAGE as error:
+        raise InputError(f"{content.place} is a workbook that cannot be read: {error}.") from None
+
+
 def _unpacked(content: Content, allowance: _Allowance, depth: int) -> Iterator[Content]:
     is_gzip = content.raw.startswith(GZIP_MARK)
     is_zip = content.raw.startswith((b"PK\x03\x04", b"PK\x05\x06"))

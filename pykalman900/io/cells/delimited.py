@@ -27,6 +27,7 @@ _MOST_COLUMNS = 100_000
 _TITLE_LINES = 8  # of a table that stands below another
 _FOOTER_LINES = 20
 _NUMBER = re.compile(r"\s*[-+]?\d+([.,]\d*)?\s*")
+_FACT = re.compile(rb"[A-Za-z][A-Za-z ]*: ")
 _DATE = re.compile(rb"\d[-/.]\d+[-/.]\d")
 
 
@@ -123,10 +124,24 @@ class DelimitedSheet(Sheet):
             fields = [cell for cell in self._fields(text, header.line) if cell.strip()]
             own_keys = [name_key(cell) for cell in fields]
             is_other = own_keys != keys and own_keys[:1] == keys[:1]
+            has_own_title = own_keys == keys and self._facts_start(start, position) < position
+            if has_own_title:
+                return self._facts_start(start, position)
             if is_other and len(fields) > 1 and not any(map(_NUMBER.fullmatch, fields)):
                 return self._title_start(start, position)
             position = self.content.find(needle, position) + 1
         return len(self.content)
+
+    def _facts_start(self, least: int, header_start: int) -> int:
+        """Where the lines such as "Station: Park" begin that stand straight above a header."""
+        position = header_start
+        while position > least:
+            previous = max(self.content.rfind(b"\n", least, position - 1) + 1, least)
+            line = self.content[previous:position].strip(b'" \n' + self.separator.encode())
+            if not _FACT.match(line) or self.separator.encode() in line:
+                break
+            position = previous
+        return position
 
     def _title_start(self, least: int, header_start: int) -> int:
         """A lower table's title is the words between its header and an empty line above that."""

@@ -1,5 +1,7 @@
 """Tells a file's format by its content, and gives its tables."""
 
+import re
+
 from pykalman900.errors import InputError
 from pykalman900.io.cells.archives import Content
 from pykalman900.io.cells.delimited import DelimitedSheet
@@ -25,7 +27,7 @@ _OTHER_FORMATS = {
 def tables_in(content: Content, encoding: str | None, doubts: Doubts) -> list[list[Sheet]]:
     """For each table in the file, the ways to read it."""
     if content.is_workbook or content.raw.startswith(OLD_WORKBOOK_MARK):
-        return [[sheet] for sheet in workbook_sheets(content)]
+        return [[sheet] for sheet in workbook_sheets(content, doubts)]
     if content.raw.startswith(PARQUET_MARK):
         return [[parquet_sheet(content)]]
     if content.raw[:4] in _OTHER_FORMATS:
@@ -34,6 +36,11 @@ def tables_in(content: Content, encoding: str | None, doubts: Doubts) -> list[li
             "delimited text, a workbook, Parquet, or a zip of those."
         )
     text = as_utf8(content.raw, content.place, encoding, _ENCODING_ADVICE, doubts)
+    if re.match(rb"\s*<(!doctype|html|table|\?xml)", text[:200], re.IGNORECASE):
+        raise InputError(
+            f"{content.place} is a web page or XML, whatever its name says. If it shows a table, "
+            "open it in a spreadsheet, and save it as CSV."
+        )
     ways: list[Sheet] = [
         DelimitedSheet(
             place=content.place,

@@ -35,7 +35,7 @@ class ParquetSheet(Sheet):
     @functools.cached_property
     def _head(self) -> list[Row]:
         with _naming(self.place):
-            head = [Row(1, self.file.schema_arrow.names)]
+            head = [Row(1, list(map(_heading, self.file.schema_arrow)))]
             batch = next(self.file.iter_batches(_HEAD_ROWS, use_threads=False), None)
             columns = [] if batch is None else [_as_text(own).to_pylist() for own in batch.columns]
         return head + [Row(at, list(row)) for at, row in enumerate(zip(*columns, strict=True), 2)]
@@ -44,7 +44,7 @@ class ParquetSheet(Sheet):
         """Return these columns of the rows that follow line ``after``."""
         if header.line > 1:
             raise InputError(f"{self.place}: its row {header.line - 1} looks like a header.")
-        names = {index: header.fields[index] for index in indices}
+        names = {index: self.file.schema_arrow.names[index] for index in indices}
         with _naming(self.place):
             table = self.file.read(list(names.values()), use_threads=False).slice(after - 1)
             columns = {index: _as_text(table[name]) for index, name in names.items()}
@@ -68,6 +68,12 @@ def parquet_sheet(content: Content) -> ParquetSheet:
         has_typed_numbers=True,
         file=file,
     )
+
+
+def _heading(column: Any) -> str:
+    """An index of times that had no name in pandas gets one."""
+    is_time_index = column.name == "__index_level_0__" and pa.types.is_temporal(column.type)
+    return "time" if is_time_index else str(column.name)
 
 
 def _as_text(cells: Any) -> Any:

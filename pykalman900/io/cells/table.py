@@ -71,12 +71,15 @@ class Table:
         others = [index for index in picked if index]
         is_comment = pc.or_(pc.starts_with(first, "#"), pc.starts_with(first, "End")).to_numpy()
         is_no_row = self._is_empty(others, np.flatnonzero(is_comment))
+        if len(is_no_row) and first[0].as_py().startswith("#"):  # it may be a row of units
+            cells = (self.body.columns[index][0].as_py() for index in picked)
+            is_no_row[0] |= not any(cell.strip()[:1].isdigit() for cell in cells)
         is_header = pc.equal(first, self.header.fields[0].strip()).to_numpy()
         for index in others:
             if is_header.any():
-                cells = pc.utf8_trim_whitespace(self.body.columns[index])
+                column = pc.utf8_trim_whitespace(self.body.columns[index])
                 is_header = (
-                    is_header & pc.equal(cells, self.header.fields[index].strip()).to_numpy()
+                    is_header & pc.equal(column, self.header.fields[index].strip()).to_numpy()
                 )
         is_no_row |= is_header
         for row in [0, *(np.flatnonzero(is_header) + 1)]:

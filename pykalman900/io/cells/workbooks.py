@@ -1,22 +1,25 @@
 """The sheets of a workbook: xlsx, xlsb, the old binary xls, or ods."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 from pykalman900._runtime.memory import memory_limit
 from pykalman900.errors import InputError
-from pykalman900.io.cells.archives import Content
+from pykalman900.io.cells.archives import Content, workbook_parts
 from pykalman900.io.cells.delimited import DelimitedSheet
+from pykalman900.io.doubts import Doubts
 from pykalman900.io.text import LARGEST_WORKBOOK, check_size
 
 OLD_WORKBOOK_MARK = b"\xd0\xcf\x11\xe0"
 _WORKER = Path(__file__).with_name("workbook_worker.py")
+_LOST_CELL = re.compile(rb"<v>#(?!N/A)[A-Z]|(?:</f>|<f[^<>]*/>)(?:<v ?/>|<v></v>)?</c>")
 _LEAST_MEMORY, _MEMORY_FOR_A_BYTE = 2**30, 300  # of the file, which may be compressed
 
 
-def workbook_sheets(content: Content) -> list[DelimitedSheet]:
+def workbook_sheets(content: Content, doubts: Doubts) -> list[DelimitedSheet]:
     """Return the sheets that are not empty. A row's line is its number in the workbook."""
     check_size(content.place, len(content.raw), LARGEST_WORKBOOK)
     memory = min(_LEAST_MEMORY + _MEMORY_FOR_A_BYTE * len(content.raw), memory_limit())
@@ -41,7 +44,21 @@ def workbook_sheets(content: Content) -> list[DelimitedSheet]:
     ]
     if not sheets:
         raise InputError(f"{content.place} is an empty workbook.")
+    if content.is_workbook:
+        _doubt_lost_cells(content, doubts)
     return sheets
+
+
+def _doubt_lost_cells(content: Content, doubts: Doubts) -> None:
+    """The library gives an error, or a formula that was never calculated, as an empty cell."""
+    sheets = workbook_parts(content, "xl/worksheets/sheet")
+    count = sum(len(_LOST_CELL.findall(sheet)) for sheet in sheets)
+    if count:
+        remark = (
+            f"{count:,} cells hold an error, or a formula that was never calculated, and were taken "
+            "as empty. Open it in a spreadsheet, mend them, and save it."
+        )
+        doubts.add(content.place, remark)
 
 
 def _reason(complaint: bytes) -> str:

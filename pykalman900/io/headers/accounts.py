@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+from pykalman900.errors import InputError
 from pykalman900.io.cells.numerals import MISSING_WORDS, as_whole, is_numeral
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts, listing
@@ -90,11 +91,23 @@ class Account:
             elif own.key in spared:
                 continue
             elif own.key in repeats:
+                self._require_same_cells(index)
                 self.note(index, f"irrelevant: the {repeats[own.key]} again")
             elif is_among(own.key, header.agency.irrelevant):
                 self.note(index, f"irrelevant in a file of this layout, {header.agency.name}")
             elif REMARKS.fullmatch(own.key) and not is_numeric(header.sample_of(index)):
                 self.note(index, "irrelevant: a remark")
+
+    def _require_same_cells(self, index: int) -> None:
+        """Two columns "Date" that differ belong to two tables, which stand side by side."""
+        header, own = self._header, self._header.headings[index]
+        first = [name_key(other.text) for other in header.headings].index(name_key(own.text))
+        pairs = zip(header.sample_of(first), header.sample_of(index), strict=True)
+        if any(cell and cell != earlier for earlier, cell in pairs):
+            raise InputError(
+                f"{header.place}, line {header.row.line}: two columns {own.text!r} differ, as where "
+                "tables stand side by side. Put each on a sheet or in a file of its own."
+            )
 
     def _counts_rows(self, index: int) -> bool:
         cells = list(map(as_whole, self._header.sample_of(index)))

@@ -408,6 +408,8 @@ AGENCIES = (
     _OPEN_METEO,
     _IEM,
     _METEOSTAT,
+    # The download that its user puts together has the name first, and inches or mm as was chosen.
+    replace(_GHCN_DAILY, evidence=r"^station name ", units={}),
     _GHCN_DAILY,
     _USGS,
     _GRDC,

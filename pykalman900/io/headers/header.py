@@ -120,7 +120,8 @@ def find_header(
             if _may_be_header(sheet, row, purpose, chosen or {}):
                 title = Title([*title_above, *(own.fields for own in head[:number])])
                 header = _as_header(sheet, head[number:], title, purpose, chosen or {}, spared)
-                if purpose.is_complete(header):
+                is_prose = sheet.splits_at_spaces and not _leads_data(header, purpose)
+                if purpose.is_complete(header) and not (is_prose and len(header.roles) < 3):
                     found.append(header)
 
     def merit(header: Header) -> tuple[bool, int]:
@@ -160,6 +161,7 @@ def _as_header(
     chosen: Mapping[str, str],
     spared: Collection[str],
 ) -> Header:
+    rows = [_with_row_names(rows), *rows[1:]]
     headings = [heading(field) for field in rows[0].fields]
     while len(headings) > 1 and not headings[-1].text:
         headings.pop()
@@ -171,6 +173,14 @@ def _as_header(
     header = Header(sheet, rows[0], headings, title, agency, {}, rows[0].line, [])
     header = replace(header, roles=_roles(header, purpose, chosen, spared))
     return _with_rows_below(header, rows[1:], purpose)
+
+
+def _with_row_names(rows: list[Row]) -> Row:
+    """R writes each row's number first, and no heading above those."""
+    header, below = rows[0], rows[1:4]
+    is_wider = all(len(row.fields) == len(header.fields) + 1 and row.fields[-1] for row in below)
+    are_numbered = [row.fields[:1] for row in below] == [["1"], ["2"], ["3"]]
+    return Row(header.line, ["", *header.fields]) if is_wider and are_numbered else header
 
 
 def _roles(

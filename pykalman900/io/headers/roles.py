@@ -55,5 +55,8 @@ REMARKS = re.compile(
     r"|address|city|town|county|state|province|region|country|datum|licen[cs]e|url)s?(name|iso)?"
 )
 # Columns of numbers that are no measurements, by the last word of their heading.
-IDENTIFIER = re.compile(r"(.*[\W_])?(code|id|fips|poc|zip|nr|num)", re.IGNORECASE)
-ROW_NUMBER = re.compile(r"|no|n|nr|row|index|id|x|unnamed0|indexlevel0")
+IDENTIFIER = re.compile(
+    r"(.*[\W_])?(code|id|fips|poc|zip|nr|num|(station|site|sensor|device|gauge)[\W_]*(index|number|no))",
+    re.IGNORECASE,
+)
+ROW_NUMBER = re.compile(r"|no|n|nr|row|record|index|id|x|unnamed0|indexlevel0")

@@ -26,6 +26,7 @@ _HOUR = re.compile(r"(?:h|hr|hour|hora|he) ?_?(\d\d?)|(\d\d?)(?::00(?::00)?| ?h|
 _FLAG_OF_AN_HOUR = re.compile(r"(v|f|q|flag|status)\d\d?")
 _AXES = {"latitude", "longitude"}
 _FLAG_ENDINGS = ("flag", "status", "qc", "qcflag", "attributes", "cd")
+_UNIT_ENDINGS = ("unit", "units")
 _USUAL_KEYS = {role: keys for role, keys in MEASUREMENT_ROLES.items() if role not in _AXES}
 _ROLE_KEYS = {key for keys in _USUAL_KEYS.values() for key in keys.split()}
 _VALUE_ADVICE = 'Name it with the setting columns, like {value = "Reading"}.'
@@ -219,7 +220,8 @@ def _columns_of_numbers(
     columns = []
     for index in account.open:
         own, cells = header.headings[index], header.sample_of(index)
-        stems = (own.key.removesuffix(end) for end in _FLAG_ENDINGS if own.key.endswith(end))
+        endings = (end for end in (*_FLAG_ENDINGS, *_UNIT_ENDINGS) if own.key.endswith(end))
+        stems = (own.key.removesuffix(end) for end in endings)
         if any(stem in keys for stem in stems) or not own.text:
             continue
         is_text = has_content(cells) and not is_numeric(cells)
@@ -243,7 +245,8 @@ def _with_companions(
         named = [by_key.get(column.heading.key + ending) for ending in _FLAG_ENDINGS]
         named += [by_key.get(f"{letter}{column.hour:02}") for letter in "vf" if column.hour]
         flag = next((index for index in named if index is not None), None)
-        unit = None
+        units = (by_key.get(column.heading.key + ending) for ending in _UNIT_ENDINGS)
+        unit = next((index for index in units if index is not None), None)
         for index in (column.index + 1, column.index + 2):
             key = free.get(index, "")
             if key in MEASUREMENT_ROLES["flag"].split() or _FLAG_OF_AN_HOUR.fullmatch(key):
@@ -295,7 +298,8 @@ def _with_sole_value(
 
 def _with_sites_above(header: Header, columns: list[ValueColumn]) -> list[ValueColumn]:
     """A site's name may stand in the title, above the first of its columns."""
-    sites = header.title.sites(header.agency.has_sites_above)
+    has_twins = len({name_key(column.heading.name) for column in columns}) < len(columns)
+    sites = header.title.sites(may_lack_label=header.agency.has_sites_above or has_twins)
     is_by_column = header.agency.has_sites_above or len(set(sites.values())) > 1
     if "station" in header.roles or not is_by_column or not sites:
         return columns

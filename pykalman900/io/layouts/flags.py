@@ -6,7 +6,7 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.io.cells.table import Table
-from pykalman900.io.doubts import Doubts
+from pykalman900.io.doubts import Doubts, listing
 from pykalman900.io.headers.agency import Agency
 from pykalman900.io.options import ReadingOptions
 
@@ -44,9 +44,10 @@ def flagged_rows(
     is_unknown = np.array([verdict is None for verdict in verdicts], bool)
     if is_unknown.any() and (is_unknown[flags.codes] & has_value).any():
         row = int((is_unknown[flags.codes] & has_value).argmax())
-        table.doubt(
-            row, column, "is not a known flag, so its value was kept. Set valid_flags.", doubts
-        )
+        others = [text for text in flags.texts[is_unknown] if text != flags.at(row)]
+        also = f" Nor are {listing(others)}." if others else ""
+        problem = f"is not a known flag, so its value was kept.{also} Set valid_flags."
+        table.doubt(row, column, problem, doubts)
     return np.asarray(np.array([verdict is False for verdict in verdicts], bool)[flags.codes])
 
 
@@ -59,12 +60,12 @@ def _verdict(
     text: str, asks_if_valid: bool, agency: Agency, options: ReadingOptions
 ) -> bool | None:
     """Whether a value with this flag is valid, or None if the flag is not known."""
-    flag = text.lower().removesuffix(".0")
+    flag = re.sub(r"\.0+$", "", text.lower())
     if agency.has_unit_in_flag:
         flag = flag.partition(" ")[0]
     if options.valid_flags is not None:
         given = [own.lower() if isinstance(own, str) else f"{own:g}" for own in options.valid_flags]
-        return flag in given
+        return flag in given or text.lower() in given
     if agency.valid_flags and re.fullmatch(agency.valid_flags, flag):
         return True
     if agency.invalid_flags and re.fullmatch(agency.invalid_flags, flag):

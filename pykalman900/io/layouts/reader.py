@@ -23,7 +23,7 @@ from pykalman900.io.layouts.request import Request, Variable, variables_of
 from pykalman900.io.layouts.stations_of_rows import stations_of
 from pykalman900.io.layouts.value_units import ASSUMED, UNKNOWN, Unit
 from pykalman900.io.layouts.values import Part, Values
-from pykalman900.io.names import MEASURED, POLLUTANTS, WIND_SPEED, plain_variable
+from pykalman900.io.names import MEASURED, POLLUTANTS, WIND_SPEED, is_quantity, plain_variable
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import bare_key
 
@@ -93,6 +93,8 @@ class TableReader:
         header, asked = self._header, self._request.variables or []
         value = header.heading_of("value")
         label = self._options.variable or self._pollutant_in(value.text)
+        if label is None and is_quantity(header.title.fact("variable") or ""):
+            label = header.title.fact("variable")
         if label is None and header.agency.variable_for(value.key):
             label = value.label
         around = {"name": header.sheet.name, "title": header.title.text}
@@ -216,7 +218,8 @@ class TableReader:
         if unknown:
             taken = [f"{name} in {_TAKEN_AS[name]}" for name in unknown if name in _TAKEN_AS]
             outcome = f" A run assumes {', '.join(taken)}." if taken else ""
-            example = f'{{"{unknown[0]}" = "{_TAKEN_AS.get(unknown[0], "ug/m3")}"}}'
+            usual = "ug/m3" if unknown[0] in POLLUTANTS else _TAKEN_AS.get(unknown[0], "UNIT")
+            example = f'{{"{unknown[0]}" = "{usual}"}}'
             self._doubt(
                 f"no unit is stated for {listing(unknown, 40)}.{outcome} Set units, like {example}."
             )

@@ -58,7 +58,8 @@ class Values:
         self._labels = cells if table.chosen is None else cells.compact()
         missing = [*options.missing_words, *self._agency.missing]
         self._numerals = read_numerals(self._labels.texts, self._mark, missing)
-        self._is_code = np.isin(self._numerals.values, options.missing_codes)
+        stated = read_numerals(np.array([self._header.title.fact("missing") or ""], object), ".")
+        self._is_code = np.isin(self._numerals.values, [*options.missing_codes, *stated.values])
         self._is_invalid = self._invalid_cells()
 
     def _cells(self) -> Labels:
