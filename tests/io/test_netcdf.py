@@ -147,6 +147,7 @@ def two_versions():
         (wind(calendar="360_day"), ""),
         (wind(hours=[*range(90, 0, -6), 48]), "some times twice"),
         (two_versions(), ""),
+        (wind(level=[60]), "on its one level serves as"),
         (wind(z=("z", [10, 900], {"units": "meters"})), ""),
         (wind(level=("level", [1000], {"units": "hPa"})), "at 1000 hPa serves as"),
         (wind(3 * 10**0.2, -(10**0.2), z=("z", [100], {"units": "m"})), "scaled from 100 m"),
@@ -163,6 +164,7 @@ def test_a_published_wind_gives_the_same_wind(town, file, note):
     [
         (wind(level=("level", [500], {"units": "hPa"})), "at 500 hPa, far aloft"),
         (wind().assign_coords(plev=((), 85_000, {"units": "Pa"})), "at 850 hPa, far aloft"),
+        (changed(wind(), 0, 3, long_name="U at 500 hPa"), "at 500 hPa, far aloft"),
         (wind(level=("level", [500, 850], {"units": "hPa"})), "neither a time nor a height"),
         (changed(wind(), (slice(None), slice(1, None)), np.nan), "missing values over most"),
     ],

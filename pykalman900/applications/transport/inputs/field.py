@@ -1,6 +1,7 @@
 """The part of a variable in a user's NetCDF file that covers the model's domain and its run."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from pykalman900.network.hourly import HOUR, HourlyNetwork
 _MOST_POINTS = 5 * 10**7
 _AXES = ("latitude", "lat", "xlat", "nav_lat"), ("longitude", "lon", "xlong", "nav_lon")
 _VERSIONS = "expver"  # ERA5's axis of final and preliminary data, of which each time has one
+_NO_LEVEL = re.compile(r".*time.*|t|step|expver|number|member|realization|ens.*", re.IGNORECASE)
+_DESCRIBED_LEVEL = re.compile(r"\b(\d{2,4}) ?(?:hPa|mb|mbar)\b")
 
 
 def named(dataset: Any, names: Sequence[str]) -> Iterator[str]:
@@ -62,6 +65,7 @@ class Field:
         size = math.prod(len(self._chosen.get(dim, range(own))) for dim, own in self._sizes.items())
         require_memory(8 * size, self.where, "this run", "Shorten the period.", copies=3)
         rest = [dim for dim in others if dim not in levels]
+        self.level_axes = [dim for dim in rest if dim in self.sole_levels]
         values = self._read(variable, [*rest, *self._time_dims, *levels, *self._plane_dims])
         versions = values.astype(float).reshape(-1, len(self.rows), *self._level_shape())
         self.values: Array = versions[0]
@@ -205,12 +209,16 @@ def _sole_levels(
     dataset: Any, variable: Variable, dims: list[str], path: Path
 ) -> dict[str, tuple[float, str]]:
     """The value and the unit of each coordinate that has one value, such as a pressure."""
-    found = {}
+    found = {dim: (math.nan, "") for dim in dims if not _NO_LEVEL.fullmatch(dim)}
+    described = _DESCRIBED_LEVEL.search(str(getattr(variable.stored, "long_name", "")))
+    if described:
+        found["long_name"] = float(described[1]), "hPa"
     for name in (*dims, *str(getattr(variable.stored, "coordinates", "")).split()):
         stored = dataset.variables.get(name)
         if stored is not None and stored.size == 1 and getattr(stored.dtype, "kind", "U") in "fiu":
             own = Variable(dataset, name, path, may_be_whole=True)
-            found[name] = float(own.decode(stored[...]).item()), plain_unit(own.unit)
+            if name in found or name not in dims:
+                found[name] = float(own.decode(stored[...]).item()), plain_unit(own.unit)
     return found
 
 

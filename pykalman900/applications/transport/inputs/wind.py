@@ -115,12 +115,16 @@ def _in_unit(level: tuple[float, str], unit: str) -> float | None:
 def _bring_to_anemometer(field: Field) -> None:
     """A file's one level must be near the ground. Another height follows the model's profile."""
     advice = "Give the wind at 10 m, or on heights above the ground."
-    for level in field.sole_levels.values() if field.heights is None else ():
+    for name, level in field.sole_levels.items() if field.heights is None else ():
         pressure, height = _in_unit(level, "hPa"), _in_unit(level, "m")
         if pressure is not None and pressure < _LEAST_PRESSURE:
             raise InputError(f"{field.where} is the wind at {pressure:g} hPa, far aloft. {advice}")
         if height is not None and height > constants.SURFACE_LAYER_M:
             raise InputError(f"{field.where} is the wind at {height:g} m, far aloft. {advice}")
+        if pressure is None and height is None and name in field.level_axes:
+            field.notes.append(
+                f"{field.where} on its one {name} serves as the wind at 10 m. {advice}"
+            )
         if pressure is not None:
             field.notes.append(
                 f"{field.where} at {pressure:g} hPa serves as the wind at 10 m. {advice}"
@@ -134,7 +138,11 @@ def _is_along_grid(dataset: Any) -> bool:
     """Whether the components follow the grid's axes, as WRF's do, and not east and north."""
     if next(named(dataset, ["eastward_wind"]), None):
         return False
-    return hasattr(dataset, "MAP_PROJ") or next(named(dataset, ["x_wind"]), None) is not None
+    is_marked = any(
+        getattr(own, "GRIB_uvRelativeToGrid", 0) == 1 for own in dataset.variables.values()
+    )
+    has_x_wind = next(named(dataset, ["x_wind"]), None) is not None
+    return hasattr(dataset, "MAP_PROJ") or is_marked or has_x_wind
 
 
 def _turn_to_north(along: Field, across: Field) -> None:
