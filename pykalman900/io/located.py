@@ -117,7 +117,7 @@ class LocatedReader:
         account.set_aside_irrelevant(
             PLACE_ROLES | TIME_ROLES if self.has_steps else {}, self.options.ignore or ()
         )
-        table = header.read(account.perhaps_empty(), self.doubts)
+        table = header.read(account.to_check(), self.doubts)
         account.close(table, COLUMN_ADVICE, self.doubts)
         table = self._with_values(table)
         if not len(table):
@@ -256,6 +256,6 @@ def _size_of(error_unit: str, unit: str, name: str, table: Table) -> float:
         return float(np.diff(convert_units([0, 1], name, error_unit, unit))[0])
     except InputError:
         raise InputError(
-            f"{table.place}: its errors are in {error_unit!r}, and its values in {unit!r}. Give the "
-            "errors in the values' unit, or in %."
+            f"{table.place}: its errors are in {error_unit!r}, and its values in {unit!r}. Give "
+            "the errors in the values' unit, or in %."
         ) from None

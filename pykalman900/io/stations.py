@@ -98,7 +98,7 @@ def stations_under(
     for index in parts:
         account.note(index, "a part of the station's name")
     account.set_aside_irrelevant({}, options.ignore or ())
-    table = header.read([*parts, *other_names, *account.perhaps_empty()], doubts)
+    table = header.read([*parts, *other_names, *account.to_check()], doubts)
     if header.agency.name and has_positions:
         table = _with_positions(table, doubts)
     if not len(table):

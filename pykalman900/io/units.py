@@ -104,7 +104,7 @@ def depth_unit_for(unit: str) -> str | None:
 
 
 def from_degrees(directions: Array, unit: str) -> Array | None:
-    """Return the degrees that a wind comes from, or None for a unit of direction that is unknown."""
+    """Return the degrees that a wind comes from, or None if the unit is not known."""
     key = name_key(unit)
     if re.search(r"\bto(wards?)?\b", key):
         return np.asarray((directions + 180) % 360)

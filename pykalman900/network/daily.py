@@ -142,8 +142,8 @@ def _without_dew(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     evaporation = readings.loc[readings["variable"] == "evaporation", "value"]
     if (evaporation < 0).sum() > max(len(evaporation) / 2, 1):
         raise InputError(
-            f"{readings['file'].iat[0]}: the evaporation is mostly negative, as where a flux counts "
-            "downwards. Change its sign."
+            f"{readings['file'].iat[0]}: the evaporation is mostly negative, as where a flux "
+            "counts downwards. Change its sign."
         )
     is_dew = (readings["variable"] == "evaporation") & readings["value"].between(
         -_MOST_DEW, 0, "left"

@@ -396,7 +396,7 @@ def test_what_is_left_out_is_named(read, text, warning):
         (f"time,O3,O3\n{ROW},1,2", "'o3' is there twice"),
         (f'time,O3,note\n{ROW},1,"a\n{ROW},2,b', "line 2: .*Is a quote open"),
         (f'time,note,O3\n{ROW},"a\nb",1\n\n{ROW},c,x', "line 5: o3 'x'"),
-        ("Date,O3,Date,NO2\n2024-01-10,1,2024-02-10,2", "two columns 'Date' differ"),
+        ("Date,O3,Date,NO2\n2024-01-10,1,2024-02-10,2", "line 2: date '2024-02-10' differs"),
         ("<html><table>", "is a web page"),
         ("station,lat,lon\nA,1,2", "is a list of stations"),
     ],

@@ -99,8 +99,8 @@ class _Areas:
     def warn_if_idle(self, has_raster: bool) -> None:
         if self._source.area_km2 is not None and not self._is_needed:
             warn(
-                "area_km2 under [observations] has no effect, as no flow is in a unit such as m3/s. "
-                "If the flow is, set unit. Else leave the area out.",
+                "area_km2 under [observations] has no effect, as no flow is in a unit such as "
+                "m3/s. If the flow is, set unit. Else leave the area out.",
                 IgnoredInputWarning,
             )
         if self._source.stations is not None and not self._is_needed and not has_raster:

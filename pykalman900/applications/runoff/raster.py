@@ -72,7 +72,7 @@ def _table(path: Path, options: ReadingOptions, doubts: Doubts) -> tuple[Header,
         header.require_once(role)
     account = Account(header)
     account.set_aside_irrelevant({}, options.ignore or ())
-    table = header.read(account.perhaps_empty(), doubts)
+    table = header.read(account.to_check(), doubts)
     account.close(table, "Remove such a column, or list it in the setting ignore.", doubts)
     return header, table
 

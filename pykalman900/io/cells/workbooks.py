@@ -55,8 +55,8 @@ def _doubt_lost_cells(content: Content, doubts: Doubts) -> None:
     count = sum(len(_LOST_CELL.findall(sheet)) for sheet in sheets)
     if count:
         remark = (
-            f"{count:,} cells hold an error, or a formula that was never calculated, and were taken "
-            "as empty. Open it in a spreadsheet, mend them, and save it."
+            f"{count:,} cells hold an error, or a formula that was never calculated, and were "
+            "taken as empty. Open it in a spreadsheet, mend them, and save it."
         )
         doubts.add(content.place, remark)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from pykalman900.errors import InputError
 from pykalman900.io.cells.numerals import MISSING_WORDS, as_whole, is_numeral
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts, listing
@@ -43,6 +42,7 @@ class Account:
     def __init__(self, header: Header) -> None:
         self._header = header
         self._fates: dict[int, str] = {}
+        self._twins: list[tuple[int, int]] = []  # columns with one heading
         for role, index in header.roles.items():
             self.note_role(index, role)
 
@@ -91,23 +91,29 @@ class Account:
             elif own.key in spared:
                 continue
             elif own.key in repeats:
-                self._require_same_cells(index)
+                self._note_any_twin(index)
                 self.note(index, f"irrelevant: the {repeats[own.key]} again")
             elif is_among(own.key, header.agency.irrelevant):
                 self.note(index, f"irrelevant in a file of this layout, {header.agency.name}")
             elif REMARKS.fullmatch(own.key) and not is_numeric(header.sample_of(index)):
                 self.note(index, "irrelevant: a remark")
 
-    def _require_same_cells(self, index: int) -> None:
+    def _note_any_twin(self, index: int) -> None:
+        names = [name_key(own.text) for own in self._header.headings]
+        first = names.index(names[index])
+        if first < index:
+            self._twins.append((first, index))
+
+    def _require_equal_twins(self, table: Table) -> None:
         """Two columns "Date" that differ belong to two tables, which stand side by side."""
-        header, own = self._header, self._header.headings[index]
-        first = [name_key(other.text) for other in header.headings].index(name_key(own.text))
-        pairs = zip(header.sample_of(first), header.sample_of(index), strict=True)
-        if any(cell and cell != earlier for earlier, cell in pairs):
-            raise InputError(
-                f"{header.place}, line {header.row.line}: two columns {own.text!r} differ, as where "
-                "tables stand side by side. Put each on a sheet or in a file of its own."
+        for first, second in self._twins:
+            cells = table.labels(second)
+            differs = (table.labels(first).to_array() != cells.to_array()) & ~cells.is_blank()
+            problem = (
+                "differs from the first column of that name, as where tables stand side by side. "
+                "Put each on a sheet or in a file of its own."
             )
+            table.require(~differs, second, problem)
 
     def _counts_rows(self, index: int) -> bool:
         cells = list(map(as_whole, self._header.sample_of(index)))
@@ -126,6 +132,7 @@ class Account:
 
     def close(self, table: Table, advice: str, doubts: Doubts) -> list[ColumnFate]:
         """Warn of the columns that are still open, unless they are empty, and return all fates."""
+        self._require_equal_twins(table)
         headings, unexplained = self._header.headings, []
         for index in self.open:
             if self._is_empty(table, index):
@@ -142,9 +149,11 @@ class Account:
             for index, own in enumerate(headings)
         ]
 
-    def perhaps_empty(self) -> list[int]:
-        """Return the open columns that must be read, to see whether they hold anything."""
-        return [index for index in self.open if not has_content(self._header.sample_of(index))]
+    def to_check(self) -> list[int]:
+        """Return the columns that ``close`` needs: those that may be empty, or repeat another."""
+        sample_of = self._header.sample_of
+        perhaps_empty = [index for index in self.open if not has_content(sample_of(index))]
+        return [*perhaps_empty, *(index for pair in self._twins for index in pair)]
 
     def _is_empty(self, table: Table, index: int) -> bool:
         return index in table.body.columns and not has_content(table.labels(index).texts)

@@ -130,8 +130,8 @@ class Clock:
             self._doubts.add(
                 table.place,
                 f"its years have two digits, and {texts.texts[0]!r} was read as "
-                f"{stamps.time[0].astype('datetime64[D]')}. They count from 1969 to 2068, and stand "
-                "last. If that is wrong, write them with four.",
+                f"{stamps.time[0].astype('datetime64[D]')}. They count from 1969 to 2068, and "
+                "stand last. If that is wrong, write them with four.",
                 kind="short years",
             )
         return stamps[texts.codes]

@@ -134,7 +134,7 @@ class TableReader:
         further |= set(
             header.columns_among(" ".join([*agency.station_parts, agency.further_values]))
         )
-        further |= set(self._account.perhaps_empty())
+        further |= set(self._account.to_check())
         return header.read([index for index in further if index is not None], self._findings.doubts)
 
     def _read_values(
