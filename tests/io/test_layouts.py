@@ -159,6 +159,11 @@ CASES = {
         {},
         "2020-01-01 X TMAX 80",
     ),
+    "a table away from the corner": (
+        ",Station,Park\n,time,O3\n,2024-01-10 05:00,5",
+        {},
+        "2024-01-10T05 Park O3 5",
+    ),
     "a total below": (
         "time,O3\n2024-01-10 05:00,5\nTotal,5\nSource of the data: the city",
         {},

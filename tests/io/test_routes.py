@@ -65,6 +65,17 @@ def test_a_list_names_what_it_leaves_out():
     assert "'Baujahr' was not understood" in notes[1]
 
 
+def test_a_row_of_totals_is_no_station():
+    notes = []
+    stations = read_stations(
+        write("list.csv", "station,lat,lon\nA,1,2\nB,1,3\nTotal,2,5"), notes=notes
+    )
+    assert (list(stations.index), "line 4: the lines from 'Total'" in notes[0]) == (
+        ["A", "B"],
+        True,
+    )
+
+
 def test_an_alias_means_a_station_unless_two_have_it():
     text = "station,code,alias,lat,lon\nA,007,Park,1,2\nB,8,Park,1,3"
     stations = read_stations(write("list.csv", text))

@@ -50,7 +50,18 @@ class Table:
         table = cls(sheet, header, roles, sheet.body(header, after, sorted({0, *picked})))
         if table.body.footer:
             table.doubt_footer(table.body.footer.line, table.body.footer.fields[0], doubts)
-        return table.rows(~(table._is_empty(picked) | table._is_no_row(picked)))
+        table = table.rows(~(table._is_empty(picked) | table._is_no_row(picked)))
+        return table._without_total(doubts)
+
+    def _without_total(self, doubts: Doubts) -> Table:
+        """A spreadsheet's last row may sum up the others."""
+        first = self.body.columns[0]
+        last = len(self) - 1 if self.chosen is None or not len(self) else int(self.chosen[-1])
+        text = first[last].as_py() if len(self) > 1 else ""
+        if text.strip().lower() != "total" or pc.sum(pc.equal(first, text)).as_py() > 1:
+            return self
+        self.doubt_footer(int(self.lines[-1]), text, doubts)
+        return self.rows(np.arange(len(self)) < len(self) - 1)
 
     def _is_empty(self, columns: Sequence[int], rows: Array | None = None) -> Array:
         """Which of the body's rows, among these, have nothing in the columns."""

@@ -49,11 +49,15 @@ class Title:
     def _facts(self) -> dict[str, Fact]:
         """Written as "label: value", as a label before values, or as labels above values."""
         facts = {}
-        for row in (row for row in self.rows if row):
-            label, _, value = row[0].lstrip("# ").partition(":")
+        for row in self.rows:
+            start = next((index for index, cell in enumerate(row) if cell.strip()), None)
+            if start is None:
+                continue
+            label, _, value = row[start].lstrip("# ").partition(":")
             role = _ROLE_OF.get(heading(label).key)
             if role and not re.search(r"[^\W\d]{3}: ", value):  # else it has several facts
-                facts[role] = Fact(heading(label).unit, _stated([value, *row[1:]]))
+                cells = [*row[:start], value, *row[start + 1 :]]
+                facts[role] = Fact(heading(label).unit, _stated(cells))
         return facts | self._listed
 
     @functools.cached_property
