@@ -22,6 +22,7 @@ from pykalman900.io.headers.accounts import NOT_UNDERSTOOD, ColumnFate
 from pykalman900.io.layouts.findings import Block, Findings
 from pykalman900.io.layouts.flags import flagged_note
 from pykalman900.io.layouts.request import Request
+from pykalman900.io.names import MEASURED
 from pykalman900.io.options import ReadingOptions, reading_options
 from pykalman900.io.ordering import Grid, sorted_table
 from pykalman900.io.readings import impossible_note, without_repeats
@@ -233,9 +234,9 @@ def _require_values(findings: Findings, request: Request, paths: Sequence[Path])
         return
     subject = paths[0] if len(paths) == 1 else "the files"
     offered = ", ".join(sorted(findings.offered)[:30]) or "none"
-    advice = (
-        f' If one of them is meant, set names, like {{"NAME" = "{absent[0]}"}}.' if absent else ""
-    )
+    advice = ""
+    if absent and findings.offered - set(MEASURED):
+        advice = f' If one of them means it, set names, like {{"NAME" = "{absent[0]}"}}.'
     problem = f"{subject}: there are no values{f' of {absent[0]!r}' if absent else ''}."
     remarks = [*_notes(findings), *findings.doubts.messages()]
     raise InputError(" ".join([f"{problem} The variables are: {offered}.{advice}", *remarks]))

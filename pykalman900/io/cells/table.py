@@ -50,11 +50,11 @@ class Table:
         table = cls(sheet, header, roles, sheet.body(header, after, sorted({0, *picked})))
         if table.body.footer:
             table.doubt_footer(table.body.footer.line, table.body.footer.fields[0], doubts)
-        table = table.rows(~(table._is_empty(picked) | table._is_no_row(picked)))
-        return table._without_total(doubts)
+        is_row = ~(table._is_empty(picked) | table._is_no_row(picked))
+        return table.rows(is_row).without_total(doubts)
 
-    def _without_total(self, doubts: Doubts) -> Table:
-        """A spreadsheet's last row may sum up the others."""
+    def without_total(self, doubts: Doubts) -> Table:
+        """Return the table without a last row that sums up the others, as spreadsheets have."""
         first = self.body.columns[0]
         last = len(self) - 1 if self.chosen is None or not len(self) else int(self.chosen[-1])
         text = first[last].as_py() if len(self) > 1 else ""
