@@ -40,7 +40,7 @@ MEASUREMENT_ROLES = TIME_ROLES | PLACE_ROLES | VALUE_ROLES | {"averaging": "aver
 STATION_ROLES = PLACE_ROLES | {
     "station": f"station site {PLACE_ROLES['station']} name gauge gaugename code id stid "
     "ukairid sheet alias 监测点编码 监测点名称",
-    "elevation": f"{PLACE_ROLES['elevation']} alt height",
+    "elevation": f"{PLACE_ROLES['elevation']} alt",
     "type": f"type {PLACE_ROLES['type']} classification",
     "area": "area catchmentarea drainagearea basinarea",
     "cell": "cell",  # of a basin's raster
