@@ -349,6 +349,11 @@ ROW = "2024-01-10 05:00"
             "one time a month",
             {"averaging_hours": 24},
         ),
+        (
+            "Date,Time,NO2 (ppb),Status\n2024-01-10,05:00,9,V",
+            "as is usual for UK-AIR",
+            {"stamps": "start", "utc_offset_hours": 1},
+        ),
         ("station,valid,sknt\nX,2025-01-01 00:20,9", "UTC was assumed", {"utc_offset_hours": 0}),
         ("year,month,day,hour,station,CO\n2020,1,1,1,A,500", "ug/m3 was assumed", {"unit": "ppb"}),
         (

@@ -44,7 +44,7 @@ _OPENAQ = Agency(
 _UK_AIR = Agency(
     "UK-AIR",
     marks="date time status !station !site !sitename !location !value !concentration",
-    evidence=r"^date time \S+ status|uk-air",
+    evidence="uk-air",
     wide="variables",
     has_sites_above=True,
     valid_flags="n",  # not verified yet
@@ -54,6 +54,12 @@ _UK_AIR = Agency(
     dates_name_their_day=True,
     utc_offset_hours=0,
 )
+_UK_AIR_FLAT = replace(_UK_AIR, name="UK-AIR flat file", marks=f"{_UK_AIR.marks} unit")
+# With no title, only the order of the columns speaks for it.
+_WITHOUT_TITLE = [
+    replace(agency, evidence=r"^date time \S+ status", clock_is_assumed=True)
+    for agency in (_UK_AIR_FLAT, _UK_AIR)
+]
 _MADRID = Agency(
     "Madrid",
     marks="estacion magnitud h01",
@@ -391,8 +397,9 @@ AGENCIES = (
     _EEA_DOWNLOAD,
     replace(_OPENAQ, name="OpenAQ archive", marks="sensorsid", evidence=""),
     _OPENAQ,
-    replace(_UK_AIR, name="UK-AIR flat file", marks=f"{_UK_AIR.marks} unit"),
+    _UK_AIR_FLAT,
     _UK_AIR,
+    *_WITHOUT_TITLE,
     _MADRID,
     _MEXICO_CITY,
     _EPA_HOURLY,

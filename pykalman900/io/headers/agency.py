@@ -55,7 +55,7 @@ class Agency:
     dates_name_their_day: bool = False  # though the stamps of hours are ends
     ending_sums: str = ""  # keys of hourly sums that end at their time, beside instants
     utc_offset_hours: float | None = None
-    clock_is_assumed: bool = False  # the download lets its user choose another
+    clock_is_assumed: bool = False  # as where the download lets its user choose another
 
     def identifies(self, keys: Sequence[str], title: str) -> bool:
         """Whether a header with these keys, under this title, is this agency's."""

@@ -121,7 +121,15 @@ class PeriodReader:
             return self._options.stamps
         if clock == "end" or "hour ending" in says:
             return "end"
-        return "start" if re.search("hour (beginning|starting)", says) else self._agency.stamps
+        if re.search("hour (beginning|starting)", says):
+            return "start"
+        if self._agency.stamps and self._agency.clock_is_assumed:
+            self._doubts.add(
+                self._header.place,
+                f"each time was taken to {self._agency.stamps} its hour, as is usual for "
+                f'{self._agency.name}. Set stamps to "end" or "start" to say which it is.',
+            )
+        return self._agency.stamps
 
     def _rows_end_their_mean(self, table: Table, stamps: Stamps, hours: Array) -> bool:
         stated = self._stated_stamps(table)
