@@ -155,8 +155,7 @@ def read_fields(restart: Restart, file: Path) -> dict[str, FieldTemplate]:
     values: Array
     if restart.format == "text":
         numbers = _text_numbers(restart, file, content)
-        counts = [number.repeats for number in numbers]
-        values = np.repeat([number.value for number in numbers], counts)
+        values = np.repeat(list(map(_value, numbers.matches)), numbers.repeats)
     else:
         start, count = _binary_span(restart, file, content)
         values = np.frombuffer(content, restart.dtype, count, start)
@@ -192,60 +191,70 @@ def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:
     return cut
 
 
-class _Number(NamedTuple):
-    """A number in a text file, and how many of its repeats belong to the field."""
+class _Numbers(NamedTuple):
+    """The numbers in a text file, and how many repeats of each belong to the field."""
 
-    match: re.Match[bytes]
-    repeats: int
-
-    @property
-    def value(self) -> float:
-        exponent = self.match["exponent"] or self.match["bare_exponent"] or b"0"
-        return float(b"%be%b" % (self.match["digits"], exponent))
+    matches: list[re.Match[bytes]]
+    repeats: list[int]
 
 
-def _text_numbers(restart: Restart, file: Path, content: Any) -> list[_Number]:
+def _value(match: re.Match[bytes]) -> float:
+    digits, exponent, bare_exponent = match.group("digits", "exponent", "bare_exponent")
+    return float(b"%be%b" % (digits, exponent or bare_exponent or b"0"))
+
+
+def _text_numbers(restart: Restart, file: Path, content: Any) -> _Numbers:
     start = sum(len(line) + 1 for line in content.split(b"\n", restart.offset)[: restart.offset])
     start = start or 3 * content.startswith(b"\xef\xbb\xbf")
     wanted = math.inf if restart.shape is None else math.prod(restart.shape)
-    numbers: list[_Number] = []
-    found = 0
+    matches, repeats, found = [], [], 0
     for match in _NUMBER.finditer(bytes(content), start):
         if found == wanted:
             break
-        if match["digits"] is None:
+        digits, stated_count = match.group("digits", "count")
+        if digits is None:
             line = content.count(b"\n", 0, match.start()) + 1
             word = match[0][:30].decode(errors="replace")
             raise InputError(
                 f"{file}, line {line}: {word!r} is not a number. Check offset and shape."
             )
-        numbers.append(_Number(match, int(min(int(match["count"] or 1), wanted - found))))
-        found += numbers[-1].repeats
+        count = 1 if stated_count is None else int(min(int(stated_count), wanted - found))
+        matches.append(match)
+        repeats.append(count)
+        found += count
     if found < (1 if restart.shape is None else wanted):
         raise InputError(f"{file} has {found:,} numbers, too few. Is it truncated?")
     require_memory(8 * found, str(file), "its numbers", "Check its repeat counts.", copies=4)
-    return numbers
+    return _Numbers(matches, repeats)
 
 
-def _with_numbers(
-    restart: Restart, numbers: list[_Number], content: Any, values: Array
-) -> bytearray:
-    """The text with new values. Repeats are written out, each on a line of its own."""
-    if sum(number.repeats for number in numbers) != len(values):
+def _with_numbers(restart: Restart, numbers: _Numbers, content: Any, values: Array) -> bytearray:
+    """The text with new values. A number whose new value is NaN stays as it is."""
+    if sum(numbers.repeats) != len(values):
         raise InputError(f"{restart.path} no longer has {len(values):,} numbers.")
+    spelling = restart.number_format or ".16E"
+    texts = [None if math.isnan(x) else format(x, spelling).encode() for x in values.tolist()]
     pieces, done, cell = [], 0, 0
-    for match, count in numbers:
-        own, cell = values[cell : cell + count], cell + count
-        if all(map(math.isnan, own)):
-            continue
-        spelling = restart.number_format or ".16E"
-        texts = [match["number"] if math.isnan(x) else format(x, spelling).encode() for x in own]
-        beyond = int(match["count"] or 1) - count  # repeats that follow the field
-        texts += [b"%d*%b" % (beyond, match["number"])] if beyond else []
-        gap = b"" if restart.number_format and not match["count"] else match["gap"] or b" "
-        pieces += [content[done : match.start()], gap, b"\n ".join(texts)]
-        done = match.end()
+    for match, count in zip(numbers.matches, numbers.repeats, strict=True):
+        gap, stated_count = match.group("gap", "count")
+        text = _written_out(match, texts[cell : cell + count]) if stated_count else texts[cell]
+        cell += count
+        if text is not None:
+            has_own_width = restart.number_format and not stated_count
+            pieces += [content[done : match.start()], b"" if has_own_width else gap or b" ", text]
+            done = match.end()
     return bytearray().join([*pieces, content[done:]])
+
+
+def _written_out(match: re.Match[bytes], texts: list[bytes | None]) -> bytes | None:
+    """The repeats of a number such as 3*0.0, each on a line of its own, or None if none is new."""
+    if not any(texts):
+        return None
+    lines = [text or match["number"] for text in texts]
+    beyond = int(match["count"]) - len(texts)  # repeats that follow the field
+    if beyond:
+        lines.append(b"%d*%b" % (beyond, match["number"]))
+    return b"\n ".join(lines)
 
 
 def _binary_span(restart: Restart, file: Path, content: Any) -> tuple[int, int]:
