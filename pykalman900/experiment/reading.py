@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from pykalman900.errors import InputError
 from pykalman900.experiment.settings import FORMAT_VERSION, ExperimentFile
-from pykalman900.io.text import read_text
+from pykalman900.io.cells.archives import read_text
 
 if sys.version_info >= (3, 11):
     import tomllib as tomllib

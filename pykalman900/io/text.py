@@ -39,11 +39,6 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
 
 
-def read_text(path: Path) -> str:
-    """Return the text of a file in UTF-8, UTF-16 or UTF-32, with plain newlines."""
-    return as_utf8(read_bytes(path), str(path)).decode()
-
-
 def as_utf8(
     raw: bytes,
     place: str,

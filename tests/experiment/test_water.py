@@ -1,6 +1,8 @@
 """The runoff and rainfall experiments. benchmarks/water.py has their skill on whole records."""
 
+import gzip
 import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +51,20 @@ def test_a_broken_runoff_run_resumes_to_the_same_end(monkeypatch):
         run(text, "--output", "broken", code=130)
     run(text, "--output", "broken", "--resume")
     assert Path("broken/series.csv").read_text() == whole
+
+
+def test_a_gzipped_experiment_file_runs_as_the_plain_one(capsys):
+    text = basin()
+    run(text)
+    Path("run.toml.gz").write_bytes(gzip.compress(text.encode()))
+    assert main(["run", "run.toml.gz", "--output", "packed"]) == 0
+    assert Path("packed/series.csv").read_text() == Path("output/series.csv").read_text()
+
+    with zipfile.ZipFile("two.zip", "w") as archive:
+        archive.writestr("a.toml", text)
+        archive.writestr("b.toml", text)
+    assert main(["run", "two.zip"]) != 0
+    assert "several files" in capsys.readouterr().err
 
 
 def test_a_raster_with_two_gauges_has_a_parameter_for_each_cell():

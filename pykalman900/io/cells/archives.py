@@ -68,6 +68,14 @@ def contents(path: Path) -> Iterator[Content]:
     yield from _unpacked(Content(place, name, text.read_bytes(path)), _Allowance(path), 0)
 
 
+def read_text(path: Path) -> str:
+    """Return the text of one file in UTF-8, UTF-16 or UTF-32, which may be packed."""
+    first, *others = contents(path)
+    if others or first.is_workbook:
+        raise InputError(f"{path} is a workbook or an archive of several files, and not a text.")
+    return text.as_utf8(first.raw, first.place).decode()
+
+
 def unpacked_size(path: Path) -> int:
     """Return the size that a file states for its content, and refuse one past the limit."""
     size = path.stat().st_size
