@@ -86,6 +86,11 @@ def plain_unit(unit: str) -> str:
     return _PLAIN.get(plain.replace(" ", ""), unit)
 
 
+def without_datum(unit: str) -> str:
+    """Return a height's unit without its "above sea level", as in "m a.s.l."."""
+    return re.sub(r" ?a\.?s\.?l\.?$", "", unit.lower())
+
+
 def is_known(unit: str) -> bool:
     """Say whether the conversions know this unit, in its plain spelling."""
     return unit in _CONVERTIBLE

@@ -67,6 +67,22 @@ def test_a_gzipped_experiment_file_runs_as_the_plain_one(capsys):
     assert "several files" in capsys.readouterr().err
 
 
+def test_a_rasters_elevation_may_be_above_sea_level_or_in_an_unknown_unit():
+    text = basin('raster = "cells.csv"')
+
+    def series_with(heading, high):
+        Path("cells.csv").write_text(f"cell,x,y,downstream,{heading}\na,0,0,,0\nb,1,0,a,{high}\n")
+        notes = run(text)["notes"]
+        return Path("output/series.csv").read_text(), " ".join(notes)
+
+    steep, flat = series_with("elevation", 3000)[0], series_with("elevation", 0)[0]
+    assert steep != flat
+    assert series_with("elevation (m a.s.l.)", 3000)[0] == steep
+    series, notes = series_with("elevation (msnm)", 3000)
+    assert series == flat
+    assert "'msnm', and was left out" in notes
+
+
 def test_a_raster_with_two_gauges_has_a_parameter_for_each_cell():
     text = basin('raster = "cells.csv"', 'stations = "gauges.csv"\nwithhold = ["up"]')
     Path("cells.csv").write_text("cell,x,y,downstream\na,0,0,\nb,1,0,a\nc,2,0,b\n")

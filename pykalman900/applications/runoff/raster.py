@@ -19,7 +19,7 @@ from pykalman900.io.headers.roles import PLACE_ROLES
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import listed_names, read_stations
 from pykalman900.io.text import name_key
-from pykalman900.io.units import convert_units
+from pykalman900.io.units import convert_units, depth_unit_for, plain_unit, without_datum
 
 _MOST_CELLS = 100_000
 _NEEDED = ("cell", "x", "y", "downstream")
@@ -28,7 +28,6 @@ _RASTER = Purpose(
     anchors=["x", "y"],
     is_complete=lambda header: set(_NEEDED) <= set(header.roles),
 )
-_UNITS = {"x": "km", "y": "km", "elevation": "m"}
 
 
 def read_cells(settings: RunoffSettings, folder: Path, notes: list[str]) -> pd.DataFrame:
@@ -42,11 +41,10 @@ def read_cells(settings: RunoffSettings, folder: Path, notes: list[str]) -> pd.D
         raise InputError(f"{table.place} must list 1 to {_MOST_CELLS:,} cells, not {len(names):,}.")
     table.require(~names.duplicated(), "cell", "is listed twice.")
     cells = pd.DataFrame({"elevation": 0.0}, names)
-    for role, unit in _UNITS.items():
-        if role in table:
-            values = table.numbers(role, doubts=doubts)
-            table.require(~np.isnan(values), role, "is missing.")
-            cells[role] = convert_units(values, role, header.heading_of(role).unit or unit, unit)
+    for role in ("x", "y"):
+        cells[role] = _lengths(table, role, header.heading_of(role).unit or "km", "km", doubts)
+    if "elevation" in table:
+        cells["elevation"] = _elevations(header, table, doubts)
     below = table.labels("downstream").map(name_key)
     downstream = names.get_indexer(below.to_array())
     is_good = below.is_blank() | (downstream >= 0)
@@ -55,6 +53,22 @@ def read_cells(settings: RunoffSettings, folder: Path, notes: list[str]) -> pd.D
     return cells.assign(
         downstream=downstream, elevation=cells["elevation"] - cells["elevation"].mean()
     )
+
+
+def _lengths(table: Table, role: str, unit: str, target: str, doubts: Doubts) -> Array:
+    values = table.numbers(role, doubts=doubts)
+    table.require(~np.isnan(values), role, "is missing.")
+    return convert_units(values, role, unit, target)
+
+
+def _elevations(header: Header, table: Table, doubts: Doubts) -> Array:
+    """In m. A basin can run without them, so an unknown unit only leaves them out."""
+    unit = without_datum(header.heading_of("elevation").unit) or "m"
+    is_length = depth_unit_for(plain_unit(unit)) == "mm"
+    if not is_length:
+        table.doubt(0, "elevation", f"is in {unit!r}, and was left out. Give it in m.", doubts)
+        return np.zeros(len(table))
+    return _lengths(table, "elevation", unit, "m", doubts)
 
 
 def _table(path: Path, options: ReadingOptions, doubts: Doubts) -> tuple[Header, Table]:

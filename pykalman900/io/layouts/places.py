@@ -19,7 +19,7 @@ from pykalman900.io.doubts import Doubts
 from pykalman900.io.headers.accounts import has_content
 from pykalman900.io.headers.header import Header
 from pykalman900.io.text import clean_name, name_key
-from pykalman900.io.units import convert_units, is_known, plain_unit
+from pykalman900.io.units import convert_units, is_known, plain_unit, without_datum
 
 SWAPPED = "Are latitude and longitude swapped? Mend the file, or set swap_coordinates."
 PLACE_FACTS = ("latitude", "longitude", "elevation", "type", "area")
@@ -169,9 +169,7 @@ def _size(table: Table, role: str, unit: str, doubts: Doubts) -> Array:
     numerals = read_numerals(labels.texts, mark)
     values = numerals.values[labels.codes]
     try:
-        values = convert_units(
-            values, role, re.sub(r" ?a\.?s\.?l\.?$", "", unit.lower()) or target, target
-        )
+        values = convert_units(values, role, without_datum(unit) or target, target)
     except InputError:
         table.doubt(0, role, f"is in {unit!r}, and was left out. Give it in {target}.", doubts)
         return np.full(len(values), np.nan)
