@@ -198,7 +198,7 @@ def series(
             + " (withheld)" * station["withheld"]
         )
         axes.set_title(name, loc="left", **_TEXT)
-        axes.set_ylabel(printable(unit), **_TEXT)
+        axes.set_ylabel(printable(str(unit or "")), **_TEXT)
         low, high = (own["analysis"] + sign * 1.645 * own["spread"] for sign in (-1, 1))
         band: dict[str, Any] = {"color": BLUE, "lw": 0}
         axes.fill_between(
