@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -83,9 +82,7 @@ def stations_under(
         header.require_once(role)
     account = Account(header)
     if not has_positions:
-        header = replace(
-            header, roles={own: at for own, at in header.roles.items() if own not in POSITION}
-        )
+        header = header.without(*POSITION)
     parts = header.columns_among(" ".join(header.agency.station_parts))
     naming = header.columns_among(
         f"{STATION_ROLES['station']} {header.agency.roles.get('aliases', '')}"

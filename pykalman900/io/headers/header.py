@@ -65,6 +65,11 @@ class Header:
         """Return the heading of a role's column, which is empty if there is none."""
         return self.headings[self.roles[role]] if role in self.roles else heading("")
 
+    def without(self, *roles: str) -> Header:
+        """Return this header with no column in these roles."""
+        kept = {role: index for role, index in self.roles.items() if role not in roles}
+        return replace(self, roles=kept)
+
     def columns_among(self, keys: str) -> list[int]:
         """Return the columns that have one of a list of keys, in the order of that list."""
         found = [

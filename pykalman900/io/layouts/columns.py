@@ -114,7 +114,7 @@ def _without_shared_role(header: Header, role: str) -> Header:
     keys = [own.key for own in header.headings]
     if keys.count(header.heading_of(role).key) == 1 and not header.agency.has_sites_above:
         return header
-    return replace(header, roles={own: at for own, at in header.roles.items() if own != role})
+    return header.without(role)
 
 
 def _without_lone_axis(header: Header, options: ReadingOptions) -> Header:
@@ -122,7 +122,7 @@ def _without_lone_axis(header: Header, options: ReadingOptions) -> Header:
     axes = _AXES & set(header.roles)
     if len(axes) != 1 or axes & set(options.columns or {}):
         return header
-    return replace(header, roles={own: at for own, at in header.roles.items() if own not in axes})
+    return header.without(*axes)
 
 
 def _with_area(header: Header, account: Account, spared: set[str]) -> Header:
@@ -141,7 +141,7 @@ def _without_idle_role(header: Header, role: str, account: Account) -> Header:
     if role not in header.roles:
         return header
     account.reopen(header.roles[role])
-    return replace(header, roles={own: at for own, at in header.roles.items() if own != role})
+    return header.without(role)
 
 
 def _with_roles_by_content(header: Header, account: Account, doubts: Doubts) -> Header:
