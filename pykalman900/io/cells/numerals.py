@@ -36,6 +36,11 @@ def is_numeral(text: str) -> bool:
     return bool(_NUMERAL.fullmatch(text.strip()))
 
 
+def is_stated(text: str) -> bool:
+    """Whether a cell is more than empty, or than a word for "missing"."""
+    return text.lower() not in MISSING_WORDS
+
+
 def as_whole(text: str) -> str:
     """Return a code or a count without the ".0" that a program may have given it."""
     return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from pykalman900.io.cells.numerals import MISSING_WORDS, as_whole, is_numeral
+from pykalman900.io.cells.numerals import as_whole, is_numeral, is_stated
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts, listing
 from pykalman900.io.headers.agency import is_among
@@ -161,7 +161,7 @@ class Account:
 
 def has_content(cells: Collection[str]) -> bool:
     """Whether any of these cells is more than a word for "missing"."""
-    return any(cell.lower() not in MISSING_WORDS for cell in cells)
+    return any(map(is_stated, cells))
 
 
 def is_numeric(cells: Collection[str]) -> bool:

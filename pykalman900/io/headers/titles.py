@@ -6,7 +6,7 @@ import functools
 import re
 from dataclasses import dataclass
 
-from pykalman900.io.cells.numerals import MISSING_WORDS
+from pykalman900.io.cells.numerals import is_stated
 from pykalman900.io.headers.headings import heading, zone_in
 from pykalman900.io.headers.roles import PLACE_ROLES, STATION_ROLES
 from pykalman900.io.text import clean_name
@@ -133,4 +133,4 @@ def _minutes(seconds: str | None) -> float | None:
 
 def _stated(cells: list[str]) -> dict[int, str]:
     names = {index: clean_name(cell) for index, cell in enumerate(cells)}
-    return {index: name for index, name in names.items() if name.lower() not in MISSING_WORDS}
+    return {index: name for index, name in names.items() if is_stated(name)}

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from pykalman900.errors import InputError
-from pykalman900.io.cells.numerals import MISSING_WORDS
+from pykalman900.io.cells.numerals import is_stated
 from pykalman900.io.doubts import Doubts, listing
 from pykalman900.io.headers.accounts import Account, has_content, is_numeric
 from pykalman900.io.headers.header import Header
@@ -157,7 +157,7 @@ def _with_roles_by_content(header: Header, account: Account, doubts: Doubts) -> 
     of_text = [index for index in account.open if not is_numeric(header.sample_of(index))]
     for role, fits in tests.items():
         for index in of_text if role not in roles else ():
-            cells = {cell for cell in header.sample_of(index) if cell.lower() not in MISSING_WORDS}
+            cells = set(filter(is_stated, header.sample_of(index)))
             is_companion = header.headings[index].key in _ROLE_KEYS
             if cells and not is_companion and 2 * sum(map(fits, cells)) >= len(cells):
                 name = header.headings[index].text

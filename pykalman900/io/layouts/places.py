@@ -12,11 +12,10 @@ import pyarrow as pa
 from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.io.cells.labels import Labels
-from pykalman900.io.cells.numerals import as_whole, decimal_mark, read_numerals
+from pykalman900.io.cells.numerals import as_whole, decimal_mark, is_stated, read_numerals
 from pykalman900.io.cells.sheet import Body
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.headers.accounts import has_content
 from pykalman900.io.headers.header import Header
 from pykalman900.io.text import clean_name, name_key
 from pykalman900.io.units import convert_units, is_known, plain_unit, without_datum
@@ -55,7 +54,7 @@ def station_names(header: Header, table: Table) -> Labels | None:
         return None
     if "code" not in table:
         return table.names("station")
-    codes = table.labels("code").map(lambda code: as_whole(code) if has_content([code]) else "")
+    codes = table.labels("code").map(lambda code: as_whole(code) if is_stated(code) else "")
     names = _told_apart(table.labels("station").map(clean_name), codes)
     table.require(~names.is_blank(), "station", "is empty.")
     return names

@@ -9,8 +9,8 @@ import pandas as pd
 
 from pykalman900.errors import InputError
 from pykalman900.io.cells.labels import Labels
+from pykalman900.io.cells.numerals import is_stated
 from pykalman900.io.cells.table import Table
-from pykalman900.io.headers.accounts import has_content
 from pykalman900.io.headers.header import Header
 from pykalman900.io.layouts.columns import Arrangement
 from pykalman900.io.layouts.findings import Findings
@@ -68,10 +68,6 @@ def _add_other_name(name: str, other: str, findings: Findings) -> None:
         others.append(other)
 
 
-def _is_stated(cell: str) -> bool:
-    return has_content([cell])
-
-
 def _places_in_rows(
     header: Header, table: Table, names: Labels, options: ReadingOptions, findings: Findings
 ) -> list[pd.DataFrame]:
@@ -84,8 +80,8 @@ def _places_in_rows(
         return [places_in(table.rows(is_first), names[is_first], units, None, findings.doubts)]
     north, east = table.labels("latitude"), table.labels("longitude")
     rows = pd.DataFrame({"station": names.codes, "north": north.codes, "east": east.codes})
-    is_stated = north.test(_is_stated) & east.test(_is_stated)
-    distinct = rows[is_stated].drop_duplicates()
+    has_position = north.test(is_stated) & east.test(is_stated)
+    distinct = rows[has_position].drop_duplicates()
     is_first = np.zeros(len(table), bool)
     is_first[distinct.drop_duplicates("station").index] = True
     if not is_first.any():
