@@ -24,7 +24,6 @@ from pykalman900.io.headers.headings import heading
 from pykalman900.io.headers.roles import PLACE_ROLES, TIME_ROLES, VALUE_ROLES
 from pykalman900.io.layouts.findings import Tally
 from pykalman900.io.layouts.flags import flagged_note, flagged_rows
-from pykalman900.io.layouts.places import pairs_of
 from pykalman900.io.layouts.request import Request, Variable, variables_of
 from pykalman900.io.layouts.value_units import unit_of
 from pykalman900.io.names import plain_variable
@@ -196,7 +195,7 @@ class LocatedReader:
             error, error_unit = np.abs(value) * error / 100, ""
         stated = table.labels("unit") if "unit" in table else Labels.repeating("", len(table))
         of_table = header.heading_of("value").unit or header.title.fact("unit") or ""
-        for label, text in pairs_of(labels, stated):
+        for label, text in labels.pairs_with(stated):
             rows = labels.test(label.__eq__) & stated.test(text.__eq__)
             name, variable = fields.at(rows.argmax()), variables[label]
             variable = replace(variable, plain=plain_variable(name))

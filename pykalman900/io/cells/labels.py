@@ -93,10 +93,18 @@ class Labels:
         """Return for each cell whether it is empty."""
         return np.asarray((self.texts == "")[self.codes])
 
+    def pairs_with(self, other: Labels) -> list[tuple[str, str]]:
+        """Return the distinct pairs of this column's cells and another's."""
+        return self._paired(other)[1]
+
     def joined(self, other: Labels, join: Callable[[str, str], str]) -> Labels:
         """Make one text of each cell's two. ``join`` sees each distinct pair once."""
+        codes, pairs = self._paired(other)
+        new = Labels.of_texts([join(*pair) for pair in pairs])
+        return Labels(new.codes[codes], new.texts)
+
+    def _paired(self, other: Labels) -> tuple[Array, list[tuple[str, str]]]:
+        """The place of each cell's pair among the distinct pairs, and those."""
         size = len(other.texts)
         codes, pairs = pd.factorize(self.codes.astype(np.int64) * size + other.codes)
-        own, others = self.texts[pairs // size], other.texts[pairs % size]
-        new = Labels.of_texts(list(map(join, own, others)))
-        return Labels(new.codes[codes], new.texts)
+        return codes, list(zip(self.texts[pairs // size], other.texts[pairs % size], strict=True))

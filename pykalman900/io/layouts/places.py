@@ -68,20 +68,13 @@ def _padded(part: Labels, digits: int) -> Labels:
 def _told_apart(names: Labels, codes: Labels) -> Labels:
     """A station with no name goes by its code, and one whose name is another's too by both."""
     codes_of: dict[str, set[str]] = {}
-    for name, code in pairs_of(names, codes):
+    for name, code in names.pairs_with(codes):
         codes_of.setdefault(name, set()).update({code} - {""})
 
     def full_name(name: str, code: str) -> str:
         return f"{name} ({code})" if name and code and len(codes_of[name]) > 1 else name or code
 
     return names.joined(codes, full_name)
-
-
-def pairs_of(first: Labels, second: Labels) -> list[tuple[str, str]]:
-    """Return the distinct pairs of two columns' cells."""
-    size = len(second.texts)
-    pairs = pd.unique(first.codes.astype(np.int64) * size + second.codes)
-    return list(zip(first.texts[pairs // size], second.texts[pairs % size], strict=True))
 
 
 def table_of_facts(table: Table, facts: Mapping[str, list[str]]) -> Table:

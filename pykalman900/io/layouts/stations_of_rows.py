@@ -17,7 +17,6 @@ from pykalman900.io.layouts.findings import Findings
 from pykalman900.io.layouts.places import (
     PLACE_FACTS,
     degrees_in,
-    pairs_of,
     places_in,
     station_names,
     table_of_facts,
@@ -47,7 +46,7 @@ def stations_of(
             remark = f"it names no station, and was taken as one called {name!r}. Set station."
             findings.doubts.add(header.place, remark, kind="a date as a station")
     for role in (role for role in ("code", "aliases") if role in table):
-        for name, other in pairs_of(names, table.labels(role)):
+        for name, other in names.pairs_with(table.labels(role)):
             _add_other_name(name, other, findings)
     for expression in header.agency.station_aliases:
         for name in names.texts:
