@@ -21,7 +21,13 @@ from pykalman900.io.headers.agency import NO_AGENCY
 from pykalman900.io.headers.files import headers_in
 from pykalman900.io.headers.header import Header, Purpose, find_header
 from pykalman900.io.headers.headings import heading
-from pykalman900.io.headers.roles import PLACE_ROLES, TIME_ROLES, VALUE_ROLES
+from pykalman900.io.headers.roles import (
+    PLACE_ROLES,
+    POSITION,
+    TIME_ROLES,
+    VALUE_ROLES,
+    geographic_role,
+)
 from pykalman900.io.layouts.findings import Tally
 from pykalman900.io.layouts.flags import flagged_note, flagged_rows
 from pykalman900.io.layouts.request import Request, Variable, variables_of
@@ -37,7 +43,6 @@ from pykalman900.io.units import USUAL_REFERENCE, convert_units, needs_temperatu
 # The settings that mean nothing for such a table, and those that need it to have steps.
 IDLE_SETTINGS = ("stamps", "averaging_hours", "wide", "station_columns")
 SETTINGS_OF_STEPS = ("day_first", "utc_offset_hours", "duplicates", "station")
-_AXES = ("latitude", "longitude")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,15 +88,15 @@ class LocatedReader:
         chosen: dict[str, str] = {}
         given = {str(role): name for role, name in (self.options.columns or {}).items()}
         for dim in {dim for layout in self.layouts.values() for dim in layout.dims}:
-            axis = next((own for own in _AXES if bare_key(dim) in PLACE_ROLES[own].split()), None)
+            axis = geographic_role(dim)
             if axis and self.options.swap_coordinates:
-                axis = _AXES[1 - _AXES.index(axis)]
+                axis = POSITION[1 - POSITION.index(axis)]
                 roles[axis_role(dim)] = PLACE_ROLES[axis]
             else:
                 roles[axis_role(dim)] = f"{bare_key(dim)} {PLACE_ROLES.get(axis or '', '')}"
             if axis in given:
                 chosen[axis_role(dim)] = given[axis]
-        chosen |= {role: name for role, name in given.items() if role not in _AXES}
+        chosen |= {role: name for role, name in given.items() if role not in POSITION}
 
         def is_complete(header: Header) -> bool:
             return "value" in header.roles and ("variable" in header.roles or is_named)

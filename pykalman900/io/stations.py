@@ -18,7 +18,7 @@ from pykalman900.io.headers.accounts import Account, ColumnFate
 from pykalman900.io.headers.agencies import STATION_LISTS
 from pykalman900.io.headers.files import sole_header
 from pykalman900.io.headers.header import Header, Purpose, find_header
-from pykalman900.io.headers.roles import STATION_ROLES
+from pykalman900.io.headers.roles import POSITION, STATION_ROLES
 from pykalman900.io.layouts.places import PLACE_FACTS, SWAPPED, degrees_in, places_in, station_names
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import bare_key, clean_name, name_key
@@ -26,9 +26,6 @@ from pykalman900.io.text import bare_key, clean_name, name_key
 _COLUMN_ADVICE = (
     "Give a column its role with the setting station_columns, or list it in the setting ignore."
 )
-
-
-POSITION = ("latitude", "longitude")
 
 
 def find_list(
@@ -78,7 +75,7 @@ def stations_under(
     header: Header, options: ReadingOptions, doubts: Doubts, has_positions: bool = True
 ) -> tuple[pd.DataFrame, list[ColumnFate]]:
     """Return the stations of a list, and what became of each of its columns."""
-    for role in ("station", "latitude", "longitude"):
+    for role in ("station", *POSITION):
         header.require_once(role)
     account = Account(header)
     if not has_positions:
@@ -122,7 +119,7 @@ def stations_under(
 def _with_positions(table: Table, doubts: Doubts) -> Table:
     """An agency's list is not the user's to mend, so a station with no position is left out."""
     is_lost = np.zeros(len(table), bool)
-    for role in ("latitude", "longitude"):
+    for role in POSITION:
         is_lost |= np.isnan(degrees_in(table.labels(role))[0])
     if is_lost.any():
         remark = (

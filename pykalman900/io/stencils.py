@@ -11,10 +11,9 @@ from pykalman900.errors import InputError
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts
 from pykalman900.io.headers.header import Header
-from pykalman900.io.headers.roles import PLACE_ROLES
+from pykalman900.io.headers.roles import geographic_role
 from pykalman900.io.layouts.places import degrees_in
 from pykalman900.io.netcdf.variables import Layout
-from pykalman900.io.text import bare_key
 from pykalman900.io.units import convert_units, plain_unit
 
 
@@ -73,9 +72,7 @@ def _coordinates(
     is_small = (
         np.abs(layout.coordinates.get(dim, layout.shape[layout.dims.index(dim)] - 1)).max() < 1000
     )
-    if is_small and any(
-        bare_key(dim) in PLACE_ROLES[axis].split() for axis in ("latitude", "longitude")
-    ):
+    if is_small and geographic_role(dim):
         degrees, is_unreadable = degrees_in(table.labels(column), own.unit)
         table.require(~is_unreadable, column, "is not a plain number. Write it like -33.45.")
         return degrees
@@ -104,7 +101,7 @@ def _position(table: Table, dim: str, axis: Array, values: Array) -> Array:
     def is_inside(positions: Array) -> Array:
         return np.asarray((positions >= low - slack) & (positions <= high + slack))
 
-    if bare_key(dim) in PLACE_ROLES["longitude"].split() and extreme <= 360:  # 70 W is 290 E
+    if geographic_role(dim) == "longitude" and extreme <= 360:  # 70 W is 290 E
         turned = np.where(values < low, values + 360, values - 360)
         values = np.where(~is_inside(values) & is_inside(turned), turned, values)
     problem = f"is outside the grid, which runs from {low:g} to {high:g}."

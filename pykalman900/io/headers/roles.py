@@ -5,6 +5,9 @@ They are without spaces and signs. Of several in one header, the first counts.
 
 import re
 
+from pykalman900.io.text import bare_key
+
+POSITION = ("latitude", "longitude")
 TIME_ROLES = {
     "time": "time local datetimelocal datetimebegin datetime timestamp start starttime timestart "
     "begin utc datetimeutc timeutc hora horahhmm timelocal localtime timegmt datetimestart "
@@ -60,3 +63,8 @@ IDENTIFIER = re.compile(
     re.IGNORECASE,
 )
 ROW_NUMBER = re.compile(r"|no|n|nr|row|record|index|id|x|unnamed0|indexlevel0")
+
+
+def geographic_role(axis: str) -> str | None:
+    """Return "latitude" or "longitude" if a field's axis is named as one of those."""
+    return next((role for role in POSITION if bare_key(axis) in PLACE_ROLES[role].split()), None)

@@ -13,7 +13,7 @@ from pykalman900.io.doubts import Doubts, listing
 from pykalman900.io.headers.accounts import Account, has_content, is_numeric
 from pykalman900.io.headers.header import Header
 from pykalman900.io.headers.headings import Heading
-from pykalman900.io.headers.roles import IDENTIFIER, MEASUREMENT_ROLES, STATION_ROLES
+from pykalman900.io.headers.roles import IDENTIFIER, MEASUREMENT_ROLES, POSITION, STATION_ROLES
 from pykalman900.io.layouts.request import Request
 from pykalman900.io.names import POLLUTANTS, is_quantity, plain_variable
 from pykalman900.io.options import ReadingOptions
@@ -24,10 +24,9 @@ Form = Literal["long", "variables", "stations", "hours"]  # what a column of val
 
 _HOUR = re.compile(r"(?:h|hr|hour|hora|he) ?_?(\d\d?)|(\d\d?)(?::00(?::00)?| ?h|時|时|시)", re.I)
 _FLAG_OF_AN_HOUR = re.compile(r"(v|f|q|flag|status)\d\d?")
-_AXES = {"latitude", "longitude"}
 _FLAG_ENDINGS = ("flag", "status", "qc", "qcflag", "attributes", "cd")
 _UNIT_ENDINGS = ("unit", "units")
-_USUAL_KEYS = {role: keys for role, keys in MEASUREMENT_ROLES.items() if role not in _AXES}
+_USUAL_KEYS = {role: keys for role, keys in MEASUREMENT_ROLES.items() if role not in POSITION}
 _ROLE_KEYS = {key for keys in _USUAL_KEYS.values() for key in keys.split()}
 _VALUE_ADVICE = 'Name it with the setting columns, like {value = "Reading"}.'
 
@@ -119,7 +118,7 @@ def _without_shared_role(header: Header, role: str) -> Header:
 
 def _without_lone_axis(header: Header, options: ReadingOptions) -> Header:
     """A column "Long" with no latitude beside it is no position. It may be a station."""
-    axes = _AXES & set(header.roles)
+    axes = set(POSITION) & set(header.roles)
     if len(axes) != 1 or axes & set(options.columns or {}):
         return header
     return header.without(*axes)
