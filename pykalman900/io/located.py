@@ -19,7 +19,7 @@ from pykalman900.io.doubts import Doubts
 from pykalman900.io.headers.accounts import COLUMN_ADVICE, Account
 from pykalman900.io.headers.agency import NO_AGENCY
 from pykalman900.io.headers.files import headers_in
-from pykalman900.io.headers.header import Header, Purpose, find_header
+from pykalman900.io.headers.header import Header, Purpose, find_header, no_header
 from pykalman900.io.headers.headings import heading
 from pykalman900.io.headers.roles import (
     PLACE_ROLES,
@@ -105,24 +105,20 @@ class LocatedReader:
         purpose = Purpose(roles, ["value"], is_complete, has_units_in_brackets=True)
         header = find_header(ways, purpose, chosen, (), title_above)
         if header is None:
-            columns = ", ".join(dict.fromkeys(["variable", "value", *chosen.values()]))
-            raise InputError(
-                f"{ways[0].place} has no header with the columns ({columns}): {ways[0].opening()}. "
+            advice = (
                 'Name its columns with the setting columns, like {value = "Wert"}. If no column '
                 "names the variable, set variable too."
             )
+            raise no_header(ways, ["variable", "value", *chosen.values()], advice)
         return header
 
     def _located(self, header: Header) -> Located | None:
         for role in header.roles:
             if role != "flag":
                 header.require_once(role)
-        account = Account(header)
-        account.set_aside_irrelevant(
-            PLACE_ROLES | TIME_ROLES if self.has_steps else {}, self.options.ignore or ()
-        )
-        table = header.read(account.to_check(), self.doubts)
-        account.close(table, COLUMN_ADVICE, self.doubts)
+        usual_keys = PLACE_ROLES | TIME_ROLES if self.has_steps else {}
+        ignore = self.options.ignore or ()
+        table = Account(header).read_roles(usual_keys, ignore, COLUMN_ADVICE, self.doubts)
         table = self._with_values(table)
         if not len(table):
             return None

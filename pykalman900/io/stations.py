@@ -17,7 +17,7 @@ from pykalman900.io.doubts import Doubts, listing
 from pykalman900.io.headers.accounts import Account, ColumnFate
 from pykalman900.io.headers.agencies import STATION_LISTS
 from pykalman900.io.headers.files import sole_header
-from pykalman900.io.headers.header import Header, Purpose, find_header
+from pykalman900.io.headers.header import Header, Purpose, find_header, no_header
 from pykalman900.io.headers.roles import POSITION, STATION_ROLES
 from pykalman900.io.layouts.places import PLACE_FACTS, SWAPPED, degrees_in, places_in, station_names
 from pykalman900.io.options import ReadingOptions
@@ -57,11 +57,11 @@ def read_stations(
     def find(ways: list[Sheet], _: Sequence[list[str]]) -> Header:
         header = find_list(ways, options, needed)
         if header is None:
-            raise InputError(
-                f"{ways[0].place} has no header with the columns (station, {', '.join(needed)}): "
-                f"{ways[0].opening()}. Name its columns with the setting station_columns, like "
+            advice = (
+                "Name its columns with the setting station_columns, like "
                 '{station = "Ort", latitude = "Breite", longitude = "Länge"}.'
             )
+            raise no_header(ways, ["station", *needed], advice)
         return header
 
     header = sole_header(path, options.encoding, find, doubts)

@@ -14,7 +14,7 @@ from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts
 from pykalman900.io.headers.accounts import Account
 from pykalman900.io.headers.files import sole_header
-from pykalman900.io.headers.header import Header, Purpose, find_header
+from pykalman900.io.headers.header import Header, Purpose, find_header, no_header
 from pykalman900.io.headers.roles import PLACE_ROLES
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import listed_names, read_stations
@@ -75,20 +75,14 @@ def _table(path: Path, options: ReadingOptions, doubts: Doubts) -> tuple[Header,
     def find(ways: list[Sheet], _: Sequence[list[str]]) -> Header:
         header = find_header(ways, _RASTER)
         if header is None:
-            columns, sheet = ", ".join(_NEEDED), ways[0]
-            raise InputError(
-                f"{sheet.place} has no header with the columns ({columns}): {sheet.opening()}."
-            )
+            raise no_header(ways, _NEEDED)
         return header
 
     header = sole_header(path, options.encoding, find, doubts)
     for role in header.roles:
         header.require_once(role)
-    account = Account(header)
-    account.set_aside_irrelevant({}, options.ignore or ())
-    table = header.read(account.to_check(), doubts)
-    account.close(table, "Remove such a column, or list it in the setting ignore.", doubts)
-    return header, table
+    advice = "Remove such a column, or list it in the setting ignore."
+    return header, Account(header).read_roles({}, options.ignore or (), advice, doubts)
 
 
 def cells_of_gauges(

@@ -149,6 +149,15 @@ class Account:
             for index, own in enumerate(headings)
         ]
 
+    def read_roles(
+        self, usual_keys: Mapping[str, str], ignore: Collection[str], advice: str, doubts: Doubts
+    ) -> Table:
+        """Read a table of which only the roles are used, and account for its other columns."""
+        self.set_aside_irrelevant(usual_keys, ignore)
+        table = self._header.read(self.to_check(), doubts)
+        self.close(table, advice, doubts)
+        return table
+
     def to_check(self) -> list[int]:
         """Return the columns that ``close`` needs: those that may be empty, or repeat another."""
         sample_of = self._header.sample_of

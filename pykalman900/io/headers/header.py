@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -133,6 +133,13 @@ def find_header(
         return _leads_data(header, purpose), len(header.roles)
 
     return max(found, key=merit, default=None)
+
+
+def no_header(ways: Sequence[Sheet], columns: Iterable[str], advice: str = "") -> InputError:
+    """Return the refusal of a table in which ``find_header`` found none with these columns."""
+    sheet, listed = ways[0], ", ".join(dict.fromkeys(columns))
+    problem = f"{sheet.place} has no header with the columns ({listed}): {sheet.opening()}."
+    return InputError(f"{problem} {advice}".rstrip())
 
 
 def _may_be_header(sheet: Sheet, row: Row, purpose: Purpose, chosen: Mapping[str, str]) -> bool:
