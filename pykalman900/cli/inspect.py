@@ -12,7 +12,8 @@ from pykalman900.cli.settings import settings_from
 from pykalman900.errors import InputError
 from pykalman900.io.doubts import listing
 from pykalman900.io.headers.accounts import ColumnFate
-from pykalman900.io.headers.agencies import AGENCIES, STATION_LISTS
+from pykalman900.io.headers.agencies import AGENCIES
+from pykalman900.io.headers.station_lists import STATION_LISTS
 from pykalman900.io.measurements import Measurements, matching_files, read_measurements
 from pykalman900.io.names import POLLUTANTS
 from pykalman900.io.readings import without_repeats

@@ -15,10 +15,10 @@ from pykalman900.io.cells.sheet import Sheet
 from pykalman900.io.cells.table import Table
 from pykalman900.io.doubts import Doubts, listing
 from pykalman900.io.headers.accounts import Account, ColumnFate
-from pykalman900.io.headers.agencies import STATION_LISTS
 from pykalman900.io.headers.files import sole_header
 from pykalman900.io.headers.header import Header, Purpose, find_header, no_header
 from pykalman900.io.headers.roles import POSITION, STATION_ROLES
+from pykalman900.io.headers.station_lists import STATION_LISTS
 from pykalman900.io.layouts.places import PLACE_FACTS, SWAPPED, degrees_in, places_in, station_names
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import bare_key, clean_name, name_key

@@ -9,7 +9,8 @@ from pandas.testing import assert_frame_equal
 
 import pykalman900 as pk
 from pykalman900.cli import main
-from pykalman900.io.headers.agencies import AGENCIES, STATION_LISTS
+from pykalman900.io.headers.agencies import AGENCIES
+from pykalman900.io.headers.station_lists import STATION_LISTS
 from pykalman900.io.stations import listed_names, read_stations
 
 # The file, its layout and all its values; then one reading's station, variable, time, value, unit.

@@ -127,7 +127,7 @@ _EPA_VARIABLES = {
     "61104 winddirectionresultant rwd": "wind_direction",
     "62101 outdoortemperature": "temperature",
 }
-_EPA_SITE = {"statecode": 2, "countycode": 3, "sitenum|sitenumber": 4}
+EPA_SITE = {"statecode": 2, "countycode": 3, "sitenum|sitenumber": 4}
 _EPA_HOURLY = Agency(
     "US EPA hourly",
     marks="statecode countycode sitenum samplemeasurement",
@@ -139,7 +139,7 @@ _EPA_HOURLY = Agency(
         "value": "samplemeasurement",
     },
     irrelevant="parametercode poc mdl uncertainty qualifier method.* dateoflastchange",
-    station_parts=_EPA_SITE,
+    station_parts=EPA_SITE,
     variables=_EPA_VARIABLES,
     has_parallel_instruments=True,
     averaging_hours=1,
@@ -423,66 +423,4 @@ AGENCIES = (
     _CAMELS,
     _CARAVAN,
     _LIKE_BEIJING,
-)
-
-# ---- Lists of stations. "aliases" are further names, and `units` go by role ----
-
-STATION_LISTS = (
-    Agency(
-        "Madrid's stations",
-        marks="codigocorto estacion",
-        roles={"type": "nomtipo", "aliases": "codigo codigocorto"},
-        irrelevant=".*",
-    ),
-    Agency(
-        "Mexico City's stations",
-        marks="cveestac",
-        roles={"station": "cveestac", "aliases": "nomestac idstation"},
-        irrelevant=".*",
-    ),
-    Agency(
-        "CAMELS gauges",
-        marks="gaugeid gaugelat gaugelon",
-        roles={
-            "station": "gaugeid",
-            "latitude": "gaugelat",
-            "longitude": "gaugelon",
-            "elevation": "elevmean",
-            "area": "areagages2 area",
-        },
-        irrelevant=".*",
-    ),
-    Agency(
-        "US EPA sites",
-        marks="statecode countycode sitenum|sitenumber !datelocal",
-        is_tested=False,
-        roles={"type": "locationsetting", "aliases": "localsitename"},
-        irrelevant=".*",
-        station_parts=_EPA_SITE,
-    ),
-    Agency(
-        "EEA sampling points",
-        marks="airqualitystationeoicode samplingpoint(id)? latitude",
-        is_tested=False,
-        roles={
-            "type": "airqualitystationtype",
-            "aliases": "samplingpoint(id)? airqualitystationname",
-        },
-        irrelevant=".*",
-    ),
-    Agency(
-        "USGS sites",
-        marks="siteno declatva declongva",
-        is_tested=False,
-        roles={
-            "station": "siteno",
-            "latitude": "declatva",
-            "longitude": "declongva",
-            "elevation": "altva",
-            "area": "drainareava",
-            "aliases": "stationnm",
-        },
-        irrelevant=".*",
-        units={"elevation": "ft", "area": "mi2"},
-    ),
 )
