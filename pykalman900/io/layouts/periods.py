@@ -174,18 +174,22 @@ def _are_days(table: Table, stamps: Stamps) -> bool:
     """Whether a table that does not say so has daily values."""
     if np.isnan(stamps.hour).all():
         return True
-    times_of_day = stamps.time - _midnight(stamps.time)
-    if (times_of_day != times_of_day[0]).any():
+    if not _have_one_time_of_day(stamps.time):
         return False
-    count, is_midnight = len(np.unique(stamps.time)), times_of_day[0] == 0 * HOUR
+    count, first = len(np.unique(stamps.time)), stamps.time[:1]
+    is_midnight = (first == _midnight(first)).all()
     if clock_role(table) is None:  # a column of dates, such as those of a gauge read at 07:00
         return bool(is_midnight or count > 1)
     return bool(is_midnight and count > 2)
 
 
+def _have_one_time_of_day(times: Array) -> bool:
+    times_of_day = times - _midnight(times)
+    return bool((times_of_day == times_of_day[0]).all())
+
+
 def _are_a_day_apart(times: Array) -> bool:
-    is_one_time_of_day = not ((times - times[0]).view(np.int64) % (86_400 * 10**9)).any()
-    return is_one_time_of_day and len(np.unique(times)) > 2
+    return _have_one_time_of_day(times) and len(np.unique(times)) > 2
 
 
 def _are_months(times: Array) -> bool:
