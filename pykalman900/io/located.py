@@ -99,9 +99,9 @@ class LocatedReader:
         chosen |= {role: name for role, name in given.items() if role not in POSITION}
 
         def is_complete(header: Header) -> bool:
-            return "value" in header.roles and ("variable" in header.roles or is_named)
+            has_variable = "variable" in header.roles or self.options.variable is not None
+            return "value" in header.roles and has_variable
 
-        is_named = self.options.variable is not None
         purpose = Purpose(roles, ["value"], is_complete, has_units_in_brackets=True)
         header = find_header(ways, purpose, chosen, (), title_above)
         if header is None:

@@ -115,7 +115,7 @@ def read_observations(
         raise InputError(found.unknown_units[0])
     notes, hours = list(found.notes), assembly.lengths_of(found.blocks)
     grid = Grid.of(found.blocks) if len(hours) == 1 else None
-    attrs = _attrs(found, notes)
+    attrs = _attrs(found)
     if grid is None:
         readings = found.each_once(found.readings, notes)
         table, hours = sorted_table(readings), sorted(map(int, readings["hours"].unique()))
@@ -124,13 +124,13 @@ def read_observations(
         table = grid.table()
     if found.utc_offset is not None:
         table["time"] = table["time"].dt.tz_localize(datetime.timezone(found.utc_offset))
-    table.attrs = attrs | {"averaging_hours": hours}
+    table.attrs = attrs | {"notes": notes, "averaging_hours": hours}
     for message in (*found.doubts, *notes):
         warn(message, IgnoredInputWarning)
     return table
 
 
-def _attrs(found: Measurements, notes: list[str]) -> dict[str, Any]:
+def _attrs(found: Measurements) -> dict[str, Any]:
     positions = found.positions
     if found.station_list is not None:
         stations = dict.fromkeys(name for block in found.blocks for name in block.station.texts)
@@ -150,7 +150,6 @@ def _attrs(found: Measurements, notes: list[str]) -> dict[str, Any]:
             name: {fact: value for fact, value in own.items() if pd.notna(value) and value != ""}
             for name, own in facts.items()
         },
-        "notes": notes,
         "doubts": found.doubts,
     }
 

@@ -108,7 +108,7 @@ def depth_unit_for(unit: str) -> str | None:
     return "mm/day" if unit in _DAILY_DEPTHS else None
 
 
-def from_degrees(directions: Array, unit: str) -> Array | None:
+def upwind_degrees(directions: Array, unit: str) -> Array | None:
     """Return the degrees that a wind comes from, or None if the unit is not known."""
     key = name_key(unit)
     if re.search(r"\bto(wards?)?\b", key):

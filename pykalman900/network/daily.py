@@ -129,9 +129,10 @@ def _in_usual_units(
 
 def _areas(gauges: pd.Series, area_of: Callable[[str], float | None], where: str) -> Array:
     areas = {gauge: area_of(gauge) for gauge in gauges.unique()}
-    for gauge in (gauge for gauge, area in areas.items() if area is None):
+    lacking = [gauge for gauge, area in areas.items() if area is None]
+    if lacking:
         raise InputError(
-            f"{where}, so the area of the basin of {gauge!r} is needed. Set area_km2 under "
+            f"{where}, so the area of the basin of {lacking[0]!r} is needed. Set area_km2 under "
             "[observations], or give the list of stations a column area."
         )
     return np.asarray(gauges.map(areas), float)

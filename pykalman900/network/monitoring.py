@@ -20,7 +20,7 @@ from pykalman900.io.measurements import Measurements, matching_files, read_measu
 from pykalman900.io.names import WIND_DIRECTION, WIND_SPEED, plain_variable
 from pykalman900.io.readings import in_one_unit, place, with_plain_texts, without_impossible
 from pykalman900.io.stations import read_stations
-from pykalman900.io.units import USUAL_REFERENCE, from_degrees, needs_temperature
+from pykalman900.io.units import USUAL_REFERENCE, needs_temperature, upwind_degrees
 from pykalman900.network.hourly import (
     HISTORY_HOURS,
     HOUR,
@@ -169,7 +169,7 @@ def _in_degrees(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     is_direction = readings["variable"] == WIND_DIRECTION
     for unit in readings.loc[is_direction, "unit"].unique():
         rows = is_direction & (readings["unit"] == unit)
-        degrees = from_degrees(readings["value"].to_numpy(), unit)
+        degrees = upwind_degrees(readings["value"].to_numpy(), unit)
         if degrees is None:
             notes.append(
                 f"{place(readings[rows].iloc[0])}: the wind's direction is in {unit!r}, and was "

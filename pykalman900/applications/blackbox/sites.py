@@ -1,5 +1,6 @@
 """A black-box experiment's observations: values at fixed sites, step by step."""
 
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -82,13 +83,14 @@ def _read_rows(
     layouts = {name: template.layout for name, template in model.templates.items()}
     units = {name: template.unit for name, template in model.templates.items()}
     doubts, has_default = Doubts(), default_error is not None
-    reader = LocatedReader(layouts, units, source, doubts, notes, True, has_default)
+    reader = LocatedReader(
+        layouts, units, source, doubts, notes, has_steps=True, has_default_error=has_default
+    )
     # A weighted sum of irregular numbers tells one position from another.
     irregular = np.sqrt(np.arange(2.0, model.fields.size + 2))
     tables, samplers, lacks_errors = [], [], False
-    for found in (
-        own for path in matching_files(source.files, folder) for own in reader.read(path)
-    ):
+    paths = matching_files(source.files, folder)
+    for found in itertools.chain.from_iterable(map(reader.read, paths)):
         table, has_no_error = found.table, np.isnan(found.error)
         lacks_errors |= bool(has_no_error.any())
         samplers.append(_sampler(found, model.fields))

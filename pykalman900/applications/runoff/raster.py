@@ -106,6 +106,7 @@ def cells_of_gauges(
         cell = listed.at[name, "cell"]
         raise InputError(f"{path}: cell {cell!r}, of station {name!r}, is not in the raster.")
     names = listed_names(gauges, listed, {})
-    for gauge in (gauge for gauge in gauges if names[gauge] is None):
-        raise InputError(f"station {gauge!r} is not in {path}.")
+    unlisted = [gauge for gauge in gauges if names[gauge] is None]
+    if unlisted:
+        raise InputError(f"station {unlisted[0]!r} is not in {path}.")
     return np.asarray(places[list(names.values())])

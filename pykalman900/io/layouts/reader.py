@@ -182,17 +182,18 @@ class TableReader:
     ) -> Iterable[Part]:
         """The cells of each variable. A column that turns out to hold only words has none."""
         form = self._arrangement.form
-        runs = [slice(at, at + 1) for at in range(len(columns))] if form == "variables" else None
-        is_known = [own.plain in MEASURED or self._request.variables for own in variables]
-        words = [
-            at
-            for at in range(len(columns))
-            if (form == "stations" or (runs and not is_known[at])) and values.holds_only_text(at)
-        ]
+
+        def may_be_text(at: int) -> bool:
+            if form != "variables":
+                return form == "stations"
+            return variables[at].plain not in MEASURED and not self._request.variables
+
+        words = [at for at in range(len(columns)) if may_be_text(at) and values.holds_only_text(at)]
         for at in words:
             self._account.reopen(columns[at].index)
-        if runs:
-            return [Part(own, runs[at]) for at, own in enumerate(variables) if at not in words]
+        if form == "variables":
+            kept = [at for at in range(len(columns)) if at not in words]
+            return [Part(variables[at], slice(at, at + 1)) for at in kept]
         between = zip([-1, *words], [*words, len(columns)], strict=True)
         runs = [slice(start + 1, end) for start, end in between if start + 1 < end]
         if variables:
@@ -214,7 +215,8 @@ class TableReader:
         for (start, stop), details in described.items():
             self._account.add([column.index for column in columns[start:stop]], list(details))
 
-        unknown = list({part.variable.plain: 0 for part, unit in units if unit.origin == UNKNOWN})
+        unstated = (part.variable.plain for part, unit in units if unit.origin == UNKNOWN)
+        unknown = list(dict.fromkeys(unstated))
         if unknown:
             taken = [f"{name} in {_TAKEN_AS[name]}" for name in unknown if name in _TAKEN_AS]
             outcome = f" A run assumes {', '.join(taken)}." if taken else ""
