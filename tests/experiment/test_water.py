@@ -138,3 +138,14 @@ def test_rain_on_ten_gauges_is_forecast_as_well_as_by_climatology(data):
     assert len(table) == 521 * 10
     assert table["lower"].min() >= 0
     assert table["probability"].between(0, 1).all()
+
+
+def test_a_rain_gauge_that_is_only_anothers_alias_is_left_out():
+    main(["init", "rainfall", "."])
+    stations = pd.read_csv("stations.csv").query("station != 'G2'")
+    stations.assign(name=stations["station"].replace("G1", "G2")).to_csv(
+        "stations.csv", index=False
+    )
+    notes = run(Path("experiment.toml").read_text())["notes"]
+    assert "Left out, as stations.csv does not list them: G2." in notes
+    assert set(pd.read_csv("output/series.csv")["station"]) == set(stations["station"])

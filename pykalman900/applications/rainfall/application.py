@@ -20,6 +20,7 @@ from pykalman900.errors import InputError
 from pykalman900.experiment.application import Application, Output
 from pykalman900.io.measurements import matching_files
 from pykalman900.io.stations import listed_names, read_stations
+from pykalman900.io.text import name_key
 from pykalman900.network.daily import daily_network, period_of, read_days
 from pykalman900.network.network import Network
 
@@ -64,7 +65,10 @@ class Rainfall(Application):
         stations = read_stations(listing, source, self.notes)
         names = listed_names(record.columns, stations, found.other_names)
         places = stations.index.get_indexer(list(names.values()))
-        is_listed = places >= 0
+        # Where several gauges could mean one station, it is the one that has its very name.
+        has_listed_name = record.columns.map(name_key).isin(stations.index.map(name_key))
+        is_contested = pd.Index(places).duplicated(keep=False)
+        is_listed = (places >= 0) & (has_listed_name | ~is_contested)
         if not is_listed.any():
             raise InputError(
                 f"no gauge of the files, such as {record.columns[0]!r}, is in {source.stations}."
@@ -72,8 +76,6 @@ class Rainfall(Application):
         if not is_listed.all():
             unlisted = ", ".join(record.columns[~is_listed])
             self.notes.append(f"Left out, as {source.stations} does not list them: {unlisted}.")
-        if len(set(places[is_listed])) < is_listed.sum():
-            raise InputError(f"two gauges of the files are one station of {source.stations}.")
         return record.loc[:, is_listed], stations.iloc[places[is_listed]]
 
     def cycle(self, network: Network, is_fold: bool) -> RainfallCycle:
