@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, finite_array, real_array, seed_value
+from pykalman900._runtime.bounds import bounds_of
 from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.kernels import EnsembleAnalysis, Kernels
 from pykalman900._runtime.native import Tally
@@ -15,7 +16,7 @@ from pykalman900._runtime.options import AnalysisOptions
 from pykalman900._runtime.values import observed_values
 from pykalman900._runtime.warnings import as_flag, warn
 from pykalman900.covariances import CovarianceLike, error_of_present, observation_covariance
-from pykalman900.errors import IgnoredInputWarning, InputError
+from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
 from pykalman900.inflation import RTPS, AdaptiveInflation
 from pykalman900.localization import Localization, geometry_of
 from pykalman900.methods import analysis_code
@@ -31,6 +32,8 @@ def analyse(
     inflation: float | RTPS = 1.0,
     localization: Localization | None = None,
     rotate: bool = False,
+    minimum: ArrayLike | None = None,
+    maximum: ArrayLike | None = None,
     seed: int | None = None,
     overwrite: bool = False,
 ) -> Array:
@@ -57,6 +60,9 @@ def analyse(
         A variable that no observation reaches is left as it is, and is not inflated.
     rotate : bool, default False
         Mixes the analysed members at random, keeping their mean and covariance.
+    minimum, maximum : float or array_like, optional
+        Bounds, or one for each variable, that no analysed member crosses. The mean is kept, unless
+        it is beyond one too. A warning counts what was moved.
     seed : int, optional
         For ``"enkf"`` and ``rotate``. Give each analysis of a cycle its own.
     overwrite : bool, default False
@@ -86,12 +92,16 @@ def analyse(
     if options.adaptation:
         raise InputError("adaptive inflation learns from step to step, so it needs a filter.")
     geometry = geometry_of(localization, flat.shape[1])
+    bounds = bounds_of(minimum, maximum, members.shape[1:], flat.dtype)
     p, present, inputs = _inputs(len(members), predicted, y, error)
     positions = geometry.positions(0, p, present)
     analysis = EnsembleAnalysis(geometry.applied_to(options), positions, seed_value(seed))
     call = Kernels(flat.dtype).analyse(flat, *inputs, analysis, present=present)
     if call.tally.unreached:
         warn(unreached_message(call.tally, present), IgnoredInputWarning)
+    moved = (0, 0) if bounds is None else Kernels(flat.dtype).bound(flat, bounds)
+    if moved[0]:
+        warn(bounded_message(moved, "the members"), ApproximationWarning)
     if target is None:
         return members
     if not np.may_share_memory(target, members):
@@ -125,6 +135,16 @@ def unreached_message(tally: Tally, present: Array) -> str:
         f"Observation {present[int(tally.first_unreached) - 1]} has no variable within the "
         f"localization's radius, so it changes nothing ({tally.unreached:,.0f} such so far). "
         "Check its position and its unit, or raise the radius."
+    )
+
+
+def bounded_message(moved: Any, subject: str) -> str:
+    """Say what the bounds have done. ``moved`` counts the values, and the means."""
+    values, means = moved
+    kept = f"{means:,} means were beyond one too, and moved" if means else "Every mean was kept"
+    return (
+        f"{values:,} values of {subject} were brought within the bounds. {kept}. Near a bound "
+        "the spread is narrower for that, so take intervals from the members there."
     )
 
 

@@ -30,7 +30,7 @@ class Method:
         return "lag" in self.options or "window" in self.options
 
 
-_ENSEMBLE = ("members", "seed", "inflation", "rotate", "localization", "minimum")
+_ENSEMBLE = ("members", "seed", "inflation", "rotate", "localization", "minimum", "maximum")
 _REDUCED_RANK = ("modes", "weights")
 _VARIATIONAL = (*_ENSEMBLE, "update", "iterations")
 

@@ -1,4 +1,4 @@
-!> What changes an ensemble's spread and keeps its mean: inflation, rotation and a lower bound.
+!> What changes an ensemble's spread and keeps its mean: inflation, rotation and bounds.
 module pk_analysis_inflation
    use pk_linalg_dense, only: add_product, orthogonal_factor, times
    use pk_linalg_kinds, only: dp, wp
@@ -105,37 +105,52 @@ contains
       call add_product(change, 1.0_dp, times(basis, draws, "NN"), basis, "NT")
    end function random_rotation
 
-   !> Lifts members to the minimum, and draws the others towards it so that the mean stays.
-   !> A mean that is itself below the minimum cannot stay: all members go to the minimum.
-   subroutine bound_members(minimum, members, raised)
-      real(wp), intent(in) :: minimum(:)
+   !> Brings members within the bounds, and draws the others towards the bound so that the mean
+   !> stays. A mean that is itself beyond a bound cannot stay: all members go to that bound.
+   subroutine bound_members(minimum, maximum, members, moved)
+      real(wp), intent(in) :: minimum(:), maximum(:)
       real(wp), contiguous, intent(inout) :: members(:, :)
-      integer, intent(out) :: raised(2)  !< values that were lifted, and means
+      integer, intent(out) :: moved(2)  !< values that were beyond a bound, and means
 
-      real(wp) :: lowest(block_rows)
-      real(dp) :: excess(size(members, 2)), total
+      real(wp) :: lowest(block_rows), highest(block_rows)
       integer :: n, first, rows, i, j
 
       n = size(members, 1)
-      raised = 0
-      !$omp parallel do private(lowest, excess, total, rows, i, j) reduction(+:raised) &
+      moved = 0
+      !$omp parallel do private(lowest, highest, rows, i, j) reduction(+:moved) &
       !$omp if (worth_threads(n, size(members, 2)))
       do first = 0, n - 1, block_rows
          rows = min(block_rows, n - first)
          lowest = huge(lowest)
+         highest = -huge(highest)
          do j = 1, size(members, 2)
             lowest(:rows) = min(lowest(:rows), members(first + 1:first + rows, j))
+            highest(:rows) = max(highest(:rows), members(first + 1:first + rows, j))
          end do
          do i = first + 1, first + rows
-            if (lowest(i - first) >= minimum(i)) cycle
-            excess = real(members(i, :), dp) - minimum(i)
-            total = sum(excess)
-            raised = raised + [count(excess < 0), merge(1, 0, total < 0)]
-            excess = max(excess, 0.0_dp)
-            members(i, :) = minimum(i)
-            if (total > 0) members(i, :) = minimum(i) + real(excess*(total/sum(excess)), wp)
+            if (lowest(i - first) < minimum(i)) call draw_in(minimum(i), 1, members(i, :), moved)
+            if (highest(i - first) <= maximum(i)) cycle
+            if (any(members(i, :) > maximum(i))) call draw_in(maximum(i), -1, members(i, :), moved)
+            members(i, :) = max(members(i, :), minimum(i))  ! which rounding may have crossed
          end do
       end do
    end subroutine bound_members
+
+   !> One variable and one bound. `side` is 1 if its members belong above that, and else -1.
+   pure subroutine draw_in(bound, side, values, moved)
+      real(wp), intent(in) :: bound
+      integer, intent(in) :: side
+      real(wp), intent(inout) :: values(:)
+      integer, intent(inout) :: moved(2)
+
+      real(dp) :: room(size(values)), total
+
+      room = side*(real(values, dp) - bound)
+      total = sum(room)
+      moved = moved + [count(room < 0), merge(1, 0, total < 0)]
+      room = max(room, 0.0_dp)
+      values = bound
+      if (total > 0) values = bound + side*real(room*(total/sum(room)), wp)
+   end subroutine draw_in
 
 end module pk_analysis_inflation

@@ -148,13 +148,13 @@ contains
       draws = perturbations(enkf_method, stream_type(seed, step, observation_noise), p, m)
    end subroutine py_perturbations
 
-   subroutine py_bound(members, minimum, raised, n, m) bind(c)
+   subroutine py_bound(members, minimum, maximum, raised, n, m) bind(c)
       integer(c_int), intent(in) :: n, m
       real(wp), intent(inout) :: members(n, m)
-      real(wp), intent(in) :: minimum(n)
+      real(wp), intent(in) :: minimum(n), maximum(n)
       integer(c_int), intent(out) :: raised(2)
 
-      call bound_members(minimum, members, raised)
+      call bound_members(minimum, maximum, members, raised)
    end subroutine py_bound
 
    subroutine py_draw(report, state, variances, noise, seed, members, n, m, nv, q) bind(c)

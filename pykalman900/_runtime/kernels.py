@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.batch import Batch
+from pykalman900._runtime.bounds import Bounds
 from pykalman900._runtime.callbacks import Callback
 from pykalman900._runtime.communicator import SERIAL, Communicator
 from pykalman900._runtime.native import Call, extension
@@ -386,9 +387,9 @@ class Kernels:
         self._fortran.perturbations(seed, step, draws)
         return draws
 
-    def bound(self, members: Array, minimum: Array) -> Array:
-        """Lift the members to the minimum. Return the values lifted, and the means not kept."""
-        return np.asarray(self._fortran.bound(members, minimum), np.int64)
+    def bound(self, members: Array, bounds: Bounds) -> Array:
+        """Bring the members within bounds. Return the values beyond, and the means not kept."""
+        return np.asarray(self._fortran.bound(members, bounds.minimum, bounds.maximum), np.int64)
 
     def moments(self, members: Array) -> tuple[Array, Array]:
         """Return the members' mean and variance."""

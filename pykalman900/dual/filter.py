@@ -107,6 +107,7 @@ class DualENKF(ENKF):
         localization: Localization | None = None,
         rotate: bool = False,
         minimum: ArrayLike | None = None,
+        maximum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
@@ -141,6 +142,7 @@ class DualENKF(ENKF):
             localization=localization,
             rotate=rotate,
             minimum=minimum,
+            maximum=maximum,
             comm=comm,
             split=split,
         )

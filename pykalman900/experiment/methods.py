@@ -27,6 +27,7 @@ class Problem:
     weights: Array
     localization: Localization | None = None
     minimum: Array | None = None
+    maximum: Array | None = None
 
 
 def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, int]:
@@ -45,7 +46,8 @@ def new_filter(
     """Return the chosen method, with those options that its row lists."""
     offered = {key: getattr(chosen, key) for key in (*PLAIN_OPTIONS, "seed", "rotate")}
     offered |= {"inflation": _inflation(chosen), "weights": problem.weights}
-    offered |= {"localization": problem.localization, "minimum": problem.minimum}
+    offered |= {"localization": problem.localization}
+    offered |= {"minimum": problem.minimum, "maximum": problem.maximum}
     options = {key: offered[key] for key in chosen.row.options if offered[key] is not None}
     with collecting() as said:
         kf: Filter = chosen.row.filter_class()(

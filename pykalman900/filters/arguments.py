@@ -30,6 +30,8 @@ rotate : bool, default False
     Mixes the members at random after each analysis, keeping their mean and covariance.
 minimum : float or array_like, optional
     A bound, or one for each variable, that no member falls below. The mean is kept.
+maximum : float or array_like, optional
+    Likewise, a bound that no member rises above.
 weights : array_like, optional
     Multiplies each variable before the modes are ranked, such as one over its typical
     error. Without weights, the variables with the largest unit take every mode.

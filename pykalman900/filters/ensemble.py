@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.archive import Archive
-from pykalman900._runtime.arrays import Array, real_array, seed_value, state_array, whole_number
+from pykalman900._runtime.arrays import Array, seed_value, state_array, whole_number
 from pykalman900._runtime.batch import Batch, Prediction
+from pykalman900._runtime.bounds import Bounds, bounds_of
 from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.kernels import EnsembleAnalysis, Loop, Reduction
 from pykalman900._runtime.memory import require_memory
@@ -81,6 +82,7 @@ class ENKF(Filter):
         localization: Localization | None = None,
         rotate: bool = False,
         minimum: ArrayLike | None = None,
+        maximum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
@@ -115,7 +117,7 @@ class ENKF(Filter):
             self._first_size = len(first)
             self._reduction = Reduction(len(first), np.empty(0, self._dtype))
             self._localize(localization)
-            self._minimum = self._own_minimum(minimum)
+            self._bounds = self._own_bounds(minimum, maximum)
             self._configure()
             self._begin(Snapshot((first,)))
 
@@ -141,16 +143,14 @@ class ENKF(Filter):
         self._nearest: tuple[int | None, Array] | None = None  # and its step, if the sites move
         self._communicator.require_same({"inflation, rotate and localization": self._options})
 
-    def _own_minimum(self, minimum: ArrayLike | None) -> Array | None:
-        self._communicator.require_same({"whether there is a minimum": minimum is not None})
-        if minimum is None:
+    def _own_bounds(self, minimum: ArrayLike | None, maximum: ArrayLike | None) -> Bounds | None:
+        whole = bounds_of(minimum, maximum, self._shape, self._dtype)
+        self._communicator.require_same(
+            {"whether there is a minimum or maximum": whole is not None}
+        )
+        if whole is None:
             return None
-        least = real_array(minimum, "minimum")
-        if least.shape not in ((), self._shape) or not (least < np.inf).all():
-            raise InputError(
-                f"minimum must be a number, or numbers of shape {self._shape}, with -inf for none."
-            )
-        return self._rows.own(np.full(self._shape, least, self._dtype).ravel())
+        return Bounds(self._rows.own(whole.minimum), self._rows.own(whole.maximum))
 
     def _first_carried(self) -> dict[str, Array]:
         has_factor = self._chosen_options.inflation > 1
@@ -178,7 +178,7 @@ class ENKF(Filter):
 
     @property
     def raised(self) -> tuple[int, int]:
-        """How many values ``minimum`` has lifted so far, and how many means it could not keep."""
+        """How many values the bounds have moved so far, and how many means they could not keep."""
         values, means = self._now.carried.get("raised", (0, 0))
         return int(values), int(means)
 
@@ -250,10 +250,10 @@ class ENKF(Filter):
         self._has_noise |= bool(independent or len(noise.root))
 
     def _apply_bounds(self) -> None:
-        if self._minimum is None:
+        if self._bounds is None:
             return
         members = self._members()
-        lifted = self._rows.summed(self._kernels.bound(members, self._minimum))
+        lifted = self._rows.summed(self._kernels.bound(members, self._bounds))
         self._carry(raised=self._now.carried.get("raised", 0) + lifted)
         self._watch.note_bound(lifted[0] / (self._n * len(members)))
 
@@ -285,7 +285,7 @@ class ENKF(Filter):
         return snapshot.carried["inflation"] if self._options.inflation > 1 else None
 
     def _has_compiled_loop(self) -> bool:
-        is_plain = self._minimum is None and not self._geometry.has_moving_observations
+        is_plain = self._bounds is None and not self._geometry.has_moving_observations
         return is_plain and type(self) in (ENKF, ETKF, DEnKF)
 
     def _enter_compiled_loop(self, call: Call, loop: Loop, now: Snapshot) -> None:
@@ -454,6 +454,7 @@ class RRSQRTENKF(ENKF):
         localization: Localization | None = None,
         rotate: bool = False,
         minimum: ArrayLike | None = None,
+        maximum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
@@ -471,6 +472,7 @@ class RRSQRTENKF(ENKF):
             localization=localization,
             rotate=rotate,
             minimum=minimum,
+            maximum=maximum,
             comm=comm,
             split=split,
         )

@@ -122,12 +122,13 @@ class Watch:
             )
 
     def note_bound(self, share: float) -> None:
-        """The minimum has lifted this share of the members' values."""
+        """The bounds have moved this share of the members' values."""
         self.lifted = _recent_mean(self.lifted, share, 1)
         if self.lifted > _MOST_LIFTED:
             self.once(
                 "minimum",
-                f"Of late, minimum has lifted {self.lifted:.0%} of the members' values at a time. "
+                f"Of late, minimum or maximum has moved {self.lifted:.0%} of the members' values "
+                "at a time. "
                 "That narrows the spread near the bound, and the errors there are not Gaussian. "
                 "Take intervals from the members, or estimate the variable's logarithm.",
             )

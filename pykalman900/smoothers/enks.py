@@ -77,6 +77,7 @@ class EnKS(Smoother, ENKF):
         localization: Localization | None = None,
         rotate: bool = False,
         minimum: ArrayLike | None = None,
+        maximum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
@@ -97,6 +98,7 @@ class EnKS(Smoother, ENKF):
             localization=localization,
             rotate=rotate,
             minimum=minimum,
+            maximum=maximum,
             comm=comm,
             split=split,
         )
@@ -215,9 +217,9 @@ class EnKS(Smoother, ENKF):
         members = self._past(self._now)[place]
         own_mean, own_variance = self._kernels.moments(members)
         mean, variance = faded(self._now.carried.get("past_fading"), place, own_mean, own_variance)
-        if self._minimum is not None:
+        if self._bounds is not None:
             widening = np.sqrt(variance / np.where(own_variance > 0, own_variance, 1))
             bounded = (mean + widening * (members - own_mean)).astype(self._dtype)
-            self._kernels.bound(bounded, self._minimum)
+            self._kernels.bound(bounded, self._bounds)
             mean, variance = self._kernels.moments(bounded)
         return mean.astype(self._dtype), variance.astype(self._dtype)

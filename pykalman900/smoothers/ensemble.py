@@ -58,6 +58,7 @@ class _EnsembleVariational(Windowed, ENKF):
         localization: Localization | None = None,
         rotate: bool = False,
         minimum: ArrayLike | None = None,
+        maximum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
@@ -75,6 +76,7 @@ class _EnsembleVariational(Windowed, ENKF):
             localization=localization,
             rotate=rotate,
             minimum=minimum,
+            maximum=maximum,
             comm=comm,
             split=split,
         )
@@ -98,11 +100,11 @@ class _EnsembleVariational(Windowed, ENKF):
         return min(max(self._length - 1, 0), self.step)
 
     def _keep_in_bounds(self, states: Array) -> None:
-        if self._minimum is not None:
-            self._kernels.bound(states, self._minimum)
+        if self._bounds is not None:
+            self._kernels.bound(states, self._bounds)
 
     def _dynamics(self) -> Dynamics:
-        bound = None if self._minimum is None else self._keep_in_bounds
+        bound = None if self._bounds is None else self._keep_in_bounds
         return replace(super()._dynamics(), bound=bound)
 
     def _step_ahead(self) -> None:
@@ -284,6 +286,7 @@ class En4DVar(_EnsembleVariational):
         localization: Localization | None = None,
         rotate: bool = False,
         minimum: ArrayLike | None = None,
+        maximum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
@@ -300,6 +303,7 @@ class En4DVar(_EnsembleVariational):
             localization=localization,
             rotate=rotate,
             minimum=minimum,
+            maximum=maximum,
             update=update,
             iterations=iterations,
             tolerance=tolerance,

@@ -56,6 +56,8 @@ class Var3D(Windowed):
         It has no effect here.
     minimum : None
         There is no ensemble to bound, so anything else is refused.
+    maximum : None
+        Likewise.
     iterations : int, default 100
         The most iterations of a minimization.
     tolerance : float, default 0.001
@@ -90,6 +92,7 @@ class Var3D(Windowed):
         localization: None = None,
         rotate: bool = False,
         minimum: None = None,
+        maximum: None = None,
         iterations: int = 100,
         tolerance: float = 0.001,
         comm: Any = None,
@@ -97,7 +100,7 @@ class Var3D(Windowed):
     ) -> None:
         communicator = communicator_of(comm, split)
         with communicator.together():
-            if localization is not None or minimum is not None:
+            if localization is not None or minimum is not None or maximum is not None:
                 raise InputError(
                     f"{type(self).__name__} has no ensemble to localize or to bound. Build the "
                     "reach into covariance with correlated_root, or use En3DVar or En4DVar."
@@ -262,6 +265,7 @@ class Var4D(Var3D):
         localization: None = None,
         rotate: bool = False,
         minimum: None = None,
+        maximum: None = None,
         iterations: int = 100,
         tolerance: float = 0.001,
         comm: Any = None,
@@ -280,6 +284,7 @@ class Var4D(Var3D):
             localization=localization,
             rotate=rotate,
             minimum=minimum,
+            maximum=maximum,
             iterations=iterations,
             tolerance=tolerance,
             comm=comm,
