@@ -3,7 +3,8 @@
 !>
 !> With Z the whitened local modes and C = I + Z Z^T, a variable with anomalies a loses
 !> Z^T g(C) Z a, where g(c) is 1 / (c + sqrt(c)) for the ETKF, 1 / 2c for the DEnKF and 1 / c for
-!> the EnKF. Few variables need that, so the weights are never formed. Exact, correlated or very
+!> the EnKF. Where few variables share a position, the weights are never formed. Where many do, as
+!> in a model's column, they are formed once and applied as a product. Exact, correlated or very
 !> precise observations take the general gain instead.
 module pk_analysis_local
    use pk_analysis_ensemble, only: ensemble_weights
@@ -23,6 +24,8 @@ module pk_analysis_local
    private
    public :: analyse_locally
 
+   integer, parameter :: strip = 8  !< variables that take the weights together
+
    !> What all positions share. Observations are columns here, in units of their error.
    type :: shared_type
       integer :: method
@@ -37,6 +40,7 @@ module pk_analysis_local
       real(dp) :: factor
       integer, allocatable :: which(:)
       real(dp), allocatable :: weights(:), z(:, :), misfit(:), gram(:, :), left(:, :), right(:, :)
+      real(dp), allocatable :: changes(:, :)  !< see form_weights
       logical :: general
       type(shifted_type) :: shifted
    end type local_type
@@ -114,14 +118,7 @@ contains
                   reached(local%which(k)) = 1
                end do
                if (.not. local%general) call factor_plain(shared, local)
-               do while (row > 0)
-                  call update_row(shared, local, local%factor, members(row, :))
-                  do k = 1, size(past, 3)
-                     call update_row(shared, local, 1.0_dp, past(row, :, k))
-                  end do
-                  if (size(factors) > 0) factors(row) = local%factor
-                  row = next(row)
-               end do
+               call update_position(shared, local, row, next, members, past, factors)
             end do
             !$omp end do
          end block
@@ -264,6 +261,141 @@ contains
       call factor_shifts(local%shifted, k)
    end subroutine factor_plain
 
+   !> All variables at one position: `first`, and those that `next` leads to.
+   subroutine update_position(shared, local, first, next, members, past, factors)
+      type(shared_type), intent(in) :: shared
+      type(local_type), intent(inout) :: local
+      integer, intent(in) :: first, next(:)
+      real(wp), contiguous, intent(inout) :: members(:, :), past(:, :, :)
+      real(dp), intent(inout) :: factors(:)
+
+      integer :: rows(strip), count, row, k
+      logical :: as_product
+
+      as_product = .false.
+      if (.not. local%general) as_product = has_more_rows(first, next, local%shifted%n + 1)
+      if (as_product) call form_weights(shared, local)
+      row = first
+      do while (row > 0)
+         count = 0
+         do while (row > 0 .and. count < strip)
+            count = count + 1
+            rows(count) = row
+            row = next(row)
+         end do
+         call update_rows(local%factor, members)
+         do k = 1, size(past, 3)
+            call update_rows(1.0_dp, past(:, :, k))
+         end do
+         if (size(factors) > 0) factors(rows(:count)) = local%factor
+      end do
+
+   contains
+
+      subroutine update_rows(factor, ensemble)
+         real(dp), intent(in) :: factor
+         real(wp), contiguous, intent(inout) :: ensemble(:, :)
+
+         integer :: i
+
+         if (as_product) then
+            call apply_to_strip(local, factor, rows(:count), ensemble)
+            return
+         end if
+         do i = 1, count
+            call update_row(shared, local, factor, ensemble(rows(i), :))
+         end do
+      end subroutine update_rows
+
+   end subroutine update_position
+
+   pure logical function has_more_rows(first, next, limit)
+      integer, intent(in) :: first, next(:), limit
+
+      integer :: row, i
+
+      row = first
+      do i = 1, limit
+         if (row > 0) row = next(row)
+      end do
+      has_more_rows = row > 0
+   end function has_more_rows
+
+   !> The change is linear in Z a or, with more observations than members, in a itself. Column i of
+   !> `changes` is the change for the i-th unit vector there.
+   subroutine form_weights(shared, local)
+      type(shared_type), intent(in) :: shared
+      type(local_type), intent(inout) :: local
+
+      real(dp) :: unit(local%shifted%n)
+      integer :: m, i
+
+      m = size(shared%modes, 1)
+      if (.not. allocated(local%changes)) allocate (local%changes(m, min(m, size(local%which))))
+      do i = 1, size(unit)
+         unit = 0
+         unit(i) = 1
+         call plain_change(shared, local, unit, local%changes(:, i))
+      end do
+   end subroutine form_weights
+
+   !> The weights of `form_weights`, on a few variables at once. Those stay in registers.
+   pure subroutine apply_to_strip(local, factor, rows, members)
+      type(local_type), intent(in) :: local
+      real(dp), intent(in) :: factor
+      integer, intent(in) :: rows(:)
+      real(wp), contiguous, intent(inout) :: members(:, :)
+
+      real(dp) :: a(strip, size(members, 2)), b(strip, local%shifted%n), total(strip)
+      integer :: m, n, i, j
+
+      m = size(members, 2)
+      n = size(rows)
+      if (n < strip) a = 0
+      total = 0
+      do j = 1, m
+         a(:n, j) = real(members(rows, j), dp) - members(rows, 1)
+         total = total + a(:, j)
+      end do
+      total = total/m
+      do j = 1, m
+         a(:, j) = a(:, j) - total
+      end do
+      if (local%q <= m) then
+         do i = 1, local%q
+            call combine_columns(m, a, local%z(:, i), b(:, i))
+         end do
+      else
+         b = a
+      end if
+      b = factor*b
+      do j = 1, m
+         call combine_columns(size(b, 2), b, local%changes(j, :), total)
+         total = total + (factor - 1)*a(:, j)
+         do i = 1, n
+            members(rows(i), j) = members(rows(i), j) + real(total(i), wp)
+         end do
+      end do
+   end subroutine apply_to_strip
+
+   pure subroutine combine_columns(k, columns, weights, total)
+      integer, intent(in) :: k
+      real(dp), intent(in) :: columns(strip, k), weights(:)
+      real(dp), intent(out) :: total(strip)
+
+      real(dp) :: sums(strip)
+      integer :: i, j
+
+      sums = 0
+      do j = 1, k
+         !$omp simd
+         do i = 1, strip
+            sums(i) = sums(i) + columns(i, j)*weights(j)
+         end do
+      end do
+      total = sums
+   end subroutine combine_columns
+
    !> One variable's members. Their anomalies are multiplied by `factor` first.
    subroutine update_row(shared, local, factor, values)
       type(shared_type), intent(in) :: shared
@@ -283,27 +415,29 @@ contains
             values = real(values(1) - a(1) + sum(change)/size(a), wp)
             return
          end if
+      else if (local%q <= size(a)) then
+         call plain_change(shared, local, projected(local, factor*a), change)
       else
          call plain_change(shared, local, factor*a, change)
       end if
       values = values + real((factor - 1)*a + change, wp)
    end subroutine update_row
 
-   subroutine plain_change(shared, local, a, change)
+   !> `b` is Z a or, with more observations than members, a itself.
+   subroutine plain_change(shared, local, b, change)
       type(shared_type), intent(in) :: shared
       type(local_type), intent(inout) :: local
-      real(dp), intent(in) :: a(:)
+      real(dp), intent(in) :: b(:)
       real(dp), intent(out) :: change(:)
 
       real(dp) :: solved(local%shifted%n), removed(local%shifted%n), gain(local%q)
       integer :: m, i
 
-      m = size(a)
+      m = size(change)
+      call apply_functions(local%shifted, b, solved, removed)
       if (local%q <= m) then
-         call apply_functions(local%shifted, projected(local, a), solved, removed)
          gain = solved
       else
-         call apply_functions(local%shifted, a, solved, removed)
          gain = projected(local, solved)
       end if
       gain = gain/sqrt(m - 1.0_dp)

@@ -250,3 +250,20 @@ def test_a_local_rrsqrtenkf_keeps_its_number_of_modes():
 def test_a_bad_localization_is_named(arguments, options, message):
     with pytest.raises(pk.InputError, match=message):
         ring(pk.ETKF, localization=pk.Localization(*arguments, **options)).run()
+
+
+@pytest.mark.parametrize("method", ["etkf", "enkf", "denkf"])
+@pytest.mark.parametrize("observations", [3, 40])
+def test_a_whole_column_gets_what_each_of_its_levels_gets_alone(rng, method, observations):
+    members, levels, places = 7, 21, np.arange(12.0)
+    ensemble = rng.normal(5, 1, (members, levels, len(places)))
+    predicted = rng.normal(size=(members, observations))
+    inputs = predicted, rng.normal(size=observations), 0.5
+    sites, options = rng.uniform(0, 11, observations), {"method": method, "inflation": 1.1}
+    options |= {"seed": 4} if method == "enkf" else {}
+    columns = pk.Localization(np.tile(places, levels), sites, 6)
+    together = pk.analyse(ensemble, *inputs, localization=columns, **options)
+    for level in range(levels):
+        plane = pk.Localization(places, sites, 6)
+        alone = pk.analyse(ensemble[:, level], *inputs, localization=plane, **options)
+        assert_allclose(together[:, level], alone, rtol=1e-12)
