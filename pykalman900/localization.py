@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._runtime.arrays import Array, real_array, real_number
+from pykalman900._runtime.arrays import Array, real_array
 from pykalman900._runtime.options import NO_POSITIONS, AnalysisOptions, Positions
+from pykalman900._runtime.reaches import Reaches, checked_radius, influence_weights
 from pykalman900._runtime.reprs import short_repr
-from pykalman900._runtime.warnings import as_flag
+from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.errors import InputError
 
 
@@ -21,12 +22,13 @@ from pykalman900.errors import InputError
 class Geometry:
     """A localization that is checked against a state. A global analysis has no axes."""
 
-    variables: Array  # their positions, (n, axes)
+    variables: Array  # their positions, (n, axes), and last the number of any group
     observations: Array | Callable[[int], ArrayLike]  # as the user gave them
     periods: Array  # (axes,), with 0 for an axis that does not wrap
     radius: float = 0.0
     vertical_radius: float = -1.0  # negative if there is no vertical axis
     great_circle: bool = False
+    reaches: Reaches | None = None  # unless all observations are alike in that
 
     @property
     def is_local(self) -> bool:
@@ -35,8 +37,9 @@ class Geometry:
 
     @property
     def has_moving_observations(self) -> bool:
-        """Whether the observations' positions depend on the step."""
-        return callable(self.observations)
+        """Whether the observations' positions or reaches depend on the step."""
+        own = vars(self.reaches).values() if self.reaches else ()
+        return any(map(callable, (self.observations, *own)))
 
     def applied_to(self, options: AnalysisOptions) -> AnalysisOptions:
         """Return the options with these radii."""
@@ -52,8 +55,13 @@ class Geometry:
         if not self.is_local:
             return NO_POSITIONS
         axes = len(self.periods)
-        sites = self._sites(step, p, axes)[present] if len(present) else np.empty((0, axes))
-        return Positions(self.variables, sites, self.periods)
+        if not len(present):
+            further = 2 + len(self.reaches.groups) if self.reaches else 0
+            return Positions(self.variables, np.empty((0, axes + further)), self.periods)
+        sites = self._sites(step, p, axes)
+        if self.reaches:
+            sites = np.hstack([sites, self.reaches.columns(step, p)])
+        return Positions(self.variables, sites[present], self.periods)
 
     def _sites(self, step: int, p: int, axes: int) -> Array:
         given, name = self.observations, "observation_positions"
@@ -87,15 +95,24 @@ class Localization:
         its axis, which suits a global parameter or a field with no height.
     observation_positions : array_like or callable
         ``(p,)`` or ``(p, axes)``, missing observations included, or a function of the step.
-    radius : float
-        The distance at which the weight reaches zero.
+    radius : float, array_like, mapping or callable
+        The distance at which the weight reaches zero. It may be one for each observation, one for
+        each name in ``observed_variables``, or a function of the step that returns any of these.
     period : float or sequence, optional
         The length of the horizontal axes, if they wrap around: one number, or one for each, with
         None for an axis that does not.
-    vertical_radius : float, optional
+    vertical_radius : float, array_like, mapping or callable, optional
         Makes the last axis the vertical, with weights of its own that multiply the others.
     great_circle : bool, default False
         The horizontal axes are latitude and longitude in degrees, and ``radius`` is in km.
+    state_variables : array_like, optional
+        A name for each entry of the state, such as its species. An observation then changes only
+        the entries with its own name, unless ``influence`` says otherwise.
+    observed_variables : array_like or callable, optional
+        A name for each observation, or a function of the step.
+    influence : mapping, optional
+        For an observed variable, the names that it may change, or a weight from 0 to 1 for each:
+        ``{"NO2": {"NO2": 1, "O3": 0.5}}``.
 
     References
     ----------
@@ -117,11 +134,14 @@ class Localization:
         self,
         state_positions: ArrayLike,
         observation_positions: ArrayLike | Callable[[int], ArrayLike],
-        radius: float,
+        radius: ArrayLike | Mapping[Any, float] | Callable[[int], Any],
         *,
         period: Any = None,
-        vertical_radius: float | None = None,
+        vertical_radius: ArrayLike | Mapping[Any, float] | Callable[[int], Any] | None = None,
         great_circle: bool = False,
+        state_variables: ArrayLike | None = None,
+        observed_variables: ArrayLike | Callable[[int], ArrayLike] | None = None,
+        influence: Mapping[Any, Any] | None = None,
     ) -> None:
         self._places = _coordinates(state_positions, "state_positions")
         self._sites = (
@@ -129,10 +149,10 @@ class Localization:
             if callable(observation_positions)
             else _coordinates(observation_positions, "observation_positions")
         )
-        self._radius = real_number(radius, "radius", 0, math.inf)
+        self._radius = checked_radius(radius, "radius")
         self._vertical = vertical_radius is not None
         self._vertical_radius = (
-            real_number(vertical_radius, "vertical_radius", 0, math.inf) if self._vertical else -1.0
+            checked_radius(vertical_radius, "vertical_radius") if self._vertical else -1.0
         )
         self._great_circle = as_flag(great_circle, "great_circle")
         if great_circle and period is not None:
@@ -140,6 +160,29 @@ class Localization:
         self._period = np.array(real_array(np.nan if period is None else period, "period"), float)
         if self._period.ndim > 1 or (self._period <= 0).any():
             raise InputError(f"period must be a positive length for each axis, not {period!r}.")
+        self._groups: Array | None = None  # the number of each variable's, from 1
+        self._reaches = self._own_reaches(state_variables, observed_variables, influence)
+
+    def _own_reaches(self, state: Any, observed: Any, influence: Any) -> Reaches | None:
+        radii = self._radius, self._vertical_radius
+        if (state is None and influence is not None) or (state is not None and observed is None):
+            raise InputError(
+                "localization between variables needs both state_variables and observed_variables."
+            )
+        if state is None and not any(isinstance(own, dict) or callable(own) for own in radii):
+            if observed is not None:
+                warn_no_effect("observed_variables", "no radius or state variable has a name")
+            if all(isinstance(own, float) for own in radii):
+                return None
+        names = []
+        if state is not None:
+            distinct, codes = np.unique(np.ravel(state), return_inverse=True)
+            names, self._groups = distinct.tolist(), codes + 1
+        observed = observed if observed is None or callable(observed) else np.array(observed)
+        return Reaches(*radii, observed, names, influence_weights(influence, names))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_groups": None, "_reaches": None} | state)  # which 0.2.0 did not store
 
     def __repr__(self) -> str:
         return short_repr(
@@ -167,10 +210,22 @@ class Localization:
         """
         variables = self._variables(n)
         periods = self._periods(variables.shape[1])
-        if self._radius == math.inf and self._vertical_radius in (-1, math.inf):
+        if self._groups is not None:
+            if len(self._groups) != n:
+                raise InputError(
+                    f"state_variables has {len(self._groups):,} names, but the state has {n:,} "
+                    "variables."
+                )
+            variables = np.column_stack([variables, self._groups])
+        # Where each observation has its own radii, these two say only whether there is a vertical.
+        radius, vertical = (
+            own if isinstance(own, float) else math.inf
+            for own in (self._radius, self._vertical_radius)
+        )
+        if self._reaches is None and radius == math.inf and vertical in (-1, math.inf):
             return GLOBAL
         return Geometry(
-            variables, self._sites, periods, self._radius, self._vertical_radius, self._great_circle
+            variables, self._sites, periods, radius, vertical, self._great_circle, self._reaches
         )
 
     def _variables(self, n: int) -> Array:

@@ -144,7 +144,8 @@ contains
       p = size(predicted, 1)
       m = size(predicted, 2)
       allocate (local%which(p), local%weights(p))
-      call nearby(shared%index, setup%sites(:, p/2 + 1), local%q, local%which, local%weights)
+      call nearby(shared%index, setup%sites(:size(setup%period), p/2 + 1), local%q, local%which, &
+                  local%weights)
       call choose_route(shared, inflation_type(), [real(dp) ::], local)
       if (local%general) call solve_general(shared, predicted, set, local, outcome)
       if (.not. local%general) call factor_plain(shared, local)

@@ -2,6 +2,10 @@
 !>
 !> Observations are hashed by their cell in a grid as wide as the radius, so a search looks at the
 !> neighbouring cells only. A NaN coordinate is near everything along its axis.
+!>
+!> Positions may have further entries after their coordinates. Those of an observation are its own
+!> radius, its own vertical radius, and its weight on each group of variables. That of a variable
+!> is the number of its group.
 module pk_analysis_localization
    use, intrinsic :: ieee_arithmetic, only: ieee_is_nan
    use pk_linalg_kinds, only: dp, i8
@@ -11,20 +15,23 @@ module pk_analysis_localization
 
    real(dp), parameter :: earth_radius = 6371.0088_dp  !< km
    integer, parameter :: indexed_axes = 3
+   integer, parameter :: own_radius = 1, own_vertical_radius = 2  !< rows of `reaches`
 
    type, public :: localization_type
       real(dp), allocatable :: places(:, :)  !< of this rank's variables, (axes, n)
       real(dp), allocatable :: sites(:, :)   !< of the observations, (axes, p)
       real(dp), allocatable :: period(:)     !< (axes); 0 for an axis that does not wrap
-      real(dp) :: radius = 0
+      real(dp) :: radius = 0                 !< for observations with none of their own
       real(dp) :: vertical_radius = -1       !< unless negative, the last axis is the vertical
       logical :: great_circle = .false.      !< the first axes are latitude and longitude; km
    end type localization_type
 
    type, public :: index_type
       integer :: axes                        !< horizontal ones; a sphere has three
-      real(dp) :: radius, vertical_radius, width(indexed_axes)
-      logical :: great_circle
+      integer :: coordinates                 !< of a position as it is given
+      real(dp) :: width(indexed_axes)
+      logical :: great_circle, has_vertical
+      real(dp), allocatable :: reaches(:, :) !< each site's two radii, and its weights on the groups
       real(dp), allocatable :: period(:), points(:, :)  !< the height comes last
       integer(i8) :: wrap(indexed_axes)      !< cells in a period, or 0
       integer(i8), allocatable :: cells(:, :)
@@ -37,14 +44,19 @@ contains
       type(localization_type), intent(in) :: setup
       type(index_type), intent(out) :: self
 
-      real(dp) :: reach
+      real(dp) :: reach, widest
       integer :: p, i, axis, list
 
       p = size(setup%sites, 2)
-      self%radius = setup%radius
-      self%vertical_radius = setup%vertical_radius
+      self%coordinates = size(setup%period)
+      self%has_vertical = setup%vertical_radius >= 0
+      if (size(setup%sites, 1) > self%coordinates) then
+         self%reaches = setup%sites(self%coordinates + 1:, :)
+      else
+         self%reaches = spread([setup%radius, setup%vertical_radius], 2, p)
+      end if
       self%great_circle = setup%great_circle
-      self%axes = size(setup%sites, 1) - merge(1, 0, setup%vertical_radius >= 0)
+      self%axes = self%coordinates - merge(1, 0, self%has_vertical)
       self%period = setup%period
       if (self%great_circle) then
          self%axes = 3
@@ -57,7 +69,8 @@ contains
 
       ! A chord is shorter than its arc, so cells as wide as the radius serve on a sphere too.
       reach = maxval(abs(self%points), mask=.not. ieee_is_nan(self%points))
-      self%width = max(self%radius*(1 + 1.0e-6_dp), 1.0e-9_dp*max(reach, 0.0_dp), tiny(reach))
+      widest = max(maxval(self%reaches(own_radius, :)), 0.0_dp)
+      self%width = max(widest*(1 + 1.0e-6_dp), 1.0e-9_dp*max(reach, 0.0_dp), tiny(reach))
       self%wrap = 0
       do axis = 1, min(self%axes, indexed_axes)
          if (self%period(axis) == 0) cycle
@@ -84,7 +97,7 @@ contains
 
       real(dp), parameter :: degree = atan(1.0_dp)/45
 
-      point(self%axes + 1) = merge(position(size(position)), 0.0_dp, self%vertical_radius >= 0)
+      point(self%axes + 1) = merge(position(self%coordinates), 0.0_dp, self%has_vertical)
       if (self%great_circle) then
          associate (north => degree*position(1), east => degree*modulo(position(2), 360.0_dp))
             point(:3) = earth_radius*[cos(north)*cos(east), cos(north)*sin(east), sin(north)]
@@ -137,7 +150,7 @@ contains
 
       real(dp) :: point(self%axes + 1), weight
       integer(i8) :: home(indexed_axes), cell(indexed_axes)
-      integer :: span(indexed_axes), found, visit, site, i
+      integer :: span(indexed_axes), found, visit, site, group, i
 
       point = point_of(self, position)
       if (any(ieee_is_nan(point(:self%axes)))) then
@@ -162,9 +175,12 @@ contains
          end do
       end if
 
+      group = 0
+      if (size(position) > self%coordinates) group = nint(position(size(position)))
       count = 0
       do i = 1, found
-         weight = weight_between(self, point, self%points(:, which(i)))
+         weight = weight_of(self, which(i), point)
+         if (group > 0) weight = weight*self%reaches(own_vertical_radius + group, which(i))
          if (weight == 0) cycle
          count = count + 1
          which(count) = which(i)
@@ -197,27 +213,28 @@ contains
       end do
    end subroutine nearest_variables
 
-   pure real(dp) function weight_between(self, a, b) result(weight)
+   pure real(dp) function weight_of(self, site, point) result(weight)
       type(index_type), intent(in) :: self
-      real(dp), intent(in) :: a(self%axes + 1), b(self%axes + 1)
+      integer, intent(in) :: site
+      real(dp), intent(in) :: point(self%axes + 1)
 
       real(dp) :: gap, squares, distance
       integer :: axis
 
       squares = 0
       do axis = 1, self%axes
-         gap = a(axis) - b(axis)
+         gap = point(axis) - self%points(axis, site)
          if (self%period(axis) > 0) gap = gap - self%period(axis)*anint(gap/self%period(axis))
          if (gap == gap) squares = squares + gap**2
       end do
       weight = 0
-      if (squares > self%radius**2) return
+      if (squares > self%reaches(own_radius, site)**2) return
       distance = sqrt(squares)
       if (self%great_circle) distance = 2*earth_radius*asin(min(distance/(2*earth_radius), 1.0_dp))
-      weight = gaspari_cohn(distance, self%radius)
-      gap = abs(a(self%axes + 1) - b(self%axes + 1))
-      if (gap > 0) weight = weight*gaspari_cohn(gap, self%vertical_radius)
-   end function weight_between
+      weight = gaspari_cohn(distance, self%reaches(own_radius, site))
+      gap = abs(point(self%axes + 1) - self%points(self%axes + 1, site))
+      if (gap > 0) weight = weight*gaspari_cohn(gap, self%reaches(own_vertical_radius, site))
+   end function weight_of
 
    !> The outer piece is written as a product, so that rounding cannot make it negative.
    pure real(dp) function gaspari_cohn(distance, radius) result(weight)

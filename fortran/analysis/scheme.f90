@@ -29,7 +29,8 @@ module pk_analysis_scheme
 
 contains
 
-   !> The positions are (axes, variables) and (axes, observations). A global analysis has no axes.
+   !> The positions are (axes, variables) and (axes, observations), with any further rows that
+   !> pk_analysis_localization describes. A global analysis has no axes.
    subroutine make_scheme(options, seed, places, sites, period, scheme)
       type(analysis_options_type), intent(in) :: options
       integer(i8), intent(in) :: seed

@@ -197,14 +197,15 @@ contains
 
    subroutine py_ensemble_correct(report, hook, tangent, step, y, error, known, members, seed, &
                                   modes, weights, options, places, sites, period, past, history, &
-                                  n, m, p, r, nw, k, d, np, ns, lag, nh) bind(c)
+                                  n, m, p, r, nw, k, d, dv, dy, np, ns, lag, nh) bind(c)
       type(report_type), intent(inout) :: report
       procedure(python_callback) :: hook
-      integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw, k, d, np, ns, lag, nh
+      integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw, k
+      integer(c_int), intent(in) :: d, dv, dy, np, ns, lag, nh
       integer(i8), intent(in) :: seed
       type(analysis_options_type), intent(in) :: options
       real(dp), intent(in) :: y(p), error(p, r), known(p, k)
-      real(dp), intent(in) :: places(d, np), sites(d, ns), period(d)
+      real(dp), intent(in) :: places(dv, np), sites(dy, ns), period(d)
       real(wp), intent(in) :: weights(nw)
       real(wp), intent(inout) :: members(n, m), past(n, m, lag)
       real(dp), intent(inout) :: history(nh, 2)

@@ -63,13 +63,13 @@ contains
    end subroutine py_apply
 
    subroutine py_analyse(report, predicted, y, error, members, seed, step, options, places, sites, &
-                         period, past, n, m, p, r, d, np, ns, lag) bind(c)
+                         period, past, n, m, p, r, d, dv, dy, np, ns, lag) bind(c)
       type(report_type), intent(inout) :: report
-      integer(c_int), intent(in) :: step, n, m, p, r, d, np, ns, lag
+      integer(c_int), intent(in) :: step, n, m, p, r, d, dv, dy, np, ns, lag
       integer(i8), intent(in) :: seed
       type(analysis_options_type), intent(in) :: options
       real(dp), intent(in) :: predicted(p, m), y(p), error(p, r)
-      real(dp), intent(in) :: places(d, np), sites(d, ns), period(d)
+      real(dp), intent(in) :: places(dv, np), sites(dy, ns), period(d)
       real(wp), intent(inout) :: members(n, m), past(n, m, lag)
 
       type(status_type) :: status
@@ -90,10 +90,11 @@ contains
    end subroutine py_analyse
 
    !> Each observation's nearest variable, counted from 1, and its weight there.
-   subroutine py_nearest(options, places, sites, period, nearest, closeness, d, np, ns) bind(c)
-      integer(c_int), intent(in) :: d, np, ns
+   subroutine py_nearest(options, places, sites, period, nearest, closeness, d, dv, dy, np, ns) &
+      bind(c)
+      integer(c_int), intent(in) :: d, dv, dy, np, ns
       type(analysis_options_type), intent(in) :: options
-      real(dp), intent(in) :: places(d, np), sites(d, ns), period(d)
+      real(dp), intent(in) :: places(dv, np), sites(dy, ns), period(d)
       integer(c_int), intent(out) :: nearest(ns)
       real(dp), intent(out) :: closeness(ns)
 

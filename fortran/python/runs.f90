@@ -57,16 +57,16 @@ contains
 
    subroutine py_ensemble_run(report, hook, tangent, sensor, sensor_tangent, step, variances, &
                               noise, series, error, means, spreads, members, seed, options, &
-                              places, sites, period, past, history, n, m, nv, q, p, r, k, d, np, &
-                              ns, lag, nh) bind(c)
+                              places, sites, period, past, history, n, m, nv, q, p, r, k, d, dv, &
+                              dy, np, ns, lag, nh) bind(c)
       type(report_type), volatile, intent(inout) :: report
       procedure(python_callback) :: hook, sensor
       integer(c_int), intent(in) :: tangent, sensor_tangent, step, n, m, nv, q, p, r, k
-      integer(c_int), intent(in) :: d, np, ns, lag, nh
+      integer(c_int), intent(in) :: d, dv, dy, np, ns, lag, nh
       integer(i8), intent(in) :: seed
       real(dp), intent(in) :: variances(nv), series(p, k), error(p, r)
       type(analysis_options_type), intent(in) :: options
-      real(dp), intent(in) :: places(d, np), sites(d, ns), period(d)
+      real(dp), intent(in) :: places(dv, np), sites(dy, ns), period(d)
       real(wp), intent(in) :: noise(n, q)
       real(wp), intent(inout) :: means(n, k), spreads(n, k), members(n, m), past(n, m, lag)
       real(dp), intent(inout) :: history(nh, 2)

@@ -52,7 +52,7 @@ ROUTINES = {
     "diffusivity": "z hour wind_speed night_height day_height profile",
 }
 SIZES = ["n", "m", "nv", "q", "p", "r", "nw", "nr", "nc", "nx", "ny", "nz", "k"]
-SIZES += ["d", "np", "ns", "lag", "nh"]
+SIZES += ["d", "dv", "dy", "np", "ns", "lag", "nh"]
 STATE, DOUBLE = "real(kind={kind})", "real(kind=8)"
 
 # "inout" makes f2py refuse an array that it would have to copy.
@@ -79,8 +79,8 @@ ARRAYS = {
     "left": (DOUBLE, "inout", "k,m"),
     "right": (DOUBLE, "inout", "k,m"),
     "options": ("integer(kind=1)", "in", "*"),
-    "places": (DOUBLE, "in", "np,d"),
-    "sites": (DOUBLE, "in", "ns,d"),
+    "places": (DOUBLE, "in", "np,dv"),
+    "sites": (DOUBLE, "in", "ns,dy"),
     "period": (DOUBLE, "in", "d"),
     "nearest": ("integer", "out", "ns"),
     "closeness": (DOUBLE, "out", "ns"),

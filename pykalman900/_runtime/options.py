@@ -39,7 +39,10 @@ class AnalysisOptions:
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """Where the variables and the observations of one analysis lie. A global one has no axes."""
+    """Where the variables and the observations of one analysis lie. A global one has no axes.
+
+    They may have further columns after the axes: see fortran/analysis/localization.f90.
+    """
 
     variables: Array  # of this rank, (n, axes)
     observations: Array  # (p, axes)

@@ -267,3 +267,82 @@ def test_a_whole_column_gets_what_each_of_its_levels_gets_alone(rng, method, obs
         plane = pk.Localization(places, sites, 6)
         alone = pk.analyse(ensemble[:, level], *inputs, localization=plane, **options)
         assert_allclose(together[:, level], alone, rtol=1e-12)
+
+
+def test_each_observation_has_its_own_radius_and_its_own_variables(rng):
+    places, names = rng.uniform(0, 10, (30, 2)), rng.choice(["o3", "no2", "co"], 30)
+    sites, observed = rng.uniform(0, 10, (9, 2)), rng.choice(["o3", "NO2"], 9)
+    radii, vertical = rng.uniform(2, 9, 9), {"o3": 5.0, "NO2": 8.0}
+    influence = {"NO2": {"no2": 1, "o3": 0.4}}
+    ensemble, predicted, y = rng.normal(size=(6, 30)), rng.normal(size=(6, 9)), rng.normal(size=9)
+    y[2] = np.nan
+    localization = pk.Localization(
+        places,
+        sites,
+        radii,
+        vertical_radius=vertical,
+        state_variables=names,
+        observed_variables=observed,
+        influence=influence,
+    )
+    found = pk.analyse(ensemble, predicted, y, 0.3, localization=localization)
+    for row, (place, name) in enumerate(zip(places, names, strict=True)):
+        across, up = np.abs(sites - place).T
+        weights = taper(across / radii, 1) * taper(up / [*map(vertical.get, observed)], 1)
+        weights *= [influence.get(own, {own: 1}).get(name, 0) for own in observed]
+        near = (weights > 0) & ~np.isnan(y)
+        expected = ensemble[:, [row]]
+        if near.any():
+            expected = pk.analyse(expected, predicted[:, near], y[near], 0.3 / weights[near])
+        assert_allclose(found[:, [row]], expected, atol=1e-10)
+    assert_array_equal(found[:, names == "co"], ensemble[:, names == "co"])
+
+
+@pytest.mark.parametrize("method", [pk.ETKF, pk.EnKS, pk.En4DVar])
+def test_filters_take_a_radius_for_each_observation(rng, method):
+    ensemble, values = rng.normal(size=(5, 12)), rng.normal(size=(4, 2))
+    options = {pk.EnKS: {"lag": 2}, pk.En4DVar: {"window": 2}}.get(method, {})
+
+    def run(radius):
+        near = pk.Localization(np.arange(12), [0, 11], radius)
+        observations = pk.Observations(values, operator=[0, 11], error=1.0)
+        model = pk.Model(lambda l, x: x)
+        kf = method(model, observations, ensemble=ensemble, localization=near, seed=1, **options)
+        return kf.run().mean
+
+    mixed = run([2, 5])
+    assert_allclose(mixed[:, :6], run(2)[:, :6], atol=1e-12)
+    assert_allclose(mixed[:, 6:], run(5)[:, 6:], atol=1e-12)
+    assert_allclose(mixed, run(lambda step: [2, 5]), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("radius", "options", "message"),
+    [
+        ([1, 2, 3], {}, "radius has 3 entries, but there are 2 observations"),
+        ([1, -2], {}, "radius must be 0 or more, not -2"),
+        ({"a": 1}, {}, "needs observed_variables"),
+        ({"a": 1}, {"observed_variables": ["a", "b"]}, "no value for the observed variable 'b'"),
+        (1, {"state_variables": ["a", "b"]}, "needs both"),
+        (1, {"state_variables": ["a"], "observed_variables": ["a", "a"]}, "has 1 names"),
+        (1, {"state_variables": ["a", "b"], "observed_variables": ["a", "A"]}, "'A' is not one"),
+        (
+            1,
+            {
+                "state_variables": ["a", "b"],
+                "observed_variables": ["a"] * 2,
+                "influence": {"a": "c"},
+            },
+            "lets 'a' change 'c'",
+        ),
+    ],
+)
+def test_reaches_that_do_not_fit_are_refused(radius, options, message):
+    with pytest.raises(pk.InputError, match=message):
+        pk.analyse(
+            np.eye(2),
+            np.eye(2),
+            [1, 1],
+            1.0,
+            localization=pk.Localization([0, 1], [0, 1], radius, **options),
+        )
