@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +16,19 @@ from pykalman900.io.names import plain_variable
 from pykalman900.io.text import name_key
 
 USUAL_REFERENCE = 293.15  # K, at which the European Union states masses in a cubic metre
+USUAL_PRESSURE = 101_325.0  # Pa
+_GRAMS_A_MOLE_OF_AIR = 28.9647
+_MOLECULES_A_MOLE = 6.02214076e23
 _GRAMS_A_MOLE = {"CO": 28.01, "O3": 48.0, "NO2": 46.006, "NO": 30.006, "NOx": 46.006, "SO2": 64.066}
 _USUAL_MEDIAN = {"CO": (20, 6e4), "O3": (0.3, 400), "NO2": (0.03, 800)}  # ppb, in outdoor air
 
 # The size of each unit, among those of its kind.
 _BY_MASS = {"ng/m3": 1e-3, "ug/m3": 1.0, "mg/m3": 1e3}
 _BY_VOLUME = {"ppt": 1e-3, "ppb": 1.0, "ppm": 1e3, "mol/mol": 1e9}
+# Models have these too.
+_BY_MASS_IN_MODELS = _BY_MASS | {"kg/m3": 1e9, "g/m3": 1e6}
+_MASS_RATIOS = {"ug/kg": 1.0, "mg/kg": 1e3, "g/kg": 1e6, "kg/kg": 1e9}
+_BY_NUMBER = {"molec/cm3": 1.0}
 _SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 0.514444, "mph": 0.44704, "cm/s": 0.01}
 _LENGTHS = {"mm": 1.0, "cm": 10.0, "m": 1e3, "km": 1e6, "inch": 25.4, "ft": 304.8}
 _DAILY_DEPTHS = {"mm/day": 1.0, "cm/day": 10.0, "inch/day": 25.4, "mm/h": 24.0}
@@ -34,21 +42,27 @@ DISCHARGES = {
 }
 _AREAS = {"km2": 1.0, "m2": 1e-6, "ha": 0.01, "mi2": 1.609344**2}
 _PRESSURES = {"Pa": 1.0, "hPa": 100.0, "kPa": 1000.0}
-_KINDS = (_BY_MASS, _BY_VOLUME, _SPEEDS, _LENGTHS, _DAILY_DEPTHS, DISCHARGES, _AREAS, _PRESSURES)
+_IN_AIR = (_BY_MASS_IN_MODELS, _BY_VOLUME, _MASS_RATIOS, _BY_NUMBER)
+_KINDS = (*_IN_AIR, _SPEEDS, _LENGTHS, _DAILY_DEPTHS, DISCHARGES, _AREAS, _PRESSURES)
 # The size of a degree, and the scale's reading where water freezes.
 _TEMPERATURES = {"°C": (1.0, 0.0), "K": (1.0, 273.15), "°F": (5 / 9, 32.0)}
 _CONVERTIBLE = {unit for kind in (*_KINDS, _TEMPERATURES) for unit in kind}
 
 # Other spellings, in lower case and without spaces.
 _SPELLINGS = {
-    "ug/m3": "ug-m3 ug/m3lc ug/m3sc ug/m3stp micrograms/cubicmeter microgramspercubicmeter "
+    "ug/m3": "micrograms/m3 microgram/m3 "
+    "ug-m3 ug/m3lc ug/m3sc ug/m3stp micrograms/cubicmeter microgramspercubicmeter "
     "微克/立方米",
     "mg/m3": "mg-m3 毫克/立方米",
     "ng/m3": "ng-m3 nanograms/cubicmeter",
-    "ppb": "ppbv partsperbillion nmol/mol",
-    "ppm": "ppmv partspermillion umol/mol",
+    "ppb": "ppbvol nmolmol-1 ppbv partsperbillion nmol/mol",
+    "ppm": "umolmol-1 ppmv partspermillion umol/mol",
     "ppt": "pptv",
-    "mol/mol": "molmol-1 molemole-1 molmol-1dry",
+    "mol/mol": "molmol-1 molemole-1 molmol-1dry mol/moldry mole/mole ppv v/v",
+    "kg/kg": "kgkg-1 kgkg-1dry",
+    "g/kg": "gkg-1",
+    "ug/kg": "ugkg-1 ug/kg-dryair ug/kg-dry-air",
+    "molec/cm3": "molecules/cm3 molecule/cm3 moleccm-3 moleculescm-3",
     "m/s": "m/sec meters/second",
     "km/h": "kmh kph km/hr",
     "knots": "kt kts kn knot",
@@ -101,6 +115,11 @@ def is_concentration(unit: str) -> bool:
     return unit in _BY_MASS or unit in _BY_VOLUME
 
 
+def is_pressure(unit: str) -> bool:
+    """Say whether this is a unit of pressure."""
+    return unit in _PRESSURES
+
+
 def depth_unit_for(unit: str) -> str | None:
     """Return "mm" for a length, "mm/day" for a length in a time, and else None."""
     if unit in _LENGTHS:
@@ -133,7 +152,8 @@ def is_unmistakable(unit: str) -> bool:
 def needs_temperature(units: Iterable[str]) -> bool:
     """Whether these units mix masses and mixing ratios, which only the air's density relates."""
     given = set(units)
-    return bool(given & _BY_MASS.keys() and given & _BY_VOLUME.keys())
+    in_a_volume = given & {*_BY_MASS_IN_MODELS, *_BY_NUMBER}
+    return bool(in_a_volume and given & {*_BY_VOLUME, *_MASS_RATIOS})
 
 
 def convert_units(
@@ -142,12 +162,15 @@ def convert_units(
     unit: str,
     to: str,
     *,
-    temperature: float = USUAL_REFERENCE,
-    pressure: float = 101_325.0,
+    temperature: ArrayLike = USUAL_REFERENCE,
+    pressure: ArrayLike = USUAL_PRESSURE,
 ) -> Array:
     """Convert concentrations between ppm, ppb, ppt, mg/m3, ug/m3 and ng/m3.
 
-    Mass and volume are related by the ideal gas law. Speeds convert between m/s, km/h, knots and
+    Models' units convert too: mol/mol, kg/kg, ug/kg, kg/m3 and molec/cm3. Mass and volume are
+    related by the ideal gas law.
+
+    Speeds convert between m/s, km/h, knots and
     mph, and so do the usual units of temperature, length, discharge, area and pressure.
 
     Parameters
@@ -158,9 +181,9 @@ def convert_units(
         The gas, such as ``"O3"``. NOx counts as NO2.
     unit, to : str
         Their unit, and the one that is wanted.
-    temperature : float, default 293.15
+    temperature : float or array_like, default 293.15
         Of the air, in K.
-    pressure : float, default 101325
+    pressure : float or array_like, default 101325
         Of the air, in Pa.
 
     Returns
@@ -174,18 +197,34 @@ def convert_units(
     array([99.8])
     """
     source, target, given = plain_unit(unit), plain_unit(to), real_array(values, "values")
-    litres = 8314.46 * real_number(temperature, "temperature", 150, 400)
-    litres /= real_number(pressure, "pressure", 100, 2e5)
+    litres = 8314.46 * _within(temperature, "temperature", 150, 400)
+    litres = litres / _within(pressure, "pressure", 100, 2e5)  # of a mole of air
     if source in _TEMPERATURES and target in _TEMPERATURES:
         return _on_other_scale(given, source, target)
-    kinds = list(_KINDS)
-    mass = _GRAMS_A_MOLE.get(plain_variable(variable))
-    if mass:
-        kinds.append(_BY_MASS | {name: size * mass / litres for name, size in _BY_VOLUME.items()})
-    for sizes in kinds:
+    for sizes in (*_KINDS, _in_micrograms(variable, litres)):
         if source in sizes and target in sizes:
             return np.asarray(given * (sizes[source] / sizes[target]))
     raise InputError(f"{variable} cannot be converted from {unit!r} to {to!r}.")
+
+
+def _within(given: ArrayLike, name: str, low: float, high: float) -> Any:
+    if np.ndim(given) == 0:
+        return real_number(given, name, low, high)
+    values = real_array(given, name)
+    for extreme in (values.min(), values.max()) if values.size else ():
+        real_number(extreme, name, low, high)
+    return values
+
+
+def _in_micrograms(variable: str, litres: Any) -> dict[str, Any]:
+    """The size of each unit in ug/m3. Particles have no molar mass, and so fewer units."""
+    density = _GRAMS_A_MOLE_OF_AIR / litres  # kg/m3
+    sizes = _BY_MASS_IN_MODELS | {name: size * density for name, size in _MASS_RATIOS.items()}
+    mass = _GRAMS_A_MOLE.get(plain_variable(variable))
+    if mass:
+        sizes |= {name: size * mass / litres for name, size in _BY_VOLUME.items()}
+        sizes["molec/cm3"] = 1e12 * mass / _MOLECULES_A_MOLE
+    return sizes
 
 
 def _on_other_scale(temperatures: Array, source: str, target: str) -> Array:

@@ -41,3 +41,26 @@ def test_a_temperature_comes_back_from_a_round_of_the_scales(value, scales):
 def test_units_of_two_kinds_do_not_convert():
     with pytest.raises(pk.InputError, match="flow cannot be converted from 'm3/s' to 'mm/day'"):
         pk.convert_units(1, "flow", "m3/s", "mm/day")
+
+
+@pytest.mark.parametrize(
+    ("species", "unit", "expected"),
+    [
+        ("O3", "kg kg**-1", 50e-9 * 48 / 28.9647),
+        ("O3", "ppv", 50e-9),
+        ("O3", "mol mol-1 dry", 50e-9),
+        ("O3", "molec/cm3", 50e-9 * 9e4 / (1.380649e-23 * 280) / 1e6),
+        ("O3", "kg m-3", 50e-9 * 9e4 / (8.31446 * 280) * 0.048),
+    ],
+)
+def test_fifty_ppb_in_the_units_of_models(species, unit, expected):
+    found = pk.convert_units(50, species, "ppbV ", unit, temperature=280, pressure=9e4)
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+def test_particles_convert_by_the_density_of_each_place():
+    air = {"temperature": [273.15, 300], "pressure": [101325, 8e4]}
+    found = pk.convert_units([10, 10], "PM2.5", "ug/kg-dryair", "ug m^-3", **air)
+    assert found == pytest.approx([12.92, 9.29], abs=0.005)
+    with pytest.raises(pk.InputError, match="temperature"):
+        pk.convert_units([1, 1], "O3", "ppb", "ug/m3", temperature=[290, 20])
