@@ -51,6 +51,7 @@ from pykalman900.smoothers.static import Var3D, Var4D
 
 if TYPE_CHECKING:
     from pykalman900 import chaos, plots
+    from pykalman900.grids.model_grid import ModelGrid
     from pykalman900.io.measurements import read_observations
     from pykalman900.io.units import convert_units
     from pykalman900.models.runoff import Runoff
@@ -62,6 +63,7 @@ _LATE = {
     "plots": "plots",
     "chaos": "chaos",
     "topology": "topology",
+    "ModelGrid": "grids.model_grid",
     "Runoff": "models.runoff",
 }
 
@@ -96,6 +98,7 @@ __all__ = [
     "Lorenz96",
     "Model",
     "ModelError",
+    "ModelGrid",
     "NumericalError",
     "Observations",
     "Parameter",

@@ -34,23 +34,26 @@ def time_axis(dataset: Any, dims: tuple[str, ...], path: Path) -> TimeAxis | Non
         along = {
             name: own for name, own in dataset.variables.items() if own.dimensions[:1] == (dim,)
         }
-        counted = [name for name, own in along.items() if own.ndim == 1 and _has_epoch(own)]
+        counted = [name for name, own in along.items() if own.ndim == 1 and has_epoch(own)]
         if len(dataset.dimensions.get(dim, ())) > _MOST_TIMES:
             continue
         if "Times" in along and along["Times"].ndim == 2 and along["Times"].dtype == "S1":
             found.append(TimeAxis(dim, _written_out(along["Times"], path), "standard"))
         elif counted:
-            found.append(_counted(dataset, dim if dim in counted else counted[0], path))
+            name = dim if dim in counted else counted[0]
+            found.append(TimeAxis(dim, counted_times(dataset, name, path), _calendar(along[name])))
     return max(found, key=lambda axis: len(axis.times), default=None)
 
 
-def _has_epoch(variable: Any) -> bool:
+def has_epoch(variable: Any) -> bool:
+    """Say whether a variable counts time since some date."""
     return bool(_SINCE.fullmatch(str(getattr(variable, "units", ""))))
 
 
 def _written_out(variable: Any, path: Path) -> Array:
     variable.set_auto_chartostring(False)
     texts = [row.tobytes().decode(errors="replace").strip("\0 ") for row in variable[...]]
+    texts = [re.sub(r"^(\d{4})_(\d\d)_", r"\1-\2-", text) for text in texts]  # as RAQMS writes
     times = TimeTexts(np.array(texts, object)).stamps(day_first=False).time
     if np.isnat(times).any():
         raise InputError(
@@ -59,29 +62,33 @@ def _written_out(variable: Any, path: Path) -> Array:
     return times
 
 
-def _counted(dataset: Any, name: str, path: Path) -> TimeAxis:
+def _calendar(variable: Any) -> str:
+    return str(getattr(variable, "calendar", "standard")).lower()
+
+
+def counted_times(dataset: Any, name: str, path: Path, unit: str = "") -> Array:
+    """Return a variable's times, flat. ``unit`` stands in for its own."""
     variable = Variable(dataset, name, path, may_be_whole=True)
-    counts = variable.decode(variable.stored[...]).astype(float)
-    own_calendar = str(getattr(variable.stored, "calendar", "standard")).lower()
-    problem = (
-        f"{path}: the times of {name}, in {variable.unit!r} and the calendar {own_calendar!r},"
-    )
+    counts = variable.decode(variable.stored[...]).astype(float).ravel()
+    own_calendar, unit = _calendar(variable.stored), unit or variable.unit
+    problem = f"{path}: the times of {name}, in {unit!r} and the calendar {own_calendar!r},"
     if not np.isfinite(counts).all():
         raise InputError(f"{problem} have a missing value.")
     try:
-        parts = _dates(counts, variable.unit, own_calendar)
+        parts = _dates(counts, unit, own_calendar)
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(f"{problem} cannot be read: {str(error).rstrip('.')}.") from None
     times = calendar(*parts.T)
     if len(times) > 1 and np.isnat(times).all():
         raise InputError(f"{problem} start in the year {parts[0, 0]:g}. Give them real dates.")
-    return TimeAxis(variable.layout.dims[0], times, own_calendar)
+    return times
 
 
 def _dates(counts: Array, unit: str, own_calendar: str) -> Array:
     """Year, month, day, hour, minute and second of each count."""
     match = _SINCE.fullmatch(unit)
-    assert match is not None
+    if match is None:
+        raise ValueError("it has no unit of time")
     step, epoch = match[1].lower(), match[2]
     if step == "nanoseconds":
         step, counts = "microseconds", counts / 1000

@@ -1,5 +1,6 @@
 """Variables of NetCDF files, read and written so that their storage survives."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,13 @@ class Layout:
     shape: Shape
     coordinates: dict[str, Array]
     units: dict[str, str] = field(default_factory=dict)  # of the coordinates
+
+
+def text_of(holder: Any, attribute: str) -> str:
+    """Return an attribute of a file or a variable as text, which is empty if there is none."""
+    if holder is None or attribute not in holder.ncattrs():
+        return ""
+    return str(holder.getncattr(attribute)).strip()
 
 
 def _scale_and_offset(attributes: dict[str, Any], where: str) -> tuple[float, float]:
@@ -91,6 +99,19 @@ class Variable:
         for gap in gaps:
             values = np.where(gap, np.nan, values) if gap.any() else values
         return np.asarray(values, self.dtype)
+
+    def along(self, dims: tuple[str, ...], index: Mapping[str, int]) -> Array:
+        """Return the values with these axes in this order, at ``index`` along all others.
+
+        An axis that the variable lacks has length 1.
+        """
+        own = self.layout.dims
+        values = self.decode(
+            self.stored[tuple(slice(None) if dim in dims else index[dim] for dim in own) or ...]
+        )
+        kept = [dim for dim in own if dim in dims]
+        values = values.transpose([kept.index(dim) for dim in dims if dim in kept])
+        return np.expand_dims(values, [at for at, dim in enumerate(dims) if dim not in kept])
 
     def unpacked(self, stored: Any) -> Array:
         """The same in the precision that CF gives them, which is that of ``scale_factor``."""

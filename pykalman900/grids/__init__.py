@@ -1,0 +1,1 @@
+"""Where and when each value of a model's file lies."""
