@@ -104,13 +104,22 @@ class Plane:
             twist = mesh[row + 1, column + 1] - corner - by_row - by_column
             reached = corner + down * by_row + across * by_column + down * across * twist
             # The third unknown is the height, as a flat cell lies just under the sphere.
-            slopes = np.stack([by_row + across * twist, by_column + down * twist, targets], -1)
-            step = np.linalg.pinv(slopes) @ (targets - reached)[..., np.newaxis]
-            position = np.clip(position + step[:, :2, 0], -1, last + 1)
+            slopes = by_row + across * twist, by_column + down * twist
+            step = _first_two_unknowns(*slopes, targets, targets - reached)
+            position = np.clip(position + step, -1, last + 1)
         size = np.linalg.norm(by_row, axis=1) + np.linalg.norm(by_column, axis=1)
         is_inside = (np.abs(position - last / 2) <= last / 2 + 0.5).all(axis=1)
         is_inside &= distances <= size
         return list(np.where(is_inside, np.clip(position, 0, last).T, np.nan))
+
+
+def _first_two_unknowns(first: Array, second: Array, third: Array, right: Array) -> Array:
+    """Of the systems with these three columns, by Cramer's rule. A singular one gives zeros."""
+    normals = np.stack([np.cross(second, third), np.cross(third, first)], axis=1)
+    volume = np.einsum("ij,ij->i", normals[:, 0], first)
+    return np.asarray(
+        np.einsum("ikj,ij->ik", normals, right) / np.where(volume, volume, np.inf)[:, None]
+    )
 
 
 def _among_parallels(
