@@ -43,6 +43,10 @@ class Communicator:
         """Return the value that one rank has."""
         return value
 
+    def exchange(self, values: list[T]) -> list[T]:
+        """Send each rank its entry, and return the entries that the ranks have for this one."""
+        return values
+
     def concatenate(self, own: Array, counts: list[int]) -> Array:
         """Return the ranks' arrays side by side. ``counts`` are their extents on the last axis."""
         return own

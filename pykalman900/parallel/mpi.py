@@ -153,6 +153,11 @@ class MpiCommunicator(Communicator):
         shared: T = self.comm.bcast(value, rank)
         return shared
 
+    def exchange(self, values: list[T]) -> list[T]:
+        """Send each rank its entry, and return the entries that the ranks have for this one."""
+        self._roll_call()
+        return self.comm.alltoall(values)
+
     def concatenate(self, own: Array, counts: list[int]) -> Array:
         """Join the ranks' parts along the last axis, whose lengths are ``counts``."""
         own = np.ascontiguousarray(own)
