@@ -11,8 +11,8 @@ from pykalman900.experiment.application import Application, Output
 from pykalman900.experiment.health import convergence_notes, reanalysis_notes
 from pykalman900.experiment.history import History, history_of, pooled, without_fields
 from pykalman900.experiment.journal import Journal
-from pykalman900.experiment.outputs.series import write_table
 from pykalman900.experiment.report.findings import Findings, VariableFindings
+from pykalman900.io.writing import write_table
 from pykalman900.network.folds import folded
 from pykalman900.network.network import Network
 

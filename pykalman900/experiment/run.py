@@ -13,12 +13,12 @@ from pykalman900.experiment.application import Application
 from pykalman900.experiment.assimilation import Assimilation, Progress
 from pykalman900.experiment.health import innovation_figures, warnings_for
 from pykalman900.experiment.outputs.inputs import require_inputs_safe
-from pykalman900.experiment.outputs.series import write_table
 from pykalman900.experiment.outputs.workspace import STAGE, is_unfinished, workspace
 from pykalman900.experiment.report.findings import Findings
 from pykalman900.experiment.report.page import write_report
 from pykalman900.experiment.scores import verdict
 from pykalman900.experiment.settings import ExperimentFile
+from pykalman900.io.writing import write_table
 from pykalman900.parallel.communicators import communicator_of
 
 OUTPUTS = ("analysis.nc", "series.csv", "report.html", "scores.json")

@@ -1,14 +1,11 @@
 """Values at the stations over time, and series.csv, which has a row for each."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.io.text import guarded
 
 _COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
 _NINETY = 1.6448536  # standard deviations each way
@@ -51,11 +48,3 @@ class StationSeries:
             "reason": values["reason"],
         }
         return pd.DataFrame({name: array[self.stamps != ""] for name, array in arrays.items()})
-
-
-def write_table(path: Path, tables: Sequence[pd.DataFrame]) -> None:
-    """Write tables with the columns station and variable, one below another, as CSV."""
-    table = pd.concat(tables)
-    for column in ("station", "variable"):
-        table[column] = table[column].map({name: guarded(name) for name in table[column].unique()})
-    table.to_csv(path, index=False, float_format="%.10g", encoding="utf-8")
