@@ -122,12 +122,27 @@ class Variable:
         single = raw * np.float32(self._scale) + np.float32(self._offset)
         return np.where(np.isnan(values), np.float32(np.nan), single)
 
-    def encode(self, values: Array, before: Any) -> tuple[Array, int]:
-        """What to store, and how many values had to be cut to the range that the file can hold."""
+    def keeps_some(self, values: Array) -> bool:
+        """Say whether ``encode`` needs what is stored now, for these values."""
+        return self._packed or bool(np.isnan(values).any())
+
+    def encode(
+        self, values: Array, before: Any, limits: tuple[float | None, float | None] = (None, None)
+    ) -> tuple[Array, int]:
+        """What to store, and how many values had to be cut to the range that the file can hold.
+
+        Rounding to a packed type does not carry a value past the ``limits``.
+        """
         keep, cut = np.isnan(values), 0
         raw = (values - self._offset) / self._scale if self._packed else values
+        if self._packed and self._raw.kind == "f":  # which may not give the same bits back
+            keep |= values == self.decode(before)
         if self._raw.kind != "f":
             raw = np.rint(np.where(keep, self._low, raw))
+            for limit, side in zip(limits, (1, -1), strict=True):
+                if limit is not None:
+                    is_beyond = side * (raw * self._scale + self._offset - limit) < 0
+                    raw = raw + is_beyond * side * np.sign(self._scale)
         if self._bounded:
             cut = int(np.count_nonzero((raw < self._low) | (raw > self._high)))
             raw = np.clip(raw, self._low, self._high)
