@@ -12,7 +12,7 @@ from pykalman900._runtime.bounds import bounds_of
 from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.kernels import EnsembleAnalysis, Kernels
 from pykalman900._runtime.native import Tally
-from pykalman900._runtime.options import AnalysisOptions
+from pykalman900._runtime.options import NO_POSITIONS, AnalysisOptions
 from pykalman900._runtime.values import observed_values
 from pykalman900._runtime.warnings import as_flag, warn
 from pykalman900.covariances import CovarianceLike, error_of_present, observation_covariance
@@ -160,12 +160,16 @@ class Weights:
         seed: int,
     ) -> None:
         _, present, inputs = _inputs(len(predicted), predicted, y, error)
-        self._inflation = options.inflation
+        self._options = options
         self._factors = Kernels(np.float64).weights(*inputs, options, seed, present)
 
     def apply(self, members: Array) -> None:
         """Update a contiguous (members, k) array in place."""
-        Kernels(members.dtype).apply_weights(members, self._inflation, *self._factors)
+        kernels, options = Kernels(members.dtype), self._options
+        prior = kernels.moments(members)[1] if options.relaxation else None
+        kernels.apply_weights(members, options.inflation, *self._factors)
+        if prior is not None:
+            kernels.settle(members, prior, 0, EnsembleAnalysis(options, NO_POSITIONS, 0))
 
 
 def _inputs(
