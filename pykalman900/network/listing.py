@@ -57,7 +57,8 @@ def _refusal(
         return InputError(f"{place(reading)}: station {name!r} is not in {where}.{hint}")
     return InputError(
         f"{place(reading)}: there is no position for station {name!r}. Set stations under "
-        "[observations] to a file with station, latitude and longitude. " + " ".join(found.doubts)
+        "[observations], or --stations, to a file with station, latitude and longitude. "
+        + " ".join(found.doubts)
     )
 
 

@@ -16,10 +16,9 @@ from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
 from pykalman900.io.cells.times import sampling_interval
 from pykalman900.io.layouts.request import Request
-from pykalman900.io.measurements import Measurements, matching_files, read_measurements
+from pykalman900.io.measurements import Measurements, matching_files
 from pykalman900.io.names import WIND_DIRECTION, WIND_SPEED, plain_variable
-from pykalman900.io.readings import in_one_unit, place, with_plain_texts, without_impossible
-from pykalman900.io.stations import read_stations
+from pykalman900.io.readings import in_one_unit, place, without_impossible
 from pykalman900.io.units import USUAL_REFERENCE, needs_temperature, upwind_degrees
 from pykalman900.network.hourly import (
     HISTORY_HOURS,
@@ -32,8 +31,9 @@ from pykalman900.network.hourly import (
     on_clock,
     wind_vector,
 )
-from pykalman900.network.listing import at_known_stations, by_listed_names
+from pykalman900.network.listing import by_listed_names
 from pykalman900.network.network import named_among
+from pykalman900.network.readings import read_at_stations
 from pykalman900.network.screening import (
     describe,
     gross_concentrations,
@@ -141,12 +141,9 @@ def _read(
     """The stations, their readings with the ``hour`` of each, and what else the files say."""
     listing = None if source.stations is None else folder / source.stations
     paths = matching_files(source.files, folder, exclude=listing or Path())
-    listed = None if listing is None else read_stations(listing, source, notes)
-    found = read_measurements(paths, Request(source.variables, window=window), source)
-    notes += [*found.doubts, *found.notes, *found.unknown_units]
+    read = read_at_stations(paths, listing, Request(source.variables, window=window), source, notes)
+    stations, readings, found = read.stations, read.readings, read.found
     notes += _unlisted_precursors(source.variables, found.offered)
-    stations, readings = at_known_stations(found, listed, listing, source.variables, notes)
-    readings = with_plain_texts(readings)
     return stations, readings.assign(hour=_hours_of(readings)), found
 
 

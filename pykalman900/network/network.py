@@ -44,6 +44,7 @@ class Network:
     least: float = -np.inf  # that the variables can be
     spin_up: int = 0  # rows at the period's start that are not scored
     aliases: dict[str, str] = field(default_factory=dict)  # from a user's name to the station's
+    absent: tuple[str, ...] = ()  # stations that exist but have no site, and so need no withholding
 
     @property
     def steps(self) -> int:
@@ -102,7 +103,8 @@ class Network:
     def withholding(self: NetworkType, names: Sequence[str], key: str = "withhold") -> NetworkType:
         """Return the network with only these stations withheld, and screened for that."""
         own_names = [self.aliases.get(name, name) for name in names]
-        withheld = named_among(own_names, self.site_stations, key)
+        known = [*self.site_stations, *self.absent]
+        withheld = named_among(own_names, known, key)[: len(self.site_stations)]
         set_aside = np.zeros(self.as_read.shape, bool)
         if self.screen is not None:
             for variable in self.units:
