@@ -9,6 +9,7 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
+from pykalman900.grids.interpolation import sampled
 from pykalman900.io.netcdf.variables import Variable, text_of
 from pykalman900.io.units import USUAL_PRESSURE, USUAL_REFERENCE, convert_units
 
@@ -41,6 +42,10 @@ class Air:
     def is_known(self) -> bool:
         """Whether both are, everywhere."""
         return not np.isnan(self.temperature + self.pressure).any()
+
+    def at(self, weights: Any) -> "Air":
+        """Return the air at places that have these weights on the plane."""
+        return Air(sampled(weights, self.temperature), sampled(weights, self.pressure))
 
     def converted(self, values: Array, species: str, unit: str, to: str) -> Array:
         """Convert concentrations in this air, and in the usual air where it is unknown."""

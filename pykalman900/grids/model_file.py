@@ -101,7 +101,7 @@ class Grid:
 
 
 class ModelFile:
-    """``surface`` is the user's word on the end of the vertical axis that has the ground."""
+    """``surface`` is the user's word on which end of the vertical axis has the ground."""
 
     def __init__(self, dataset: Any, path: Path, surface: End | None = None) -> None:
         self.dataset, self.path = dataset, path

@@ -15,8 +15,7 @@ from pykalman900._runtime.arrays import Array, Shape, real_array
 from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
-from pykalman900.grids.air import Air
-from pykalman900.grids.interpolation import multilinear, sampled
+from pykalman900.grids.interpolation import multilinear
 from pykalman900.grids.levels import End
 from pykalman900.grids.model_file import ModelFile
 from pykalman900.io.units import needs_temperature, plain_unit
@@ -293,8 +292,7 @@ class ModelGrid:
         if np.shape(values)[-1:] not in ((), weights.shape[:1]):
             raise InputError(f"values must have one for each of the {weights.shape[0]} stations.")
         with ModelFile.open(self._path) as file:
-            on_plane = file.air(self._grid)
-        air = Air(sampled(weights, on_plane.temperature), sampled(weights, on_plane.pressure))
+            air = file.air(self._grid).at(weights)
         if needs_temperature([plain_unit(unit), self.unit]) and not air.is_known:
             warn(f"{species} was converted {air.conditions()}.", ApproximationWarning)
         return air.converted(real_array(values, "values"), species, unit, self.unit)

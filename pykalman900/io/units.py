@@ -115,6 +115,11 @@ def is_concentration(unit: str) -> bool:
     return unit in _BY_MASS or unit in _BY_VOLUME
 
 
+def is_in_air(unit: str) -> bool:
+    """Say whether this is a concentration, in a unit of networks or of models."""
+    return any(unit in kind for kind in _IN_AIR)
+
+
 def is_pressure(unit: str) -> bool:
     """Say whether this is a unit of pressure."""
     return unit in _PRESSURES
