@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from pykalman900._runtime.native import VERSION
 from pykalman900.applications import KINDS
@@ -69,20 +70,7 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "Make one analysis of NetCDF member files, into a new folder."
     analyse = commands.add_parser("analyse", help=about, description=about, allow_abbrev=False)
-    add = analyse.add_argument
-    add("members", nargs="+", type=Path, metavar="MEMBER", help="one NetCDF file for each member")
-    add(
-        "--observations",
-        type=Path,
-        required=True,
-        metavar="TABLE",
-        help="with the columns variable, value, error, and index or one for each axis",
-    )
-    add("--variables", required=True, metavar="A,B", help="the variables to update")
-    add("--output", type=Path, default=Path("analysis"), metavar="DIR", help="default: analysis")
-    add("--method", choices=list(ANALYSIS_CODES), default="etkf", help="default: etkf")
-    add("--inflation", type=float, default=1.0, help="multiplies the anomalies first")
-    add("--seed", type=int, help="for enkf; give each analysis of a cycle its own")
+    _add_analyse_flags(analyse)
     for command in (inspect, analyse):
         command.add_argument(
             "--set",
@@ -92,6 +80,42 @@ def _parser() -> argparse.ArgumentParser:
             help="a reading setting, as under [observations], such as missing=888",
         )
     return parser
+
+
+def _add_analyse_flags(analyse: argparse.ArgumentParser) -> None:
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add = analyse.add_argument
+    add("members", nargs="+", type=Path, metavar="MEMBER", help="one NetCDF file for each member")
+    add("--variables", required=True, metavar="A,B", help="the variables to update")
+    add("--output", type=Path, default=Path("analysis"), metavar="DIR", help="default: analysis")
+    add("--diagnostics", type=Path, metavar="FILE", help="write a CSV row for each reading")
+    add("--time", help="the record to update, in UTC; by default the files' only one")
+    add("--model-units", **repeated, metavar="o3=ppmv", help="where the files state none")
+    add("--surface", choices=["first", "last"], help="the lowest level, if the files do not tell")
+
+    about = "a measurement file, a table of variable, value and error, or a pattern; repeatable"
+    add("--observations", action="append", required=True, metavar="FILE", help=about)
+    add("--stations", type=Path, metavar="FILE", help="a list of station, latitude and longitude")
+    add("--map", **repeated, metavar="O3=o3", help="the model's variable for a measured one")
+    about = "the whole width of the window around the time; default: 1"
+    add("--window-hours", type=float, metavar="HOURS", help=about)
+    about = "for readings with no error of their own; default: 0.1"
+    add("--relative-error", type=float, metavar="SHARE", help=about)
+    about = "check the observations against the members; by default, those of measurement files"
+    add("--quality-control", action=argparse.BooleanOptionalAction, help=about)
+    add("--withhold", **repeated, metavar="A,B", help="stations that only test the analysis")
+
+    add("--method", choices=list(ANALYSIS_CODES), default="etkf", help="default: etkf")
+    about = "where the weights reach zero: a number, or O3=150,NO2=40"
+    add("--radius-km", **repeated, metavar="KM", help=about)
+    add("--radius-levels", **repeated, metavar="LEVELS", help="likewise, upwards")
+    about = "the variables that an observed one may change; any other then changes only itself"
+    add("--influence", **repeated, metavar="NO2=no2,o3", help=about)
+    add("--minimum", **repeated, metavar="VALUE", help="in the model's unit: a number, or o3=0")
+    add("--maximum", **repeated, metavar="VALUE", help="likewise")
+    add("--inflation", type=float, default=1.0, help="multiplies the anomalies first")
+    add("--relaxation", type=float, metavar="SHARE", help="of the lost spread, to give back")
+    add("--seed", type=int, help="for enkf; give each analysis of a cycle its own")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

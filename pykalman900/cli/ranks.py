@@ -16,7 +16,7 @@ def takes_part(options: argparse.Namespace) -> bool:
     rank = launched_rank()
     if rank is None:
         return True
-    if options.command != "run":
+    if options.command not in ("run", "analyse"):
         reason = f"{options.command} runs on one process, so rank 0 does it alone."
     elif not can_reach_other_ranks():
         reason = (

@@ -128,7 +128,7 @@ def test_a_bad_member_is_named_and_nothing_is_written(
     ("row", "message"),
     [
         ("U,0,0,,1,1", "line 2: variable 'U' is not one of"),
-        ("T,31,0,,1,1", "line 2: lat '31' is outside the grid, which runs from 0 to 30"),
+        ("T,36,0,,1,1", "1 observations lie outside the grid, which has latitudes 0 to 30"),
         ("T,,,20,1,1", "line 2: index '20' is not a cell of T"),
         ("T,0,1,,1,-1", "line 2: error '-1' must be a standard deviation"),
     ],

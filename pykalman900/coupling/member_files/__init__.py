@@ -1,0 +1,1 @@
+"""The parts of ``pykalman900 analyse``, which coupling/offline.py puts together."""

@@ -1,0 +1,160 @@
+"""The members' files, as the ranks share them out: their checks, and what they predict."""
+
+import os
+import resource
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.communicator import Communicator
+from pykalman900._runtime.warnings import warn
+from pykalman900.coupling.member_files.slabs import shape_of, slabs, whole
+from pykalman900.errors import ApproximationWarning, InputError
+from pykalman900.grids.air import Air
+from pykalman900.grids.catalogue import Catalogue
+from pykalman900.grids.interpolation import without_masked
+from pykalman900.grids.model_file import Grid, ModelFile
+from pykalman900.io.netcdf.variables import Layout, Variable
+
+T = TypeVar("T")
+_VALUES_A_READ = 2**17
+_SAME_DEGREES = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Each rank opens only its own, which are neighbours in the list."""
+
+    paths: Sequence[Path]
+    communicator: Communicator
+
+    @property
+    def own(self) -> range:
+        """The numbers of this rank's members."""
+        ranks, count = self.communicator, len(self.paths)
+        return range(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
+
+    def of_each(self, read: Callable[[ModelFile], T]) -> list[T]:
+        """Return on every rank what a function reads of each member."""
+        found = []
+        for number in self.own:
+            with ModelFile.open(self.paths[number]) as file:
+                found.append(read(file))
+        return [value for of_rank in self.communicator.allgather(found) for value in of_rank]
+
+    def output_names(self) -> list[Path]:
+        """Paths below their common folder, so that 01/restart.nc and 02/restart.nc both fit."""
+        if len(self.paths) < 2:
+            raise InputError("an analysis needs at least 2 member files.")
+        paths = [Path(os.path.normpath(member.absolute())) for member in self.paths]
+        for member, path in zip(self.paths, paths, strict=True):
+            if paths.count(path) > 1:
+                raise InputError(f"{member} is given twice.")
+        common = os.path.commonpath([path.parent for path in paths])
+        return [path.relative_to(common) for path in paths]
+
+    def allow_open_files(self) -> None:
+        """Raise the limit of open files to what an update needs."""
+        count = 2 * len(self.own) + 64
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= hard < count:
+            raise InputError(f"this many members need {count} open files. Raise `ulimit -n`.")
+        if 0 <= soft < count:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (count, hard))
+
+    def air(self, grid: Grid, level: int, weights: scipy.sparse.csr_array) -> Air:
+        """Return the members' mean air at some places."""
+        each = self.of_each(lambda file: file.air(grid, level).at(weights))
+        temperatures, pressures = [own.temperature for own in each], [own.pressure for own in each]
+        return Air(np.mean(temperatures, axis=0), np.mean(pressures, axis=0))
+
+    def require_alike(self, catalogue: Catalogue, names: Sequence[str]) -> None:
+        """Refuse a member whose fields have other cells or units than the first's."""
+        first = self.paths[0]
+
+        def differing_time(file: ModelFile) -> str:
+            for name in names:
+                _require_same_field(file, catalogue.files[name], name)
+            ours = catalogue.records(names[0])
+            if ours is None or not ours.are_dated:
+                return ""
+            theirs = file.records(names[0])
+            if np.array_equal(theirs.times, ours.times, equal_nan=True):
+                return ""
+            return f"{file.path} has {theirs.span()}, but {first} has {ours.span()}"
+
+        others = [text for text in self.of_each(differing_time) if text]
+        if others:
+            warn(
+                f"{others[0]}. {len(others):,} members differ so, and all were taken to be of the "
+                "first's time. Check that none is left from another cycle.",
+                ApproximationWarning,
+            )
+
+    def predict(self, weights: Mapping[str, scipy.sparse.csr_array]) -> Array:
+        """Return (members, rows), with NaN where no cell is valid in all members."""
+        cells = {name: np.unique(own.indices) for name, own in weights.items()}
+        each = self.of_each(
+            lambda file: {name: _at_cells(file.variable(name), own) for name, own in cells.items()}
+        )
+        predicted = np.full((len(each), next(iter(weights.values())).shape[0]), np.nan)
+        for name, used in cells.items():
+            values = np.array([own[name] for own in each])
+            valid = np.asarray(np.isfinite(values).all(axis=0))
+            kept = without_masked(weights[name][:, used], valid)
+            rows = np.diff(kept.indptr) > 0
+            predicted[:, rows] = (kept @ np.where(valid, values, 0).T).T[:, rows]
+        return predicted
+
+
+def _at_cells(variable: Variable, cells: Array) -> Array:
+    """Only the slabs that have some of these cells are read. They are in rising order."""
+    values, first = np.empty(len(cells)), 0
+    chunks = variable.stored.chunking()
+    most = max(_VALUES_A_READ, int(np.prod(chunks)) if isinstance(chunks, list) else 0)
+    for slab in slabs(whole(variable.layout.shape), most):
+        size = int(np.prod(shape_of(slab)))
+        inside = slice(*np.searchsorted(cells, [first, first + size]))
+        if inside.stop > inside.start:
+            stored = np.ravel(variable.stored[slab or ...])
+            values[inside] = variable.decode(stored[cells[inside] - first])
+        first += size
+    return values
+
+
+def _require_same_field(file: ModelFile, first: ModelFile, name: str) -> None:
+    what = f"{file.path}: {name}"
+    _require_same_axes(file.variable(name).layout, first.variable(name).layout, what, first.path)
+    if file.unit(name) != first.unit(name) and file.unit(name) and first.unit(name):
+        raise InputError(
+            f"{what} is in {file.unit(name)!r}, but in {first.unit(name)!r} in {first.path}."
+        )
+    try:
+        ours, theirs = first.plane(name), file.plane(name)
+    except InputError:  # so the file has no map, and no observation is placed by one
+        return
+    if ours is None or theirs is None or ours.shape != theirs.shape:
+        return
+    turn = (theirs.longitude - ours.longitude + 180) % 360 - 180
+    if max(np.abs(theirs.latitude - ours.latitude).max(), np.abs(turn).max()) > _SAME_DEGREES:
+        raise InputError(
+            f"{what} is on another grid: it has {theirs.extent()}, where {first.path} has "
+            f"{ours.extent()}."
+        )
+
+
+def _require_same_axes(layout: Layout, first: Layout, what: str, first_path: Path) -> None:
+    if (layout.dims, layout.shape) != (first.dims, first.shape):
+        mine, theirs = (dict(zip(one.dims, one.shape, strict=True)) for one in (layout, first))
+        raise InputError(f"{what} is on another grid: {mine}, where {first_path} has {theirs}.")
+    for dim, axis in first.coordinates.items():
+        tolerance = 1e-6 * np.abs(axis).max(initial=0)
+        if len(axis) > 1 and not np.allclose(
+            layout.coordinates.get(dim, np.nan), axis, 0, tolerance, True
+        ):
+            raise InputError(f"{what} is on another grid: its {dim} differs from {first_path}'s.")
