@@ -151,6 +151,16 @@ class BlackBoxModel(Model):
         """The state in the template. It is float32 if all the fields are."""
         return self.fields.pack({name: own.values for name, own in self.templates.items()}).copy()
 
+    def restart_files(self) -> list[tuple[Restart, Path]]:
+        """Return the restart files of the template.
+
+        Returns
+        -------
+        list of (Restart, Path)
+            Each description, with the file that it stands for.
+        """
+        return [(restart, self._job.template / restart.path) for restart in self._job.restarts]
+
     def with_error(self, error: ErrorLike | None) -> BlackBoxModel:
         """Return the same model with another error, which may depend on its ``fields``.
 

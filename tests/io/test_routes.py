@@ -18,13 +18,14 @@ from pykalman900.applications.blackbox.application import BlackBox
 from pykalman900.applications.loading import load_experiment
 from pykalman900.applications.runoff.basin import load_basin
 from pykalman900.cli import main
+from pykalman900.grids.catalogue import Catalogue
 from pykalman900.io.doubts import Doubts
 from pykalman900.io.layouts.request import Request
-from pykalman900.io.located import LocatedReader
 from pykalman900.io.measurements import read_measurements
 from pykalman900.io.netcdf.variables import Layout
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.stations import listed_names, read_stations
+from pykalman900.network.located.tables import TableReader
 
 
 @pytest.fixture(autouse=True)
@@ -283,7 +284,7 @@ def analysed(table, *settings, name="table.csv"):
             [],
             "as invalid",
         ),
-        (TABLE.replace("r\n", "r,time\n").replace("9\n", "9,2020-01-01\n"), [], "'time' was not"),
+        (TABLE.replace("r\n", "r,time\n").replace("9\n", "9,2020-01-01\n"), [], "states no time"),
         (TABLE.replace("r\n", "r,unit\n").replace("9\n", "9,psu\n"), [], "used as they are"),
         ("variable,lat,lon (°W),value (K),error (°F)\nT,10°30'N,70,283.15,1.62", [], ""),
         (f"variable,lat,lon,value,error (%)\nT,10.5,290,283.15,{90 / 283.15}", [], ""),
@@ -303,11 +304,12 @@ def test_an_index_beside_positions_is_named(capsys):
 
 def test_a_position_is_converted_to_the_unit_of_its_axis():
     layout = Layout(("depth",), (3,), {"depth": np.array([0, 30.48, 60])}, {"depth": "meters"})
-    reader = LocatedReader({"T": layout}, {}, ReadingOptions(), Doubts(), [])
-    found = reader.read(write("a.csv", "variable,depth (ft),value,error\nT,50,1,1"))[0]
-    assert_allclose(found.weights["T"].toarray(), [[0.5, 0.5, 0]])
+    reader = TableReader(Catalogue({"T": layout}, {}), ReadingOptions(), Doubts(), [])
+    path = write("a.csv", "variable,depth (ft),value,error\nT,50,1,1")
+    assert_allclose(reader.read(path, reader.headers(path))["position along depth"], 0.5)
+    write("a.csv", "variable,depth,value (K),error (mK)\nT,50,1,1")
     with pytest.raises(pk.InputError, match="errors are in 'mK'"):
-        reader.read(write("a.csv", "variable,depth,value (K),error (mK)\nT,50,1,1"))
+        reader.read(path, reader.headers(path))
 
 
 def test_analyse_takes_all_tables_of_a_zip():

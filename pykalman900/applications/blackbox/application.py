@@ -10,6 +10,7 @@ from typing import Any
 from pykalman900._runtime.communicator import Communicator
 from pykalman900.applications.blackbox.errors import state_errors
 from pykalman900.applications.blackbox.output import BlackBoxOutput
+from pykalman900.applications.blackbox.restarts import catalogue_of
 from pykalman900.applications.blackbox.settings import BlackBoxSettings
 from pykalman900.applications.blackbox.sites import load_sites, network_of
 from pykalman900.applications.blackbox.system import BlackBoxSystem
@@ -32,10 +33,13 @@ class BlackBox(Application):
         super().__init__(settings, path, communicator)
         with contextlib.ExitStack() as started:
             self._model = self._new_model(self._executor(started))
-            self._sites = load_sites(self.folder, settings, self._model)
+            with catalogue_of(self._model, settings) as catalogue:
+                self._sites = load_sites(self.folder, settings, self._model.fields, catalogue)
             self.notes += self._sites.notes
             self._errors = state_errors(settings.errors, self._model.fields)
-            self.network = network_of(self._sites, settings, self._model, self._errors.largest)
+            self.network = network_of(
+                self._sites, settings, self._model, catalogue.units, self._errors.largest
+            )
             if settings.forecast:
                 ahead = settings.forecast
                 starts = {f"step {step}": step - 1 for step in ahead.start or []}
@@ -46,7 +50,10 @@ class BlackBox(Application):
 
         fields, steps = self._model.fields, self.network.steps
         sizes = filter_sizes(settings.filter, modes=20, members=30)
-        self.settings = settings.completed(filter=sizes, period={"steps": steps})
+        checks = {"quality_control": True} if self._sites.has_measurement_files else {}
+        self.settings = settings.completed(
+            filter=sizes, period={"steps": steps}, observations=checks
+        )
         self.title = f"{', '.join(fields.names)} analysis: {self.file_name}"
         self.description = (
             f"{settings.filter.method.upper()} with {fields.size:,} variables, over {steps:,} "

@@ -17,9 +17,8 @@ from pykalman900.experiment.settings import (
     ThresholdSettings,
     UnusedKeys,
 )
-from pykalman900.io.located import IDLE_SETTINGS
 from pykalman900.io.options import ReadingOptions, Section, Texts
-from pykalman900.network.settings import Moment, SourceSettings
+from pykalman900.network.settings import Moment, Names, SourceSettings
 
 Steps = Annotated[int, Field(ge=1, le=10**8)]
 
@@ -54,12 +53,19 @@ class ExecutableSettings(Section):
     workers: Annotated[int, Field(ge=1)] | None = None
     dask_scheduler: str | None = None
     workdir: str | None = None
+    variables: dict[str, str] | None = None  # the field of each measured variable
+    units: dict[str, str] | None = None
+    surface: Annotated[Literal["first", "last"], Lower] | None = None
 
 
 class SiteSettings(ReadingOptions, SourceSettings):
     """[observations]."""
 
-    quality_control: bool | None = None  # None sets gross errors aside, but checks no further
+    stations: str | None = None
+    variables: Annotated[Names, Field(min_length=1)] | None = None  # of measurement files
+    window_hours: Deviation | None = None
+    # None sets gross errors aside, and checks further only where there are measurement files.
+    quality_control: bool | None = None
 
 
 class StepSettings(Section):
@@ -96,6 +102,7 @@ class FieldErrorSettings(Section):
     initial: Deviation | dict[str, Deviation]
     model: Deviation | dict[str, Deviation] = 0.0
     observation: Deviation | None = None
+    relative_observation: Annotated[float, Field(gt=0, le=3)] | None = None  # a share of the value
     length_cells: Annotated[float, Field(ge=0, le=10_000)] = 0
 
 
@@ -116,10 +123,15 @@ class BlackBoxSettings(ExperimentFile):
     errors: FieldErrorSettings
     forecast: StepForecastSettings | None = None
 
+    def conflict(self) -> str | None:
+        """Say what in this file cannot go together, if anything."""
+        if None not in (self.errors.observation, self.errors.relative_observation):
+            return "set observation or relative_observation under [errors], but not both."
+        return super().conflict()
+
     def unused_keys(self) -> Iterator[UnusedKeys]:
         """Yield the keys that would have no effect."""
         yield from super().unused_keys()
-        yield UnusedKeys("observations", list(IDLE_SETTINGS), "a row is one value at a step's end")
         if self.model.dask_scheduler:
             yield UnusedKeys("model", ["workers"], "the Dask cluster has its own")
         if self.period.step_seconds is None:

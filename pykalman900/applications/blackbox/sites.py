@@ -1,6 +1,6 @@
 """A black-box experiment's observations: values at fixed sites, step by step."""
 
-import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,55 +11,61 @@ import scipy.sparse
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.timing import OBSERVATION
-from pykalman900._runtime.warnings import warn_no_effect
+from pykalman900._runtime.warnings import warn, warn_no_effect
+from pykalman900.applications.blackbox.restarts import has_date
 from pykalman900.applications.blackbox.settings import BlackBoxSettings
+from pykalman900.applications.blackbox.steps import assign_steps
 from pykalman900.coupling.blackbox import BlackBoxModel
-from pykalman900.errors import InputError
+from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.fields import Fields
+from pykalman900.grids.air import Air
+from pykalman900.grids.catalogue import Catalogue
+from pykalman900.grids.interpolation import without_masked
+from pykalman900.grids.model_file import Grid
+from pykalman900.grids.sphere import to_points
 from pykalman900.io.doubts import Doubts
-from pykalman900.io.headers.roles import TIME_ROLES
-from pykalman900.io.layouts.clock import Clock, is_dated
-from pykalman900.io.located import Located, LocatedReader
 from pykalman900.io.measurements import matching_files
 from pykalman900.io.readings import REPEAT_ADVICE, first_clash, one_of_each, place
-from pykalman900.io.stencils import without_masked
+from pykalman900.network.listing import by_listed_names
+from pykalman900.network.located.placing import USUAL_RELATIVE_ERROR, Placed, Placer, place_marks
+from pykalman900.network.located.reading import Sources, measurable, read_observed
+from pykalman900.network.located.rows import leave_out, notes_on_left_out
 from pykalman900.network.network import Network, every_row
 from pykalman900.network.screening import gross_values, warn_if_constant
 from pykalman900.network.strays import find_stray
 
 _LONG_GAP = 500  # steps
+_OF_A_SITE = ["variable", "field", "station", "latitude", "longitude", "level"]
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Row ``k`` of the arrays is step ``k + 1``. A column is one variable at one station."""
+    """Row ``k`` of the arrays is step ``k + 1``. A column is one field at one station."""
 
-    table: pd.DataFrame  # variable and station
+    table: pd.DataFrame  # with the columns of _OF_A_SITE
     sampler: scipy.sparse.csr_array  # (sites, state)
-    values: Array
-    errors: Array  # standard deviations
+    values: Array  # in the fields' units
+    errors: Array  # standard deviations, or NaN where it is a share of the value
+    relative_error: float | None  # that share
     steps: int  # of the period. Any further rows are for a forecast.
+    stations: pd.DataFrame  # all that are known, also those with no site
+    has_measurement_files: bool
     notes: list[str]
 
 
 @OBSERVATION
-def load_sites(folder: Path, settings: BlackBoxSettings, model: BlackBoxModel) -> Sites:
-    """Read the tables, and find each station's place in the model's fields."""
+def load_sites(
+    folder: Path, settings: BlackBoxSettings, fields: Fields, catalogue: Catalogue
+) -> Sites:
+    """Read the files, and find each station's place in the model's fields."""
     notes: list[str] = []
-    rows, sampler = _read_rows(folder, settings, model, notes)
-    rows["site"] = rows.groupby(["variable", "station"], sort=False).ngroup()
+    rows, sampler, stations = _read_rows(folder, settings, fields, catalogue, notes)
+    share = _fill_errors(rows, settings, notes)
+    rows["site"] = rows.groupby(["field", "station"], sort=False).ngroup()
     has_moved = rows["mark"] != rows.groupby("site")["mark"].transform("first")
     _refuse_any(rows[has_moved], "has moved. Give each position a station name of its own")
-    rule = settings.observations.duplicates
-    clash = first_clash(rows, ["site", "step"]) if rule is None else None
-    if clash is not None:
-        first, second = clash
-        raise InputError(
-            f"{place(second)}: station {second['station']!r} has a second value for this step, "
-            f"after {place(first)}. {REPEAT_ADVICE}"
-        )
     sites = rows.drop_duplicates("site")
-    rows = one_of_each(rows, ["site", "step"], rule)
+    rows = _one_a_step(rows, settings.observations.duplicates, notes)
     if settings.period.steps is None:
         _refuse_stray_step(rows)
 
@@ -71,47 +77,101 @@ def load_sites(folder: Path, settings: BlackBoxSettings, model: BlackBoxModel) -
     values, errors = np.full((2, count, len(sites)), np.nan)
     values[rows["step"] - 1, rows["site"]] = rows["value"]
     errors[rows["step"] - 1, rows["site"]] = rows["error"]
-    own_sampler = sampler[sites.index.to_numpy()]
-    return Sites(sites[["variable", "station"]], own_sampler, values, errors, steps, notes)
+    return Sites(
+        table=sites[_OF_A_SITE].reset_index(drop=True),
+        sampler=sampler[sites.index.to_numpy()],
+        values=values,
+        errors=errors,
+        relative_error=share,
+        steps=steps,
+        stations=stations,
+        has_measurement_files=bool(sites["is_measured"].any()),
+        notes=notes,
+    )
 
 
 def _read_rows(
-    folder: Path, settings: BlackBoxSettings, model: BlackBoxModel, notes: list[str]
-) -> tuple[pd.DataFrame, scipy.sparse.csr_array]:
-    """The rows of all tables, and the weights on the state of each."""
-    source, default_error = settings.observations, settings.errors.observation
-    layouts = {name: template.layout for name, template in model.templates.items()}
-    units = {name: template.unit for name, template in model.templates.items()}
-    doubts, has_default = Doubts(), default_error is not None
-    reader = LocatedReader(
-        layouts, units, source, doubts, notes, has_steps=True, has_default_error=has_default
+    folder: Path, settings: BlackBoxSettings, fields: Fields, catalogue: Catalogue, notes: list[str]
+) -> tuple[pd.DataFrame, scipy.sparse.csr_array, pd.DataFrame]:
+    """The rows that count, the weights on the state by the rows' labels, and all stations."""
+    source, errors = settings.observations, settings.errors
+    listing = None if source.stations is None else folder / source.stations
+    paths = matching_files(source.files, folder, exclude=listing or Path())
+    has_default = (errors.observation, errors.relative_observation) != (None, None)
+    wanted = source.variables or measurable(catalogue, fields.names)
+    observed = read_observed(
+        Sources(paths, source, listing, True, has_default), catalogue, wanted, notes
     )
-    # A weighted sum of irregular numbers tells one position from another.
-    irregular = np.sqrt(np.arange(2.0, model.fields.size + 2))
-    tables, samplers, lacks_errors = [], [], False
-    paths = matching_files(source.files, folder)
-    for found in itertools.chain.from_iterable(map(reader.read, paths)):
-        table, has_no_error = found.table, np.isnan(found.error)
-        lacks_errors |= bool(has_no_error.any())
-        samplers.append(_sampler(found, model.fields))
-        columns = {
-            "variable": found.variable,
-            "value": found.value,
-            "error": np.where(has_no_error, default_error or 0.0, found.error),
-            "step": _steps(found, settings, doubts),
-            "file": table.place,
-            "line": table.lines,
-            "mark": samplers[-1] @ irregular,
-            "station": table.names("station").to_array() if "station" in table else source.station,
-        }
-        tables.append(pd.DataFrame(columns))
+    rows = observed.rows
+    named = pd.Index(rows["station"].unique()).union(observed.stations.index, sort=False)
+    stations = observed.stations.reindex(named.drop("", errors="ignore"))
+    if "aliases" in stations:
+        stations["aliases"] = [own if isinstance(own, tuple) else () for own in stations["aliases"]]
+    assign_steps(rows, settings, has_date(catalogue, settings), notes)
+    last = (settings.period.steps or np.inf) + (settings.forecast.steps if settings.forecast else 0)
+    leave_out(rows, rows["is_measured"] & (rows["step"] > last), "after the period")
+
+    def template_air(grid: Grid, level: int, weights: scipy.sparse.csr_array) -> Air:
+        air = catalogue.files[grid.name].air(grid, level).at(weights)
+        if not np.isnan([air.temperature, air.pressure]).all():
+            notes.append("The air for converting units is that of the template, at every step.")
+        return air
+
+    doubts, is_timely = Doubts(), rows["reason"] == ""
+    placed = Placer(catalogue, {}, template_air, doubts).place(rows[is_timely])
     notes += doubts.messages()
-    if default_error is not None and not lacks_errors:
-        warn_no_effect("observation under [errors]", "every row of the table has its own error")
-    rows = pd.concat(tables, ignore_index=True)
+    sampler = _sampler(placed, fields)
+    leave_out(placed.rows, np.diff(sampler.indptr) == 0, "in masked cells")
+    left_out = notes_on_left_out(pd.concat([placed.rows, rows[~is_timely]]))
+    rows = placed.rows.assign(mark=place_marks([sampler])).query("reason == ''")
+    if not len(rows):
+        raise InputError(" ".join(["no observation can be used.", *left_out]))
+    for message in left_out:
+        warn(message, IgnoredInputWarning)
     numbered = "site " + (rows.groupby("mark", sort=False).ngroup() + 1).astype(str)
-    rows["station"] = rows["station"].where(rows["station"].notna(), numbered)
-    return rows, scipy.sparse.vstack(samplers, format="csr")
+    rows = rows.assign(
+        station=rows["station"].where(rows["station"] != "", numbered),
+        step=rows["step"].astype(int),
+        value=rows["model_value"],
+        error=rows["model_error"],
+    )
+    return rows, sampler, stations
+
+
+def _fill_errors(rows: pd.DataFrame, settings: BlackBoxSettings, notes: list[str]) -> float | None:
+    """Give the rows with no error the default. Return the share, if that is a relative one."""
+    given, lacks = settings.errors, rows["error"].isna()
+    for key in ("observation", "relative_observation"):
+        if getattr(given, key) is not None and not lacks.any():
+            warn_no_effect(f"{key} under [errors]", "every row of the table has its own error")
+    if given.observation is not None:
+        rows.loc[lacks, "error"] = given.observation
+    if given.observation is not None or not lacks.any():
+        return None
+    if given.relative_observation is None:
+        notes.append(
+            f"The readings have no errors, and got {USUAL_RELATIVE_ERROR:.0%} of their value. Set "
+            "relative_observation under [errors], to cover what a cell cannot resolve too."
+        )
+    return given.relative_observation or USUAL_RELATIVE_ERROR
+
+
+def _one_a_step(rows: pd.DataFrame, rule: str | None, notes: list[str]) -> pd.DataFrame:
+    """Two values of one time go by the setting duplicates. Those of a window are averaged."""
+    rows = rows.assign(tick=rows["time"].to_numpy().view(np.int64))
+    clash = first_clash(rows, ["site", "step", "tick"]) if rule is None else None
+    if clash is not None:
+        first, second = clash
+        raise InputError(
+            f"{place(second)}: station {second['station']!r} has a second value for this step, "
+            f"after {place(first)}. {REPEAT_ADVICE}"
+        )
+    rows = one_of_each(rows, ["site", "step", "tick"], rule)
+    errors = rows.groupby(["site", "step"])["error"].transform("mean")
+    averaged = one_of_each(rows.assign(error=errors), ["site", "step"], "mean")
+    if len(averaged) < len(rows):
+        notes.append("A station's readings in the window of one step were averaged.")
+    return averaged
 
 
 def _refuse_any(rows: pd.DataFrame, problem: str) -> None:
@@ -135,10 +195,14 @@ def _refuse_stray_step(rows: pd.DataFrame) -> None:
 
 @OBSERVATION
 def network_of(
-    sites: Sites, settings: BlackBoxSettings, model: BlackBoxModel, deviations: Array
+    sites: Sites,
+    settings: BlackBoxSettings,
+    model: BlackBoxModel,
+    units: Mapping[str, str],
+    deviations: Array,
 ) -> Network:
     """Put the sites on the steps' clock, and screen them. ``deviations`` are the state's."""
-    variables = sites.table["variable"].to_numpy(object)
+    variables = sites.table["field"].to_numpy(object)
     steps = range(1, len(sites.values) + 1)
     stamps = [settings.period.clock(step).get("time", str(step)) for step in steps]
     state = model.state
@@ -150,12 +214,17 @@ def network_of(
         least_range = error + deviations[places].max() + np.ptp(state[places])
         return gross_values(values, values[: sites.steps, in_use], least_range)
 
+    source = settings.observations
+    named = [*source.withhold, *(name for fold in source.folds or [] for name in fold)]
     network = Network(
         **every_row(sites.values, 0, sites.steps),
         site_stations=sites.table["station"].to_numpy(object),
         site_variables=variables,
-        units={name: model.templates[name].unit for name in dict.fromkeys(variables)},
+        units={name: units[name] for name in dict.fromkeys(variables)},
         stamps=np.array(stamps, object),
+        positions=_on_map(sites.table),
+        aliases=by_listed_names(named, sites.stations),
+        absent=tuple(sites.stations.index),
         screen=None if settings.observations.quality_control is False else gross_errors,
     ).withholding(settings.observations.withhold)
     if np.isnan(sites.values[: sites.steps, ~network.withheld]).all():
@@ -166,40 +235,19 @@ def network_of(
     return network
 
 
-def _sampler(found: Located, fields: Fields) -> scipy.sparse.csr_array:
-    shape = len(found.value), fields.size
+def _on_map(table: pd.DataFrame) -> Array | None:
+    """The sites as points in km, if the stations of each field lie side by side on one level."""
+    is_level = (table.groupby("field")["level"].nunique() == 1).all()
+    if not is_level or table["latitude"].isna().any():
+        return None
+    return to_points(table["latitude"].to_numpy(), table["longitude"].to_numpy())
+
+
+def _sampler(placed: Placed, fields: Fields) -> scipy.sparse.csr_array:
+    shape = len(placed.rows), fields.size
     sampler = scipy.sparse.csr_array(shape)
-    for name, weights in found.weights.items():
+    for name, weights in placed.weights.items():
         places = fields.indices(name).ravel()
         valid = without_masked(weights, places < fields.size)
         sampler += scipy.sparse.csr_array((valid.data, places[valid.indices], valid.indptr), shape)
-    role = "variable" if "variable" in found.table else "value"
-    found.table.require(np.diff(sampler.indptr) > 0, role, "is masked at this position.")
     return sampler
-
-
-def _steps(found: Located, settings: BlackBoxSettings, doubts: Doubts) -> Array:
-    table, period = found.table, settings.period
-    if "step" in table:
-        role, steps = "step", table.numbers("step", settings.observations.decimal)
-    elif is_dated(found.header) and period.start and period.step_seconds:
-        times = Clock(found.header, settings.observations, doubts).stamps(table)
-        start = pd.Timestamp(period.start)
-        if (np.isnan(times.offset) == bool(start.tzinfo)).any():
-            raise InputError(
-                f"{table.place}: give the times and start a UTC offset, or neither. For the times, "
-                "you can set utc_offset_hours."
-            )
-        elapsed = pd.Series(times.time) - (start.tz_convert(None) if start.tzinfo else start)
-        seconds = elapsed.dt.total_seconds().to_numpy() - 60 * np.nan_to_num(times.offset)
-        role = next(role for role in TIME_ROLES if role in table)
-        steps = np.round(seconds / period.step_seconds, 6)
-    else:
-        raise InputError(
-            f"{table.place} needs a column step, or a column time with start and step_seconds "
-            "under [period]."
-        )
-    good = (steps >= 1) & (steps < 2**31) & (steps % 1 == 0)
-    first_end = "step 1" if role == "step" else period.clock(1)["time"]
-    table.require(good, role, f"is not at the end of a step. The first step ends at {first_end}.")
-    return steps.astype(int)

@@ -1,7 +1,6 @@
 """A black-box model as the cycle runs it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +18,7 @@ from pykalman900.experiment.system import AtSites, System, plain_flags
 from pykalman900.filters.base import Filter
 from pykalman900.filters.result import Estimate
 from pykalman900.localization import Localization
+from pykalman900.network.located.placing import relative_errors
 from pykalman900.network.network import Network
 from pykalman900.observations import Observations
 
@@ -84,15 +84,24 @@ class BlackBoxSystem(System):
         return AtSites(self.sample(mean), self.sample(np.sqrt(variance)))
 
     def reading_errors(self, row: int, expected: Array) -> Array:
-        """Return those of the table."""
-        return np.asarray(self._sites.errors[row])
+        """Return those of the table, or a share of each reading."""
+        return self._or_relative(self._sites.errors[row], self._sites.values[row], expected)
+
+    def _or_relative(self, errors: Array, values: Array, expected: Array) -> Array:
+        share = self._sites.relative_error
+        if share is None:
+            return errors
+        relative = relative_errors(share, np.where(np.isnan(values), expected, values), expected)
+        return np.where(np.isnan(errors), relative, errors)
 
     def outlook(self, step: int, mean: Array, variance: Array) -> Outlook:
         """Return one step ahead. A site that has no reading there gets its usual error."""
-        found = super().outlook(step, mean, variance)
-        return replace(
-            found, error=np.where(np.isnan(found.error), self._usual_errors, found.error)
+        found, own = (
+            self.at_sites(step, mean, variance),
+            self._sites.errors[self.network.row_of(step)],
         )
+        errors = np.where(np.isnan(own), self._usual_errors, own)
+        return Outlook(found.mean, found.spread, self._or_relative(errors, found.mean, found.mean))
 
     def forecast_fields(self, step: int) -> Fields:
         """Return the free run's state."""

@@ -13,10 +13,10 @@ from pykalman900.applications.rainfall.settings import RainfallSettings
 from pykalman900.experiment.application import Output
 from pykalman900.experiment.history import History
 from pykalman900.experiment.outputs.netcdf import DailyFile
-from pykalman900.experiment.outputs.series import write_table
 from pykalman900.experiment.records import StepRecord
 from pykalman900.experiment.report import figures
 from pykalman900.experiment.report.findings import Details, Picture
+from pykalman900.io.writing import write_table
 from pykalman900.network.baselines import inverse_distance
 from pykalman900.network.network import Network
 
