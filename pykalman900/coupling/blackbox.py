@@ -22,6 +22,7 @@ from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.timing import MODEL
 from pykalman900._runtime.warnings import warn
 from pykalman900.coupling.member import Job, Outcome, run_member
+from pykalman900.coupling.placeholders import PLACEHOLDER, check_unlisted, filled_name
 from pykalman900.coupling.processes import stop_batch
 from pykalman900.coupling.restart import FieldTemplate, Restart, check_inside, read_fields
 from pykalman900.covariances import ErrorLike
@@ -29,6 +30,8 @@ from pykalman900.errors import IgnoredInputWarning, InputError, ModelError
 from pykalman900.fields import Fields
 from pykalman900.hooks import Model
 from pykalman900.parallel.cores import usable_cores
+
+Values = Callable[[int], Mapping[str, Any]]
 
 
 class BlackBoxModel(Model):
@@ -48,8 +51,9 @@ class BlackBoxModel(Model):
     error : float, array_like, SquareRoot or callable, optional
         As in ``Model``.
     fill : sequence of str, optional
-        Text files, such as namelists, in which ``{{name}}`` is filled in, as it is in ``command``.
-        The names are ``step``, ``next_step``, ``member`` and those of ``values``.
+        Text files, such as namelists, in which ``{{name}}`` is filled in, as it is in ``command``
+        and in the names of files. The names are ``step``, ``next_step``, ``member`` and those of
+        ``values``. Each may have a format, as in ``{{time:%Y-%m-%d_%H}}`` or ``{{member:03d}}``.
     values : callable, optional
         A function of the step that returns further values by name, such as the time.
     executor : concurrent.futures.Executor, optional
@@ -62,6 +66,9 @@ class BlackBoxModel(Model):
         ``"stop"`` raises a ``ModelError``. With ``"drop"``, an ensemble goes on without the member.
     workdir : str or path, optional
         Where the members' folders are made. By default, the system's temporary folder.
+    date_restarts : bool, optional
+        Write the ``time`` of ``values`` into the NetCDF restarts before each run. By default that
+        is done for those whose name has it.
 
     Examples
     --------
@@ -89,6 +96,7 @@ class BlackBoxModel(Model):
         timeout: float | None = None,
         on_failure: str = "stop",
         workdir: str | os.PathLike[str] | None = None,
+        date_restarts: bool | None = None,
     ) -> None:
         if isinstance(command, str | os.PathLike) or not command:
             raise InputError('command must be a list of arguments, such as ["./model", "-q"].')
@@ -106,20 +114,24 @@ class BlackBoxModel(Model):
                 raise InputError("workdir must be outside the template, which is copied into it.")
             work.mkdir(parents=True, exist_ok=True)
         fill = (fill,) if isinstance(fill, str) else tuple(fill)
-        for name in fill:
-            check_inside(name)
-            if not (folder / name).is_file():
-                raise InputError(f"there is no file {folder / name} to fill in.")
         restarts = (restart,) if isinstance(restart, Restart) else tuple(restart)
+        names = *fill, *(part.path for part in restarts)
+        sources = {name: _source(folder, name, values) for name in names}
+        for name in fill:
+            if not (folder / sources[name]).is_file():
+                raise InputError(f"there is no file {folder / sources[name]} to fill in.")
+        check_unlisted(folder, set(sources.values()))
         self._template: dict[str, Any] = {}
         for part in restarts:
-            found = read_fields(part, folder / part.path)
+            found = read_fields(part, folder / sources[part.path])
             twice = found.keys() & self._template.keys()
             if twice:
                 raise InputError(f"two fields are called {min(twice)!r}. Give each its own name.")
             self._template |= found
         fields = Fields({name: own.values for name, own in self.templates.items()})
-        self._job = Job(tuple(map(str, command)), folder, restarts, fields, fill, timeout, work)
+        dated = _dated(restarts, date_restarts, values)
+        described = tuple(map(str, command)), folder, restarts, fields, fill, timeout, work
+        self._job = Job(*described, tuple(sources.items()), dated)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> BlackBoxModel:
         return self  # it never changes, and an executor cannot be copied
@@ -159,7 +171,8 @@ class BlackBoxModel(Model):
         list of (Restart, Path)
             Each description, with the file that it stands for.
         """
-        return [(restart, self._job.template / restart.path) for restart in self._job.restarts]
+        job = self._job
+        return [(restart, job.template / job.source(restart.path)) for restart in job.restarts]
 
     def with_error(self, error: ErrorLike | None) -> BlackBoxModel:
         """Return the same model with another error, which may depend on its ``fields``.
@@ -241,7 +254,7 @@ class Runs(Callback):
     """The members' runs of one filter, with their retries."""
 
     job: Job
-    values: Callable[[int], Mapping[str, Any]] | None
+    values: Values | None
     executor: futures.Executor | None
     retries: int
     drop: bool
@@ -272,8 +285,7 @@ class Runs(Callback):
     def advance(self, step: int, states: Array, offset: int = 0) -> Array:
         """Run each state, in place. ``offset`` members come before these."""
         batch = secrets.token_hex(8)
-        given = {"step": step, "next_step": step + 1, **(self.values(step) if self.values else {})}
-        values = {name: str(value) for name, value in given.items()}
+        values = _values_of(step, self.values)
         executor = self.executor or futures.ThreadPoolExecutor(len(usable_cores()))
         running: dict[futures.Future[Outcome], tuple[int, int]] = {}
 
@@ -312,6 +324,33 @@ class Runs(Callback):
             raise ModelError(message + failure + too_few, step, member)
         self._call.lost.append(member)
         warn(f"{message}{failure}\nThe ensemble goes on without it.", UserWarning)
+
+
+def _values_of(step: int, further: Values | None) -> dict[str, str]:
+    given = {"step": step, "next_step": step + 1, **(further(step) if further else {})}
+    return {name: str(value) for name, value in given.items()}
+
+
+def _source(template: Path, name: str, values: Values | None) -> Path:
+    """The template has a file under its name as that is written, or else as it is at step 0."""
+    check_inside(name)
+    if "{{" not in name or (template / name).exists():
+        return Path(name)
+    return filled_name(name, _values_of(0, values) | {"member": "0"})
+
+
+def _dated(
+    restarts: Sequence[Restart], wanted: bool | None, values: Values | None
+) -> tuple[str, ...]:
+    paths = [restart.path for restart in restarts if restart.format == "netcdf"]
+    if wanted is None:
+        return tuple(path for path in paths if "time" in dict(PLACEHOLDER.findall(path)))
+    if wanted and not (paths and "time" in _values_of(0, values)):
+        raise InputError(
+            "date_restarts needs a NetCDF restart and a time: from values, or in an experiment "
+            "from start and step_seconds under [period]."
+        )
+    return tuple(paths) if wanted else ()
 
 
 def _without_executor(state: dict[str, Any], name: str) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """One run of a black-box model, in a folder of its own. Any executor's worker can do it."""
 
 import os
-import re
 import shutil
 import signal
 import tempfile
@@ -11,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from pykalman900._runtime.arrays import Array
+from pykalman900.coupling.placeholders import filled, filled_name
 from pykalman900.coupling.processes import ending, log_tail, run_logged
-from pykalman900.coupling.restart import Restart, read_fields, write_fields
+from pykalman900.coupling.restart import Restart, read_fields, write_fields, write_time
 from pykalman900.errors import InputError
 from pykalman900.fields import Fields
 
 LOG = "pykalman900.log"
-PLACEHOLDER = re.compile(r"\{\{\s*(\w+)\s*\}\}")
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,13 @@ class Job:
     fill: tuple[str, ...]
     timeout: float | None
     workdir: Path | None
+    # The template's own name for a restart or a text whose name changes from step to step.
+    sources: tuple[tuple[str, Path], ...] = ()
+    dated: tuple[str, ...] = ()  # the restarts whose time is set before each run
+
+    def source(self, name: str) -> Path:
+        """Return the template's file for such a name, within that folder."""
+        return dict(self.sources).get(name, Path(name))
 
 
 @dataclass(frozen=True)
@@ -40,15 +46,6 @@ class Outcome:
     state: Array | None = None
     failure: str = ""
     cut: int = 0  # values that the restart files could not hold
-
-
-def filled(text: str, values: dict[str, str], where: str) -> str:
-    """Return the text with each placeholder replaced by its value."""
-    unknown = set(PLACEHOLDER.findall(text)) - set(values)
-    if unknown:
-        known = ", ".join(values)
-        raise InputError(f"{where}: {{{{{min(unknown)}}}}} has no value. These have: {known}.")
-    return PLACEHOLDER.sub(lambda match: values[match[1]], text)
 
 
 def run_member(job: Job, values: dict[str, str], state: Array, batch: str, keep: bool) -> Outcome:
@@ -68,7 +65,7 @@ def run_member(job: Job, values: dict[str, str], state: Array, batch: str, keep:
             failure, keep = f"{ending(code)}.", keep and code != -signal.SIGKILL
         else:
             try:
-                return Outcome(_result(job, folder), cut=cut)
+                return Outcome(_result(job, folder, values), cut=cut)
             except InputError as error:
                 failure = f"{ending(0)}, but {error}"
         kept = f"\nIts folder is kept: {folder}" if keep else ""
@@ -79,45 +76,65 @@ def run_member(job: Job, values: dict[str, str], state: Array, batch: str, keep:
 
 
 def _prepare(job: Job, folder: Path, values: dict[str, str], state: Array) -> int:
-    restarts = {Path(name) for r in job.restarts for name in (r.path, r.output or r.path)}
-    _copy(job.template, folder, Path(), restarts | {Path(name) for name in (*job.fill, LOG)})
+    inputs = [*(restart.path for restart in job.restarts), *job.fill]
+    names = [name for own in job.restarts for name in (own.path, own.output or own.path)]
+    restarts = {filled_name(name, values) for name in names}
+    changed = {*restarts, *(filled_name(name, values) for name in job.fill), Path(LOG)}
+    _copy(job.template, folder, Path(), changed, values)
+    for name in inputs:
+        target = filled_name(name, values)
+        if job.source(name) != Path(name):
+            (folder / target).parent.mkdir(parents=True, exist_ok=True)
+            _copy_file(job.template / job.source(name), folder / target)
     for name in job.fill:
-        text = os.fsdecode((folder / name).read_bytes())
-        (folder / name).write_bytes(os.fsencode(filled(text, values, str(job.template / name))))
-    fields = job.fields.unpack(state)
-    cut = sum(write_fields(restart, folder / restart.path, fields) for restart in job.restarts)
+        file = folder / filled_name(name, values)
+        text = filled(os.fsdecode(file.read_bytes()), values, str(job.template / job.source(name)))
+        file.write_bytes(os.fsencode(text))
+    fields, cut = job.fields.unpack(state), 0
+    for restart in job.restarts:
+        file = folder / filled_name(restart.path, values)
+        cut += write_fields(restart, file, fields)
+        if restart.path in job.dated:
+            write_time(file, values["time"])
     # Fortran's STOP exits with 0, so an old date is what shows a result that was never written.
-    for file in restarts:
-        if (folder / file).exists():
-            os.utime(folder / file, (0, 0))
+    for name_of_step in restarts:
+        if (folder / name_of_step).exists():
+            os.utime(folder / name_of_step, (0, 0))
     return cut
 
 
-def _copy(template: Path, folder: Path, within: Path, changed: set[Path]) -> None:
+def _copy(
+    template: Path, folder: Path, within: Path, changed: set[Path], values: dict[str, str]
+) -> None:
     """Links stay links, so large inputs cost nothing, unless they lead to a file that changes."""
     for source in (template / within).iterdir():
-        name = within / source.name
+        name = filled_name(within / source.name, values)
         if source.is_symlink() and not any(file.is_relative_to(name) for file in changed):
             (folder / name).symlink_to(source.resolve())
         elif source.is_dir():
-            (folder / name).mkdir()
-            _copy(template, folder, name, changed)
+            (folder / name).mkdir(exist_ok=True)
+            _copy(template, folder, within / source.name, changed, values)
         else:
-            shutil.copyfile(source, folder / name)
-            (folder / name).chmod(source.stat().st_mode | 0o200)
+            _copy_file(source, folder / name)
 
 
-def _result(job: Job, folder: Path) -> Array:
+def _copy_file(source: Path, target: Path) -> None:
+    target.unlink(missing_ok=True)  # so that nothing is written through a link
+    shutil.copyfile(source, target)
+    target.chmod(source.stat().st_mode | 0o200)
+
+
+def _result(job: Job, folder: Path, values: dict[str, str]) -> Array:
     fields = {}
     for restart in job.restarts:
-        file = folder / (restart.output or restart.path)
+        file = folder / filled_name(restart.output or restart.path, values)
         if not file.exists() or file.stat().st_mtime == 0:
             raise InputError(f"it did not write {file.name}.")
-        for name, (values, *_) in read_fields(restart, file).items():
+        for name, (field, *_) in read_fields(restart, file).items():
             expected = job.fields.shapes[name]
-            if values.shape != expected:
-                raise InputError(f"{name} in {file} has shape {values.shape}, not {expected}.")
-            fields[name] = values
+            if field.shape != expected:
+                raise InputError(f"{name} in {file} has shape {field.shape}, not {expected}.")
+            fields[name] = field
     state = job.fields.pack(fields)
     if not np.isfinite(state).all():
         raise InputError("its restart files have NaN, infinity or fill values in the state.")

@@ -44,7 +44,8 @@ class Restart:
     Parameters
     ----------
     path : str
-        The file, within that folder.
+        The file, within that folder. Its name may have placeholders, as in
+        ``"rst_{{time:%Y-%m-%d_%H}}.nc"``. The template then has that of step 0.
     format : {"netcdf", "unformatted", "binary", "text"}, default "netcdf"
         ``"unformatted"`` is Fortran's sequential form.
     variables : sequence of str
@@ -189,6 +190,16 @@ def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:
     with files.naming(file, writing=True):
         file.write_bytes(content)
     return cut
+
+
+def write_time(file: Path, time: str) -> None:
+    """Set the time of a NetCDF restart, in the way of its convention."""
+    from pykalman900.grids import conventions, records
+    from pykalman900.io.netcdf import files
+
+    moment: Any = records.utc_moment(time).item()
+    with files.LIBRARY_LOCK, files.opened(file, True) as dataset, files.naming(file, True):
+        conventions.convention_of(dataset).set_time(dataset, moment)
 
 
 class _Numbers(NamedTuple):

@@ -107,6 +107,7 @@ class BlackBox(Application):
             timeout=chosen.timeout_seconds,
             on_failure=chosen.on_failure,
             workdir=None if chosen.workdir is None else self.folder / chosen.workdir,
+            date_restarts=chosen.date_restarts,
         )
 
     def system(self, network: Network, is_fold: bool) -> BlackBoxSystem:

@@ -53,6 +53,7 @@ class ExecutableSettings(Section):
     workers: Annotated[int, Field(ge=1)] | None = None
     dask_scheduler: str | None = None
     workdir: str | None = None
+    date_restarts: bool | None = None
     variables: dict[str, str] | None = None  # the field of each measured variable
     units: dict[str, str] | None = None
     surface: Annotated[Literal["first", "last"], Lower] | None = None
