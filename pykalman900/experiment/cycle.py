@@ -181,13 +181,13 @@ class FilterCycle(Cycle):
         return [prefix + message for topic, message in given.items() if topic != "minimum"]
 
     def notes(self) -> list[str]:
-        """Clean air and empty stores lie at zero by nature, so that bound gets only a note."""
+        """Clean air and empty stores lie at zero by nature, so a bound gets only a note."""
         if "minimum" not in self._filter.warnings_given:
             return []
         lifted, _ = self._filter.raised  # type: ignore[attr-defined]
         return [
-            f"{lifted:,} values of members were lifted to zero, with their mean kept where that "
-            "was possible. Near zero the spread is narrower for that."
+            f"{lifted:,} values of members were brought to their bound, with their mean kept where "
+            "that was possible. Near the bound the spread is narrower for that."
         ]
 
     # What a journal needs.

@@ -23,11 +23,12 @@ class Problem:
 
     model: Model
     state: Array
-    covariance: CovarianceLike
+    covariance: CovarianceLike | None
     weights: Array
     localization: Localization | None = None
     minimum: Array | None = None
     maximum: Array | None = None
+    ensemble: Array | None = None  # which then stands for the state and its covariance
 
 
 def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, int]:
@@ -49,9 +50,11 @@ def new_filter(
     offered |= {"localization": problem.localization}
     offered |= {"minimum": problem.minimum, "maximum": problem.maximum}
     options = {key: offered[key] for key in chosen.row.options if offered[key] is not None}
+    first = (problem.state, problem.covariance) if problem.ensemble is None else ()
+    options |= {} if problem.ensemble is None else {"ensemble": problem.ensemble}
     with collecting() as said:
         kf: Filter = chosen.row.filter_class()(
-            problem.model, observations, problem.state, problem.covariance, **options, comm=comm
+            problem.model, observations, *first, **options, comm=comm
         )
     for message in said:
         if not message.startswith("weights"):  # those are ours, and no key of the user's

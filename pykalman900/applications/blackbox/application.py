@@ -9,8 +9,9 @@ from typing import Any
 
 from pykalman900._runtime.communicator import Communicator
 from pykalman900.applications.blackbox.errors import state_errors
+from pykalman900.applications.blackbox.limits import limits_of
 from pykalman900.applications.blackbox.output import BlackBoxOutput
-from pykalman900.applications.blackbox.restarts import catalogue_of
+from pykalman900.applications.blackbox.restarts import catalogue_of, first_ensemble, member_paths
 from pykalman900.applications.blackbox.settings import BlackBoxSettings
 from pykalman900.applications.blackbox.sites import load_sites, network_of
 from pykalman900.applications.blackbox.system import BlackBoxSystem
@@ -33,10 +34,19 @@ class BlackBox(Application):
         super().__init__(settings, path, communicator)
         with contextlib.ExitStack() as started:
             self._model = self._new_model(self._executor(started))
+            fields, patterns = self._model.fields, settings.model.ensemble
+            self._ensemble = (
+                first_ensemble(patterns, self.folder, self._model) if patterns else None
+            )
+            members = 30 if self._ensemble is None else len(self._ensemble)
+            sizes = filter_sizes(settings.filter, modes=20, members=members)
+            self._errors = state_errors(settings.errors, fields, self._ensemble)
             with catalogue_of(self._model, settings) as catalogue:
-                self._sites = load_sites(self.folder, settings, self._model.fields, catalogue)
+                self._sites = load_sites(self.folder, settings, fields, catalogue)
+                self._limits = limits_of(
+                    settings.filter, self._sites, fields, catalogue, sizes.get("members", 0)
+                )
             self.notes += self._sites.notes
-            self._errors = state_errors(settings.errors, self._model.fields)
             self.network = network_of(
                 self._sites, settings, self._model, catalogue.units, self._errors.largest
             )
@@ -48,8 +58,7 @@ class BlackBox(Application):
                 )
             self._started = started.pop_all()
 
-        fields, steps = self._model.fields, self.network.steps
-        sizes = filter_sizes(settings.filter, modes=20, members=30)
+        steps = self.network.steps
         checks = {"quality_control": True} if self._sites.has_measurement_files else {}
         self.settings = settings.completed(
             filter=sizes, period={"steps": steps}, observations=checks
@@ -67,6 +76,7 @@ class BlackBox(Application):
         """Yield the observations, and all of the template that is not a run's own output."""
         yield from super().input_files(settings, folder, scratch, earlier_outputs)
         model, ours = settings.model, {output.resolve() for output in earlier_outputs}
+        yield from filter(Path.is_file, member_paths(model.ensemble or [], folder))
         template = folder / model.template
         for name in (*model.command, *model.fill, *(restart.path for restart in model.restart)):
             if os.path.isfile(template / name):  # noqa: PTH113  an argument may be too long for Path
@@ -113,7 +123,8 @@ class BlackBox(Application):
     def system(self, network: Network, is_fold: bool) -> BlackBoxSystem:
         """Return the model with these readings."""
         chosen, runs_free = self.settings.filter, self.communicator.rank == 0
-        return BlackBoxSystem(network, self._sites, self._model, self._errors, chosen, runs_free)
+        parts = self._sites, self._model, self._errors, chosen, self._limits, self._ensemble
+        return BlackBoxSystem(network, *parts, runs_free)
 
     def output(self, stage: Path) -> Output:
         """Return the writer of analysis.nc."""

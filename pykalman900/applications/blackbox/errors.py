@@ -64,9 +64,12 @@ class StateErrors:
         return np.asarray(scipy.ndimage.gaussian_filter(white, widths))
 
 
-def state_errors(given: FieldErrorSettings, fields: Fields) -> StateErrors:
-    """Check the section against the model's fields."""
-    initial = _deviations(given.initial, "initial", fields)
+def state_errors(given: FieldErrorSettings, fields: Fields, ensemble: Array | None) -> StateErrors:
+    """Check the section against the model's fields. A first ensemble has its own spread."""
+    if ensemble is None:
+        initial = _deviations(given.initial or 0.0, "initial", fields)
+    else:
+        initial = ensemble.std(axis=0, ddof=1, dtype=float)
     return StateErrors(
         fields, initial, _deviations(given.model, "model", fields), given.length_cells
     )

@@ -1,12 +1,19 @@
-"""What a black-box model's restart files say of the place and the time of its fields."""
+"""What a black-box model's restart files say: its fields' place and time, and a first ensemble."""
 
 import contextlib
+import glob
 from collections.abc import Iterator
+from pathlib import Path
 
+import numpy as np
+
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn
 from pykalman900.applications.blackbox.settings import BlackBoxSettings
 from pykalman900.coupling.blackbox import BlackBoxModel
-from pykalman900.errors import ApproximationWarning
+from pykalman900.coupling.restart import FieldTemplate, read_fields
+from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.grids.catalogue import Catalogue, stated_units
 from pykalman900.grids.model_file import ModelFile
 from pykalman900.grids.records import utc_moment
@@ -41,3 +48,35 @@ def has_date(catalogue: Catalogue, settings: BlackBoxSettings) -> bool:
                 )
             return True
     return False
+
+
+def member_paths(patterns: list[str], folder: Path) -> list[Path]:
+    """Return the files or the folders that ``ensemble`` under [model] names."""
+    # Path.glob takes no absolute patterns.
+    matches = [sorted(glob.glob(pattern, root_dir=folder)) for pattern in patterns]  # noqa: PTH207
+    return list(dict.fromkeys(folder / name for names in matches for name in names))
+
+
+def first_ensemble(patterns: list[str], folder: Path, model: BlackBoxModel) -> Array:
+    """Return the states of the user's own members."""
+    paths, restarts = member_paths(patterns, folder), model.restart_files()
+    if len(paths) < 2:
+        raise InputError(
+            f"ensemble under [model] matches {len(paths)} files or folders, and needs 2 or more. "
+            "Paths start at the experiment file."
+        )
+    require_memory(8 * len(paths) * model.fields.size, "the ensemble", "its members", "Use fewer.")
+    states = []
+    for path in paths:
+        if len(restarts) > 1 and not path.is_dir():
+            raise InputError(f"{path} must be a folder, since a member has several restart files.")
+        fields: dict[str, FieldTemplate] = {}
+        for restart, own in restarts:
+            fields |= read_fields(restart, path / own.name if path.is_dir() else path)
+        try:
+            states.append(model.fields.pack({name: own.values for name, own in fields.items()}))
+        except InputError as error:
+            raise InputError(f"{path} does not fit the template: {error}") from None
+        if not np.isfinite(states[-1]).all():
+            raise InputError(f"{path} has NaN or fill values where the template has none.")
+    return np.array(states)

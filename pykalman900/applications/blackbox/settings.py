@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from pykalman900.coupling.reach import Reach
 from pykalman900.experiment.settings import (
     Deviation,
     ExperimentFile,
@@ -53,6 +54,7 @@ class ExecutableSettings(Section):
     workers: Annotated[int, Field(ge=1)] | None = None
     dask_scheduler: str | None = None
     workdir: str | None = None
+    ensemble: Texts | None = None  # the first members' restart files, or their folders
     date_restarts: bool | None = None
     variables: dict[str, str] | None = None  # the field of each measured variable
     units: dict[str, str] | None = None
@@ -95,12 +97,38 @@ class EnsembleFilterSettings(FilterSettings):
 
     method: MethodName = "enkf"
     localization_cells: Positive | None = None
+    localization_km: Positive | dict[str, Positive] | None = None
+    localization_levels: Deviation | dict[str, Deviation] | None = None
+    influence: dict[str, Texts] | None = None
+    minimum: float | dict[str, float] | None = None
+    maximum: float | dict[str, float] | None = None
+
+    @property
+    def reach(self) -> Reach:
+        """The localization that goes by the model's grid."""
+        names = "localization_km", "localization_levels", "influence"
+        first, second, third = (f"{name} under [filter]" for name in names)
+        return Reach(
+            self.localization_km, self.localization_levels, self.influence, (first, second, third)
+        )
+
+    def conflict(self) -> str | None:
+        """Say what in this section cannot go together, if anything."""
+        if self.localization_cells and self.reach.is_local:
+            return (
+                "localization_cells under [filter] cannot go with localization_km, "
+                "localization_levels or influence."
+            )
+        for key in ("localization_levels", "influence", "minimum", "maximum"):
+            if getattr(self, key) is not None and self.row.holds != "members":
+                return f'{key} under [filter] needs an ensemble method, such as "etkf".'
+        return super().conflict()
 
 
 class FieldErrorSettings(Section):
     """[errors]. A size is a standard deviation, in the field's unit."""
 
-    initial: Deviation | dict[str, Deviation]
+    initial: Deviation | dict[str, Deviation] | None = None  # unless there is an ensemble
     model: Deviation | dict[str, Deviation] = 0.0
     observation: Deviation | None = None
     relative_observation: Annotated[float, Field(gt=0, le=3)] | None = None  # a share of the value
@@ -121,13 +149,17 @@ class BlackBoxSettings(ExperimentFile):
     observations: SiteSettings
     period: StepSettings = StepSettings()
     filter: EnsembleFilterSettings = EnsembleFilterSettings()
-    errors: FieldErrorSettings
+    errors: FieldErrorSettings = FieldErrorSettings()
     forecast: StepForecastSettings | None = None
 
     def conflict(self) -> str | None:
         """Say what in this file cannot go together, if anything."""
         if None not in (self.errors.observation, self.errors.relative_observation):
             return "set observation or relative_observation under [errors], but not both."
+        if (self.errors.initial is None) == (self.model.ensemble is None):
+            return "set initial under [errors], or else ensemble under [model]."
+        if self.model.ensemble and self.filter.row.holds != "members":
+            return 'ensemble under [model] needs an ensemble method, such as "etkf".'
         return super().conflict()
 
     def unused_keys(self) -> Iterator[UnusedKeys]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.blackbox.errors import StateErrors
+from pykalman900.applications.blackbox.limits import Limits
 from pykalman900.applications.blackbox.settings import EnsembleFilterSettings
 from pykalman900.applications.blackbox.sites import Sites
 from pykalman900.coupling.blackbox import BlackBoxModel
@@ -17,7 +18,6 @@ from pykalman900.experiment.records import Fields, Outlook, StepRecord
 from pykalman900.experiment.system import AtSites, System, plain_flags
 from pykalman900.filters.base import Filter
 from pykalman900.filters.result import Estimate
-from pykalman900.localization import Localization
 from pykalman900.network.located.placing import relative_errors
 from pykalman900.network.network import Network
 from pykalman900.observations import Observations
@@ -33,13 +33,16 @@ class BlackBoxSystem(System):
         model: BlackBoxModel,
         errors: StateErrors,
         chosen: EnsembleFilterSettings,
+        limits: Limits,
+        ensemble: Array | None,
         runs_free: bool,
     ) -> None:
         self.network = network
         self.operator = sites.sampler
         self.free_state = model.state.astype(chosen.dtype)
         self._sites, self._model, self._errors, self._chosen = sites, model, errors, chosen
-        self._runs_free = runs_free
+        self._limits, self._runs_free = limits, runs_free
+        self._ensemble = None if ensemble is None else ensemble.astype(chosen.dtype, copy=False)
         self._usable = network.usable()
 
     @cached_property
@@ -51,22 +54,14 @@ class BlackBoxSystem(System):
         model, errors, chosen = self._model, self._errors, self._chosen
         if chosen.row.holds != "background":
             model = model.with_error(errors.covariance(errors.model, chosen.seed + 1))
-        prior = errors.covariance(errors.initial, chosen.seed)
-        problem = Problem(model, self.free_state, prior, errors.weights(), self._localization())
+        limits, state, prior = self._limits, self.free_state, None
+        if self._ensemble is None:
+            prior = errors.covariance(errors.initial, chosen.seed)
+        bounds = limits.minimum, limits.maximum
+        problem = Problem(
+            model, state, prior, errors.weights(), limits.localization, *bounds, self._ensemble
+        )
         return new_filter(chosen, problem, observations, comm)
-
-    def _localization(self) -> Localization | None:
-        """By cell index. Fields share their last axes. One with fewer is everywhere on the rest."""
-        radius, fields = self._chosen.localization_cells, self._model.fields
-        if not radius:
-            return None
-        places = [fields.indices(name) for name in fields.names]
-        axes = max(1, *(indices.ndim for indices in places))
-        positions = np.full((fields.size + 1, axes), np.nan)  # the last is for the masked cells
-        for indices in places:
-            if indices.ndim:
-                positions[indices, -indices.ndim :] = np.moveaxis(np.indices(indices.shape), 0, -1)
-        return Localization(positions[:-1], self.operator @ positions[:-1], radius)
 
     def advance_free_run(self, step: int) -> None:
         """Run the executable once more."""
@@ -112,9 +107,17 @@ class BlackBoxSystem(System):
         return earlier | {"analysis": estimate.mean, "spread": np.sqrt(estimate.variance)}
 
     def inputs(self) -> list[Array]:
-        """Return the observations, their positions and the template's state."""
+        """Return the observations, their positions, the template's state and any members."""
         sites, sampler = self._sites, self.operator
-        return [sites.values, sites.errors, sampler.indices, sampler.data, self._model.state]
+        members = [] if self._ensemble is None else [self._ensemble]
+        return [
+            sites.values,
+            sites.errors,
+            sampler.indices,
+            sampler.data,
+            self._model.state,
+            *members,
+        ]
 
     def from_format_1(self, stored: Mapping[str, Array], row: int) -> list[StepRecord]:
         """Convert one step. One that waits for a smoother has no analysis yet."""
