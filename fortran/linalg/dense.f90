@@ -59,21 +59,25 @@ contains
       call release_blas(is_small(m, n, k))
    end subroutine add_product
 
-   !> C <- C + A A^T, in the lower triangle at least.
-   subroutine add_square(c, a)
+   !> C <- C + alpha A A^T, in the lower triangle at least. By default alpha is 1.
+   subroutine add_square(c, a, alpha)
       real(dp), contiguous, intent(inout) :: c(:, :)
       real(dp), contiguous, intent(in) :: a(:, :)
+      real(dp), intent(in), optional :: alpha
 
+      real(dp) :: factor
       integer :: n, k
 
       n = size(a, 1)
       k = size(a, 2)
+      factor = 1
+      if (present(alpha)) factor = alpha
       if (real(n, dp)*n*k < tiny_work) then
-         call add_product(c, 1.0_dp, a, a, "NT")
+         call add_product(c, factor, a, a, "NT")
          return
       end if
       call hold_blas(is_small(n, n, k))
-      call dsyrk("L", "N", n, k, 1.0_dp, a, n, 1.0_dp, c, n)
+      call dsyrk("L", "N", n, k, factor, a, n, 1.0_dp, c, n)
       call release_blas(is_small(n, n, k))
    end subroutine add_square
 

@@ -9,6 +9,7 @@ module pk_python_kernels
    use pk_analysis_sampling, only: add_noise, draw_members
    use pk_analysis_scheme, only: analyse_members, finish_analysis, make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
+   use pk_filters_direct, only: direct_correct
    use pk_filters_rrsqrtkf, only: rrsqrtkf_reduce
    use pk_linalg_cholesky, only: checked_root
    use pk_linalg_kinds, only: dp, i8, wp
@@ -21,7 +22,7 @@ module pk_python_kernels
    implicit none
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
-   public :: py_analyse, py_bound, py_blocks, py_mode_variance
+   public :: py_analyse, py_bound, py_blocks, py_mode_variance, py_direct_correct
    public :: py_add_noise, py_perturbations, py_settle, py_mpi_library, py_nearest
 
 contains
@@ -232,6 +233,18 @@ contains
       end if
       call publish(status, report)
    end subroutine py_factor
+
+   subroutine py_direct_correct(report, crossed, expected, y, estimate, covariance, n, p) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: n, p
+      real(dp), intent(inout) :: crossed(n, p), estimate(n), covariance(n, n)
+      real(dp), intent(in) :: expected(p, p), y(p)
+
+      type(status_type) :: status
+
+      call direct_correct(crossed, expected, y, estimate, covariance, status)
+      call publish(status, report)
+   end subroutine py_direct_correct
 
    subroutine py_first_nonfinite(members, column, n, m) bind(c)
       integer(c_int), intent(in) :: n, m

@@ -160,6 +160,19 @@ class Kernels:
         """Predict and correct for each step of the loop."""
         self._run_loop(self._fortran.ekf_run, call, loop, mean, covariance)
 
+    def direct_correct(
+        self,
+        crossed: Array,
+        expected: Array,
+        innovation: Array,
+        mean: Array,
+        covariance: Array,
+        step: int,
+    ) -> None:
+        """Assimilate by a Cholesky factor of H P H^T + R. It spoils ``crossed``, which is H P."""
+        inputs = crossed, expected, innovation, mean, covariance
+        self._run(self._fortran.direct_correct, self.new_call(), *inputs, step=step)
+
     def held_blocks(self, n: int) -> tuple[Array, Array]:
         """Return the rows and the columns that this rank holds of an n x n matrix in C order."""
         held = np.zeros((2, n), np.intc)
