@@ -1,0 +1,1 @@
+"""The statistics of a model's error at stations, and their fit to readings."""
