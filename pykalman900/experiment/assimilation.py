@@ -49,7 +49,7 @@ class Assimilation:
         self._progress("Drawing", 0, None)
         variables = self._variables([histories[name] for name in network.units], tested, output)
         if folds:
-            groups = "; ".join(", ".join(fold.withheld_names) for fold in folds)
+            groups = "; ".join(_some_of(fold.withheld_names) for fold in folds)
             self._notes.append(f"The cross-validation withheld in turn: {groups}.")
         plan = application.forecast_plan
         if plan:
@@ -108,3 +108,12 @@ class Assimilation:
         if folds:
             write_table(self._stage / "cross_validation.csv", tables)
         return variables
+
+
+def _some_of(stations: list[str], most: int = 12) -> str:
+    """cross_validation.csv has them all."""
+    return (
+        ", ".join(stations)
+        if len(stations) <= most
+        else f"{len(stations):,} stations from {stations[0]} on"
+    )

@@ -200,8 +200,7 @@ class ModelFile:
         latitude = coordinate_name(self.dataset, name, "latitude") or name
         if len(records.times) < 2 or not set(records.dims) & set(self.dataset[latitude].dimensions):
             return False
-        first, last = self.grid(name).plane, self.grid(name, len(records.times) - 1).plane
-        return not np.allclose(first.points, last.points, 0, 0.01)
+        return not self.grid(name).plane.is_like(self.grid(name, len(records.times) - 1).plane)
 
     def grid(self, name: str, record: int = 0) -> Grid:
         """Return where a record's cells lie. Refuse a field that has no place on the map."""

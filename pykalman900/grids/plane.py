@@ -66,6 +66,13 @@ class Plane:
         """Return ``(places, cells)`` weights, with an empty row for a place outside."""
         return multilinear(self.locate(latitude, longitude), self.shape, len(latitude))
 
+    def is_like(self, other: "Plane") -> bool:
+        """Say whether another has the same cells, to the precision that files store them in."""
+        if other.shape != self.shape:
+            return False
+        turn = near_longitude(other.longitude - self.longitude, 0)
+        return bool(max(np.abs(other.latitude - self.latitude).max(), np.abs(turn).max()) <= 1e-3)
+
     def extent(self) -> str:
         """Say what it covers, for a message."""
         east = near_longitude(self.longitude, float(self.longitude.flat[self.longitude.size // 2]))

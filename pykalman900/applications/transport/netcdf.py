@@ -12,11 +12,9 @@ from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.inputs.domain import Domain
 from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.diagnostics import probability_above
-from pykalman900.experiment.outputs.netcdf import MEANINGS, OutputFile, time_attributes
+from pykalman900.experiment.outputs.netcdf import MEANINGS, OutputFile, cf_unit, time_attributes
 from pykalman900.io.units import convert_units
 from pykalman900.network.forecasts import ForecastPlan
-
-_UDUNITS = {"ug/m3": "ug m-3", "mg/m3": "mg m-3"}
 
 
 class _MapFile:
@@ -74,7 +72,7 @@ class _MapFile:
         self, variable: str, kind: str, dims: Sequence[str], unit: str | None = None
     ) -> Any:
         """By default it has the variable's unit."""
-        own = _UDUNITS.get(self._network.units[variable], self._network.units[variable])
+        own = cf_unit(self._network.units[variable])
         if kind == "emission":
             own = own and f"{own} m s-1"
         field = self._file.add_field(

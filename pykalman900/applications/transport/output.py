@@ -24,8 +24,6 @@ from pykalman900.experiment.scores import Scores, score_all
 from pykalman900.network.baselines import inverse_distance
 from pykalman900.network.forecasts import ForecastPlan
 
-_ROOM_FOR_FRAMES = 2_500_000  # bytes in the report
-
 
 @dataclass
 class _Variable:
@@ -94,7 +92,7 @@ class TransportOutput(Output):
         name = history.series.variable
         variable = self._variables[name]
         with xr.open_dataset(self._stage / "analysis.nc") as fields:
-            room = _ROOM_FOR_FRAMES // len(self._variables)
+            room = slider.ROOM // len(self._variables)
             times = self._city.network.analysis_rows.searchsorted(history.rows)
             frames = slider.frames(fields, variable.stem, history.series, times, room)
             mean_maps = figures.embedded(lambda: plots.maps(fields, name))

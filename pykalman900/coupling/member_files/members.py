@@ -23,7 +23,6 @@ from pykalman900.io.netcdf.variables import Layout, Variable
 
 T = TypeVar("T")
 _VALUES_A_READ = 2**17
-_SAME_DEGREES = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,10 +137,7 @@ def _require_same_field(file: ModelFile, first: ModelFile, name: str) -> None:
         ours, theirs = first.plane(name), file.plane(name)
     except InputError:  # so the file has no map, and no observation is placed by one
         return
-    if ours is None or theirs is None or ours.shape != theirs.shape:
-        return
-    turn = (theirs.longitude - ours.longitude + 180) % 360 - 180
-    if max(np.abs(theirs.latitude - ours.latitude).max(), np.abs(turn).max()) > _SAME_DEGREES:
+    if ours is not None and theirs is not None and not theirs.is_like(ours):
         raise InputError(
             f"{what} is on another grid: it has {theirs.extent()}, where {first.path} has "
             f"{ours.extent()}."

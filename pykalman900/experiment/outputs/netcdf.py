@@ -15,6 +15,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.native import VERSION
 from pykalman900.experiment.settings import ExperimentFile
+from pykalman900.grids.plane import Plane
 from pykalman900.io.netcdf.files import naming
 
 FORMAT_VERSION = 1
@@ -30,6 +31,11 @@ MEANINGS = {
 _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _DAYS_A_CHUNK = 30
 _LEAST_VALUES_A_WRITE = 1000  # a write takes about as long for a few values as for this many
+
+
+def cf_unit(unit: str) -> str:
+    """Spell a concentration's unit as CF does."""
+    return {"ug/m3": "ug m-3", "mg/m3": "mg m-3"}.get(unit, unit)
 
 
 def time_attributes(unit: str, start: datetime.datetime) -> dict[str, str]:
@@ -79,6 +85,39 @@ class OutputFile:
         variable = self.dataset.createVariable(name, "f8", dims)
         variable.setncatts(attributes)
         variable[: len(values)] = values
+
+    def add_plane(self, plane: Plane, dims: Sequence[str] = ()) -> tuple[tuple[str, ...], str]:
+        """Add a model's cells, along ``dims`` if the file has those axes already.
+
+        Return the axes' names, and the attribute ``coordinates`` of a field on them.
+        """
+        known = self.dataset.dimensions
+        names = tuple(dims or (dim + "_" * (dim in (*known, "lead")) for dim in plane.dims))
+        values = {"latitude": plane.latitude, "longitude": plane.longitude}
+        described = {
+            role: {"units": unit, "standard_name": role} for role, unit in _DEGREES.items()
+        }
+        if plane.axes is not None:
+            along, north, east = plane.axes
+            for role, dim, own in zip(
+                _DEGREES, (names[along], names[1 - along]), (north, east), strict=True
+            ):
+                if dim in known:
+                    self.dataset[dim].setncatts(described[role])
+                else:
+                    self.add(dim, (dim,), own, **described[role])
+            return names, ""
+        for dim, extent in zip(names, plane.shape, strict=True):
+            if dim not in known:
+                self.dataset.createDimension(dim, extent)
+        added = []
+        for role, own in values.items():
+            added.append(role)
+            while added[-1] in (*self.dataset.variables, *known):
+                added[-1] += "_"
+            self.dataset.createVariable(added[-1], "f8", names).setncatts(described[role])
+            self.dataset[added[-1]][...] = own
+        return names, " ".join(added)
 
     def add_names(self, dim: str, names: Sequence[str]) -> None:
         """Add the name of each place along an axis."""

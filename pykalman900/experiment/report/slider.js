@@ -6,15 +6,16 @@ for (const root of document.querySelectorAll(".slider")) {
   const width = 520;
   const height = Math.round((width * data.ny) / data.nx);
   const small = Object.assign(document.createElement("canvas"), { width: data.nx, height: data.ny });
-  const number = (value) => Number(value.toPrecision(2)).toLocaleString("en", { maximumSignificantDigits: 2 });
+  const number = (value, digits) => value.toLocaleString("en", { maximumSignificantDigits: digits });
+  const crowding = Math.min(1, Math.sqrt(30 / data.stations.length)); // shrinks the markers
 
   const panels = [...root.querySelectorAll("figure")].map((figure, index) => {
     const panel = data.panels[index];
     const canvas = Object.assign(figure.querySelector("canvas"), { width, height });
-    const stops = panel.colours.filter((_, level) => level % 15 === 0).map((rgb) => `rgb(${rgb})`);
+    const stops = panel.colours.filter((_, level) => level % 15 === 0 && level <= panel.highest).map((rgb) => `rgb(${rgb})`);
     figure.querySelector(".bar").style.background = `linear-gradient(to right, ${stops})`;
     figure.querySelectorAll(".ticks span").forEach((tick, k) => {
-      tick.textContent = number(panel.top * (k / 2) ** 2);
+      tick.textContent = number(panel.bottom + (panel.top - panel.bottom) * (k / 2) ** panel.power, panel.bottom ? 3 : 2);
     });
     canvas.addEventListener("mousemove", (event) => {
       const box = canvas.getBoundingClientRect();
@@ -32,7 +33,7 @@ for (const root of document.querySelectorAll(".slider")) {
     const pen = panel.pen;
     data.stations.forEach(([, across, down, withheld], index) => {
       const [x, y, reading] = [across * width, down * height, readings?.[index]];
-      const size = readings ? 10 : 5;
+      const size = crowding * (readings ? 10 : 5);
       pen.beginPath();
       if (withheld) {
         [[0, -1.3], [1.15, 0.8], [-1.15, 0.8]].forEach(([a, b]) => pen.lineTo(x + a * size, y + b * size));
@@ -40,9 +41,10 @@ for (const root of document.querySelectorAll(".slider")) {
         pen.arc(x, y, size, 0, 2 * Math.PI);
       }
       pen.closePath();
-      const level = Math.round(255 * Math.sqrt(Math.min(Math.max(reading / panel.top, 0), 1)));
+      const share = Math.min(Math.max((reading - panel.bottom) / (panel.top - panel.bottom), 0), 1);
+      const level = Math.round(panel.highest * share ** (1 / panel.power));
       pen.fillStyle = reading == null ? "#bbb" : `rgb(${panel.colours[level]})`;
-      pen.lineWidth = 1.5;
+      pen.lineWidth = 1.5 * crowding;
       pen.fill();
       pen.stroke();
     });
