@@ -10,7 +10,7 @@ from typing import Any
 from pykalman900._runtime.communicator import Communicator
 from pykalman900.applications.blackbox.errors import state_errors
 from pykalman900.applications.blackbox.limits import limits_of
-from pykalman900.applications.blackbox.output import BlackBoxOutput
+from pykalman900.applications.blackbox.output import BlackBoxOutput, geography_of
 from pykalman900.applications.blackbox.restarts import catalogue_of, first_ensemble, member_paths
 from pykalman900.applications.blackbox.settings import BlackBoxSettings
 from pykalman900.applications.blackbox.sites import load_sites, network_of
@@ -20,6 +20,7 @@ from pykalman900.coupling.restart import Restart
 from pykalman900.errors import InputError
 from pykalman900.experiment.application import Application, Output
 from pykalman900.experiment.methods import filter_sizes
+from pykalman900.grids.catalogue import Catalogue
 from pykalman900.network.forecasts import plan_forecasts
 from pykalman900.network.network import Network
 
@@ -42,14 +43,7 @@ class BlackBox(Application):
             sizes = filter_sizes(settings.filter, modes=20, members=members)
             self._errors = state_errors(settings.errors, fields, self._ensemble)
             with catalogue_of(self._model, settings) as catalogue:
-                self._sites = load_sites(self.folder, settings, fields, catalogue)
-                self._limits = limits_of(
-                    settings.filter, self._sites, fields, catalogue, sizes.get("members", 0)
-                )
-            self.notes += self._sites.notes
-            self.network = network_of(
-                self._sites, settings, self._model, catalogue.units, self._errors.largest
-            )
+                self._place_stations(catalogue, sizes.get("members", 0))
             if settings.forecast:
                 ahead = settings.forecast
                 starts = {f"step {step}": step - 1 for step in ahead.start or []}
@@ -87,6 +81,14 @@ class BlackBox(Application):
                 yield from (
                     file for file in files if file.is_symlink() or file.resolve() not in ours
                 )
+
+    def _place_stations(self, catalogue: Catalogue, members: int) -> None:
+        settings, model = self.settings, self._model
+        self._sites = sites = load_sites(self.folder, settings, model.fields, catalogue)
+        self.notes += sites.notes
+        self._limits = limits_of(settings.filter, sites, model.fields, catalogue, members)
+        self.network = network_of(sites, settings, model, catalogue.units, self._errors.largest)
+        self._geography = geography_of(catalogue, sites.table, self.network.analysis_rows)
 
     def _executor(self, started: contextlib.ExitStack) -> Executor | None:
         chosen = self.settings.model
@@ -128,7 +130,9 @@ class BlackBox(Application):
 
     def output(self, stage: Path) -> Output:
         """Return the writer of analysis.nc."""
-        return BlackBoxOutput(stage / "analysis.nc", self.title, self.settings, self._model)
+        return BlackBoxOutput(
+            stage / "analysis.nc", self.title, self.settings, self._model, self._geography
+        )
 
     def close(self) -> None:
         """End the workers, or leave the Dask cluster."""

@@ -1,11 +1,14 @@
 """A black-box model's fields: in analysis.nc on the model's own axes, and in the report."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.warnings import collecting
 from pykalman900.applications.blackbox.settings import BlackBoxSettings
 from pykalman900.coupling.blackbox import BlackBoxModel
 from pykalman900.experiment.application import Output
@@ -14,6 +17,10 @@ from pykalman900.experiment.outputs.netcdf import OutputFile, time_attributes
 from pykalman900.experiment.records import StepRecord
 from pykalman900.experiment.report import figures
 from pykalman900.experiment.report.findings import Details, Picture
+from pykalman900.experiment.report.grid_maps import KINDS, GridMaps
+from pykalman900.grids.catalogue import Catalogue
+from pykalman900.grids.model_file import Grid
+from pykalman900.grids.plane import Plane
 from pykalman900.io.netcdf.files import LIBRARY_LOCK
 from pykalman900.io.netcdf.variables import Layout
 from pykalman900.plots import BLUE
@@ -21,25 +28,56 @@ from pykalman900.plots import BLUE
 _PANELS = {"analysis": "Analysis", "free_run": "Free run", "spread": "Spread of the analysis"}
 
 
+@dataclass(frozen=True, eq=False)
+class Geography:
+    """The grids of the fields that have one, and the maps of those that stations observe."""
+
+    grids: dict[str, Grid]
+    maps: dict[str, GridMaps]
+
+
+def geography_of(catalogue: Catalogue, sites: pd.DataFrame, rows: Array) -> Geography:
+    """Return it for a run with these sites, and an analysis in these rows."""
+    with collecting():  # any doubt about the levels was said as the sites were placed
+        grids = {name: catalogue.grid(name) for name in catalogue.layouts if catalogue.plane(name)}
+    maps, observed = {}, sites["field"].unique()
+    for name in (name for name in observed if name in grids):
+        grid, own = grids[name], sites[sites["field"] == name]
+        is_at_ground = (own["level"] <= 0).all() and all(
+            grid.extents[dim] == 1 for dim in grid.other_dims
+        )
+        if is_at_ground and grid.plane.latitude.size > 1:
+            maps[name] = GridMaps(grid.plane, own, rows, len(observed))
+    return Geography(grids, maps)
+
+
 class BlackBoxOutput(Output):
     """Each field's analysis and spread, step by step."""
 
     def __init__(
-        self, path: Path, title: str, settings: BlackBoxSettings, model: BlackBoxModel
+        self,
+        path: Path,
+        title: str,
+        settings: BlackBoxSettings,
+        model: BlackBoxModel,
+        geography: Geography,
     ) -> None:
         self._settings, self._fields = settings, model.fields
+        self._geography = geography
         self._last_states: dict[str, Array] = {}
         self._file = OutputFile(path, title, settings)
+        self._places: dict[Plane, str] = {}  # the names of each one's coordinates
         templates = model.templates
         uses_time = any("time" in template.layout.dims for template in templates.values())
         with self._file.writing():
             clock = self._add_clock("date" if uses_time else "time")
             for name, template in templates.items():
                 dims = ["step", *self._add_axes(template.layout)]
+                places = self._add_places(geography.grids.get(name), dims[1:])
                 for kind in ("analysis", "spread"):
                     field = self._file.add_field(name, kind, dims, template.unit, "f8")
-                    if clock:
-                        field.coordinates = clock
+                    if clock or places:
+                        field.coordinates = " ".join(filter(None, [clock, places]))
 
     def _add_clock(self, name: str) -> str | None:
         """Add the steps and, under this name, their times if the period has any."""
@@ -65,6 +103,16 @@ class BlackBoxOutput(Output):
                 self._file.add(dim, (dim,), values, long_name=f"the model's axis {dim}")
         return names
 
+    def _add_places(self, grid: Grid | None, dims: list[str]) -> str:
+        """Add the latitude and longitude of a field on these axes, and return their names."""
+        if grid is None:
+            return ""
+        if grid.plane not in self._places:
+            renamed = dict(zip(grid.layout.dims, dims, strict=True))
+            own = [renamed[dim] for dim in grid.plane.dims]
+            self._places[grid.plane] = self._file.add_plane(grid.plane, own)[1]
+        return self._places[grid.plane]
+
     def write(self, record: StepRecord) -> None:
         """Write one step."""
         self._last_states = record.fields
@@ -72,14 +120,23 @@ class BlackBoxOutput(Output):
             for kind in ("analysis", "spread"):
                 for name, values in self._fields.unpack(record.fields[kind]).items():
                     self._file.write(name, kind, record.row, values)
+        states = {kind: self._fields.unpack(record.fields[kind]) for kind in KINDS}
+        for name, maps in self._geography.maps.items():
+            grid = self._geography.grids[name]
+            lowest = tuple(grid.lowest().get(dim, slice(None)) for dim in grid.layout.dims)
+            maps.add(record.row, {kind: own[name][lowest].ravel() for kind, own in states.items()})
 
     def close(self) -> None:
         """Close the file."""
         self._file.close()
 
     def details(self, history: History) -> Details:
-        """Return the picture of the last step."""
+        """Return maps or, for a field with no place on one, a picture of the last step."""
         name, unit = history.series.variable, history.series.unit
+        maps = self._geography.maps.get(name)
+        if maps is not None:
+            frames = maps.frames(history.series, history.rows)
+            return Details(self._settings, [maps.picture(history.series)], frames=frames)
         fields = {kind: self._fields.unpack(self._last_states[kind])[name] for kind in _PANELS}
         caption = (
             "The field by cell index. With more than two axes, the mean over the leading ones."
