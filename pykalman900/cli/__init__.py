@@ -59,7 +59,13 @@ def _parser() -> argparse.ArgumentParser:
     init = commands.add_parser("init", help=about, description=about, allow_abbrev=False)
     init.add_argument(
         "kind",
-        choices=["fortran", "classic", "python", *(kind.starter for kind in KINDS.values())],
+        choices=[
+            "fortran",
+            "classic",
+            "python",
+            "members",
+            *(kind.starter for kind in KINDS.values()),
+        ],
     )
     init.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
 

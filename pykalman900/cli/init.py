@@ -33,6 +33,10 @@ def _write(name: str, folder: Path) -> None:
         _KINDS[name].application().write_starter(folder)
         return
     _copy(package / "starters" / name, folder)
+    if name == "members":
+        from pykalman900.applications.regional_twin import write_members
+
+        write_members(folder)
     if name in ("fortran", "classic"):
         parts = (*_LIBRARY, "algorithm900") if name == "classic" else _LIBRARY
         for part in parts:
