@@ -25,6 +25,7 @@ KINDS = {
     kind.name: kind
     for kind in [
         Kind("transport", "Transport", starter="air-quality"),
+        Kind("background", "Background", starter="background"),
         Kind("blackbox", "BlackBox", starter="blackbox"),
         Kind("runoff", "Runoff", starter="runoff"),
         Kind("rainfall", "Rainfall", starter="rainfall"),

@@ -80,7 +80,7 @@ def hourly_network(
         **fields,
         **each_at_every_station(list(series), list(stations.index)),
         units={name: own.unit for name, own in series.items()},
-        stamps=_stamps(times, utc_offset),
+        stamps=stamps_of(times, utc_offset),
         interval=interval,
         least=0.0,
         stations=stations,
@@ -90,7 +90,8 @@ def hourly_network(
     )
 
 
-def _stamps(times: pd.DatetimeIndex, utc_offset: datetime.timedelta | None) -> Array:
+def stamps_of(times: pd.DatetimeIndex, utc_offset: datetime.timedelta | None) -> Array:
+    """Return the times as the outputs write them."""
     zone = None if utc_offset is None else datetime.timezone(utc_offset)
     suffix = times[0].tz_localize(zone).isoformat().removeprefix(times[0].isoformat())
     return np.asarray(np.datetime_as_string(times.to_numpy(), "s").astype(object) + suffix)

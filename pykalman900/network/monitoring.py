@@ -84,7 +84,7 @@ def load_network(
     readings = readings[readings["hour"].between(times[0], times[-1])]
     units_read = readings.groupby("variable")["unit"]
     mixed = [name for name, units in units_read if needs_temperature(units.unique())]
-    readings = _cleaned(readings, found, source, notes)
+    readings = cleaned(readings, found, source, notes)
     reporting = stations.index.isin(readings["station"].unique())
     if not reporting.all():
         notes.append(f"Stations with no readings: {', '.join(stations.index[~reporting])}.")
@@ -98,7 +98,7 @@ def load_network(
     network = hourly_network(stations, times, period_rows, interval, series, wind, utc_offset)
     network = replace(network, notes=notes, in_mixed_units=mixed, aliases=aliases)
     if source.quality_control:
-        network = replace(network, screen=partial(_gross_errors, first))
+        network = replace(network, screen=partial(gross_errors, first))
     network = network.withholding(source.withhold)
     network.warn_of_gross_errors()
     if source.quality_control:
@@ -144,10 +144,10 @@ def _read(
     read = read_at_stations(paths, listing, Request(source.variables, window=window), source, notes)
     stations, readings, found = read.stations, read.readings, read.found
     notes += _unlisted_precursors(source.variables, found.offered)
-    return stations, readings.assign(hour=_hours_of(readings)), found
+    return stations, readings.assign(hour=hours_of(readings)), found
 
 
-def _cleaned(
+def cleaned(
     readings: pd.DataFrame, found: Measurements, source: MonitoringSettings, notes: list[str]
 ) -> pd.DataFrame:
     """Each reading once, in one unit for its variable, and without the impossible ones."""
@@ -189,7 +189,8 @@ def _unlisted_precursors(variables: list[str], offered: list[str]) -> list[str]:
     ]
 
 
-def _gross_errors(first: int, variable: str, values: Array, in_use: Array) -> Array:
+def gross_errors(first: int, variable: str, values: Array, in_use: Array) -> Array:
+    """The screen of a network of concentrations, whose period starts in row ``first``."""
     return gross_concentrations(values, in_use, first)
 
 
@@ -219,7 +220,7 @@ def _commonest(values: pd.Series) -> int:
     return int(values.mode().iat[0])
 
 
-def _hours_of(readings: pd.DataFrame) -> pd.Series:
+def hours_of(readings: pd.DataFrame) -> pd.Series:
     """The start of the hour that holds the middle of each reading."""
     middles = readings["time"] + sampling_interval(readings["time"], readings["station"]) / 2
     return middles.dt.floor("h")

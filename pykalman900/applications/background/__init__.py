@@ -1,0 +1,1 @@
+"""One run of the user's own model, whose error is estimated from stations."""

@@ -1,0 +1,234 @@
+"""Puts a model's run and a network's readings on one clock, side by side at the stations."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.timing import OBSERVATION
+from pykalman900._runtime.warnings import warn
+from pykalman900.applications.background.clock import DAY, Clock, choose_clock, records_by_row
+from pykalman900.applications.background.covariates import RegionalMean, ScaleReader, Scales
+from pykalman900.applications.background.model_run import ModelRun, Record
+from pykalman900.applications.background.settings import BackgroundSettings
+from pykalman900.errors import IgnoredInputWarning, InputError
+from pykalman900.grids.interpolation import sampled
+from pykalman900.grids.plane import Plane
+from pykalman900.grids.sphere import to_points
+from pykalman900.io.doubts import listing
+from pykalman900.io.layouts.request import Request
+from pykalman900.io.measurements import matching_files
+from pykalman900.network.hourly import HOUR, stamps_of
+from pykalman900.network.listing import by_listed_names
+from pykalman900.network.monitoring import cleaned, gross_errors, hours_of
+from pykalman900.network.network import Network, every_row
+from pykalman900.network.readings import read_at_stations
+from pykalman900.network.screening import warn_if_constant
+
+
+@dataclass(frozen=True, eq=False)
+class Modelled:
+    """One variable of the model, in the readings' unit."""
+
+    run: ModelRun
+    variable: str
+    unit: str
+    records: list[list[Record]]  # of each row
+    regional: RegionalMean
+    step_hours: float
+
+    def scale_reader(self) -> ScaleReader:
+        """Return a reader of its fields, which starts at row 0."""
+        return ScaleReader(self._surface, self.regional, self.step_hours)
+
+    def _surface(self, row: int) -> Array | None:
+        return (
+            self.run.surface(self.variable, self.records[row], self.unit)
+            if self.records[row]
+            else None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """All that a background run has read."""
+
+    network: Network
+    clock: Clock
+    plane: Plane
+    stations: pd.DataFrame  # latitude and longitude, by name
+    modelled: dict[str, Modelled]
+    at_sites: dict[str, Scales]  # (rows, a variable's sites)
+
+
+@OBSERVATION
+def load_inputs(settings: BackgroundSettings, folder: Path, notes: list[str]) -> Inputs:
+    """Read and screen the files. Stations and times that the model lacks are left out."""
+    source = settings.observations
+    run = ModelRun(settings.model, source.variables, folder, notes)
+    paths = matching_files(source.files, folder, exclude=folder / (source.stations or ""))
+    station_list = None if source.stations is None else folder / source.stations
+    read = read_at_stations(
+        paths, station_list, Request(source.variables, optional=()), source, notes
+    )
+    offset, readings = read.found.utc_offset, read.readings.assign(hour=hours_of(read.readings))
+    readings = _in_grid(cleaned(readings, read.found, source, notes), read.stations, run.plane)
+    step, readings = _of_one_length(readings, source.variables)
+    readings = readings.assign(
+        start=readings["time"].dt.normalize() if step == DAY else readings["hour"]
+    )
+    if step == HOUR and offset is None:
+        notes.append(
+            "The readings' times have no zone, and were taken to be on the model's clock, which "
+            "is usually UTC. If they are local, set utc_offset_hours under [observations]."
+        )
+
+    by_row = {name: records_by_row(own, step, offset, notes) for name, own in run.records.items()}
+    modelled_times = pd.DatetimeIndex(sorted({time for own in by_row.values() for time in own}))
+    clock = choose_clock(
+        settings, step, offset, modelled_times, pd.DatetimeIndex(readings["start"].unique()), notes
+    )
+    size = 8 * len(clock.times) * len(read.stations) * len(source.variables)
+    require_memory(
+        size, f"a period of {len(clock.times):,} times", "its series", "Set [period].", 60
+    )
+    is_timely = readings["start"].between(clock.times[0], clock.times[-1])
+    if not is_timely.all():
+        notes.append(
+            f"{(~is_timely).sum():,} readings lie before or after the run, and were not used."
+        )
+
+    regional, tables, modelled, at_sites = RegionalMean(run.plane.points), {}, {}, {}
+    for name in source.variables:
+        own = readings[is_timely & (readings["variable"] == name)]
+        if not len(own):
+            raise InputError(f"no station in the grid has a reading of {name} in the period.")
+        records = [by_row[name].get(time, []) for time in clock.times]
+        unit = _unit(own, run, name, notes)
+        modelled[name] = Modelled(run, name, unit, records, regional, clock.step_hours)
+        table = own.groupby(["start", "station"])["value"].mean().unstack().reindex(clock.times)
+        tables[name] = table[read.stations.index.intersection(table.columns, sort=False)]
+        at_sites[name] = _at_stations(modelled[name], read.stations.loc[tables[name].columns])
+    inputs = Inputs(
+        _network(tables, modelled, at_sites, clock, read.stations),
+        clock,
+        run.plane,
+        read.stations,
+        modelled,
+        at_sites,
+    )
+    return replace(inputs, network=_screened(inputs, settings))
+
+
+def _in_grid(readings: pd.DataFrame, stations: pd.DataFrame, plane: Plane) -> pd.DataFrame:
+    own = stations.loc[readings["station"].unique()]
+    weights = plane.weights(own["latitude"].to_numpy(), own["longitude"].to_numpy())
+    outside = list(own.index[np.diff(weights.indptr) == 0])
+    problem = f"outside the model's grid, which has {plane.extent()}"
+    if outside and len(outside) == len(own):
+        raise InputError(f"all stations lie {problem}. Check the signs of their positions.")
+    if outside:
+        message = f"{len(outside):,} stations lie {problem}, and were left out: {listing(outside)}."
+        warn(f"{message} If they belong there, check their positions.", IgnoredInputWarning)
+    return readings[~readings["station"].isin(outside)]
+
+
+def _of_one_length(
+    readings: pd.DataFrame, variables: list[str]
+) -> tuple[pd.Timedelta, pd.DataFrame]:
+    """A run is by the day or by the hour, whichever more of its stations report by."""
+    stations = readings.drop_duplicates(["station", "variable", "hours"])["hours"]
+    hours = 24 if (stations == 24).mean() > 0.5 else 1
+    others, kind = readings[readings["hours"] != hours], "daily" if hours == 1 else "hourly"
+    for name in set(others["variable"]) - set(readings.loc[readings["hours"] == hours, "variable"]):
+        raise InputError(f"{name} alone has {kind} readings. Give it an experiment of its own.")
+    if len(others):
+        warn(
+            f"{len(others):,} {kind} readings were left out, as most stations report otherwise: "
+            f"those of {listing(list(others['station'].unique()))}. Run them by themselves.",
+            IgnoredInputWarning,
+        )
+    return hours * HOUR, readings[readings["hours"] == hours]
+
+
+def _unit(readings: pd.DataFrame, run: ModelRun, variable: str, notes: list[str]) -> str:
+    unit = str(max(readings["unit"].unique()))
+    if not unit:
+        unit = run.unit_of(variable)
+        notes.append(
+            f"The readings of {variable} state no unit, and were taken to be in the model's"
+            f"{f', {unit}' * bool(unit)}. Set unit under [observations]."
+        )
+    return unit
+
+
+def _at_stations(modelled: Modelled, stations: pd.DataFrame) -> Scales:
+    weights = modelled.run.plane.weights(
+        stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
+    )
+    reader, tables = (
+        modelled.scale_reader(),
+        np.full((3, len(modelled.records), len(stations)), np.nan),
+    )
+    for row in range(len(modelled.records)):
+        scales = reader.at(row)
+        if scales is not None:
+            tables[:, row] = [
+                sampled(weights, own) for own in (scales.model, scales.regional, scales.recent)
+            ]
+    return Scales(*tables)
+
+
+def _network(
+    tables: dict[str, pd.DataFrame],
+    modelled: dict[str, Modelled],
+    at_sites: dict[str, Scales],
+    clock: Clock,
+    stations: pd.DataFrame,
+) -> Network:
+    """A site has an analysis wherever the model has a value for it."""
+    fields = every_row(
+        np.hstack([own.to_numpy(float) for own in tables.values()]), clock.first, clock.end
+    )
+    fields["due"] &= ~np.isnan(np.hstack([own.model for own in at_sites.values()]))
+    names = np.concatenate([own.columns.to_numpy(object) for own in tables.values()])
+    places = stations.loc[names]
+    return Network(
+        **fields,
+        site_stations=names,
+        site_variables=np.repeat(
+            np.array(list(tables), object), [own.shape[1] for own in tables.values()]
+        ),
+        units={name: own.unit for name, own in modelled.items()},
+        stamps=stamps_of(clock.times, clock.utc_offset),
+        positions=to_points(places["latitude"].to_numpy(), places["longitude"].to_numpy()),
+        least=0.0,
+        absent=tuple(stations.index),
+    )
+
+
+def _screened(inputs: Inputs, settings: BackgroundSettings) -> Network:
+    source, network = settings.observations, inputs.network
+    named = [*source.withhold, *(name for fold in source.folds or [] for name in fold)]
+    network = replace(network, aliases=by_listed_names(named, inputs.stations))
+    if source.quality_control:
+        network = replace(network, screen=partial(gross_errors, network.first))
+    network = network.withholding(source.withhold)
+    network.warn_of_gross_errors()
+    period = slice(network.first, network.end)
+    unmatched = ~np.isnan(network.as_read[period]) & ~network.due[period]
+    if unmatched.any():
+        row, site = np.argwhere(unmatched)[0]
+        warn(
+            f"{unmatched.sum():,} readings were left out, as the model has no value for their time "
+            f"or their cell. The first is at {network.site_stations[site]} for "
+            f"{network.stamps[network.first + row]}. To use them, add those records.",
+            IgnoredInputWarning,
+        )
+    for name in source.variables:
+        warn_if_constant(name, network.values(name))
+    return network

@@ -1,0 +1,217 @@
+"""One variable's error as the cycle runs it."""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.spatial.distance import cdist
+
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.warnings import collecting
+from pykalman900.applications.background.filter import ErrorFilter
+from pykalman900.applications.background.inputs import Inputs
+from pykalman900.applications.background.kriging import Estimate, Kriging
+from pykalman900.applications.background.settings import BackgroundSettings
+from pykalman900.applications.background.state import ErrorState
+from pykalman900.applications.background.training import training_rows
+from pykalman900.experiment.records import Fields, Outlook
+from pykalman900.experiment.system import AtSites, System
+from pykalman900.filters import result
+from pykalman900.network.errors.likelihood import Misses, fit
+from pykalman900.network.forecasts import ForecastPlan
+from pykalman900.network.network import Network
+from pykalman900.observations import Observations
+from pykalman900.quality import QualityControl
+
+
+class BackgroundSystem(System):
+    """It fits the statistics on this network's stations in use. A fold makes no maps."""
+
+    filter: ErrorFilter
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        network: Network,
+        settings: BackgroundSettings,
+        plan: ForecastPlan | None,
+        makes_maps: bool,
+    ) -> None:
+        assert network.positions is not None
+        (self.variable,) = network.units
+        self.network, self.label = network, self.variable
+        self._inputs, self._clock, self._makes_maps = inputs, inputs.clock, makes_maps
+        self._checks_readings = settings.observations.quality_control
+        self._in_use, self._withheld = (
+            np.flatnonzero(~network.withheld),
+            np.flatnonzero(network.withheld),
+        )
+        self._stations, self._model = (
+            network.positions[self._in_use],
+            inputs.at_sites[self.variable].model,
+        )
+        self._readings = np.where(np.isnan(self._model), np.nan, network.usable())
+        size = len(self._in_use) * (2 if self._clock.step_hours >= 24 else 4)
+        subject, advice = f"a network of {len(self._in_use):,} stations", "Split it into regions."
+        require_memory(8 * size**2, subject, "its covariance", advice, copies=5)
+
+        misses = (self._readings - self._model)[:, self._in_use]
+        forecast_row = plan.rows[0] if plan else None
+        self.training = training_rows(
+            self.variable, ~np.isnan(misses), network.stamps, self._clock, forecast_row
+        )
+        rows, km = self.training.rows, cdist(self._stations, self._stations)
+        self._usual = float(np.nanmean(self._model[rows, self._in_use]))
+        self._covariates = inputs.at_sites[self.variable].covariates(self._usual)
+        given = settings.errors.model_dump(exclude_none=True)
+        given |= {"daily_cycle": 0.0} if self._clock.step_hours >= 24 else {}
+        learned = Misses(
+            misses[rows], self._covariates[rows, self._in_use], km, self._clock.step_hours
+        )
+        self.fit = fit(learned, given, settings.filter.seed)
+        self._state = ErrorState(self.fit, km, self._clock.step_hours)
+        self._to_withheld = Kriging(
+            self.fit.statistics, self._stations, network.positions[self._withheld]
+        )
+        self._scales = inputs.modelled[self.variable].scale_reader()
+        self._latest: tuple[int, Array, Estimate] | None = None  # a step, its mean, and its summary
+        self.operator = self._observe
+        self.free_state = self._model[network.first]
+
+    def _hour(self, row: int) -> float:
+        return float(self._clock.times[row].hour)
+
+    def _sensor(self, row: int) -> tuple[Array, scipy.sparse.csr_array]:
+        """The filter gets no reading of a withheld site, so the row of one is empty."""
+        own = self._state.operator(self._hour(row), self._covariates[row, self._in_use])
+        count = len(self._in_use)
+        spread_out = np.ones(count), (self._in_use, np.arange(count))
+        to_sites = scipy.sparse.csr_array(spread_out, (len(self.network.withheld), count))
+        return self._model[row], to_sites @ own
+
+    def _observe(self, step: int, state: Array) -> Array:
+        model, operator = self._sensor(self.network.row_of(step))
+        return np.asarray(model + operator @ state)
+
+    def new_filter(self, observations: Observations, comm: Any) -> ErrorFilter:
+        """Return the filter as the days before the period leave it."""
+        first = self.network.first
+        start, estimate = (
+            max(first - self._clock.rows_in(self._clock.spin_up_days), 0),
+            self._state.prior(),
+        )
+        if start < first:
+            earlier = Observations(
+                self._readings[start:first],
+                error=self.fit.statistics.observation**2,
+                operator=lambda step, state: self._observe(step + start - first, state),
+                check=QualityControl() if self._checks_readings else None,
+            )
+            spin_up = ErrorFilter(
+                self._state, lambda step: self._sensor(start + step - 1), earlier, estimate
+            )
+            with collecting():  # what it could say of those days, it says of the period too
+                for _ in range(start, first):
+                    spin_up.predict()
+                    spin_up.correct()
+            estimate = spin_up.arrays
+        return ErrorFilter(
+            self._state, lambda step: self._sensor(first + step - 1), observations, estimate
+        )
+
+    def advance_free_run(self, step: int) -> None:
+        """The free run is the model as it is given, at the sites."""
+        self.free_state = self._model[self.network.row_of(step + 1)]
+
+    def sample(self, state: Array) -> Array:
+        """Return the free run, which has nothing but the sites."""
+        return state
+
+    def reading_errors(self, row: int, expected: Array) -> Array:
+        """A withheld station's own part of the error is unknown, so it counts here."""
+        own = self.fit.statistics
+        local = own.bias_local**2 * (1 + own.daily_cycle**2) + own.anomaly_local**2
+        return np.asarray(np.sqrt(own.observation**2 + local * self.network.withheld))
+
+    def _summary(self, step: int) -> Estimate:
+        """Of the filter as it is now. Its mean changes whenever its covariance does."""
+        mean, covariance = self.filter.arrays
+        if (
+            self._latest is None
+            or self._latest[0] != step
+            or not np.array_equal(self._latest[1], mean)
+        ):
+            summary = self._state.summary(self._hour(self.network.row_of(step)))
+            estimate = Estimate(summary @ mean, summary @ (summary @ covariance).T)
+            self._latest = step, mean.copy(), estimate
+        return self._latest[2]
+
+    def at_sites(self, step: int, mean: Array, variance: Array) -> AtSites:
+        """Return the model plus its error. A station in use has its own part of that too."""
+        row, estimate, count = self.network.row_of(step), self._summary(step), len(self._in_use)
+        error, spread = np.empty((2, len(self.network.withheld)))
+        covariates = self._covariates[row]
+        error[self._withheld], spread[self._withheld] = self._to_withheld.error(
+            estimate, covariates[self._withheld]
+        )
+        own, coefficients = np.arange(count), np.arange(2 * count, len(estimate.mean))
+        entries = np.column_stack([own, count + own, np.tile(coefficients, (count, 1))])
+        weights = np.column_stack([np.ones((count, 2)), covariates[self._in_use]])
+        error[self._in_use] = np.sum(weights * estimate.mean[entries], axis=1)
+        covariances = estimate.covariance[entries[:, :, np.newaxis], entries[:, np.newaxis]]
+        spread[self._in_use] = np.einsum("si,sij,sj->s", weights, covariances, weights)
+        return AtSites(np.maximum(self._model[row] + error, 0), np.sqrt(np.maximum(spread, 0)))
+
+    @cached_property
+    def _to_cells(self) -> Kriging:
+        return Kriging(self.fit.statistics, self._stations, self._inputs.plane.points)
+
+    def _maps(self, step: int) -> Fields:
+        if not self._makes_maps:
+            return {}
+        scales = self._scales.at(self.network.row_of(step))
+        if scales is None:
+            unknown = np.full(self._inputs.plane.latitude.size, np.nan, np.float32)
+            return {
+                "analysis": unknown,
+                "spread": unknown,
+                "free_run": unknown,
+                "negative_cells": np.array(0),
+            }
+        error, variance = self._to_cells.error(self._summary(step), scales.covariates(self._usual))
+        corrected = scales.model + error
+        maps = {
+            "analysis": np.maximum(corrected, 0),
+            "spread": np.sqrt(np.maximum(variance, 0)),
+            "free_run": scales.model,
+        }
+        maps = {kind: values.astype(np.float32) for kind, values in maps.items()}
+        return maps | {"negative_cells": np.array(np.count_nonzero(corrected < 0))}
+
+    def analysis_fields(self, estimate: result.Estimate, earlier: Fields) -> Fields:
+        """Return the analysis, its spread and the model, on the model's cells."""
+        return self._maps(estimate.step)
+
+    @contextlib.contextmanager
+    def looking_ahead(self, row: int) -> Iterator[None]:
+        """Read the model's later fields with a reader of their own."""
+        self._scales.at(row)
+        home, self._scales = self._scales, copy.copy(self._scales)
+        try:
+            yield
+        finally:
+            self._scales, self._latest = home, None
+
+    def outlook(self, step: int, mean: Array, variance: Array) -> Outlook:
+        """Return one step of a forecast, with its maps."""
+        return replace(super().outlook(step, mean, variance), fields=self._maps(step))
+
+    def inputs(self) -> list[Array]:
+        """Return the readings, and the model and the stations' places."""
+        return [self.network.values(), self._covariates, self._stations]
