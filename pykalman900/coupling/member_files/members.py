@@ -105,7 +105,9 @@ class Members:
         for name, used in cells.items():
             values = np.array([own[name] for own in each])
             valid = np.asarray(np.isfinite(values).all(axis=0))
-            kept = without_masked(weights[name][:, used], valid)
+            own = weights[name]  # whose columns SciPy would pick with an array as long as the field
+            entries = own.data, np.searchsorted(used, own.indices), own.indptr
+            kept = without_masked(scipy.sparse.csr_array(entries, (own.shape[0], len(used))), valid)
             rows = np.diff(kept.indptr) > 0
             predicted[:, rows] = (kept @ np.where(valid, values, 0).T).T[:, rows]
         return predicted
