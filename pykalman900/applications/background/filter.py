@@ -68,8 +68,7 @@ class ErrorFilter(EKF):
         if known is None or known.step != self.step or not np.array_equal(known.present, present):
             operator = self._sensor(self.step)[1][present]
             crossed = operator @ self.arrays[1]
-            used = np.unique(operator.indices)
-            known = _Products(self.step, present, crossed, operator[:, used] @ crossed.T[used])
+            known = _Products(self.step, present, crossed, operator @ crossed.T)
         self._products = known
         return known
 

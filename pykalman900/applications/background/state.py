@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.network.errors.likelihood import Fit
@@ -83,27 +82,27 @@ class ErrorState:
             covariance[part.span] *= part.decay * self.decay
             covariance[part.span, part.span] += (1 - part.decay**2) * part.covariance
 
-    def summary(self, hour: float) -> scipy.sparse.csr_array:
-        """Return the matrix from the state to all that the error anywhere depends on, at this hour.
+    def _waves(self, hour: float) -> list[float]:
+        """The weights of the daily cycle's amplitudes at this hour."""
+        angle = DAILY_FREQUENCY * hour
+        return [np.cos(angle), np.sin(angle)] if self.has_daily_cycle else []
+
+    def summary(self, hour: float, values: Array) -> Array:
+        """Reduce the state, along the last axis, to all that the error anywhere depends on.
 
         That is the bias with its cycle and the anomaly, at each station, and the coefficients.
         """
-        stations, coefficients = len(self.km), len(self.fit.coefficients)
-        own = np.arange(stations)
-        targets = [own, stations + own]
-        weights = [np.ones(stations)] * 2
-        if self.has_daily_cycle:
-            targets += [own, own]
-            weights += [
-                np.full(stations, wave(DAILY_FREQUENCY * hour)) for wave in (np.cos, np.sin)
-            ]
-        targets += [2 * stations + np.arange(coefficients), np.array([2 * stations + 1])]
-        weights += [np.ones(coefficients + 1)]
-        places = np.concatenate(targets), np.arange(self.size)
-        return scipy.sparse.csr_array((np.concatenate(weights), places))
+        bias, anomaly, *amplitudes, coefficients, slope = (part.span for part in self.parts)
+        reduced = np.concatenate([values[..., : anomaly.stop], values[..., coefficients]], axis=-1)
+        for wave, amplitude in zip(self._waves(hour), amplitudes, strict=True):
+            reduced[..., bias] += wave * values[..., amplitude]
+        reduced[..., anomaly.stop + 1] += values[..., slope.start]
+        return reduced
 
-    def operator(self, hour: float, covariates: Array) -> scipy.sparse.csr_array:
-        """Return the matrix from the state to the error at each station in use."""
-        each = scipy.sparse.eye_array(len(self.km))
-        of_summary = scipy.sparse.hstack([each, each, np.nan_to_num(covariates)], format="csr")
-        return scipy.sparse.csr_array(of_summary @ self.summary(hour))
+    def operator(self, hour: float, covariates: Array) -> tuple[Array, Array]:
+        """Return the variables that each station's error is a sum of, and their weights."""
+        count, fields = len(self.km), [1.0, 1.0, *self._waves(hour)]
+        own = np.arange(count)[:, np.newaxis] + count * np.arange(len(fields))
+        shared = np.arange(self.parts[-2].span.start, self.size)
+        variables = np.hstack([own, np.tile(shared, (count, 1))])
+        return variables, np.hstack([np.tile(fields, (count, 1)), covariates, covariates[:, 1:2]])

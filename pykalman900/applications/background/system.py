@@ -4,7 +4,7 @@ import contextlib
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -89,11 +89,14 @@ class BackgroundSystem(System):
 
     def _sensor(self, row: int) -> tuple[Array, scipy.sparse.csr_array]:
         """The filter gets no reading of a withheld site, so the row of one is empty."""
-        own = self._state.operator(self._hour(row), self._covariates[row, self._in_use])
-        count = len(self._in_use)
-        spread_out = np.ones(count), (self._in_use, np.arange(count))
-        to_sites = scipy.sparse.csr_array(spread_out, (len(self.network.withheld), count))
-        return self._model[row], to_sites @ own
+        variables, weights = self._state.operator(
+            self._hour(row), self._covariates[row, self._in_use]
+        )
+        places = np.repeat(self._in_use, variables.shape[1]), variables.ravel()
+        shape = len(self.network.withheld), self._state.size
+        return self._model[row], scipy.sparse.csr_array(
+            (np.nan_to_num(weights).ravel(), places), shape
+        )
 
     def _observe(self, step: int, state: Array) -> Array:
         model, operator = self._sensor(self.network.row_of(step))
@@ -147,25 +150,25 @@ class BackgroundSystem(System):
             or self._latest[0] != step
             or not np.array_equal(self._latest[1], mean)
         ):
-            summary = self._state.summary(self._hour(self.network.row_of(step)))
-            estimate = Estimate(summary @ mean, summary @ (summary @ covariance).T)
+            summary = partial(self._state.summary, self._hour(self.network.row_of(step)))
+            estimate = Estimate(summary(mean), summary(summary(covariance).T).T)
             self._latest = step, mean.copy(), estimate
         return self._latest[2]
 
     def at_sites(self, step: int, mean: Array, variance: Array) -> AtSites:
         """Return the model plus its error. A station in use has its own part of that too."""
-        row, estimate, count = self.network.row_of(step), self._summary(step), len(self._in_use)
-        error, spread = np.empty((2, len(self.network.withheld)))
-        covariates = self._covariates[row]
-        error[self._withheld], spread[self._withheld] = self._to_withheld.error(
-            estimate, covariates[self._withheld]
+        row, (state, covariance) = self.network.row_of(step), self.filter.arrays
+        covariates, (error, spread) = (
+            self._covariates[row],
+            np.empty((2, len(self.network.withheld))),
         )
-        own, coefficients = np.arange(count), np.arange(2 * count, len(estimate.mean))
-        entries = np.column_stack([own, count + own, np.tile(coefficients, (count, 1))])
-        weights = np.column_stack([np.ones((count, 2)), covariates[self._in_use]])
-        error[self._in_use] = np.sum(weights * estimate.mean[entries], axis=1)
-        covariances = estimate.covariance[entries[:, :, np.newaxis], entries[:, np.newaxis]]
-        spread[self._in_use] = np.einsum("si,sij,sj->s", weights, covariances, weights)
+        if len(self._withheld):
+            found = self._to_withheld.error(self._summary(step), covariates[self._withheld])
+            error[self._withheld], spread[self._withheld] = found
+        variables, weights = self._state.operator(self._hour(row), covariates[self._in_use])
+        error[self._in_use] = np.sum(weights * state[variables], axis=1)
+        among = covariance[variables[:, :, np.newaxis], variables[:, np.newaxis]]
+        spread[self._in_use] = np.einsum("si,sij,sj->s", weights, among, weights)
         return AtSites(np.maximum(self._model[row] + error, 0), np.sqrt(np.maximum(spread, 0)))
 
     @cached_property

@@ -60,7 +60,7 @@ def fit(misses: Misses, given: Mapping[str, float], seed: int) -> Fit:
     best, converged = start, True
     if names:
         bounds = np.column_stack([centre - _REACH, centre + _REACH])
-        options = {"ftol": 1e-6, "maxiter": 80}
+        options = {"ftol": 1e-5, "maxiter": 80}
         result = scipy.optimize.minimize(
             cost, centre, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
