@@ -15,7 +15,8 @@ SPEED = {
     "scaling": ["threads", "ten_million", "streaming", "smoother", "plot"],
 }
 MODULES = {part: module for module, parts in SPEED.items() for part in parts}
-SCRIPTS = ["coupling", "parallel", "reading", "experiments", "water"]  # the last three need data
+# The last four of these need data.
+SCRIPTS = ["coupling", "parallel", "reading", "experiments", "water", "background"]
 
 
 def main() -> int:
