@@ -283,7 +283,13 @@ def diagnostics(source: Any, variable: str | None = None) -> Figure:
     squares = (sizes**2).groupby(used["time"]).mean()
     group = np.arange(len(squares)) // max(1, math.ceil(len(squares) / 100))
     time = squares.index.to_series().groupby(group).first()
-    axes.plot(time, np.sqrt(squares.groupby(group).mean()), color=BLUE, lw=1)
+    axes.plot(
+        time,
+        np.sqrt(squares.groupby(group).mean()),
+        color=BLUE,
+        lw=1,
+        marker="." * (len(time) == 1),
+    )
     axes.axhline(1, color=_INK)
     axes.set_ylim(bottom=0)
     set_time_axis(axes, time, 5)
@@ -294,6 +300,9 @@ def set_time_axis(axes: Axes, time: pd.Series, most_ticks: int) -> None:
     """Label the x axis with dates, or else as steps."""
     if time.dtype.kind != "M":
         axes.set_xlabel("step")
+        return
+    if len(time) == 1:  # around which the axis would span years
+        axes.set_xticks(time, time.dt.strftime("%Y-%m-%d %H:%M"))
         return
     locator = AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)

@@ -50,11 +50,35 @@ def station_pictures(series: StationSeries, tested: StationSeries, variables: in
         "An honest uncertainty gives flat ranks; high ends mean that the filter is too sure. An "
         "innovation is a reading less its forecast."
     )
+    if len(series.stamps) == 1:  # which makes no series
+        caption = "Each point is a station. On the line, the estimate equals the reading."
+        stations = embedded(lambda: _against_readings(tested))
+    else:
+        stations = embedded(lambda: plots.series(series.table(), unit=series.unit, most_times=most))
     return [
-        Picture(
-            "stations",
-            caption,
-            embedded(lambda: plots.series(series.table(), unit=series.unit, most_times=most)),
-        ),
+        Picture("stations", caption, stations),
         Picture("diagnostics", about, embedded(lambda: plots.diagnostics(tested.table()))),
     ]
+
+
+def _against_readings(series: StationSeries) -> Figure:
+    """The free run and the analysis of one time, at the withheld stations if there are any."""
+    is_test = series.withheld.any()
+    chosen = series.withheld if is_test else ~series.withheld
+    where = "at withheld stations" if is_test else "at the stations in use"
+    figure = Figure((11, 4.6), layout="compressed")
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    unit = printable(f", {series.unit}" if series.unit else "")
+    readings = series.screened[0, chosen]
+    for axes, kind, title in zip(
+        panels, ("free_run", "analysis"), ("Free run", "Analysis"), strict=True
+    ):
+        axes.plot(readings, series.values[kind][0, chosen], ".", color=plots.BLUE, ms=4, alpha=0.6)
+        axes.axline((np.nan_to_num(readings).max(),) * 2, slope=1, color="#222222", lw=0.8)
+        axes.set(
+            title=f"{title} {where}",
+            xlabel=f"reading{unit}",
+            ylabel=f"estimate{unit}",
+            box_aspect=1,
+        )
+    return figure

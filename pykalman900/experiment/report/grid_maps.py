@@ -122,7 +122,7 @@ class GridMaps:
         self, axes: Axes, series: StationSeries, scale: dict[str, Any] | None
     ) -> None:
         readings = pd.DataFrame(series.screened).mean().to_numpy()
-        size = float(np.clip(1500 / len(readings) ** 0.75, 6, 40))
+        size = float(np.clip(1500 / len(readings) ** 0.7, 6, 40))
         for chosen, marker in ((~series.withheld, "o"), (series.withheld, "^")):
             style: dict[str, Any] = {"c": "#222222", "s": size / 3, "linewidths": 0}
             if scale is not None:
@@ -130,7 +130,7 @@ class GridMaps:
                     "c": readings[chosen],
                     "s": size,
                     "edgecolors": "#222222",
-                    "linewidths": 0.25,
+                    "linewidths": size / 50 + 0.1,
                     **scale,
                 }
             axes.scatter(self._east[chosen], self._north[chosen], marker=marker, **style)
