@@ -13,8 +13,9 @@ from pykalman900._runtime.arrays import Array
 from pykalman900.network.errors.likelihood import Fit
 from pykalman900.network.errors.statistics import DAILY_FREQUENCY
 
-# The fit's coefficients count as this many times less sure, since the filter sees its readings too.
-_DOUBT = 4.0
+# The factor on the covariance of the fit's coefficients. The fit's neighbourhoods miss what all
+# stations have in common, so it is too sure of them, and the filter sees its readings once more.
+_DOUBT = 25.0
 
 
 @dataclass(frozen=True, eq=False)
