@@ -7,7 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
 
 from pykalman900.cli import main
 
@@ -31,6 +35,7 @@ def run(*command, cwd):
         ("python", [], 1.5),
         ("blackbox", [], 0.4),
         ("air-quality", [], 0.4),
+        ("background", [], 0.6),
         ("runoff", [], 0.7),
         ("rainfall", [], 0.9),
     ],
@@ -81,3 +86,44 @@ def test_every_filter_beats_the_free_run(tmp_path, example):
     assert len(filters) == 4
     assert max(filters) < 0.8 * free_run
     assert (tmp_path / f"{example}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_members_twin_runs_by_its_readme_and_comes_closer_to_its_truth(tmp_path):
+    assert main(["init", "members", str(tmp_path)]) == 0
+    command = re.search(r"^    (.+)", (tmp_path / "README.md").read_text(), re.MULTILINE)[1]
+    assert "withheld" in run("sh", "-c", command, cwd=tmp_path)
+
+    def error(folder):
+        mean = np.mean([xr.load_dataset(path)["o3"] for path in tmp_path.glob(folder)], axis=0)
+        return np.std(mean - xr.load_dataset(next(tmp_path.glob("truth/*")))["o3"])
+
+    assert error("analysis/*/*") < 0.6 * error("members/*/*")
+
+
+def test_a_shell_loop_and_the_black_box_give_one_analysis_and_beat_the_free_run(tmp_path):
+    """The executable stops at a negative value, or at a restart of another time."""
+    run(sys.executable, ROOT / "examples/cycling/prepare.py", "work", cwd=tmp_path)
+    work = tmp_path / "work"
+    assert "values of no2 were brought within the bounds" in run("sh", "cycle.sh", cwd=work)
+    run("pykalman900", "run", "experiment.toml", cwd=work)
+
+    ours = xr.load_dataset(work / "output/analysis.nc")
+    scores = json.loads((work / "output/scores.json").read_text())["variables"]
+    diagnostics = pd.concat(map(pd.read_csv, work.glob("diagnostics/*.csv")))
+    for name in ("o3", "no2"):
+        for step, folder in enumerate(sorted(work.glob("analysis/*"))):
+            members = np.array([xr.load_dataset(path)[name] for path in folder.glob("*/*.nc")])
+            assert members.min() >= 0
+            assert_allclose(ours[f"{name}_analysis"][step], members.mean(axis=0), 1e-4, 2e-7)
+            assert_allclose(ours[f"{name}_spread"][step], members.std(axis=0, ddof=1), 1e-3, 2e-7)
+        tested = scores[name]["withheld"]
+        assert tested["analysis"]["rmse"] < 0.7 * tested["free_run"]["rmse"]
+        own = diagnostics.query("flag == 'withheld' and model_variable == @name")
+        ppb = np.sqrt(np.mean((own["analysis"] - own["observed"]) ** 2))
+        assert ppb / 1000 == pytest.approx(tested["analysis"]["rmse"], rel=1e-3)
+    assert (step, ours["o3_analysis"]["latitude"].shape) == (3, (24, 30))
+
+    no_bound = (work / "experiment.toml").read_text().replace("minimum = 0", "")
+    (work / "unbounded.toml").write_text(no_bound)
+    with pytest.raises(AssertionError, match="a concentration is negative"):
+        run("pykalman900", "run", "unbounded.toml", "--overwrite", cwd=work)

@@ -85,9 +85,10 @@ def write_members(folder: Path) -> None:
     """Write the twin of ``init members``: an ensemble, a truth like one of them, and readings."""
     rng, members = np.random.default_rng(900), 20
     times, height = pd.DatetimeIndex(["2024-07-01T12:00"]), np.arange(LEVELS)[:, None, None]
-    first, second = smooth(rng.standard_normal((2, members + 1, 1, 1, ROWS, COLUMNS)), 4)
+    first, second, third = smooth(rng.standard_normal((3, members + 1, 1, 1, ROWS, COLUMNS)), 4)
     ozone = (35 + 4 * height + 25 * cities()) * np.exp(0.25 * first)
-    dioxide = (2 + 18 * cities()) * 0.6**height * np.exp(0.3 * second - 0.15 * first)
+    plumes = 18 * cities() * np.exp(0.3 * second - 0.15 * first)
+    dioxide = plumes * 0.6**height + np.maximum(3 - height + third, 0)  # so none in clean air aloft
     name = f"restart_{times[0]:%Y-%m-%d_%H}.nc"
     folders = ["truth", *(f"members/{number:02}" for number in range(1, members + 1))]
     for own, o3, no2 in zip(folders, ozone, dioxide, strict=True):
