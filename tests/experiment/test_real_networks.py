@@ -46,3 +46,27 @@ def test_santiago_leaves_out_each_of_its_seven_stations(data, tmp_path):
     assert table.set_index(["station", "time"])["observed"]["Pudahuel"].iloc[0] == 1.18695
     found = scores["CO"]["cross_validation"]
     assert found["analysis"]["rmse"] < found["free_run"]["rmse"]
+
+
+@pytest.mark.parametrize(
+    ("case", "variable", "period", "model", "most"),
+    [
+        ("cmaq_o3_conus_20160715", "O3", "", 8.42, 4.95),
+        ("cmaq_pm25_atlanta_2004", "PM2.5", "", 7.22, 4.3),
+        ("cmaq_o3_southeast_2005", "O3", "[period]\nstart = 2005-08-01", 9.91, 5.8),
+    ],
+)
+def test_a_corrected_cmaq_run_beats_kriging(data, tmp_path, case, variable, period, model, most):
+    (tmp_path / "data").symlink_to(data / "model_output" / case)
+    names = sorted(pd.read_csv(tmp_path / "data/stations.csv")["station"])
+    text = (EXAMPLES / "ozone_us/experiment.toml").read_text().replace('"O3"', f'"{variable}"')
+    text = text if "conus" in case else text.replace('variables = { O3 = "O3_8HRMAX" }', "")
+    folds = json.dumps([names[first::5] for first in range(5)])
+    (file := tmp_path / "run.toml").write_text(f"{text}folds = {folds}\n{period}")
+    assert main(["run", str(file), "--output", str(tmp_path / "out"), "--cross-validate"]) == 0
+    scores = json.loads((tmp_path / "out/scores.json").read_text())["variables"][variable]
+    tested = scores["cross_validation"]
+    assert tested["free_run"]["rmse"] == pytest.approx(model, abs=0.01)  # from the data's own notes
+    assert tested["analysis"]["rmse"] <= most
+    assert 0.85 <= tested["analysis"]["coverage"] <= 0.95
+    assert not period or scores["used"]["forecast"]["rmse"] <= 8.4
