@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from error_fields import TRUE, joint_covariance
+from background.error_fields import TRUE, joint_covariance
+from grids.model_files import LAYOUTS
 from launching import mpirun, needs_mpi
-from model_files import LAYOUTS
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
@@ -83,7 +83,7 @@ def test_stations_cells_and_forecasts_get_the_gaussian_processs_own_estimate(cas
     series = case.run('withhold = ["F"]\nquality_control = false', more)
     application = Background(load_experiment(Path("run.toml")).settings, Path("run.toml"), SERIAL)
     system = application.system(application.network, is_fold=True)
-    design = system._covariates  # noqa: SLF001
+    design = system._covariates  # noqa: SLF001 - the regressors are the test's input
     points = to_points(*np.array([[NORTH[y], EAST[x]] for y, x in CELLS.values()]).T)
     covariance = joint_covariance(TRUE, points, np.arange(37), design[..., 1].ravel())
     design = design.reshape(-1, 4)

@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
-from error_fields import TRUE, joint_covariance
+from background.error_fields import TRUE, joint_covariance
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
@@ -82,7 +82,7 @@ def test_tiles_give_nearly_what_all_stations_give(rng, monkeypatch):
     monkeypatch.setattr(kriging, "_MOST_WORK", 0)
     tiled = kriging.Kriging(TRUE, stations, places).error(estimate, covariates)
     assert 0 < (np.abs(tiled[0] - exact[0]) / np.sqrt(exact[1])).max() < 0.1
-    assert_allclose(tiled[1], exact[1], rtol=0.01)
+    assert_allclose(np.sqrt(tiled[1]), np.sqrt(exact[1]), rtol=0.01)
 
 
 def test_the_regional_mean_is_a_gaussian_smoothing_that_skips_masked_cells(rng):

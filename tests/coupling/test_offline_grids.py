@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from grids.model_files import LAYOUTS, kilometres
 from launching import mpirun, needs_mpi
-from model_files import LAYOUTS, kilometres
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pykalman900 as pk

@@ -5,7 +5,7 @@ from pathlib import Path
 import netCDF4
 import pandas as pd
 import pytest
-from model_files import write
+from grids.model_files import write
 
 import pykalman900 as pk
 from pykalman900.coupling.placeholders import filled

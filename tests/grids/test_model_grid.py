@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+from grids.model_files import LAYOUTS, kilometres, write
 from hypothesis import given
 from hypothesis import strategies as st
-from model_files import LAYOUTS, kilometres, write
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pykalman900 as pk

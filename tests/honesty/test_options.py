@@ -18,6 +18,7 @@ OTHER_VALUES = {
     "localization": pk.Localization(range(4), [0, 2], 2.5),
     "rotate": True,
     "minimum": 0.0,
+    "maximum": 0.0,
     "split": True,
     "lag": 1,
     "damping": 0.5,

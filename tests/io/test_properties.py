@@ -21,14 +21,14 @@ from pykalman900.applications.runoff.forcing import read_forcing
 from pykalman900.applications.runoff.raster import read_cells
 from pykalman900.applications.runoff.settings import RunoffSettings
 from pykalman900.coupling.restart import read_fields
-from pykalman900.io.doubts import Doubts
-from pykalman900.io.located import LocatedReader
+from pykalman900.grids.catalogue import Catalogue
 from pykalman900.io.netcdf.files import naming, opened
 from pykalman900.io.netcdf.times import time_axis
 from pykalman900.io.netcdf.variables import Layout, Variable
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.ordering import Grid
 from pykalman900.io.stations import read_stations
+from pykalman900.network.located.reading import Sources, read_observed
 
 DATES = [
     "%Y-%m-%d",
@@ -184,7 +184,9 @@ def read_netcdf(path):
 
 def read_located(path):
     fields = {"T": Layout(("lat",), (3,), {"lat": np.arange(3.0)})}
-    return LocatedReader(fields, {"T": "K"}, ReadingOptions(), Doubts(), []).read(path)
+    return read_observed(
+        Sources([path], ReadingOptions()), Catalogue(fields, {"T": "K"}), ["T"], []
+    )
 
 
 def basin(path):
