@@ -203,6 +203,15 @@ def test_a_table_with_errors_takes_units_times_levels_and_listed_stations(ensemb
     assert_allclose(analysed(), expected, 1e-12)
 
 
+def test_a_row_with_no_degrees_takes_those_of_the_list_or_is_named(ensemble, capsys):
+    table = "station,variable,lat,lon,value,error\nX,o3,41,-73,0.04,1\n{},o3,,,0.04,1"
+    Path("r.csv").write_text(table.format("B"))
+    assert analyse(USUAL)["latitude"].tolist() == [41, 42.3]
+    Path("r.csv").write_text(table.format("Y"))
+    analyse(USUAL, code=2)
+    assert "O3 at Y (r.csv, line 3) has no place" in capsys.readouterr().err
+
+
 def test_a_time_in_the_axiss_own_numbers_is_not_ignored(ensemble):
     Path("r.csv").write_text("variable,lat,lon,time,value,error\no3,41,-73,0,1,1\no3,41,-73,9,1,1")
     assert analyse("--observations r.csv --variables o3")["flag"].tolist() == ["used", "unused"]

@@ -17,7 +17,7 @@ from pykalman900.grids.sphere import to_degrees
 from pykalman900.io.doubts import Doubts
 from pykalman900.io.names import POLLUTANTS
 from pykalman900.io.units import is_in_air, needs_temperature, plain_unit
-from pykalman900.network.located.rows import axis_column, leave_out
+from pykalman900.network.located.rows import axis_column, described, leave_out
 
 # The air at some places of a grid, so many levels up, which have these weights on its plane.
 AirSource = Callable[[Grid, int, scipy.sparse.csr_array], Air]
@@ -133,12 +133,14 @@ class Placer:
                 f"{row['file']} needs a column {dim!r}, or index, to locate {name}, which has "
                 f"{records.span()}. Or choose one with --time."
             )
-        if not np.isnan(row["latitude"]):
+        if not np.isnan(row["latitude"] + row["longitude"]):
             self.catalogue.grid(name).lowest()  # which says what is in the way
-        ways = ""
         if grid is not None and dim in grid.plane.dims:
-            ways = " Or give latitude and longitude, there or in a list of stations."
-        raise InputError(f"{row['file']} needs a column {dim!r}, or index, to locate {name}.{ways}")
+            raise InputError(
+                f"{described(row)} has no place. Give it latitude and longitude, there or in a "
+                f"list of stations. Or the table needs a column {dim!r}, or index."
+            )
+        raise InputError(f"{row['file']} needs a column {dim!r}, or index, to locate {name}.")
 
     def _put_on_map(
         self, rows: pd.DataFrame, own: pd.Index, grid: Grid, positions: dict[str, Array]
@@ -189,7 +191,7 @@ class Placer:
         own = f"its field is in {target!r}" if target else "its field states no unit"
         problem = f"{row['field']} is in {row['unit']!r}, but {own}."
         is_concentration = is_in_air(plain_unit(row["unit"]))
-        if is_concentration and (target or row["is_measured"]):
+        if (is_concentration and target) or (row["is_measured"] and (is_concentration or target)):
             raise InputError(
                 f"{row['file']}: {problem} That cannot be converted. State the model's unit with "
                 "--model-units or with units under [model], or that of the readings with the "

@@ -220,8 +220,8 @@ class TableReader:
             return places | {role: degrees_in(axes.table.labels(role))[0] for role in POSITION}
         north, east = map(axes.degrees, POSITION)
         problem = f"is outside -90..90. {SWAPPED}"
-        axes.table.require(np.abs(north) <= 90, axes.table.roles["latitude"], problem)
-        axes.table.require(np.abs(east) <= 360, axes.table.roles["longitude"], "is no longitude.")
+        axes.table.require(~(np.abs(north) > 90), axes.table.roles["latitude"], problem)
+        axes.table.require(~(np.abs(east) > 360), axes.table.roles["longitude"], "is no longitude.")
         return axes.positions(skipped=plane.dims) | {"latitude": north, "longitude": east}
 
     def _at_other_time(self, axes: AxisReader) -> Array | bool:
