@@ -13,13 +13,14 @@ from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900.applications.transport.inputs.domain import Domain
 from pykalman900.errors import InputError
+from pykalman900.grids.coordinates import coordinate_name
+from pykalman900.io.headers.roles import POSITION
 from pykalman900.io.netcdf.times import TimeAxis, time_axis
 from pykalman900.io.netcdf.variables import Variable
 from pykalman900.io.units import convert_units, depth_unit_for, plain_unit
 from pykalman900.network.hourly import HOUR, HourlyNetwork
 
 _MOST_POINTS = 5 * 10**7
-_AXES = ("latitude", "lat", "xlat", "nav_lat"), ("longitude", "lon", "xlong", "nav_lon")
 _VERSIONS = "expver"  # ERA5's axis of final and preliminary data, of which each time has one
 _NO_LEVEL = re.compile(r".*time.*|t|step|expver|number|member|realization|ens.*", re.IGNORECASE)
 _DESCRIBED_LEVEL = re.compile(r"\b(\d{2,4}) ?(?:hPa|mb|mbar)\b")
@@ -112,7 +113,7 @@ class Field:
 
     def _choose_points(self, dataset: Any, path: Path, domain: Domain) -> list[str]:
         """Find the points around the domain, and return the two axes that they lie along."""
-        axes = [self._coordinate(dataset, names, path) for names in _AXES]
+        axes = [self._coordinate(dataset, role, path) for role in POSITION]
         every_dim = dict.fromkeys(dim for axis in axes for dim in axis.layout.dims)
         dims = [dim for dim in every_dim if dim not in self._time_dims and self._sizes[dim] > 1]
         if math.prod(self._sizes[dim] for dim in dims) > _MOST_POINTS:
@@ -134,11 +135,11 @@ class Field:
         self.spacing = [float(np.median(own)) for own in steps]
         return dims
 
-    def _coordinate(self, dataset: Any, names: Sequence[str], path: Path) -> Variable:
-        for name in named(dataset, names):
-            if set(dataset[name].dimensions) <= set(self._sizes):
-                return Variable(dataset, name, path, may_be_whole=True)
-        raise InputError(f"{self.where} needs coordinates latitude and longitude.")
+    def _coordinate(self, dataset: Any, role: str, path: Path) -> Variable:
+        name = coordinate_name(dataset, self._variable.stored.name, role)
+        if name is None:
+            raise InputError(f"{self.where} needs coordinates latitude and longitude.")
+        return Variable(dataset, name, path, may_be_whole=True)
 
     def _planes(self, axes: list[Variable], dims: list[str], every_dim: list[str]) -> list[Array]:
         """Latitude and longitude as (times, rows, columns), with one time unless they change."""
