@@ -53,7 +53,8 @@ def stated(dataset: Any, name: str, path: Path, record: Record) -> Plane | None:
 
 
 def _degrees(axis: Variable, dims: tuple[str, ...], record: Record) -> Array:
-    values = axis.along(dims, record).astype(float)
+    with np.errstate(invalid="ignore"):  # a NaN is refused later
+        values = axis.along(dims, record).astype(float)
     return np.degrees(values) if axis.unit.lower().startswith("rad") else values
 
 

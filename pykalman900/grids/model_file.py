@@ -130,6 +130,7 @@ class ModelFile:
             name
             for name, own in self.dataset.variables.items()
             if name not in self.dataset.dimensions
+            and "/" not in name
             and (
                 getattr(own.dtype, "kind", "") == "f"
                 or "scale_factor" in own.ncattrs()

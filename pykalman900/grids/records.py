@@ -121,6 +121,14 @@ def of_ioapi(dataset: Any, name: str, path: Path) -> Records:
     flags = dataset.variables.get("TFLAG")
     if flags is None or flags.ndim != 3 or flags.dimensions[0] not in dataset[name].dimensions:
         return of_cf(dataset, name, path)
+    if (
+        flags.shape[1] < 1
+        or flags.shape[2] != 2
+        or getattr(flags.dtype, "kind", "") not in ("i", "u")
+    ):
+        raise InputError(
+            f"{path}: TFLAG must hold a whole number for the day, and one for the time."
+        )
     days, clock = np.asarray(flags[:, 0, :2], np.int64).T
     seconds = 86_400 * (days % 1000 - 1) + 3600 * (clock // 10_000) + 60 * (clock // 100 % 100)
     years = (days // 1000 - 1970).astype("datetime64[Y]")

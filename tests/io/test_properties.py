@@ -182,6 +182,36 @@ def read_netcdf(path):
         )
 
 
+def as_wrf(path):
+    with netCDF4.Dataset(path, "w", format="NETCDF3_CLASSIC") as file:
+        dims = {"Time": 1, "bottom_top": 2, "south_north": 2, "west_east": 2}
+        for dim, extent in (dims | {"DateStrLen": 19}).items():
+            file.createDimension(dim, extent)
+        stamp = np.frombuffer(b"2020-01-01_00:00:00", "S1")
+        file.createVariable("Times", "S1", ["Time", "DateStrLen"])[0] = stamp
+        for name, values in (("XLAT", [[1, 1.1], [2, 2.1]]), ("XLONG", [[1, 2], [1.1, 2.1]])):
+            file.createVariable(name, "f4", list(dims)[2:])[:] = values
+        file.createVariable("o3", "f4", list(dims)).units = "ppmv"
+    return path.read_bytes()
+
+
+def as_ioapi(path):
+    with netCDF4.Dataset(path, "w", format="NETCDF3_CLASSIC") as file:
+        for dim, extent in {"TSTEP": 1, "VAR": 1, "D": 2, "LAY": 1, "ROW": 2, "COL": 2}.items():
+            file.createDimension(dim, extent)
+        file.setncatts({"GDTYP": np.int32(2), "P_ALP": 33.0, "P_BET": 45.0, "P_GAM": 1.0})
+        file.setncatts({"XCENT": 1.0, "YCENT": 1.0, "XORIG": 0.0, "YORIG": 0.0})
+        file.setncatts({"XCELL": 1e5, "YCELL": 1e5})
+        file.createVariable("TFLAG", "i4", ["TSTEP", "VAR", "D"])[:] = [2020001, 0]
+        file.createVariable("O3", "f4", ["TSTEP", "LAY", "ROW", "COL"]).units = "ppmV"
+    return path.read_bytes()
+
+
+def read_grid(path):
+    grid = pk.ModelGrid.open(path, "O3")
+    return grid.operator([1.5], [1.5]), grid.read(), grid.convert([1], "O3", "ug/m3", [1.5], [1.5])
+
+
 def read_located(path):
     fields = {"T": Layout(("lat",), (3,), {"lat": np.arange(3.0)})}
     return read_observed(
@@ -227,6 +257,8 @@ READERS = {
         lambda path: read_fields(pk.Restart("r", format="unformatted"), path),
     ),
     "netcdf": (as_netcdf, read_netcdf),
+    "wrf": (as_wrf, read_grid),
+    "ioapi": (as_ioapi, read_grid),
 }
 DAMAGE = st.tuples(
     st.integers(0, 10_000),

@@ -65,7 +65,8 @@ class Variable:
         self._packed = "scale_factor" in attributes or "add_offset" in attributes
         if kind != "f" and not (kind in "iu" and (self._packed or may_be_whole)):
             raise InputError(f"{path}: {name} holds {stored.dtype.name}, not real numbers.")
-        self._scale, self._offset = _scale_and_offset(attributes, f"{path}: {name}")
+        self._where = f"{path}: {name}"
+        self._scale, self._offset = _scale_and_offset(attributes, self._where)
         native = stored.dtype.newbyteorder("=")
         unsigned = kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         self._raw = np.dtype(f"u{native.itemsize}") if unsigned else native
@@ -106,6 +107,8 @@ class Variable:
         An axis that the variable lacks has length 1.
         """
         own = self.layout.dims
+        if len(set(own)) < len(own):
+            raise InputError(f"{self._where} has one axis twice, so its cells have no place.")
         values = self.decode(
             self.stored[tuple(slice(None) if dim in dims else index[dim] for dim in own) or ...]
         )
