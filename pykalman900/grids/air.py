@@ -1,7 +1,9 @@
 """The temperature and the pressure that a file has, for converting concentrations."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -102,18 +104,22 @@ class AirReader:
                 return np.asarray(values)
         return None
 
-    def _values(self, wanted: str, unit: str) -> Array | None:
+    @cached_property
+    def _by_standard_name(self) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
         for name, own in self.dataset.variables.items():
-            is_named = wanted in (name, text_of(own, "standard_name"))
-            other_axes = set(own.dimensions) - {*self.dims, *self.index}
-            is_named &= self.aloft in (None, *own.dimensions)
-            if is_named and all(len(self.dataset.dimensions[dim]) == 1 for dim in other_axes):
-                try:
+            names.setdefault(text_of(own, "standard_name"), []).append(name)
+        return names
+
+    def _values(self, wanted: str, unit: str) -> Array | None:
+        is_name = wanted in self.dataset.variables
+        for name in [wanted] if is_name else self._by_standard_name.get(wanted, []):
+            dims = self.dataset[name].dimensions
+            others = set(dims) - {*self.dims, *self.index}
+            fits = all(len(self.dataset.dimensions[dim]) == 1 for dim in others)
+            if fits and self.aloft in (None, *dims):
+                with contextlib.suppress(InputError):  # so it is something else with that name
                     variable = Variable(self.dataset, name, self.path, may_be_whole=True)
-                    values = variable.along(
-                        self.dims, dict.fromkeys(other_axes, 0) | {**self.index}
-                    )
+                    values = variable.along(self.dims, dict.fromkeys(others, 0) | {**self.index})
                     return convert_units(values.astype(float), name, variable.unit.strip(), unit)
-                except InputError:  # so it is something else with that name
-                    continue
         return None
