@@ -13,19 +13,18 @@ from pykalman900.applications.background.settings import RunSettings
 from pykalman900.errors import InputError
 from pykalman900.grids.air import Air
 from pykalman900.grids.catalogue import entry_for, variable_key
-from pykalman900.grids.model_file import ModelFile
+from pykalman900.grids.model_file import Grid, ModelFile
 from pykalman900.grids.plane import Plane
 from pykalman900.io.measurements import matching_files
 from pykalman900.io.units import needs_temperature, plain_unit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Record:
     """One time of one variable."""
 
     path: Path
-    name: str  # in that file
-    number: int
+    grid: Grid  # with its name in that file, and its place along the axes of time
 
 
 class ModelRun:
@@ -74,7 +73,11 @@ class ModelRun:
                 f"{file.path} has times that our calendar lacks. They were left out."
             )
         dated = [entry for entry in enumerate(records.times) if not np.isnat(entry[1])]
-        return [(time, Record(file.path, name, number)) for number, time in dated]
+        grid = replace(grid, plane=self._first[1])  # so that all files share one
+        return [
+            (time, Record(file.path, replace(grid, record=records.index(number))))
+            for number, time in dated
+        ]
 
     def _each_time_once(
         self, variable: str, found: list[tuple[np.datetime64, Record]], paths: list[Path]
@@ -97,7 +100,7 @@ class ModelRun:
         """Return the mean of some records on the plane's cells, in this unit."""
         total = np.zeros(self.plane.latitude.size)
         for path in dict.fromkeys(record.path for record in records):
-            with ModelFile.open(path, self._chosen.surface) as file:
+            with ModelFile.open(path) as file:
                 for record in (record for record in records if record.path == path):
                     total += self._converted(file, variable, record, unit)
         return total / len(records)
@@ -106,15 +109,14 @@ class ModelRun:
         """Return the model's own unit."""
         record = self.records[variable].iloc[0]
         with ModelFile.open(record.path) as file:
-            return self._unit_in(file, variable, record.name)
+            return self._unit_in(file, variable, record.grid.name)
 
     def _unit_in(self, file: ModelFile, variable: str, name: str) -> str:
         return plain_unit(entry_for(self._chosen.units or {}, name, variable) or file.unit(name))
 
     def _converted(self, file: ModelFile, variable: str, record: Record, unit: str) -> Array:
-        grid, own_unit = file.grid(record.name), self._unit_in(file, variable, record.name)
-        grid = replace(grid, record=file.records(record.name).index(record.number))
-        values = file.read(record.name, grid.lowest()).astype(float).ravel()
+        grid, own_unit = record.grid, self._unit_in(file, variable, record.grid.name)
+        values = file.read(grid.name, grid.lowest()).astype(float).ravel()
         if own_unit == plain_unit(unit):
             return values
         needs_air = needs_temperature([own_unit, plain_unit(unit)])
@@ -124,7 +126,7 @@ class ModelRun:
         except InputError:
             stated = f"is in {own_unit!r}" if own_unit else "states no unit"
             raise InputError(
-                f"{file.path}: {record.name} {stated}, and cannot be converted to the readings' "
+                f"{file.path}: {grid.name} {stated}, and cannot be converted to the readings' "
                 f'{unit}. State its unit with units under [model], like {{"{variable}" = "ppb"}}.'
             ) from None
         note = f"The model's {variable} was converted from {own_unit} to {unit} {air.conditions()}."
