@@ -131,6 +131,7 @@ class ModelFile:
             for name, own in self.dataset.variables.items()
             if name not in self.dataset.dimensions
             and "/" not in name
+            and name.strip(".")
             and (
                 getattr(own.dtype, "kind", "") == "f"
                 or "scale_factor" in own.ncattrs()
@@ -190,7 +191,8 @@ class ModelFile:
         stored = self.dataset[name]
         index = self.records(name).index(record) if stored.size else {}
         key = stored.dimensions, text_of(stored, "coordinates"), record
-        if key not in self._planes and stored.size:
+        has_cells = stored.size and len(set(stored.dimensions)) == stored.ndim
+        if key not in self._planes and has_cells:
             found = (find(self.dataset, name, self.path, index) for find in self.convention.planes)
             self._planes[key] = next((own for own in found if own is not None), None)
         return self._planes.get(key)

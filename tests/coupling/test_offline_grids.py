@@ -212,6 +212,19 @@ def test_a_row_with_no_degrees_takes_those_of_the_list_or_is_named(ensemble, cap
     assert "O3 at Y (r.csv, line 3) has no place" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("name", ["Park", "1"])
+def test_a_stations_name_is_no_position_along_a_files_axis_of_stations(rng, name):
+    for path in MEMBERS:
+        places = {"lat": ("station", [40.0, 41]), "lon": ("station", [-70.0, -71])}
+        xr.Dataset({"o3": ("station", rng.uniform([10, 50], [11, 51]))}, places).to_netcdf(path)
+    Path("stations.csv").write_text(f"station,lat,lon\n{name},40,-70")
+    readings(f"{NOON},{name},O3,11,ppb")
+    table = analyse(
+        "--observations r.csv --stations stations.csv --variables o3 --model-units o3=ppb"
+    )
+    assert 10 < table["forecast"][0] < 11
+
+
 def test_a_time_in_the_axiss_own_numbers_is_not_ignored(ensemble):
     Path("r.csv").write_text("variable,lat,lon,time,value,error\no3,41,-73,0,1,1\no3,41,-73,9,1,1")
     assert analyse("--observations r.csv --variables o3")["flag"].tolist() == ["used", "unused"]

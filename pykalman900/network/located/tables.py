@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -70,7 +70,8 @@ class TableReader:
         roles, keys = header.roles, [own.key for own in header.headings]
         if any(agency.identifies(keys, header.title.text) for agency in AGENCIES):
             return False
-        has_axis = any(role.startswith(axis_column("")) for role in roles)
+        axes = {index for role, index in roles.items() if role.startswith(axis_column(""))}
+        has_axis = bool(axes - {roles.get("station")})
         if has_axis or {"error", "index", "step"} & roles.keys() or not is_dated(header):
             return True
         # A run has a default error, so a table of one point, or along lat and lon, needs no more.
@@ -116,14 +117,13 @@ class TableReader:
             other = dict(zip(POSITION, reversed(POSITION), strict=True))
             swapped = {other.get(role, role): at for role, at in header.roles.items()}
             header = replace(header, roles=swapped)
-        return self._with_one_role_for_time(header)
+        return _with_one_role_for_station(self._with_one_role_for_time(header))
 
     def _with_one_role_for_time(self, header: Header) -> Header:
         """A column such as "time" has dates, or else coordinates along an axis of that name."""
         for role, index in [entry for entry in header.roles.items() if entry[0] in TIME_ROLES]:
             cells = [cell for cell in header.sample_of(index) if cell]
-            axes = [own for own, at in header.roles.items() if at == index and own != role]
-            axes = [own for own in axes if own.startswith(axis_column(""))]
+            axes = _axes_of(header, index)
             may_be_dates = self.has_steps or any(len(cell) >= 8 and is_time(cell) for cell in cells)
             layouts = self.catalogue.layouts.values()
             is_long = any(axis_column(dim) in axes for own in layouts for dim in long_dims(own))
@@ -160,7 +160,7 @@ class TableReader:
             variable=np.where(names == "", fields.to_array(), names),
             field=fields.to_array(),
             **self._values(header, table, variables, fields),
-            **self._times(header, table),
+            **self._times(header, table, fields.compact().texts),
         )
         for name in fields.compact().texts:
             is_own = fields.test(name.__eq__)
@@ -183,7 +183,7 @@ class TableReader:
         )
         return names.to_array()
 
-    def _times(self, header: Header, table: Table) -> dict[str, Array]:
+    def _times(self, header: Header, table: Table, names: Iterable[str]) -> dict[str, Array]:
         if "step" in table:
             return {"step": self._steps(table)}
         if not is_dated(header):
@@ -192,10 +192,13 @@ class TableReader:
             stamps = Clock(header, self.options, self.doubts).stamps(table)
         except InputError:
             cells = table.labels("time").texts if "time" in table else ["a date"]
-            if self.has_steps or not all(is_numeral(cell) or not cell for cell in cells):
+            are_numbers = all(is_numeral(cell) or not cell for cell in cells)
+            clocks = map(self.catalogue.records, names)
+            has_date = any(own is not None and own.are_dated for own in clocks)
+            if self.has_steps or (has_date and not are_numbers):
                 raise
-            remark = "its times are no dates, so all rows count as of the files' time. Give dates."
-            self.doubts.add(table.place, remark)
+            remark = "its times cannot be read, so all rows count as of the files' time."
+            self.doubts.add(table.place, f"{remark} Write them like 2024-01-31T12:00.")
             return {}
         shift = np.nan_to_num(stamps.offset).astype("timedelta64[m]")
         return {"time": stamps.time - shift, "has_zone": ~np.isnan(stamps.offset)}
@@ -339,6 +342,21 @@ class TableReader:
             )
             units[rows] = unit.name
         return {"value": value, "error": error, "unit": units}
+
+
+def _axes_of(header: Header, column: int) -> list[str]:
+    """The roles that a column has as a position along an axis."""
+    roles = [role for role, index in header.roles.items() if index == column]
+    return [role for role in roles if role.startswith(axis_column(""))]
+
+
+def _with_one_role_for_station(header: Header) -> Header:
+    """Series at points have an axis "station". Only numbers with no degrees are places along it."""
+    column = header.roles.get("station")
+    if column is None:
+        return header
+    is_position = all(map(is_numeral, header.sample_of(column))) and "latitude" not in header.roles
+    return header if is_position else header.without(*_axes_of(header, column))
 
 
 def _size_of(error_unit: str, unit: str, name: str, table: Table) -> float:
