@@ -27,7 +27,7 @@ from pykalman900.io.doubts import Doubts
 from pykalman900.io.measurements import matching_files
 from pykalman900.io.readings import REPEAT_ADVICE, first_clash, one_of_each, place
 from pykalman900.network.listing import by_listed_names
-from pykalman900.network.located.placing import USUAL_RELATIVE_ERROR, Placed, Placer, place_marks
+from pykalman900.network.located.placing import USUAL_RELATIVE_ERROR, Placed, Placer
 from pykalman900.network.located.reading import Sources, measurable, read_observed
 from pykalman900.network.located.rows import leave_out, notes_on_left_out
 from pykalman900.network.network import Network, every_row
@@ -123,7 +123,9 @@ def _read_rows(
     sampler = _sampler(placed, fields)
     leave_out(placed.rows, np.diff(sampler.indptr) == 0, "in masked cells")
     left_out = notes_on_left_out(pd.concat([placed.rows, rows[~is_timely]]))
-    rows = placed.rows.assign(mark=place_marks([sampler])).query("reason == ''")
+    # A weighted sum of irregular numbers tells one position from another.
+    marks = sampler @ np.sqrt(np.arange(2.0, fields.size + 2))
+    rows = placed.rows.assign(mark=marks).query("reason == ''")
     if not len(rows):
         raise InputError(" ".join(["no observation can be used.", *left_out]))
     for message in left_out:

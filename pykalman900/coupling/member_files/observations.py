@@ -21,7 +21,6 @@ from pykalman900.network.listing import by_listed_names
 from pykalman900.network.located.placing import (
     USUAL_RELATIVE_ERROR,
     Placer,
-    place_marks,
     relative_errors,
 )
 from pykalman900.network.located.reading import Observed, Sources, measurable, read_observed
@@ -84,8 +83,8 @@ def prepare(
     _require_some(rows[is_kept], every, paths)
     notes += notes_on_left_out(every)
 
-    kept = rows.assign(mark=place_marks(placed.weights.values()))[is_kept]
-    numbers = averaged_together(kept, ["station", "variable", "mark"])
+    kept = rows[is_kept]
+    numbers = averaged_together(kept)
     every.loc[kept.index, "site"] = numbers
     firsts = kept.index[np.unique(numbers, return_index=True)[1]].to_numpy()
     means = kept.groupby(numbers)[["model_value", "model_error"]].mean()

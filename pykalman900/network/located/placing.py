@@ -1,6 +1,6 @@
 """From rows of observations to weights on the model's cells, and to the model's units."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,15 +40,6 @@ class Placed:
 def relative_errors(share: float, values: Array, forecast: Array) -> Array:
     """Return errors for readings with none. A reading near zero must not count as exact."""
     return np.asarray(share * np.maximum(np.abs(values), _LEAST_SIZE * np.abs(forecast)))
-
-
-def place_marks(weights: Iterable[scipy.sparse.csr_array]) -> Array:
-    """Return a number for each row that tells one place from another: a sum of irregular ones."""
-    marks = []
-    for own in weights:
-        irregular = own.data * np.sqrt(own.indices + 2.0)
-        marks.append(scipy.sparse.csr_array((irregular, own.indices, own.indptr), own.shape).sum(1))
-    return np.asarray(np.sum(marks, axis=0))
 
 
 @dataclass(frozen=True, eq=False)

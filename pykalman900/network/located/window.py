@@ -21,13 +21,13 @@ def counts_for(rows: pd.DataFrame, moments: pd.Series | pd.Timestamp, hours: flo
     return np.asarray(np.where(rows["hours"] == 24, holds_it, is_near) | rows["time"].isna())
 
 
-def averaged_together(rows: pd.DataFrame, same: list[str]) -> Array:
-    """Number the rows, with one number for those that differ in time alone.
+def averaged_together(rows: pd.DataFrame) -> Array:
+    """Number the rows, with one number for a station's measurements of one variable.
 
-    ``same`` has the columns that tell a station's place. Two rows of one time stay apart.
+    A row of a table with errors is an observation by itself.
     """
-    repeat = rows.groupby([*same, "time"], dropna=False, sort=False).cumcount()
-    groups = rows.assign(repeat=repeat).groupby([*same, "repeat"], dropna=False, sort=False)
+    apart = np.where(rows["is_measured"], -1, np.arange(len(rows)))
+    groups = rows.assign(apart=apart).groupby(["station", "variable", "apart"], sort=False)
     return np.asarray(groups.ngroup())
 
 
