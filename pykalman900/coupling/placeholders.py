@@ -47,7 +47,10 @@ def _value(match: re.Match[str], values: Mapping[str, str], where: str) -> str:
         return values[name]
     with contextlib.suppress(ValueError):
         if "%" in form[:-1]:
-            text = datetime.datetime.fromisoformat(values[name]).strftime(form)
+            moment = datetime.datetime.fromisoformat(values[name])
+            if moment.tzinfo and "%z" not in form.lower():  # models count in UTC
+                moment = moment.astimezone(datetime.timezone.utc)
+            text = moment.strftime(form)
             if text.count("%") == form.count("%%"):  # or a directive was not understood
                 return text
         else:

@@ -91,3 +91,8 @@ def test_each_convention_reads_back_the_time_that_it_was_given(data, path, speci
     copy = shutil.copyfile(data / "model_output" / path, Path("copy.nc"))
     write_time(copy, "2024-03-01T01:30:00+02:00")
     assert pk.ModelGrid.open(copy, species).times.tolist() == [pd.Timestamp("2024-02-29T23:30")]
+
+
+def test_a_time_with_a_zone_is_written_in_utc_unless_the_zone_is_written_too():
+    values, text = {"time": "2024-07-01T21:00:00-05:00"}, "{{time:%d_%H}} {{time:%H%z}} {{time}}"
+    assert filled(text, values, "") == "02_02 21-0500 2024-07-01T21:00:00-05:00"
