@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._runtime.arrays import Array, Shape
-from pykalman900.errors import InputError
+from pykalman900._runtime.warnings import warn
+from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.io.netcdf.times import counted_times, has_epoch, time_axis
 from pykalman900.io.netcdf.variables import text_of
 
@@ -28,6 +29,7 @@ class Records:
     dims: tuple[str, ...]
     shape: Shape
     times: Array
+    issued: Array  # when each one's forecast started or, if that is not stated, the first time
 
     @property
     def are_dated(self) -> bool:
@@ -50,7 +52,14 @@ class Records:
         seconds = np.abs((self.times - utc_moment(moment)) / np.timedelta64(1, "s"))
         if not (seconds < 30).any():
             raise InputError(f"{where} has no record at {moment}. It has {self.span()}.")
-        return int(np.nanargmin(seconds))
+        found = np.flatnonzero(seconds < 30)
+        if len(found) > 1:
+            warn(
+                f"{where} has {len(found)} records at {moment}, and that of the latest forecast "
+                "was taken. For another, give it a file of its own.",
+                ApproximationWarning,
+            )
+        return int(found[np.argsort(self.issued[found], kind="stable")[-1]])
 
 
 def utc_moment(given: Any) -> np.datetime64:
@@ -69,7 +78,19 @@ def utc_moment(given: Any) -> np.datetime64:
 
 def _records(dataset: Any, dims: tuple[str, ...], times: Array) -> Records:
     shape = tuple(len(dataset.dimensions[dim]) for dim in dims)
-    return Records(dims, shape, np.asarray(times).astype("datetime64[us]").ravel())
+    flat = np.asarray(times).astype("datetime64[us]").ravel()
+    return Records(dims, shape, flat, np.repeat(np.sort(flat)[:1], len(flat)))
+
+
+def _of_forecasts(dataset: Any, path: Path) -> Records:
+    """``valid_time`` may run along both the forecasts' starts and their leads."""
+    dims = dataset["valid_time"].dimensions
+    records = _records(dataset, dims, counted_times(dataset, "valid_time", path))
+    for axis, dim in enumerate(dims):
+        if len(dims) > 1 and dim in dataset.variables and has_epoch(dataset[dim]):
+            starts = counted_times(dataset, dim, path)
+            return replace(records, issued=starts[np.indices(records.shape)[axis].ravel()])
+    return records
 
 
 def of_cf(dataset: Any, name: str, path: Path) -> Records:
@@ -77,7 +98,7 @@ def of_cf(dataset: Any, name: str, path: Path) -> Records:
     dims = dataset[name].dimensions
     valid = dataset.variables.get("valid_time")
     if valid is not None and has_epoch(valid) and set(valid.dimensions) <= set(dims):
-        return _records(dataset, valid.dimensions, counted_times(dataset, "valid_time", path))
+        return _of_forecasts(dataset, path)
     axis = time_axis(dataset, dims, path)
     if axis is not None:
         return _records(dataset, (axis.dim,), axis.times)

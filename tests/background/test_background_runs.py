@@ -274,3 +274,10 @@ def test_each_real_layout_gets_an_analysis_on_its_own_grid(data, tmp_path, monke
     assert analysis.values.ravel()[cells].mean() / model.mean() == pytest.approx(1.3, abs=0.08)
     ours = pk.ModelGrid.open("output/analysis.nc", f"{layout.species}_analysis")
     assert_allclose(ours.latitude, grid.latitude)
+
+
+def test_of_overlapping_forecasts_the_later_counts_whatever_its_name(case):
+    expected = case.run(more=errors())
+    case.model.isel(time=slice(40, None)).to_netcdf("model-b.nc")
+    case.model["o3"][40:] += 100
+    assert_frame_equal(case.run(more=errors()), expected)

@@ -191,3 +191,20 @@ def test_conversions_use_wrfs_own_air(data, tmp_path):
 def test_a_file_that_cannot_be_placed_says_why(tmp_path, variables, name, message):
     with pytest.raises(pk.InputError, match=message):
         pk.ModelGrid.open(write(tmp_path / "a.nc", variables), name)
+
+
+@pytest.mark.parametrize("dims", ["lead start", "start lead"])
+def test_of_two_forecasts_for_one_time_the_later_is_taken(tmp_path, dims):
+    start, lead, since = [0, 12], [0, 12], {"units": "hours since 2024-01-01"}
+    order = slice(None, None, 1 if dims == "start lead" else -1)
+    starts = np.meshgrid(*[start, lead][order], indexing="ij")[order][0]
+    variables = {
+        "start": ("start", start, since),
+        "valid_time": (dims, np.add.outer(start, lead), since),
+    }
+    variables["o3"] = f"{dims} lat lon", starts[..., None, None] * np.ones((2, 2))
+    with pytest.warns(pk.ApproximationWarning, match="2 records at"):
+        grid = pk.ModelGrid.open(
+            write(tmp_path / "a.nc", CORNER | variables), "o3", time="2024-01-01T12"
+        )
+    assert_array_equal(grid.read(), 12)

@@ -25,6 +25,8 @@ class Record:
 
     path: Path
     grid: Grid  # with its name in that file, and its place along the axes of time
+    time: np.datetime64
+    issued: np.datetime64
 
 
 class ModelRun:
@@ -38,7 +40,7 @@ class ModelRun:
         for label in chosen.variables or {}:
             if variable_key(label) not in map(variable_key, variables):
                 warn_no_effect(f"{label} in variables under [model]", "it is not observed")
-        found: dict[str, list[tuple[np.datetime64, Record]]] = {name: [] for name in variables}
+        found: dict[str, list[Record]] = {name: [] for name in variables}
         paths = matching_files(chosen.files, folder)
         for path in paths:
             with ModelFile.open(path, chosen.surface) as file:
@@ -57,7 +59,7 @@ class ModelRun:
     def _label(self, variable: str) -> str:
         return entry_for(self._chosen.variables or {}, variable) or variable
 
-    def _records_in(self, file: ModelFile, name: str) -> list[tuple[np.datetime64, Record]]:
+    def _records_in(self, file: ModelFile, name: str) -> list[Record]:
         grid, records = file.grid(name), file.records(name)
         grid.lowest()  # which refuses axes that a station has no place along
         if not records.are_dated:
@@ -72,27 +74,26 @@ class ModelRun:
             self._notes.append(
                 f"{file.path} has times that our calendar lacks. They were left out."
             )
-        dated = [entry for entry in enumerate(records.times) if not np.isnat(entry[1])]
         grid = replace(grid, plane=self._first[1])  # so that all files share one
         return [
-            (time, Record(file.path, replace(grid, record=records.index(number))))
-            for number, time in dated
+            Record(file.path, replace(grid, record=records.index(number)), time, issued)
+            for number, (time, issued) in enumerate(zip(records.times, records.issued, strict=True))
+            if not np.isnat(time)
         ]
 
-    def _each_time_once(
-        self, variable: str, found: list[tuple[np.datetime64, Record]], paths: list[Path]
-    ) -> pd.Series:
+    def _each_time_once(self, variable: str, found: list[Record], paths: list[Path]) -> pd.Series:
         if not found:
             raise InputError(
                 f"{paths[0]} has no variable for {variable}, nor has any other of the files. Name "
                 "it with variables under [model]."
             )
-        times = pd.DatetimeIndex([time for time, _ in found]).round("min")
-        records = pd.Series([record for _, record in found], times, object)
+        found = sorted(found, key=lambda record: record.issued)
+        times = pd.DatetimeIndex([record.time for record in found]).round("min")
+        records = pd.Series(found, times, object)
         if times.has_duplicates:
             self._notes.append(
                 f"The model's files have {times.duplicated().sum():,} times of {variable} twice, "
-                "and the later file's was used. If they are of different runs, give only one."
+                "and that of the forecast or the file that starts later was used."
             )
         return records[~times.duplicated(keep="last")].sort_index()
 

@@ -67,7 +67,7 @@ def _only_time_with_readings(
     records: Records, rows: pd.DataFrame, hours: float, notes: list[str]
 ) -> pd.Timestamp:
     distinct = rows.drop_duplicates(["time", "hours"])
-    times = pd.DatetimeIndex(records.times).dropna()
+    times = pd.DatetimeIndex(records.times).dropna().unique()
     fitting = [moment for moment in times if counts_for(distinct, moment, hours).any()]
     if len(fitting) != 1:
         raise InputError(
