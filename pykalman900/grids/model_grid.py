@@ -17,6 +17,7 @@ from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
 from pykalman900.grids.interpolation import multilinear
 from pykalman900.grids.levels import End
+from pykalman900.grids.likeness import require_same_field
 from pykalman900.grids.model_file import ModelFile
 from pykalman900.io.units import needs_temperature, plain_unit
 from pykalman900.localization import check_latitudes
@@ -236,7 +237,7 @@ class ModelGrid:
         Parameters
         ----------
         path : str or path, optional
-            Another file with the same grid, such as another member's.
+            Another file with the same grid and unit, such as another member's.
         time : str or datetime, optional
             By default, that of the record which the grid was opened with.
 
@@ -245,18 +246,19 @@ class ModelGrid:
         ndarray
             Of ``shape``, unpacked, with NaN in masked cells.
         """
-        source = self._path if path is None else Path(path)
+        name, source = self.variable, self._path if path is None else Path(path)
         with ModelFile.open(source) as file:
-            records = file.records(file.require(self.variable))
-            record = (
-                self._grid.record if time is None else records.index(records.at(time, str(source)))
+            if path is not None:
+                with ModelFile.open(self._path) as own:
+                    require_same_field(file, own, name, skipped=self._grid.record)
+            records = file.records(name)
+            if time is not None:
+                return file.read(name, records.index(records.at(time, str(source))))
+            if records.shape != self._records.shape and len(records.times) > 1:
+                raise InputError(f"{source} has {records.span()}. Choose one with time.")
+            return file.read(
+                name, self._grid.record if len(records.times) > 1 else records.index(0)
             )
-            values = file.read(self.variable, record)
-        if values.shape != self.shape:
-            raise InputError(
-                f"{source}: {self.variable} has shape {values.shape}, not {self.shape}."
-            )
-        return values
 
     def convert(
         self,

@@ -208,3 +208,17 @@ def test_of_two_forecasts_for_one_time_the_later_is_taken(tmp_path, dims):
             write(tmp_path / "a.nc", CORNER | variables), "o3", time="2024-01-01T12"
         )
     assert_array_equal(grid.read(), 12)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"lat": ("lat", [11.0, 10])}, "its lat differs"),
+        ({"o3": ("lat lon", np.eye(2), {"units": "ppb"})}, "is in 'ppb', but in 'ppm'"),
+    ],
+)
+def test_another_member_must_have_the_same_cells_and_unit(tmp_path, change, message):
+    variables = CORNER | {"o3": ("lat lon", np.eye(2), {"units": "ppmv"})}
+    grid = pk.ModelGrid.open(write(tmp_path / "a.nc", variables), "o3")
+    with pytest.raises(pk.InputError, match=message):
+        grid.read(write(tmp_path / "b.nc", variables | change))

@@ -18,8 +18,9 @@ from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.grids.air import Air
 from pykalman900.grids.catalogue import Catalogue
 from pykalman900.grids.interpolation import without_masked
+from pykalman900.grids.likeness import require_same_field
 from pykalman900.grids.model_file import Grid, ModelFile
-from pykalman900.io.netcdf.variables import Layout, Variable
+from pykalman900.io.netcdf.variables import Variable
 
 T = TypeVar("T")
 _VALUES_A_READ = 2**17
@@ -78,7 +79,7 @@ class Members:
 
         def differing_time(file: ModelFile) -> str:
             for name in names:
-                _require_same_field(file, catalogue.files[name], name)
+                require_same_field(file, catalogue.files[name], name)
             ours = catalogue.records(names[0])
             if ours is None or not ours.are_dated:
                 return ""
@@ -126,33 +127,3 @@ def _at_cells(variable: Variable, cells: Array) -> Array:
             values[inside] = variable.decode(stored[cells[inside] - first])
         first += size
     return values
-
-
-def _require_same_field(file: ModelFile, first: ModelFile, name: str) -> None:
-    what = f"{file.path}: {name}"
-    _require_same_axes(file.variable(name).layout, first.variable(name).layout, what, first.path)
-    if file.unit(name) != first.unit(name) and file.unit(name) and first.unit(name):
-        raise InputError(
-            f"{what} is in {file.unit(name)!r}, but in {first.unit(name)!r} in {first.path}."
-        )
-    try:
-        ours, theirs = first.plane(name), file.plane(name)
-    except InputError:  # so the file has no map, and no observation is placed by one
-        return
-    if ours is not None and theirs is not None and not theirs.is_like(ours):
-        raise InputError(
-            f"{what} is on another grid: it has {theirs.extent()}, where {first.path} has "
-            f"{ours.extent()}."
-        )
-
-
-def _require_same_axes(layout: Layout, first: Layout, what: str, first_path: Path) -> None:
-    if (layout.dims, layout.shape) != (first.dims, first.shape):
-        mine, theirs = (dict(zip(one.dims, one.shape, strict=True)) for one in (layout, first))
-        raise InputError(f"{what} is on another grid: {mine}, where {first_path} has {theirs}.")
-    for dim, axis in first.coordinates.items():
-        tolerance = 1e-6 * np.abs(axis).max(initial=0)
-        if len(axis) > 1 and not np.allclose(
-            layout.coordinates.get(dim, np.nan), axis, 0, tolerance, True
-        ):
-            raise InputError(f"{what} is on another grid: its {dim} differs from {first_path}'s.")
