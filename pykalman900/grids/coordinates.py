@@ -98,6 +98,10 @@ def mapped(dataset: Any, name: str, path: Path, record: Record) -> Plane | None:
     for dim in (dims["x"], dims["y"]):
         values, unit = variable.layout.coordinates[dim], variable.layout.units[dim]
         axes.append(values if is_angle or not unit else convert_units(values, dim, unit, "m"))
+    for key, dim in (("false_easting", dims["x"]), ("false_northing", dims["y"])):
+        unit = variable.layout.units[dim]
+        if key in attributes and unit and not is_angle:  # CF gives them in their axis's unit
+            attributes[key] = convert_units(attributes[key], key, unit, "m").item()
     x, y = np.meshgrid(*axes)
     north, east = _unprojected(attributes, x, y, path)
     order = tuple(dim for dim in variable.layout.dims if dim in (dims["x"], dims["y"]))

@@ -222,3 +222,19 @@ def test_another_member_must_have_the_same_cells_and_unit(tmp_path, change, mess
     grid = pk.ModelGrid.open(write(tmp_path / "a.nc", variables), "o3")
     with pytest.raises(pk.InputError, match=message):
         grid.read(write(tmp_path / "b.nc", variables | change))
+
+
+@pytest.mark.parametrize(("unit", "size"), [("m", 1), ("km", 1000)])
+def test_a_false_easting_is_in_its_axiss_unit(tmp_path, unit, size):
+    utm = {"grid_mapping_name": "transverse_mercator", "longitude_of_central_meridian": -69.0}
+    utm |= {"latitude_of_projection_origin": 0.0, "scale_factor_at_central_meridian": 0.9996}
+    utm |= {"false_easting": 5e5 / size, "false_northing": 1e7 / size}
+    variables = {
+        "x": ("x", np.array([34e4, 35e4]) / size, {"units": unit}),
+        "y": ("y", np.array([629e4, 630e4]) / size, {"units": unit}),
+        "crs": ("", 0, utm),
+        "o3": ("y x", np.eye(2), {"grid_mapping": "crs"}),
+    }
+    grid = pk.ModelGrid.open(write(tmp_path / "a.nc", variables), "o3")
+    expected = pyproj.Proj("EPSG:32719")(34e4, 629e4, inverse=True)
+    assert_allclose([grid.longitude[0, 0], grid.latitude[0, 0]], expected)
