@@ -27,7 +27,9 @@ from pykalman900.io.names import plain_variable
 from pykalman900.io.netcdf.files import naming, opened
 from pykalman900.io.netcdf.variables import Layout, Variable, text_of
 from pykalman900.io.text import name_key
-from pykalman900.io.units import plain_unit
+from pykalman900.io.units import convert_units, depth_unit_for, is_pressure, plain_unit
+
+_ALOFT_HPA, _ALOFT_M = 800, 400
 
 # CF writes a ratio as a bare number, and its standard name says of what.
 _RATIOS = {
@@ -81,6 +83,27 @@ class Grid:
             )
         level = {} if self.level_dim is None else {self.level_dim: int(self.index_of(0))}
         return {**dict.fromkeys(self.other_dims, 0), **self.record, **level}
+
+    def warn_if_aloft(self) -> None:
+        """For a file that was cut to upper levels, whose lowest no station measures."""
+        axis = self.layout.coordinates.get(self.level_dim or "")
+        if axis is None:
+            return
+        value, unit = (
+            axis[int(self.index_of(0))],
+            plain_unit(self.layout.units[self.level_dim or ""]),
+        )
+        is_thin = is_pressure(unit) and 0 < convert_units(value, "level", unit, "hPa") < _ALOFT_HPA
+        is_high = (
+            depth_unit_for(unit) == "mm"
+            and convert_units(abs(value), "level", unit, "m") > _ALOFT_M
+        )
+        if is_thin or is_high:
+            warn(
+                f"The lowest level of {self.name} is at {value:g} {unit}, and the stations were "
+                "compared with that. If they stand on the ground, give files that reach it.",
+                ApproximationWarning,
+            )
 
     def positions(self, ranges: Mapping[str, Any], has_levels: bool) -> Array:
         """Return latitude, longitude and perhaps level of some cells, in C order.

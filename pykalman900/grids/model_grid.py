@@ -197,6 +197,8 @@ class ModelGrid:
         positions |= dict(zip(grid.plane.dims, grid.plane.locate(north, east), strict=True))
         positions[grid.level_dim or ""] = grid.index_of(self._levels(level, len(north)))
         weights = multilinear([positions[dim] for dim in self._dims], self.shape, len(north))
+        if not np.any(level):
+            grid.warn_if_aloft()
         outside = np.flatnonzero(np.diff(weights.indptr) == 0)
         if len(outside):
             warn(

@@ -238,3 +238,13 @@ def test_a_false_easting_is_in_its_axiss_unit(tmp_path, unit, size):
     grid = pk.ModelGrid.open(write(tmp_path / "a.nc", variables), "o3")
     expected = pyproj.Proj("EPSG:32719")(34e4, 629e4, inverse=True)
     assert_allclose([grid.longitude[0, 0], grid.latitude[0, 0]], expected)
+
+
+def test_a_file_that_does_not_reach_the_ground_gets_a_warning(tmp_path):
+    variables = {
+        "lev": ("lev", [200, 300], {"units": "hPa"}),
+        "o3": ("lev lat lon", np.ones((2, 2, 2))),
+    }
+    grid = pk.ModelGrid.open(write(tmp_path / "a.nc", CORNER | variables), "o3")
+    with pytest.warns(pk.ApproximationWarning, match="lowest level of o3 is at 300 hPa"):
+        grid.operator([10], [20])

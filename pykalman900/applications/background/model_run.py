@@ -62,6 +62,7 @@ class ModelRun:
     def _records_in(self, file: ModelFile, name: str) -> list[Record]:
         grid, records = file.grid(name), file.records(name)
         grid.lowest()  # which refuses axes that a station has no place along
+        grid.warn_if_aloft()
         if not records.are_dated:
             raise InputError(f"{file.path} states no time for {name}. Give it a CF axis of time.")
         self._first = self._first or (file.path, grid.plane)

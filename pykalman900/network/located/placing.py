@@ -96,6 +96,8 @@ class Placer:
         lacks_place = np.zeros(len(rows), bool)
         if grid is not None:
             lacks_place = self._locate(grid, rows, positions)
+            if grid.level_dim and axis_column(grid.level_dim) not in rows and not has_index.all():
+                grid.warn_if_aloft()
             _fill(positions, {grid.level_dim: grid.index_of(0)} if grid.level_dim else {})
         for dim, position in positions.items():
             unknown = np.isnan(position) & ~lacks_place
