@@ -13,11 +13,13 @@ import pandas as pd
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ApproximationWarning
+from pykalman900.io.units import is_in_air
 
 _HISTORY_HOURS, _LEAST_HOURS = 14 * 24, 8
 _GROSS, _GROSS_ALONE = 10, 100  # times the level, with other stations to compare and without
 _GROSS_WIND, _LIGHT_WIND = 4, 3.0  # times the level, which is at least so many m/s
 _GROSS_RANGES = 100
+_OTHER_UNIT = 100  # the ratio of a model's values to the readings, or its inverse
 
 
 def gross_concentrations(values: Array, in_use: Array, first: int) -> Array:
@@ -71,6 +73,24 @@ def warn_if_constant(name: str, values: Array) -> None:
         warn(
             f"Every reading of {name} is {known[0]:g}, so there is nothing to estimate, and "
             "the scores say nothing of skill. Check that the files hold the right column.",
+            ApproximationWarning,
+        )
+
+
+def warn_if_far_apart(name: str, unit: str, model: Array, readings: Array, setting: str) -> None:
+    """A concentration that is off by orders of magnitude is more often a wrong unit than an error.
+
+    Both arrays are in ``unit``. ``setting`` is how the user states the model's own.
+    """
+    known = [own[~np.isnan(own)] for own in (model, readings)]
+    if not is_in_air(unit) or not all(map(len, known)):
+        return
+    ours, theirs = (float(np.median(own)) for own in known)
+    if min(ours, theirs) > 0 and not 1 / _OTHER_UNIT < ours / theirs < _OTHER_UNIT:
+        warn(
+            f"The model's {name} is about {ours:.3g} {unit} at the stations, and they read about "
+            f"{theirs:.3g}. One of the two units is probably wrong. State the model's with "
+            f"{setting}, or that of the readings with the setting units.",
             ApproximationWarning,
         )
 

@@ -281,3 +281,8 @@ def test_of_overlapping_forecasts_the_later_counts_whatever_its_name(case):
     case.model.isel(time=slice(40, None)).to_netcdf("model-b.nc")
     case.model["o3"][40:] += 100
     assert_frame_equal(case.run(more=errors()), expected)
+
+
+def test_a_unit_that_is_off_by_a_thousand_is_named(case):
+    case.run(more=errors(), model='units = {O3 = "ppm"}')
+    assert "One of the two units is probably wrong" in said()

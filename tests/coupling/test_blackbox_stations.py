@@ -126,3 +126,10 @@ def test_a_restart_of_another_time_and_a_grid_with_no_localization_are_named():
 def test_keys_that_do_not_fit_are_named(capsys, more, keys, message):
     run(more, keys=keys, code=2)
     assert message in capsys.readouterr().err
+
+
+def test_a_unit_or_a_threshold_that_is_off_by_a_thousand_is_named():
+    run("[forecast]\nsteps = 1\nthreshold = {O3 = 40}")
+    assert "threshold under [forecast] is 40, but the readings of o3 reach 0.039 ppm" in said()
+    run(text=EXPERIMENT.replace("[period]", 'units = {o3 = "ppb"}\n[period]'))
+    assert "One of the two units is probably wrong" in said()

@@ -234,6 +234,7 @@ def test_a_time_in_the_axiss_own_numbers_is_not_ignored(ensemble):
     ("flags", "said"),
     [
         ("", "was analysed with no localization"),
+        ("--radius-km 99 --model-units o3=ppb", "One of the two units is probably wrong"),
         ("--radius-km 5", "3 observations change nothing"),
         ("--radius-km 99,CO=5", "CO in --radius-km has no effect"),
         ("--radius-km 99 --minimum o3=0.04", "values of o3 were brought within the bounds"),

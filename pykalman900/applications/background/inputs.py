@@ -27,7 +27,7 @@ from pykalman900.network.listing import by_listed_names
 from pykalman900.network.monitoring import cleaned, gross_errors, hours_of
 from pykalman900.network.network import Network, every_row
 from pykalman900.network.readings import read_at_stations
-from pykalman900.network.screening import warn_if_constant
+from pykalman900.network.screening import warn_if_constant, warn_if_far_apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,9 +226,12 @@ def _screened(inputs: Inputs, settings: BackgroundSettings) -> Network:
         warn(
             f"{unmatched.sum():,} readings were left out, as the model has no value for their time "
             f"or their cell. The first is at {network.site_stations[site]} for "
-            f"{network.stamps[network.first + row]}. To use them, add those records.",
+            f"{network.stamps[network.first + row]}. To use them, add those records, or "
+            "check the stations' positions.",
             IgnoredInputWarning,
         )
     for name in source.variables:
         warn_if_constant(name, network.values(name))
+        both = inputs.at_sites[name].model, network.values(name)
+        warn_if_far_apart(name, network.units[name], *both, "units under [model]")
     return network

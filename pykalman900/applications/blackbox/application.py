@@ -7,7 +7,10 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pykalman900._runtime.communicator import Communicator
+from pykalman900._runtime.warnings import warn
 from pykalman900.applications.blackbox.errors import state_errors
 from pykalman900.applications.blackbox.limits import limits_of
 from pykalman900.applications.blackbox.output import BlackBoxOutput, geography_of
@@ -17,11 +20,11 @@ from pykalman900.applications.blackbox.sites import load_sites, network_of
 from pykalman900.applications.blackbox.system import BlackBoxSystem
 from pykalman900.coupling.blackbox import BlackBoxModel
 from pykalman900.coupling.restart import Restart
-from pykalman900.errors import InputError
+from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.experiment.application import Application, Output
 from pykalman900.experiment.methods import filter_sizes
 from pykalman900.grids.catalogue import Catalogue
-from pykalman900.network.forecasts import plan_forecasts
+from pykalman900.network.forecasts import ForecastPlan, plan_forecasts
 from pykalman900.network.network import Network
 
 
@@ -50,6 +53,7 @@ class BlackBox(Application):
                 self.forecast_plan = plan_forecasts(
                     self.network, ahead.steps, "steps", starts, ahead.threshold
                 )
+                _warn_of_far_thresholds(self.forecast_plan, self.network)
             self._started = started.pop_all()
 
         steps = self.network.steps
@@ -137,3 +141,15 @@ class BlackBox(Application):
     def close(self) -> None:
         """End the workers, or leave the Dask cluster."""
         self._started.close()
+
+
+def _warn_of_far_thresholds(plan: ForecastPlan, network: Network) -> None:
+    """A threshold is in its field's unit, which the readings may not have been in."""
+    for name, limit in plan.thresholds.items():
+        highest = np.nanmax(np.abs(network.values(name)), initial=0)
+        if limit > 0 and highest > 0 and not 0.01 < limit / highest < 30:
+            warn(
+                f"threshold under [forecast] is {limit:g}, but the readings of {name} reach "
+                f"{highest:.3g} {network.units[name]}. Give it in the model's own unit.",
+                ApproximationWarning,
+            )

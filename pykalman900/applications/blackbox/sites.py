@@ -31,7 +31,7 @@ from pykalman900.network.located.placing import USUAL_RELATIVE_ERROR, Placed, Pl
 from pykalman900.network.located.reading import Sources, measurable, read_observed
 from pykalman900.network.located.rows import leave_out, notes_on_left_out
 from pykalman900.network.network import Network, every_row
-from pykalman900.network.screening import gross_values, warn_if_constant
+from pykalman900.network.screening import gross_values, warn_if_constant, warn_if_far_apart
 from pykalman900.network.strays import find_stray
 
 _LONG_GAP = 500  # steps
@@ -232,7 +232,10 @@ def network_of(
     if np.isnan(sites.values[: sites.steps, ~network.withheld]).all():
         raise InputError(f"no station in use has a value in steps 1 to {sites.steps}.")
     for name in network.units:
-        warn_if_constant(name, sites.values[:, network.sites_of(name)])
+        own = network.sites_of(name)
+        warn_if_constant(name, sites.values[:, own])
+        both = (sites.sampler @ state)[own], sites.values[:, own]
+        warn_if_far_apart(name, units[name], *both, "units under [model]")
     network.warn_of_gross_errors([f"step {step}" for step in steps])
     return network
 

@@ -27,6 +27,7 @@ from pykalman900.network.located.reading import Observed, Sources, measurable, r
 from pykalman900.network.located.rows import described, leave_out, notes_on_left_out
 from pykalman900.network.located.window import averaged_together
 from pykalman900.network.network import named_among
+from pykalman900.network.screening import warn_if_far_apart
 from pykalman900.quality import FAR_OFF, QualityControl, no_innovations, screen
 
 IN_USE = ("used", "confirmed", "downweighted")
@@ -96,6 +97,9 @@ def prepare(
         )
     weights = {name: own[firsts] for name, own in placed.weights.items()}
     prepared = Prepared(time, every, sites, weights, predicted[:, firsts])
+    for name, own in sites.groupby("field"):
+        both = prepared.predicted[:, own.index], own["model_value"].to_numpy()
+        warn_if_far_apart(name, catalogue.units[name], *both, "--model-units")
     _fill_errors(prepared, choices, notes)
     _check(prepared, choices, notes)
     return prepared
