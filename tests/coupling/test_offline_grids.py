@@ -302,3 +302,20 @@ def test_ranks_share_the_work_and_give_what_one_process_gives(ensemble, ranks, f
     Path(MEMBERS[4]).write_text("no NetCDF")
     done = mpirun(ranks, *command, *USUAL.split(), code=2)
     assert (done.stderr.count("m4.nc cannot be read"), Path("analysis").exists()) == (1, False)
+
+
+def test_members_that_are_all_alike_or_empty_are_named(ensemble, capsys):
+    with netCDF4.Dataset(MEMBERS[3], "r+") as dataset:
+        dataset["o3"][:] = dataset["no2"][:] = np.nan
+    analyse(USUAL, code=2)
+    assert "m3.nc has NaN or fill values in all observed cells" in capsys.readouterr().err
+    for path in MEMBERS[1:]:
+        shutil.copyfile(MEMBERS[0], path)
+    assert set(analyse(USUAL, "--no-quality-control")["flag"]) == {"unused"}
+    assert "The members are all alike at 3" in capsys.readouterr().out
+
+
+def test_a_file_with_none_of_the_variables_says_how_to_map_one(ensemble, capsys):
+    readings(f"{NOON},A,PM2.5,12,ug/m3")
+    analyse(USUAL, code=2)
+    assert "Those looked for are: NO2, O3. To use another, map it" in capsys.readouterr().err

@@ -37,7 +37,9 @@ def assign_steps(
     ends = start + pd.to_timedelta(pd.Series(steps * seconds, rows.index), "s")
     first_end = period.clock(1)["time"]
     leave_out(rows, lacks & (steps < 1), f"before the first step's end, {first_end},")
-    leave_out(rows, is_daily & (seconds != _DAY), "over a whole day, which a step does not,")
+    leave_out(
+        rows, is_daily & (seconds != _DAY), "over a whole day, which needs step_seconds = 86400,"
+    )
     reason = f"outside the window of {hours:g} h around a step's end"
     leave_out(rows, lacks & ~counts_for(rows, ends, hours), reason)
     rows["step"] = rows["step"].mask(lacks, steps)

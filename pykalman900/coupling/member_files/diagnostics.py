@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.coupling.member_files.observations import IN_USE, Prepared
+from pykalman900.coupling.member_files.observations import IN_USE, NO_SPREAD, Prepared
 
 MOST_UNTIMELY = 10_000  # rows for readings of other times, of which a year's files have millions
 
@@ -51,7 +51,9 @@ def diagnostics(prepared: Prepared, analysed: Array, units: Mapping[str, str]) -
         "spread": of_site(prepared.predicted.std(axis=0, ddof=1)) / rows["scale"],
         "analysis": as_value(analysed),
         "analysis_spread": of_site(analysed.std(axis=0, ddof=1)) / rows["scale"],
-        "flag": np.where(has_site, of_site(sites["flag"]), "unused"),
+        "flag": np.where(
+            has_site, of_site(sites["flag"].mask(sites["reason"] == NO_SPREAD, "unused")), "unused"
+        ),
         "reason": np.where(
             has_site, of_site(sites["reason"]), "it lies " + rows["reason"].str.rstrip(",")
         ),

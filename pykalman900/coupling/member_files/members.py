@@ -111,6 +111,12 @@ class Members:
             kept = without_masked(scipy.sparse.csr_array(entries, (own.shape[0], len(used))), valid)
             rows = np.diff(kept.indptr) > 0
             predicted[:, rows] = (kept @ np.where(valid, values, 0).T).T[:, rows]
+        is_empty = [not any(np.isfinite(values).any() for values in own.values()) for own in each]
+        if any(is_empty) and not all(is_empty):
+            raise InputError(
+                f"{self.paths[is_empty.index(True)]} has NaN or fill values in all observed cells, "
+                "where other members have numbers. Run it again, or leave it out."
+            )
         return predicted
 
 

@@ -14,7 +14,7 @@ from pykalman900._runtime.warnings import warn, warn_no_effect
 from pykalman900.coupling.member_files.choices import Choices
 from pykalman900.coupling.member_files.members import Members
 from pykalman900.coupling.member_files.timing import AnalysisTime, analysis_time
-from pykalman900.errors import ApproximationWarning, InputError
+from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
 from pykalman900.grids.catalogue import Catalogue
 from pykalman900.io.doubts import Doubts
 from pykalman900.network.listing import by_listed_names
@@ -31,6 +31,8 @@ from pykalman900.network.screening import warn_if_far_apart
 from pykalman900.quality import FAR_OFF, QualityControl, no_innovations, screen
 
 IN_USE = ("used", "confirmed", "downweighted")
+# Such an observation stays in the analysis, where it holds its place among the ENKF's draws.
+NO_SPREAD = "the members have no spread here"
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,8 @@ def _fill_errors(prepared: Prepared, choices: Choices, notes: list[str]) -> None
     if share is None and lacks.any():
         notes.append(
             f"The readings have no errors, and got {USUAL_RELATIVE_ERROR:.0%} of their value. Set "
-            "--relative-error, to cover what a cell cannot resolve too."
+            "--relative-error, to cover what a cell cannot resolve too. Errors of their own are "
+            "read only from a table with the columns variable, value and error."
         )
     values, forecast = sites["model_value"].to_numpy(), prepared.predicted.mean(axis=0)
     relative = relative_errors(share or USUAL_RELATIVE_ERROR, values, forecast)
@@ -154,6 +157,15 @@ def _check(prepared: Prepared, choices: Choices, notes: list[str]) -> None:
     added, _ = screen(QualityControl(), record, root[:, is_checked], np.zeros((2, 0)))
     sites["variance"] = record.error + added
     sites["flag"], sites["reason"] = np.where(is_withheld, "withheld", record.flag), record.reason
+    is_certain = prepared.in_use & (np.ptp(prepared.predicted, axis=0) == 0) & (record.error > 0)
+    if is_certain.any():
+        sites.loc[is_certain, "reason"] = NO_SPREAD
+        warn(
+            f"The members are all alike at {is_certain.sum():,} of the observations, which so "
+            f"change nothing. The first is {described(sites[is_certain].iloc[0])}. Give members "
+            "that differ by as much as the model may be wrong.",
+            IgnoredInputWarning,
+        )
     for flag, verb in (("rejected", "rejected"), ("downweighted", "gave less weight to")):
         own = sites[sites["flag"] == flag]
         if len(own):

@@ -71,6 +71,11 @@ def read_observed(
         except InputError as error:
             if refusals and "has no header" in str(error):
                 raise InputError(f"{refusals[0]} Nor is it a measurement file: {error}") from None
+            if "there are no values" in str(error):
+                raise InputError(
+                    f"{error} Those looked for are: {', '.join(wanted)}. To use another, map it to "
+                    "a variable, as with --map PM2.5=PM2_5_DRY or variables under [model]."
+                ) from None
             raise
         stations = found.stations
         parts.append(found.rows)
@@ -98,7 +103,7 @@ def _measured(
     others = [
         name for name in read.found.offered if variable_key(name) not in map(variable_key, fields)
     ]
-    if any(name in POLLUTANTS for name in others):
+    if others:
         notes.append(
             f"The files also have {listing(others)}, which were not used. To use one, name its "
             "variable of the model among the variables, or map it to one."

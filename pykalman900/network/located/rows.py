@@ -60,6 +60,13 @@ def notes_on_left_out(rows: pd.DataFrame) -> list[str]:
     left_out = rows[rows["reason"] != ""]
     return [
         f"{len(own):,} observations lie {reason} and were not used. The first is "
-        f"{described(own.iloc[0])}."
+        f"{described(own.iloc[0])}.{_span(own['time'])}"
         for reason, own in left_out.groupby("reason", sort=False)
     ]
+
+
+def _span(times: pd.Series) -> str:
+    """Which shows a mistake of the date or the zone."""
+    if times.nunique() < 2:
+        return ""
+    return f" They are from {times.min().isoformat()} to {times.max().isoformat()}."
