@@ -179,7 +179,11 @@ class Localization:
             distinct, codes = np.unique(np.ravel(state), return_inverse=True)
             names, self._groups = distinct.tolist(), codes + 1
         observed = observed if observed is None or callable(observed) else np.array(observed)
-        return Reaches(*radii, observed, names, influence_weights(influence, names))
+        weights = influence_weights(influence, names)
+        for name in weights or ():
+            if not callable(observed) and name not in observed.ravel().tolist():
+                warn_no_effect(f"influence[{name!r}]", "observed_variables has no such name")
+        return Reaches(*radii, observed, names, weights)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_groups": None, "_reaches": None} | state)  # which 0.2.0 did not store

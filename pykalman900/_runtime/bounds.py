@@ -1,5 +1,6 @@
 """The bounds that members are kept within."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,8 @@ def bounds_of(
 def _bound(
     given: ArrayLike | None, name: str, none: float, shape: Shape, dtype: DTypeLike
 ) -> Array:
+    if isinstance(given, Mapping):
+        raise InputError(f"{name} takes no names. Give a number, or numbers of shape {shape}.")
     values = real_array(none if given is None else given, name)
     if values.shape not in ((), shape) or not (np.isfinite(values) | (values == none)).all():
         raise InputError(

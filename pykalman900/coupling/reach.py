@@ -66,6 +66,7 @@ class SiteReach:
                     at for at, name in enumerate(self.fields) if name in names and at in present
                 ]
                 for observed, names in self.changes.items()
+                if observed in self.observed
             }
             between = {
                 "state_variables": fields,

@@ -346,3 +346,9 @@ def test_reaches_that_do_not_fit_are_refused(radius, options, message):
             1.0,
             localization=pk.Localization([0, 1], [0, 1], radius, **options),
         )
+
+
+def test_an_influence_of_a_variable_that_is_not_observed_is_named():
+    names = {"state_variables": ["O3", "NO2"], "observed_variables": ["NO2"]}
+    with pytest.warns(pk.IgnoredInputWarning, match=r"influence\['N02'\] has no effect"):
+        pk.Localization([0, 0], [0], 1, **names, influence={"N02": ["O3"]})
