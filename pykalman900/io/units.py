@@ -28,7 +28,7 @@ _BY_VOLUME = {"ppt": 1e-3, "ppb": 1.0, "ppm": 1e3, "mol/mol": 1e9}
 # Models have these too.
 _BY_MASS_IN_MODELS = _BY_MASS | {"kg/m3": 1e9, "g/m3": 1e6}
 _MASS_RATIOS = {"ug/kg": 1.0, "mg/kg": 1e3, "g/kg": 1e6, "kg/kg": 1e9}
-_BY_NUMBER = {"molec/cm3": 1.0}
+_BY_NUMBER = {"molec/cm3": 1.0, "mol/m3": _MOLECULES_A_MOLE / 1e6}
 _SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 0.514444, "mph": 0.44704, "cm/s": 0.01}
 _LENGTHS = {"mm": 1.0, "cm": 10.0, "m": 1e3, "km": 1e6, "inch": 25.4, "ft": 304.8}
 _DAILY_DEPTHS = {"mm/day": 1.0, "cm/day": 10.0, "inch/day": 25.4, "mm/h": 24.0}
@@ -55,14 +55,14 @@ _SPELLINGS = {
     "微克/立方米",
     "mg/m3": "mg-m3 毫克/立方米",
     "ng/m3": "ng-m3 nanograms/cubicmeter",
-    "ppb": "ppbvol nmolmol-1 ppbv partsperbillion nmol/mol",
-    "ppm": "umolmol-1 ppmv partspermillion umol/mol",
+    "ppb": "ppbvdry ppbvol nmolmol-1 ppbv partsperbillion nmol/mol",
+    "ppm": "ppmvdry umolmol-1 ppmv partspermillion umol/mol",
     "ppt": "pptv",
     "mol/mol": "molmol-1 molemole-1 molmol-1dry mol/moldry mole/mole ppv v/v",
     "kg/kg": "kgkg-1 kgkg-1dry",
     "g/kg": "gkg-1",
     "ug/kg": "ugkg-1 ug/kg-dryair ug/kg-dry-air",
-    "molec/cm3": "molecules/cm3 molecule/cm3 moleccm-3 moleculescm-3",
+    "molec/cm3": "molecules/cm3 molecule/cm3",
     "m/s": "m/sec meters/second",
     "km/h": "kmh kph km/hr",
     "knots": "kt kts kn knot",
@@ -96,6 +96,7 @@ def plain_unit(unit: str) -> str:
     plain = re.sub(r" \(.*\)$", "", name_key(unit)).replace("\N{GREEK SMALL LETTER MU}", "u")
     plain = re.sub(r"[\^*]", "", plain.replace("\N{MINUS SIGN}", "-"))
     plain = re.sub(r"[ .]?s-1$", "/s", plain)
+    plain = re.sub(r"[ .]?cm-3$", "/cm3", plain)
     plain = re.sub(r"[ .]?(m-3|/ ?n?m3n?)$", "/m3", plain)
     return _PLAIN.get(plain.replace(" ", ""), unit)
 
@@ -228,7 +229,7 @@ def _in_micrograms(variable: str, litres: Any) -> dict[str, Any]:
     mass = _GRAMS_A_MOLE.get(plain_variable(variable))
     if mass:
         sizes |= {name: size * mass / litres for name, size in _BY_VOLUME.items()}
-        sizes["molec/cm3"] = 1e12 * mass / _MOLECULES_A_MOLE
+        sizes |= {name: 1e12 * size * mass / _MOLECULES_A_MOLE for name, size in _BY_NUMBER.items()}
     return sizes
 
 
