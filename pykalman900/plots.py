@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import os
 from pathlib import Path
@@ -22,6 +23,9 @@ from pykalman900._runtime.warnings import warn
 from pykalman900.diagnostics import rank_histogram
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.result import Result
+from pykalman900.grids.drawing import bounding_box, map_figure
+from pykalman900.grids.plane import Plane
+from pykalman900.grids.records import utc_moment
 from pykalman900.io.text import printable, unguarded
 from pykalman900.quality import Innovations
 
@@ -33,7 +37,7 @@ _TEXT: dict[str, Any] = {"parse_math": False}  # users' names stay as they are
 
 
 def maps(source: Any, variable: str | None = None, time: Any = None) -> Figure:
-    """Draw a transport run's analysis, free run, spread and emission, in the lowest layer.
+    """Draw a run's analysis, free run, spread and any emission, in the lowest layer.
 
     Parameters
     ----------
@@ -61,13 +65,13 @@ def maps(source: Any, variable: str | None = None, time: Any = None) -> Figure:
     titles |= {"spread": "Spread of the analysis", "emission": "Estimated emission"}
     panels = {}
     for kind in (kind for kind in titles if f"{stem}_{kind}" in fields):
-        field = fields[f"{stem}_{kind}"].isel(z=0, missing_dims="ignore")
-        chosen = field.mean("time") if time is None else field.sel(time=time, method="nearest")
+        field = _at_ground(fields[f"{stem}_{kind}"])
+        chosen = field.mean(field.dims[:1]) if time is None else _nearest_time(field, time)
         panels[kind] = chosen.assign_attrs(field.attrs)
     shared = [panels[kind] for kind in ("analysis", "free_run", "truth") if kind in panels]
-    scale = {"cmap": "YlOrRd", "vmin": np.min(shared), "vmax": np.max(shared)}
+    scale = {"cmap": "YlOrRd", "vmin": np.nanmin(shared), "vmax": np.nanmax(shared)}
     colours = {"spread": {"cmap": "Blues"}, "emission": {"cmap": "Purples"}}
-    if "NOx" in panels["emission"].long_name:
+    if "emission" in panels and "NOx" in panels["emission"].long_name:
         titles["emission"] += " of NOx"
     return _map_panels(fields, [(titles[k], v, colours.get(k, scale)) for k, v in panels.items()])
 
@@ -78,7 +82,7 @@ def forecast(source: Any, variable: str | None = None, start: int = -1) -> Figur
     Parameters
     ----------
     source : str, path or xarray.Dataset
-        The output folder of a transport run with ``[forecast]``, or the content of its forecast.nc.
+        The output folder of a run that has a forecast.nc, or the content of that file.
     variable : str, optional
         It is needed only where the run has several.
     start : int, default -1
@@ -100,10 +104,14 @@ def forecast(source: Any, variable: str | None = None, start: int = -1) -> Figur
     if not -fields.sizes["start"] <= start < fields.sizes["start"]:
         raise InputError(f"start is {start}, but the file has {fields.sizes['start']} forecasts.")
     fields = fields.isel(start=start)
-    peak = {"lead": fields[f"{stem}_forecast"].argmax("lead")}
+    peak = {"lead": fields[f"{stem}_forecast"].fillna(-np.inf).argmax("lead")}
     panels: list[tuple[str, Any, dict[str, Any]]] = [
-        ("Highest hour of the forecast", fields[f"{stem}_forecast"].isel(peak), {"cmap": "YlOrRd"}),
-        ("Spread in that hour", fields[f"{stem}_spread"].isel(peak), {"cmap": "Blues"}),
+        (
+            "Highest value of the forecast",
+            fields[f"{stem}_forecast"].isel(peak),
+            {"cmap": "YlOrRd"},
+        ),
+        ("Spread at that time", fields[f"{stem}_spread"].isel(peak), {"cmap": "Blues"}),
     ]
     chance = fields.get(f"{stem}_probability")
     if chance is not None:
@@ -112,7 +120,42 @@ def forecast(source: Any, variable: str | None = None, start: int = -1) -> Figur
     return _map_panels(fields, panels)
 
 
+def _at_ground(field: xr.DataArray) -> xr.DataArray:
+    """A black-box field says where its lowest level is. The transport model's is the first."""
+    index = json.loads(field.attrs["lowest_level"]) if "lowest_level" in field.attrs else {"z": 0}
+    return field.isel(index, missing_dims="ignore")
+
+
+def _nearest_time(field: xr.DataArray, time: Any) -> xr.DataArray:
+    along = field.dims[0]
+    clocks = [
+        own for own in field.coords.values() if own.dims == (along,) and own.dtype.kind == "M"
+    ]
+    if not clocks:
+        raise InputError("this run has no times. Leave time out.")
+    return field.isel({along: np.abs(clocks[0].to_numpy() - utc_moment(time)).argmin()})
+
+
+def _degrees(field: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
+    """Its latitude and longitude, if it has them."""
+    by_name = {own.attrs.get("standard_name"): own for own in field.coords.values()}
+    return [by_name[name] for name in ("latitude", "longitude") if name in by_name]
+
+
+def _on_own_grid(panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
+    field = panels[0][1]
+    north, east = (own.broadcast_like(field).transpose(*field.dims) for own in _degrees(field))
+    plane = Plane(field.dims, north.to_numpy(), east.to_numpy())
+    drawn = [
+        (title, own.to_numpy(), readable_unit(own.attrs.get("units", "")), colours)
+        for title, own, colours in panels
+    ]
+    return map_figure(plane, bounding_box(plane), drawn)
+
+
 def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
+    if "crs" not in fields:
+        return _on_own_grid(panels)
     rows = 1 if len(panels) <= 3 else 2
     columns = math.ceil(len(panels) / rows)
     east, north = ((fields[axis][-1].item() + np.diff(fields[axis])[0] / 2) / 1000 for axis in "xy")
@@ -350,7 +393,7 @@ def _dataset(source: Any, name: str) -> xr.Dataset:
         return source
     _require_path(source, f"an xarray Dataset of its {name}")
     with xr.open_dataset(_file(source, name)) as file:
-        return file.isel(z=[0], missing_dims="ignore").load()
+        return (file.isel(z=[0], missing_dims="ignore") if "crs" in file else file).load()
 
 
 def _choice(names: list[str], variable: str | None) -> str:
@@ -359,10 +402,17 @@ def _choice(names: list[str], variable: str | None) -> str:
     return names[0] if variable is None else variable
 
 
+def _is_on_a_map(field: xr.DataArray) -> bool:
+    """The gauges of a basin have places too, but no field between them."""
+    return len(_degrees(field)) == 2 and "lowest_level" in field.attrs
+
+
 def _stem(fields: xr.Dataset, variable: str | None, kind: str) -> str:
     keys = [str(key) for key in fields.data_vars if str(key).endswith(f"_{kind}")]
-    if "x" not in fields.coords or not keys or "crs" not in fields:
-        raise InputError(f"this file has no {kind} on a map: it is not from the transport model.")
+    if "crs" not in fields:
+        keys = [key for key in keys if _is_on_a_map(fields[key])]
+    if not keys:
+        raise InputError(f"this file has no {kind} on a map: it is not from a model with a grid.")
     stems = {fields[key].long_name.removesuffix(f" {kind}"): key[: -len(kind) - 1] for key in keys}
     return str(stems[_choice(list(stems), variable)])
 

@@ -60,6 +60,11 @@ class Grid:
         known = {*self.record, *self.plane.dims, self.level_dim}
         return [dim for dim in self.layout.dims if dim not in known]
 
+    @property
+    def has_one_ground(self) -> bool:
+        """Whether its lowest level is a single map."""
+        return all(self.extents[dim] == 1 for dim in self.other_dims)
+
     def level_of(self, index: Array) -> Array:
         """Return how many levels above the lowest these places along the vertical axis are."""
         if self.level_dim is None:

@@ -274,6 +274,8 @@ def test_each_real_layout_gets_an_analysis_on_its_own_grid(data, tmp_path, monke
     assert analysis.values.ravel()[cells].mean() / model.mean() == pytest.approx(1.3, abs=0.08)
     ours = pk.ModelGrid.open("output/analysis.nc", f"{layout.species}_analysis")
     assert_allclose(ours.latitude, grid.latitude)
+    drawn = pk.plots.maps("output").axes[0].images[0].get_array()
+    assert analysis.min() - 1e-3 <= drawn.min() < drawn.max() <= analysis.max() + 1e-3
 
 
 def test_of_overlapping_forecasts_the_later_counts_whatever_its_name(case):

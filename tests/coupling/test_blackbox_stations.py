@@ -10,6 +10,7 @@ import xarray as xr
 from grids.model_files import kilometres
 from numpy.testing import assert_allclose, assert_array_equal
 
+import pykalman900 as pk
 from pykalman900.cli import main
 from pykalman900.experiment import run as runner
 from pykalman900.experiment.report import figures
@@ -133,3 +134,14 @@ def test_a_unit_or_a_threshold_that_is_off_by_a_thousand_is_named():
     assert "threshold under [forecast] is 40, but the readings of o3 reach 0.039 ppm" in said()
     run(text=EXPERIMENT.replace("[period]", 'units = {o3 = "ppb"}\n[period]'))
     assert "One of the two units is probably wrong" in said()
+
+
+def test_the_maps_show_the_fields_with_north_up():
+    readings("15:00Z,C,45", "18:00Z,C,45")
+    run("localization_km = 40")
+    image = pk.plots.maps("output", "o3", time="2019-07-01T15:00").axes[0].images[0]
+    west, east, south, north = image.get_extent()
+    change = np.abs(image.get_array() - 0.03)
+    down, across = (np.array(np.unravel_index(change.argmax(), change.shape)) + 0.5) / change.shape
+    place = north - down * (north - south), west + across * (east - west)
+    assert kilometres(*place, *STATIONS["C"]) < 30

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pykalman900 import plots
 from pykalman900.applications.background.inputs import Inputs
 from pykalman900.applications.background.settings import BackgroundSettings
 from pykalman900.applications.background.system import BackgroundSystem
@@ -17,7 +18,8 @@ from pykalman900.experiment.cycle import FilterCycle
 from pykalman900.experiment.history import History
 from pykalman900.experiment.outputs.netcdf import OutputFile, cf_unit, time_attributes
 from pykalman900.experiment.records import Fields, StepRecord
-from pykalman900.experiment.report.findings import Details
+from pykalman900.experiment.report import figures
+from pykalman900.experiment.report.findings import Details, Picture
 from pykalman900.experiment.report.grid_maps import KINDS, GridMaps
 from pykalman900.network.errors.likelihood import Fit
 from pykalman900.network.forecasts import ForecastPlan
@@ -58,6 +60,7 @@ class _GridFile:
 
     def add_field(self, variable: str, kind: str, leading: tuple[str, ...], unit: str) -> Any:
         field = self.file.add_field(variable, kind, (*leading, *self._dims), unit)
+        field.lowest_level = "{}"  # it has no other
         if self._coordinates:
             field.coordinates = self._coordinates
         return field
@@ -79,7 +82,7 @@ class BackgroundOutput(Output):
         inputs: Inputs,
         plan: ForecastPlan | None,
     ) -> None:
-        self._settings, self._inputs, self._plan = settings, inputs, plan
+        self._stage, self._settings, self._inputs, self._plan = stage, settings, inputs, plan
         self._variables: dict[str, _Variable] = {}
         self._running = ""  # the variable of the present cycle
         self._forecasts = None
@@ -185,6 +188,10 @@ class BackgroundOutput(Output):
             "slopes": slopes,
         }
         pictures = [variable.maps.picture(series, "The model as it is")]
+        if self._plan:
+            caption = f"From {self._inputs.network.stamps[self._plan.rows[-1]]}."
+            drawn = figures.embedded(lambda: plots.forecast(self._stage, name))
+            pictures.append(Picture("forecast", caption, drawn))
         return Details(
             settings,
             pictures,

@@ -1,5 +1,6 @@
 """A black-box model's fields: in analysis.nc on the model's own axes, and in the report."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -43,9 +44,7 @@ def geography_of(catalogue: Catalogue, sites: pd.DataFrame, rows: Array) -> Geog
     maps, observed = {}, sites["field"].unique()
     for name in (name for name in observed if name in grids):
         grid, own = grids[name], sites[sites["field"] == name]
-        is_at_ground = (own["level"] <= 0).all() and all(
-            grid.extents[dim] == 1 for dim in grid.other_dims
-        )
+        is_at_ground = (own["level"] <= 0).all() and grid.has_one_ground
         if is_at_ground and grid.plane.latitude.size > 1:
             maps[name] = GridMaps(grid.plane, own, rows, len(observed))
     return Geography(grids, maps)
@@ -73,11 +72,16 @@ class BlackBoxOutput(Output):
             clock = self._add_clock("date" if uses_time else "time")
             for name, template in templates.items():
                 dims = ["step", *self._add_axes(template.layout)]
-                places = self._add_places(geography.grids.get(name), dims[1:])
+                grid = geography.grids.get(name)
+                renamed = dict(zip(template.layout.dims, dims[1:], strict=True))
+                places = self._add_places(grid, renamed)
                 for kind in ("analysis", "spread"):
                     field = self._file.add_field(name, kind, dims, template.unit, "f8")
                     if clock or places:
                         field.coordinates = " ".join(filter(None, [clock, places]))
+                    if grid is not None and grid.has_one_ground:
+                        lowest = {renamed[dim]: index for dim, index in grid.lowest().items()}
+                        field.lowest_level = json.dumps(lowest)
 
     def _add_clock(self, name: str) -> str | None:
         """Add the steps and, under this name, their times if the period has any."""
@@ -103,12 +107,11 @@ class BlackBoxOutput(Output):
                 self._file.add(dim, (dim,), values, long_name=f"the model's axis {dim}")
         return names
 
-    def _add_places(self, grid: Grid | None, dims: list[str]) -> str:
-        """Add the latitude and longitude of a field on these axes, and return their names."""
+    def _add_places(self, grid: Grid | None, renamed: dict[str, str]) -> str:
+        """Add a field's latitude and longitude along its renamed axes, and return their names."""
         if grid is None:
             return ""
         if grid.plane not in self._places:
-            renamed = dict(zip(grid.layout.dims, dims, strict=True))
             own = [renamed[dim] for dim in grid.plane.dims]
             self._places[grid.plane] = self._file.add_plane(grid.plane, own)[1]
         return self._places[grid.plane]

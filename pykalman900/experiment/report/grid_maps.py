@@ -13,32 +13,11 @@ from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.report import figures, slider
 from pykalman900.experiment.report.findings import Picture
-from pykalman900.grids.interpolation import sampled
+from pykalman900.grids.drawing import MapPanel, Raster, bounding_box, map_figure
 from pykalman900.grids.plane import Plane
 from pykalman900.grids.sphere import near_longitude
-from pykalman900.io.text import printable
 
 KINDS = ("analysis", "free_run", "spread")
-_PIXELS, _KM_A_DEGREE = 320, 111.2
-_MARGIN = 10.0  # degrees around the stations, on a grid that goes far around the globe
-
-
-class _Raster:
-    """Pixels along parallels and meridians, with north up, whatever the grid is like."""
-
-    def __init__(self, plane: Plane, box: Array, most: int) -> None:
-        west, east, south, north = box
-        self.km = _KM_A_DEGREE * (east - west) * math.cos(math.radians((north + south) / 2))
-        sides = np.array([_KM_A_DEGREE * (north - south), self.km])
-        self.shape = tuple(np.maximum(np.rint(most * sides / sides.max()), 2).astype(int))
-        down, across = ((np.arange(count) + 0.5) / count for count in self.shape)
-        pixels = np.meshgrid(
-            north - down * (north - south), west + across * (east - west), indexing="ij"
-        )
-        self._weights = plane.weights(pixels[0].ravel(), pixels[1].ravel())
-
-    def of(self, values: Array) -> Array:
-        return sampled(self._weights, values).reshape(self.shape)
 
 
 class GridMaps:
@@ -46,11 +25,10 @@ class GridMaps:
 
     def __init__(self, plane: Plane, stations: pd.DataFrame, rows: Array, variables: int) -> None:
         self._plane = plane
-        centre = float(near_longitude(stations["longitude"].to_numpy()[:1], 0)[0])
-        self._north = stations["latitude"].to_numpy()
-        self._east = near_longitude(stations["longitude"].to_numpy(), centre)
-        self._box = self._bounding_box(near_longitude(plane.longitude, centre))
-        self._small = _Raster(plane, self._box, slider.MOST_ACROSS)
+        self._north, east = stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
+        self._box = bounding_box(plane, (self._north, east))
+        self._east = near_longitude(east, self._box[:2].mean())
+        self._small = Raster(plane, self._box, slider.MOST_ACROSS)
         room = slider.ROOM // variables
         self._shown = set(
             slider.thinned(rows, math.prod(self._small.shape), len(stations), room).tolist()
@@ -58,18 +36,6 @@ class GridMaps:
         self._frames: dict[int, list[Array]] = {}
         self._totals = np.zeros((len(KINDS), plane.latitude.size))
         self._counts = np.zeros(plane.latitude.size)
-
-    def _bounding_box(self, east: Array) -> Array:
-        north = self._plane.latitude
-        box = np.array([east.min(), east.max(), north.min(), north.max()])
-        margin = max(0.02 * max(box[1] - box[0], box[3] - box[2]), 0.01)
-        if box[1] - box[0] > 180:
-            box = np.array(
-                [self._east.min(), self._east.max(), self._north.min(), self._north.max()]
-            )
-            margin = _MARGIN
-        box += margin * np.array([-1, 1, -1, 1])
-        return np.concatenate([box[:2], np.clip(box[2:], -90, 90)])
 
     def add(self, row: int, maps: Mapping[str, Array]) -> None:
         """Take the fields of one time, each flat on the plane's cells."""
@@ -88,34 +54,21 @@ class GridMaps:
         return Picture("mean maps", caption, figures.embedded(lambda: self._draw(series, free_run)))
 
     def _draw(self, series: StationSeries, title: str) -> Figure:
-        raster = _Raster(self._plane, self._box, _PIXELS)
-        means = self._totals / np.where(self._counts, self._counts, np.nan)
-        analysis, free_run, spread = map(raster.of, means)
-        low, high = slider.limits([analysis, free_run])
-        change = max(map(abs, slider.limits([analysis - free_run])))
-        scale = {"cmap": "YlOrRd", "vmin": low, "vmax": high}
-        panels: list[tuple[str, Array, dict[str, Any]]] = [
-            ("Analysis", analysis, scale),
-            (title, free_run, scale),
-            (
-                "What the analysis has changed",
-                analysis - free_run,
-                {"cmap": "RdBu_r", "vmin": -change, "vmax": change},
-            ),
-            ("Spread of the analysis", spread, {"cmap": "Blues"}),
+        analysis, free_run, spread = self._totals / np.where(self._counts, self._counts, np.nan)
+        shown = [self._small.of(field) for field in (analysis, free_run)]
+        low, high = slider.limits(shown)
+        most = max(map(abs, slider.limits([shown[0] - shown[1]])))
+        scale, unit = {"cmap": "YlOrRd", "vmin": low, "vmax": high}, series.unit
+        either_way = {"cmap": "RdBu_r", "vmin": -most, "vmax": most}
+        panels: list[MapPanel] = [
+            ("Analysis", analysis, unit, scale),
+            (title, free_run, unit, scale),
+            ("What the analysis has changed", analysis - free_run, unit, either_way),
+            ("Spread of the analysis", spread, unit, {"cmap": "Blues"}),
         ]
-        shape = raster.shape[0] / raster.shape[1]
-        figure = Figure((11, 8.4 * np.clip(shape, 0.35, 1) + 1.2), layout="compressed")
-        west, east, south, north = self._box
-        for number, (name, image, colours) in enumerate(panels, 1):
-            axes = figure.add_subplot(
-                2, 2, number, title=name, xlabel="longitude", ylabel="latitude"
-            )
-            aspect = shape * (east - west) / (north - south)
-            drawn = axes.imshow(image, extent=(west, east, south, north), aspect=aspect, **colours)
-            figure.colorbar(drawn).set_label(printable(series.unit))
-            if name.startswith(("Analysis", "Spread")):
-                self._mark_stations(axes, series, scale if number == 1 else None)
+        figure = map_figure(self._plane, self._box, panels)
+        self._mark_stations(figure.axes[0], series, scale)
+        self._mark_stations(figure.axes[3], series, None)
         return figure
 
     def _mark_stations(
