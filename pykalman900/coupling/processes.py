@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from pykalman900.coupling import watchdog
+from pykalman900.io.netcdf.lock import LIBRARY_LOCK
 from pykalman900.parallel.launcher import environment_for_children
 
 _running: dict[subprocess.Popen[bytes], str] = {}
@@ -73,7 +74,7 @@ def run_logged(
     command: Sequence[str], folder: Path, log: Path, timeout: float | None = None, batch: str = ""
 ) -> int | None:
     """The exit code, or None after the time limit. ``stop_batch`` ends it from another thread."""
-    with log.open("wb") as output:
+    with log.open("wb") as output, LIBRARY_LOCK:
         process = _start(command, folder, output)
     try:
         _watchdog.tell(f"+{process.pid}")

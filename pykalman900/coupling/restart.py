@@ -17,6 +17,7 @@ from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.errors import InputError
+from pykalman900.io.netcdf.lock import LIBRARY_LOCK
 
 if TYPE_CHECKING:
     from pykalman900.io.netcdf.variables import Layout
@@ -143,7 +144,7 @@ def read_fields(restart: Restart, file: Path) -> dict[str, FieldTemplate]:
     from pykalman900.io.netcdf import files, variables
 
     if restart.format == "netcdf":
-        with files.LIBRARY_LOCK, files.opened(file) as dataset, files.naming(file):
+        with LIBRARY_LOCK, files.opened(file) as dataset, files.naming(file):
             found = {name: variables.Variable(dataset, name, file) for name in restart.variables}
             return {
                 name: FieldTemplate(own.decode(own.stored[...]), own.layout, own.unit)
@@ -173,7 +174,7 @@ def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:
 
     cut = 0
     if restart.format == "netcdf":
-        with files.LIBRARY_LOCK, files.opened(file, True) as dataset, files.naming(file, True):
+        with LIBRARY_LOCK, files.opened(file, True) as dataset, files.naming(file, True):
             for name in restart.variables:
                 variable = variables.Variable(dataset, name, file)
                 variable.stored[...], outside = variable.encode(fields[name], variable.stored[...])
@@ -198,7 +199,7 @@ def write_time(file: Path, time: str) -> None:
     from pykalman900.io.netcdf import files
 
     moment: Any = records.utc_moment(time).item()
-    with files.LIBRARY_LOCK, files.opened(file, True) as dataset, files.naming(file, True):
+    with LIBRARY_LOCK, files.opened(file, True) as dataset, files.naming(file, True):
         conventions.convention_of(dataset).set_time(dataset, moment)
 
 

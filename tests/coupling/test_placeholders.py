@@ -1,11 +1,14 @@
 import datetime
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import netCDF4
+import numpy as np
 import pandas as pd
 import pytest
 from grids.model_files import write
+from numpy.testing import assert_array_equal
 
 import pykalman900 as pk
 from pykalman900.coupling.placeholders import filled
@@ -96,3 +99,18 @@ def test_each_convention_reads_back_the_time_that_it_was_given(data, path, speci
 def test_a_time_with_a_zone_is_written_in_utc_unless_the_zone_is_written_too():
     values, text = {"time": "2024-07-01T21:00:00-05:00"}, "{{time:%d_%H}} {{time:%H%z}} {{time}}"
     assert filled(text, values, "") == "02_02 21-0500 2024-07-01T21:00:00-05:00"
+
+
+@pytest.mark.slow
+def test_members_that_start_do_not_keep_another_members_restart_locked():
+    """A child holds copies of all open files, and HDF5's locks on them, until it has started."""
+    hours = "time", [0.0], {"units": "hours since 2020-02-28 18:00"}
+    write("template/r_18.nc", {"time": hours, "c": ("time x", [[1.0, 2]])})
+    restart = pk.Restart("r_{{time:%H}}.nc", variables="c")
+    with ThreadPoolExecutor(8) as threads:
+        options = {"values": clock, "executor": threads, "retries": 0}
+        model = pk.BlackBoxModel(["touch", restart.path], "template", restart, **options)
+        ensemble = np.arange(800.0).reshape(400, 2)
+        kf = pk.ETKF(model, pk.Observations({}, error=1), ensemble=ensemble)
+        kf.predict()
+    assert_array_equal(kf.ensemble, ensemble)

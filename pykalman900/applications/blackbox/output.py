@@ -22,7 +22,7 @@ from pykalman900.experiment.report.grid_maps import KINDS, GridMaps
 from pykalman900.grids.catalogue import Catalogue
 from pykalman900.grids.model_file import Grid
 from pykalman900.grids.plane import Plane
-from pykalman900.io.netcdf.files import LIBRARY_LOCK
+from pykalman900.io.netcdf.lock import LIBRARY_LOCK
 from pykalman900.io.netcdf.variables import Layout
 from pykalman900.plots import BLUE
 

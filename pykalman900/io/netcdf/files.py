@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,6 @@ import netCDF4
 
 from pykalman900.errors import InputError
 from pykalman900.io.netcdf.classic import check_classic
-
-LIBRARY_LOCK = threading.RLock()  # the NetCDF library is not thread-safe
 
 
 @contextlib.contextmanager
