@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -13,6 +14,7 @@ from pykalman900.grids.sphere import near_longitude, to_points
 _NEWTON_STEPS = 8
 _LONE_POINT_KM = 25.0  # how far a series reaches that has no neighbour to tell that
 _SAME_POINT_KM = 0.01
+_SAMPLE = 1000  # points that tell the usual spacing
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,27 +83,30 @@ class Plane:
             f"{east.min():.4g} to {east.max():.4g}"
         )
 
-    def _nearest_cells(self, targets: Array, count: int = 1) -> tuple[Array, Array]:
+    @cached_property
+    def _tree(self) -> Any:
         from scipy.spatial import KDTree  # which a plain grid of parallels need not load
 
-        distances, cells = KDTree(self.points).query(targets, count)
-        return distances, cells
+        return KDTree(self.points)
+
+    def _spacing(self, cells: Array | slice) -> Array:
+        """The distance from these points to their nearest neighbour, or NaN."""
+        apart, _ = self._tree.query(self.points[cells], 4)
+        nearest = np.where(apart > _SAME_POINT_KM, apart, np.inf).min(axis=1)
+        return np.where(np.isfinite(nearest), nearest, np.nan)
 
     def _at_nearest(self, targets: Array) -> list[Array]:
         """A point reaches as far as its nearest neighbour lies, or as that usually does."""
-        distances, cells = self._nearest_cells(targets)
-        apart, _ = self._nearest_cells(self.points[cells], 4)
-        spacing = np.where(apart > _SAME_POINT_KM, apart, np.inf).min(axis=1)
-        has_neighbour = np.isfinite(spacing)
-        usual = np.median(spacing[has_neighbour]) if has_neighbour.any() else _LONE_POINT_KM
-        reach = np.maximum(np.where(has_neighbour, spacing, 0), usual)
-        indices = np.unravel_index(cells, self.shape)
-        return [np.where(distances <= reach, index, np.nan) for index in indices]
+        distances, cells = self._tree.query(targets)
+        sample = self._spacing(slice(None, None, len(self.points) // _SAMPLE + 1))
+        usual = _LONE_POINT_KM if np.isnan(sample).all() else np.nanmedian(sample)
+        is_near = distances <= np.fmax(self._spacing(cells), usual)
+        return [np.where(is_near, index, np.nan) for index in np.unravel_index(cells, self.shape)]
 
     def _in_mesh(self, targets: Array) -> list[Array]:
         """Invert the bilinear map of the cells around the nearest one, by Newton's method."""
         mesh, last = self.points.reshape(*self.shape, 3), np.array(self.shape) - 1
-        distances, cells = self._nearest_cells(targets)
+        distances, cells = self._tree.query(targets)
         position = np.column_stack(np.unravel_index(cells, self.shape)).astype(float)
         for _ in range(_NEWTON_STEPS):
             row, column = np.clip(np.floor(position), 0, last - 1).astype(int).T

@@ -248,3 +248,12 @@ def test_a_file_that_does_not_reach_the_ground_gets_a_warning(tmp_path):
     grid = pk.ModelGrid.open(write(tmp_path / "a.nc", CORNER | variables), "o3")
     with pytest.warns(pk.ApproximationWarning, match="lowest level of o3 is at 300 hPa"):
         grid.operator([10], [20])
+
+
+def test_whether_a_station_is_near_a_point_does_not_depend_on_other_stations(rng):
+    points = Plane(("site",), *rng.normal(40, 2, (2, 60)))
+    north, east = rng.normal(40, 2, (2, 80))
+    (together,) = points.locate(north, east)
+    alone = [points.locate(north[[at]], east[[at]])[0][0] for at in range(80)]
+    assert_array_equal(together, alone)
+    assert 0 < np.isnan(together).sum() < 80
