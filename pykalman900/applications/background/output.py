@@ -166,11 +166,11 @@ class BackgroundOutput(Output):
             update={"observations": source}
         )
         _, slope, regional, recent = variable.fit.coefficients
-        slopes = {"regional": 1 + slope, "local": 1 + slope - regional - recent}
+        slopes = {"regional": 1 + slope - recent, "local": 1 + slope - regional - recent}
         notes = [
             variable.statement,
-            f"Where the model's {name} is higher by 1 over a whole region for days, the readings "
-            f"are higher by {slopes['regional']:.2f}. For one place and time that slope is "
+            f"Where the model's {name} is 1 above the usual over a whole region, the readings "
+            f"are higher by {slopes['regional']:.2f}. For one place alone that slope is "
             f"{slopes['local']:.2f}.",
         ]
         if not variable.fit.converged:
