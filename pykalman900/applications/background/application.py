@@ -30,7 +30,7 @@ class Background(Application):
         super().__init__(settings, path, communicator)
         self._inputs = load_inputs(settings, self.folder, self.notes)
         self.network, clock = self._inputs.network, self._inputs.clock
-        if clock.step_hours >= 24 and settings.errors.daily_cycle:
+        if clock.is_daily and settings.errors.daily_cycle:
             warn_no_effect("daily_cycle under [errors]", "the readings are daily")
         if not self.network.due.any():
             raise InputError("the model has no value at any station in the period.")
@@ -71,7 +71,7 @@ class Background(Application):
         starts = {moment.isoformat(): clock.row_at(moment, key) for moment in chosen.start or []}
         steps, unit = (
             clock.rows_in(chosen.hours_ahead / 24),
-            "days" if clock.step_hours >= 24 else "hours",
+            "days" if clock.is_daily else "hours",
         )
         plan = plan_forecasts(network, steps, unit, starts, chosen.threshold)
         has_model = np.any(
@@ -100,7 +100,7 @@ class Background(Application):
         span = f"for {first}" if first == last else f"from {first} to {last}"
         return (
             f"A Kalman filter on the error of {', '.join(self.settings.model.files)}, which has "
-            f"{cells}, {'by the day' if self._inputs.clock.step_hours >= 24 else 'by the hour'} "
+            f"{cells}, {'by the day' if self._inputs.clock.is_daily else 'by the hour'} "
             f"{span}. The free run is the model as it is given."
         )
 

@@ -34,6 +34,11 @@ class Clock:
         """The length of a row."""
         return float(self.step / HOUR)
 
+    @property
+    def is_daily(self) -> bool:
+        """Whether a row is a day. Otherwise it is an hour."""
+        return bool(self.step >= DAY)
+
     def rows_in(self, days: float) -> int:
         """Return how many rows make so many days."""
         return math.ceil(round(24 * days / self.step_hours, 6))

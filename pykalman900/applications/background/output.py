@@ -44,7 +44,7 @@ class _GridFile:
         clock = inputs.clock
         zone = (
             None
-            if clock.utc_offset is None or clock.step_hours >= 24
+            if clock.utc_offset is None or clock.is_daily
             else datetime.timezone(clock.utc_offset)
         )
         self.clock = time_attributes("hours", clock.times[0].to_pydatetime().replace(tzinfo=zone))

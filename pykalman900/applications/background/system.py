@@ -57,7 +57,7 @@ class BackgroundSystem(System):
             inputs.at_sites[self.variable].model,
         )
         self._readings = np.where(np.isnan(self._model), np.nan, network.usable())
-        size = len(self._in_use) * (2 if self._clock.step_hours >= 24 else 4)
+        size = len(self._in_use) * (2 if self._clock.is_daily else 4)
         subject, advice = f"a network of {len(self._in_use):,} stations", "Split it into regions."
         require_memory(8 * size**2, subject, "its covariance", advice, copies=5)
 
@@ -70,7 +70,7 @@ class BackgroundSystem(System):
         self._usual = float(np.nanmean(self._model[rows, self._in_use]))
         self._covariates = inputs.at_sites[self.variable].covariates(self._usual)
         given = settings.errors.model_dump(exclude_none=True)
-        given |= {"daily_cycle": 0.0} if self._clock.step_hours >= 24 else {}
+        given |= {"daily_cycle": 0.0} if self._clock.is_daily else {}
         learned = Misses(
             misses[rows], self._covariates[rows, self._in_use], km, self._clock.step_hours
         )

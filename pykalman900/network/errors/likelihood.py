@@ -30,6 +30,11 @@ class Misses:
     km: Array  # between the stations
     step_hours: float
 
+    @property
+    def is_daily(self) -> bool:
+        """Whether the times are days, which show no daily cycle."""
+        return self.step_hours >= 24
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -44,7 +49,7 @@ class Fit:
 def fit(misses: Misses, given: Mapping[str, float], seed: int) -> Fit:
     """Return the likeliest statistics. Those that are ``given`` stay as they are."""
     start = replace(_first_guess(misses), **given)
-    fixed = {*given, *(["daily_cycle"] if misses.step_hours >= 24 else [])}
+    fixed = {*given, *(["daily_cycle"] if misses.is_daily else [])}
     names = [name for name in asdict(start) if name not in fixed]
     centre = np.log([getattr(start, name) for name in names])
     likelihood = Likelihood(misses, np.random.default_rng(seed))
@@ -77,7 +82,7 @@ def _size_of(values: Array) -> float:
 
 def _first_guess(misses: Misses) -> ErrorStatistics:
     """Shares of the misses' own size, and a length between the stations' spacing and their span."""
-    size, km, is_daily = _size_of(misses.values), misses.km, misses.step_hours >= 24
+    size, km, is_daily = _size_of(misses.values), misses.km, misses.is_daily
     nearest = np.where(km > 0, km, np.inf).min(axis=1)
     length = float(np.sqrt(np.median(nearest) * km.max())) if km.max() > 0 else 50.0
     return ErrorStatistics(
@@ -110,7 +115,7 @@ class Likelihood:
     """Neighbourhoods share most of their pairs, so each distinct pair is worked out once."""
 
     def __init__(self, misses: Misses, rng: np.random.Generator) -> None:
-        has_value, is_daily = ~np.isnan(misses.values), misses.step_hours >= 24
+        has_value, is_daily = ~np.isnan(misses.values), misses.is_daily
         found = neighbourhoods(has_value, misses.km, is_daily, MOST_READINGS, rng)
         rows, stations, count = found.rows, found.stations, len(misses.km)
         self.count, is_real = len(rows), rows >= 0
