@@ -13,7 +13,7 @@ import pykalman900 as pk
 from pykalman900._runtime.kernels import Kernels
 from pykalman900.applications.background import kriging
 from pykalman900.applications.background.covariates import REGION_KM, RegionalMean
-from pykalman900.network.errors.likelihood import Likelihood, Misses, fit
+from pykalman900.network.errors.likelihood import Departures, Likelihood, fit
 
 
 def drawn(rng, stations, times, gaps=0.1):
@@ -21,15 +21,15 @@ def drawn(rng, stations, times, gaps=0.1):
     covariance = joint_covariance(TRUE, points, np.arange(times), z)
     values = (np.linalg.cholesky(covariance) @ rng.standard_normal(z.size)).reshape(z.shape)
     values = np.where(rng.random(z.shape) < gaps, np.nan, values + 4 - 0.4 * z)
-    return Misses(
+    return Departures(
         values, np.stack([np.ones_like(z), z], -1), cdist(points, points), 1.0
     ), covariance
 
 
 def test_with_every_earlier_reading_as_a_neighbour_the_likelihood_is_exact(rng):
-    misses, covariance = drawn(rng, stations=6, times=2, gaps=0)
-    found = Likelihood(misses, rng).at(TRUE)
-    design, values = misses.covariates.reshape(-1, 2), misses.values.ravel()
+    departures, covariance = drawn(rng, stations=6, times=2, gaps=0)
+    found = Likelihood(departures, rng).at(TRUE)
+    design, values = departures.covariates.reshape(-1, 2), departures.values.ravel()
     prior = np.array([3 * values.std() + abs(values.mean()), 0.5]) ** -2
     weighted = np.linalg.solve(covariance, design).T
     best = np.linalg.solve(weighted @ design + np.diag(prior), weighted @ values)

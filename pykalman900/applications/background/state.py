@@ -15,7 +15,7 @@ from pykalman900.network.errors.statistics import DAILY_FREQUENCY
 
 # The factor on the covariance of the fit's coefficients. The fit's neighbourhoods miss what all
 # stations have in common, so it is too sure of them, and the filter sees its readings once more.
-_DOUBT = 25.0
+_COEFFICIENT_INFLATION = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class ErrorState:
         described = [(bias.memory_hours, lasting), (anomaly.memory_hours, anomaly.among(self.km))]
         if self.has_daily_cycle:
             described += [(bias.memory_hours, statistics.daily_cycle**2 * lasting)] * 2
-        described.append((np.inf, _DOUBT * self.fit.covariance))
+        described.append((np.inf, _COEFFICIENT_INFLATION * self.fit.covariance))
         described.append((statistics.slope_memory_hours, np.array([[statistics.slope**2]])))
         parts, start = [], 0
         for memory, covariance in described:

@@ -23,7 +23,7 @@ from pykalman900.applications.background.training import training_rows
 from pykalman900.experiment.records import Fields, Outlook
 from pykalman900.experiment.system import AtSites, System
 from pykalman900.filters import result
-from pykalman900.network.errors.likelihood import Misses, fit
+from pykalman900.network.errors.likelihood import Departures, fit
 from pykalman900.network.forecasts import ForecastPlan
 from pykalman900.network.network import Network
 from pykalman900.observations import Observations
@@ -61,18 +61,18 @@ class BackgroundSystem(System):
         subject, advice = f"a network of {len(self._in_use):,} stations", "Split it into regions."
         require_memory(8 * size**2, subject, "its covariance", advice, copies=5)
 
-        misses = (self._readings - self._model)[:, self._in_use]
+        departures = (self._readings - self._model)[:, self._in_use]
         forecast_row = plan.rows[0] if plan else None
         self.training = training_rows(
-            self.variable, ~np.isnan(misses), network.stamps, self._clock, forecast_row
+            self.variable, ~np.isnan(departures), network.stamps, self._clock, forecast_row
         )
         rows, km = self.training.rows, cdist(self._stations, self._stations)
         self._usual = float(np.nanmean(self._model[rows, self._in_use]))
         self._covariates = inputs.at_sites[self.variable].covariates(self._usual)
         given = settings.errors.model_dump(exclude_none=True)
         given |= {"daily_cycle": 0.0} if self._clock.is_daily else {}
-        learned = Misses(
-            misses[rows], self._covariates[rows, self._in_use], km, self._clock.step_hours
+        learned = Departures(
+            departures[rows], self._covariates[rows, self._in_use], km, self._clock.step_hours
         )
         self.fit = fit(learned, given, settings.filter.seed)
         self._state = ErrorState(self.fit, km, self._clock.step_hours)

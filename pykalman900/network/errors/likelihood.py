@@ -22,10 +22,10 @@ _COEFFICIENT = 0.5  # the prior standard deviation of a slope
 
 
 @dataclass(frozen=True, eq=False)
-class Misses:
-    """What a model has missed readings by. Tables are (times, stations), with NaN for gaps."""
+class Departures:
+    """Each reading less the model. Tables are (times, stations), with NaN for gaps."""
 
-    values: Array  # the reading less the model
+    values: Array
     covariates: Array  # (times, stations, count): 1, then what the changing slope multiplies, ...
     km: Array  # between the stations
     step_hours: float
@@ -46,13 +46,13 @@ class Fit:
     converged: bool
 
 
-def fit(misses: Misses, given: Mapping[str, float], seed: int) -> Fit:
+def fit(departures: Departures, given: Mapping[str, float], seed: int) -> Fit:
     """Return the likeliest statistics. Those that are ``given`` stay as they are."""
-    start = replace(_first_guess(misses), **given)
-    fixed = {*given, *(["daily_cycle"] if misses.is_daily else [])}
+    start = replace(_first_guess(departures), **given)
+    fixed = {*given, *(["daily_cycle"] if departures.is_daily else [])}
     names = [name for name in asdict(start) if name not in fixed]
     centre = np.log([getattr(start, name) for name in names])
-    likelihood = Likelihood(misses, np.random.default_rng(seed))
+    likelihood = Likelihood(departures, np.random.default_rng(seed))
 
     def statistics(logarithms: Array) -> ErrorStatistics:
         return replace(start, **dict(zip(names, np.exp(logarithms).tolist(), strict=True)))
@@ -75,14 +75,14 @@ def fit(misses: Misses, given: Mapping[str, float], seed: int) -> Fit:
 
 
 def _size_of(values: Array) -> float:
-    """A scale that is positive even for a model that misses nothing."""
+    """A scale that is positive even for a model with no error."""
     known = values[~np.isnan(values)]
     return float(known.std() or np.abs(known).max() or 1.0)
 
 
-def _first_guess(misses: Misses) -> ErrorStatistics:
-    """Shares of the misses' own size, and a length between the stations' spacing and their span."""
-    size, km, is_daily = _size_of(misses.values), misses.km, misses.is_daily
+def _first_guess(departures: Departures) -> ErrorStatistics:
+    """Shares of the departures' size, and a length between the stations' spacing and span."""
+    size, km, is_daily = _size_of(departures.values), departures.km, departures.is_daily
     nearest = np.where(km > 0, km, np.inf).min(axis=1)
     length = float(np.sqrt(np.median(nearest) * km.max())) if km.max() > 0 else 50.0
     return ErrorStatistics(
@@ -114,19 +114,19 @@ class Evaluation:
 class Likelihood:
     """Neighbourhoods share most of their pairs, so each distinct pair is worked out once."""
 
-    def __init__(self, misses: Misses, rng: np.random.Generator) -> None:
-        has_value, is_daily = ~np.isnan(misses.values), misses.is_daily
-        found = neighbourhoods(has_value, misses.km, is_daily, MOST_READINGS, rng)
-        rows, stations, count = found.rows, found.stations, len(misses.km)
+    def __init__(self, departures: Departures, rng: np.random.Generator) -> None:
+        has_value, is_daily = ~np.isnan(departures.values), departures.is_daily
+        found = neighbourhoods(has_value, departures.km, is_daily, MOST_READINGS, rng)
+        rows, stations, count = found.rows, found.stations, len(departures.km)
         self.count, is_real = len(rows), rows >= 0
-        values = np.where(is_real, misses.values[rows, stations], 0)
-        covariates = np.where(is_real[..., np.newaxis], misses.covariates[rows, stations], 0)
+        values = np.where(is_real, departures.values[rows, stations], 0)
+        covariates = np.where(is_real[..., np.newaxis], departures.covariates[rows, stations], 0)
         last = np.zeros_like(values)
         last[:, -1] = 1
         self._right_sides = np.dstack([last, values, covariates])
         self._products = covariates[:, :, np.newaxis, 1] * covariates[:, np.newaxis, :, 1]
         sizes = np.full(covariates.shape[2], _COEFFICIENT)
-        sizes[0] = 3 * _size_of(misses.values) + np.abs(np.nanmean(misses.values))
+        sizes[0] = 3 * _size_of(departures.values) + np.abs(np.nanmean(departures.values))
         self._prior_precision = np.diag(sizes**-2)
 
         one, other = stations[:, :, np.newaxis], stations[:, np.newaxis]
@@ -136,7 +136,7 @@ class Likelihood:
         codes, pairs = pd.factorize(keys.ravel())
         self._pair, self._is_real = codes.reshape(keys.shape), pairs >= 0
         lags, first, second = np.unravel_index(pairs.clip(0), (len(has_value), count, count))
-        self._pairs = misses.km[first, second], lags * misses.step_hours, first == second
+        self._pairs = departures.km[first, second], lags * departures.step_hours, first == second
 
     def at(self, statistics: ErrorStatistics) -> Evaluation:
         """Return the deviance of these statistics."""
