@@ -63,7 +63,7 @@ def analyse_files(
     notes: list[str] = []
     with communicator.together():
         names, options = members.output_names(), _options(choices)
-        paths = matching_files(list(choices.observations), exclude=choices.stations or Path())
+        paths = matching_files(list(choices.observations), exclude=choices.stations)
         _require_outputs_safe(choices, paths, names)
         seed = communicator.broadcast(seed_value(choices.seed))
         members.allow_open_files()

@@ -155,16 +155,17 @@ def _attrs(found: Measurements) -> dict[str, Any]:
 
 
 def matching_files(
-    patterns: list[str], folder: Path = Path(), exclude: Path = Path()
+    patterns: list[str], folder: Path = Path(), exclude: Path | None = None
 ) -> list[Path]:
     """Return the files that these names or patterns match."""
     paths: list[Path] = []
+    excluded = None if exclude is None else exclude.resolve()
     for pattern in patterns:
         literal = folder / Path(pattern).expanduser()
         # Path.glob takes no absolute patterns.
         matches = glob.glob(str(Path(pattern).expanduser()), root_dir=folder)  # noqa: PTH207
         found = [literal] if literal.is_file() else sorted(folder / name for name in matches)
-        found = [path for path in found if path.is_file() and path.resolve() != exclude.resolve()]
+        found = [path for path in found if path.is_file() and path.resolve() != excluded]
         if not found:
             hint = " Paths start at the experiment file." * (folder != Path())
             raise InputError(f"no file matches {literal}.{hint}")

@@ -62,10 +62,9 @@ def load_network(
         notes.clear()
         stations, readings, found = _read(source, folder, None, notes)
     utc_offset = found.utc_offset
-    in_folds = [name for fold in source.folds or [] for name in fold]
-    aliases = by_listed_names([*source.withhold, *in_folds], stations)
+    aliases = by_listed_names([*source.withhold, *source.in_folds], stations)
     is_named = named_among([aliases[name] for name in source.withhold], stations.index, "withhold")
-    is_named |= named_among([aliases[name] for name in in_folds], stations.index, "folds")
+    is_named |= named_among([aliases[name] for name in source.in_folds], stations.index, "folds")
 
     wanted = readings[readings["variable"].isin(source.variables)]
     check_dates(wanted, notes, from_first=period.start is None, to_last=period.days is None)
@@ -140,7 +139,7 @@ def _read(
 ) -> tuple[pd.DataFrame, pd.DataFrame, Measurements]:
     """The stations, their readings with the ``hour`` of each, and what else the files say."""
     listing = None if source.stations is None else folder / source.stations
-    paths = matching_files(source.files, folder, exclude=listing or Path())
+    paths = matching_files(source.files, folder, exclude=listing)
     read = read_at_stations(paths, listing, Request(source.variables, window=window), source, notes)
     stations, readings, found = read.stations, read.readings, read.found
     notes += _unlisted_precursors(source.variables, found.offered)

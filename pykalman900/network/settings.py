@@ -30,6 +30,11 @@ class SourceSettings(Section):
     synthetic: bool = False
     encoding: Encoding | None = None
 
+    @property
+    def in_folds(self) -> list[str]:
+        """The stations of all folds."""
+        return [name for fold in self.folds or [] for name in fold]
+
 
 class MonitoringSettings(ReadingOptions, SourceSettings):
     """[observations], for a network that reports by the hour or the day."""

@@ -70,8 +70,8 @@ def load_inputs(settings: BackgroundSettings, folder: Path, notes: list[str]) ->
     """Read and screen the files. Stations and times that the model lacks are left out."""
     source = settings.observations
     run = ModelRun(settings.model, source.variables, folder, notes)
-    paths = matching_files(source.files, folder, exclude=folder / (source.stations or ""))
     station_list = None if source.stations is None else folder / source.stations
+    paths = matching_files(source.files, folder, exclude=station_list)
     read = read_at_stations(
         paths, station_list, Request(source.variables, optional=()), source, notes
     )
@@ -213,7 +213,7 @@ def _network(
 
 def _screened(inputs: Inputs, settings: BackgroundSettings) -> Network:
     source, network = settings.observations, inputs.network
-    named = [*source.withhold, *(name for fold in source.folds or [] for name in fold)]
+    named = [*source.withhold, *source.in_folds]
     network = replace(network, aliases=by_listed_names(named, inputs.stations))
     if source.quality_control:
         network = replace(network, screen=partial(gross_errors, network.first))

@@ -96,7 +96,7 @@ def _read_rows(
     """The rows that count, the weights on the state by the rows' labels, and all stations."""
     source, errors = settings.observations, settings.errors
     listing = None if source.stations is None else folder / source.stations
-    paths = matching_files(source.files, folder, exclude=listing or Path())
+    paths = matching_files(source.files, folder, exclude=listing)
     has_default = (errors.observation, errors.relative_observation) != (None, None)
     wanted = source.variables or measurable(catalogue, fields.names)
     observed = read_observed(
@@ -217,7 +217,7 @@ def network_of(
         return gross_values(values, values[: sites.steps, in_use], least_range)
 
     source = settings.observations
-    named = [*source.withhold, *(name for fold in source.folds or [] for name in fold)]
+    named = [*source.withhold, *source.in_folds]
     network = Network(
         **every_row(sites.values, 0, sites.steps),
         site_stations=sites.table["station"].to_numpy(object),
