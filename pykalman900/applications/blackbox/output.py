@@ -119,11 +119,12 @@ class BlackBoxOutput(Output):
     def write(self, record: StepRecord) -> None:
         """Write one step."""
         self._last_states = record.fields
+        kinds = KINDS if self._geography.maps else ("analysis", "spread")
+        states = {kind: self._fields.unpack(record.fields[kind]) for kind in kinds}
         with LIBRARY_LOCK:
             for kind in ("analysis", "spread"):
-                for name, values in self._fields.unpack(record.fields[kind]).items():
+                for name, values in states[kind].items():
                     self._file.write(name, kind, record.row, values)
-        states = {kind: self._fields.unpack(record.fields[kind]) for kind in KINDS}
         for name, maps in self._geography.maps.items():
             grid = self._geography.grids[name]
             lowest = tuple(grid.lowest().get(dim, slice(None)) for dim in grid.layout.dims)
