@@ -33,6 +33,10 @@ from pykalman900.io.units import USUAL_REFERENCE
 _BYTES_IN_MEMORY = {"all": 10, "some": 5}  # for each byte of the files, by the variables read
 
 
+class NoValuesError(InputError):
+    """The files have no value of a variable that was asked for."""
+
+
 @dataclass(frozen=True, eq=False)
 class Measurements:
     """What some files hold. A reading is the mean over ``hours`` from its time."""
@@ -239,7 +243,7 @@ def _require_values(findings: Findings, request: Request, paths: Sequence[Path])
         advice = f' If one of them means it, set names, like {{"NAME" = "{absent[0]}"}}.'
     problem = f"{subject}: there are no values{f' of {absent[0]!r}' if absent else ''}."
     remarks = [*_notes(findings), *findings.doubts.messages()]
-    raise InputError(" ".join([f"{problem} The variables are: {offered}.{advice}", *remarks]))
+    raise NoValuesError(" ".join([f"{problem} The variables are: {offered}.{advice}", *remarks]))
 
 
 def _notes(findings: Findings) -> list[str]:

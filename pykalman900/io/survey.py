@@ -12,7 +12,7 @@ from pykalman900.io.cells.sheet import Sheet
 from pykalman900.io.cells.times import is_time
 from pykalman900.io.headers.agencies import AGENCIES
 from pykalman900.io.headers.files import headers_in
-from pykalman900.io.headers.header import Header, Purpose, find_header
+from pykalman900.io.headers.header import Header, NoHeaderError, Purpose, find_header
 from pykalman900.io.headers.roles import MEASUREMENT_ROLES
 from pykalman900.io.layouts.clock import is_dated
 from pykalman900.io.layouts.findings import Findings
@@ -51,13 +51,13 @@ class _Finder:
             self._has_used_setting, self.refusal = True, None
             return header
         if chosen:
-            refusal = InputError(
+            refusal = NoHeaderError(
                 f"{sheet.place} has no header with a time, a value and the columns "
                 f"{', '.join(chosen.values())}: {sheet.opening()}. Check the setting columns."
             )
             self.refusal = None if self._has_used_setting else self.refusal or refusal
         else:
-            refusal = InputError(
+            refusal = NoHeaderError(
                 f"{sheet.place} has no header with the columns of a known layout, such as (time, "
                 f"station, variable, value): {sheet.opening()}. Name its columns with the setting "
                 'columns, like {time = "Zeit", station = "Ort", value = "Wert"}.'

@@ -135,11 +135,15 @@ def find_header(
     return max(found, key=merit, default=None)
 
 
+class NoHeaderError(InputError):
+    """A table has no header that the reader can use."""
+
+
 def no_header(ways: Sequence[Sheet], columns: Iterable[str], advice: str = "") -> InputError:
     """Return the refusal of a table in which ``find_header`` found none with these columns."""
     sheet, listed = ways[0], ", ".join(dict.fromkeys(columns))
     problem = f"{sheet.place} has no header with the columns ({listed}): {sheet.opening()}."
-    return InputError(f"{problem} {advice}".rstrip())
+    return NoHeaderError(f"{problem} {advice}".rstrip())
 
 
 def _may_be_header(sheet: Sheet, row: Row, purpose: Purpose, chosen: Mapping[str, str]) -> bool:

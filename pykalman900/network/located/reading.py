@@ -11,9 +11,10 @@ from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.errors import InputError
 from pykalman900.grids.catalogue import Catalogue, variable_key
 from pykalman900.io.doubts import Doubts, listing
-from pykalman900.io.headers.header import Header
+from pykalman900.io.headers.header import Header, NoHeaderError
 from pykalman900.io.headers.roles import POSITION
 from pykalman900.io.layouts.request import Request
+from pykalman900.io.measurements import NoValuesError
 from pykalman900.io.names import POLLUTANTS, plain_variable
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.readings import without_impossible
@@ -68,15 +69,15 @@ def read_observed(
     if measured:
         try:
             found = _measured(replace(sources, paths=measured), catalogue, wanted, notes)
-        except InputError as error:
-            if refusals and "has no header" in str(error):
+        except NoHeaderError as error:
+            if refusals:
                 raise InputError(f"{refusals[0]} Nor is it a measurement file: {error}") from None
-            if "there are no values" in str(error):
-                raise InputError(
-                    f"{error} Those looked for are: {', '.join(wanted)}. To use another, map it to "
-                    "a variable, as with --map PM2.5=PM2_5_DRY or variables under [model]."
-                ) from None
             raise
+        except NoValuesError as error:
+            raise InputError(
+                f"{error} Those looked for are: {', '.join(wanted)}. To use another, map it to "
+                "a variable, as with --map PM2.5=PM2_5_DRY or variables under [model]."
+            ) from None
         stations = found.stations
         parts.append(found.rows)
     else:
