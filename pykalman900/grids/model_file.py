@@ -94,10 +94,8 @@ class Grid:
         axis = self.layout.coordinates.get(self.level_dim or "")
         if axis is None:
             return
-        value, unit = (
-            axis[int(self.index_of(0))],
-            plain_unit(self.layout.units[self.level_dim or ""]),
-        )
+        value = axis[int(self.index_of(0))]
+        unit = plain_unit(self.layout.units[self.level_dim or ""])
         is_thin = is_pressure(unit) and 0 < convert_units(value, "level", unit, "hPa") < _ALOFT_HPA
         is_high = (
             depth_unit_for(unit) == "mm"
@@ -276,8 +274,6 @@ class ModelFile:
         """Return the air on a grid's plane in its record, so many levels above the lowest."""
         index = {**grid.record, grid.level_dim or "": int(grid.index_of(level))}
         aloft = grid.level_dim if level else None
-        row, reader = (
-            self.convention,
-            AirReader(self.dataset, self.path, grid.plane.dims, index, aloft),
-        )
+        reader = AirReader(self.dataset, self.path, grid.plane.dims, index, aloft)
+        row = self.convention
         return reader.air((*row.temperatures, *CF_TEMPERATURES), (*row.pressures, *CF_PRESSURES))

@@ -210,10 +210,8 @@ class ModelGrid:
         return weights
 
     def _levels(self, level: ArrayLike, count: int) -> Array:
-        given, highest = (
-            real_array(level, "level"),
-            self._grid.extents.get(self._grid.level_dim or "", 1) - 1,
-        )
+        given = real_array(level, "level")
+        highest = self._grid.extents.get(self._grid.level_dim or "", 1) - 1
         if given.shape not in ((), (count,)) or not ((given >= 0) & (given <= highest)).all():
             raise InputError(f"level must be from 0 to {highest}: one, or one for each station.")
         return np.full(count, given, float)

@@ -69,10 +69,8 @@ class Background(Application):
             return None
         key = "start under [forecast]"
         starts = {moment.isoformat(): clock.row_at(moment, key) for moment in chosen.start or []}
-        steps, unit = (
-            clock.rows_in(chosen.hours_ahead / 24),
-            "days" if clock.is_daily else "hours",
-        )
+        steps = clock.rows_in(chosen.hours_ahead / 24)
+        unit = "days" if clock.is_daily else "hours"
         plan = plan_forecasts(network, steps, unit, starts, chosen.threshold)
         has_model = np.any(
             [list(map(bool, own.records)) for own in self._inputs.modelled.values()], axis=0

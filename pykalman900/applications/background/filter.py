@@ -59,7 +59,8 @@ class ErrorFilter(EKF):
         return mean, covariance
 
     def _predict(self) -> None:
-        now, self._products = self._now, None
+        self._products = None
+        now = self._now
         self._state.advance(*now.arrays)
         self._commit(Snapshot(now.arrays, step=now.step + 1, carried=now.carried))
 
@@ -83,7 +84,8 @@ class ErrorFilter(EKF):
 
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
         if not batch.is_empty:
-            products, self._products = self._products_for(batch.present), None
+            products = self._products_for(batch.present)
+            self._products = None
             expected = products.square + np.diag(batch.variances)
             innovation = batch.y - self._predicted_mean(batch)
             self._kernels.direct_correct(

@@ -75,9 +75,10 @@ def load_inputs(settings: BackgroundSettings, folder: Path, notes: list[str]) ->
     read = read_at_stations(
         paths, station_list, Request(source.variables, optional=()), source, notes
     )
-    offset, readings = read.found.utc_offset, read.readings.assign(hour=hours_of(read.readings))
+    offset = read.found.utc_offset
+    readings = read.readings.assign(hour=hours_of(read.readings))
     readings = _in_grid(cleaned(readings, read.found, source, notes), read.stations, run.plane)
-    step, readings = _of_one_length(readings, source.variables)
+    step, readings = _of_one_length(readings)
     readings = readings.assign(
         start=readings["time"].dt.normalize() if step == DAY else readings["hour"]
     )
@@ -102,7 +103,8 @@ def load_inputs(settings: BackgroundSettings, folder: Path, notes: list[str]) ->
             f"{(~is_timely).sum():,} readings lie before or after the run, and were not used."
         )
 
-    regional, tables, modelled, at_sites = RegionalMean(run.plane.points), {}, {}, {}
+    regional = RegionalMean(run.plane.points)
+    tables, modelled, at_sites = {}, {}, {}
     for name in source.variables:
         own = readings[is_timely & (readings["variable"] == name)]
         if not len(own):
@@ -137,14 +139,15 @@ def _in_grid(readings: pd.DataFrame, stations: pd.DataFrame, plane: Plane) -> pd
     return readings[~readings["station"].isin(outside)]
 
 
-def _of_one_length(
-    readings: pd.DataFrame, variables: list[str]
-) -> tuple[pd.Timedelta, pd.DataFrame]:
+def _of_one_length(readings: pd.DataFrame) -> tuple[pd.Timedelta, pd.DataFrame]:
     """A run is by the day or by the hour, whichever more of its stations report by."""
     stations = readings.drop_duplicates(["station", "variable", "hours"])["hours"]
     hours = 24 if (stations == 24).mean() > 0.5 else 1
-    others, kind = readings[readings["hours"] != hours], "daily" if hours == 1 else "hourly"
-    for name in set(others["variable"]) - set(readings.loc[readings["hours"] == hours, "variable"]):
+    others, kept = readings[readings["hours"] != hours], readings[readings["hours"] == hours]
+    kind = "daily" if hours == 1 else "hourly"
+    lost = set(others["variable"]) - set(kept["variable"])
+    if lost:
+        name = min(lost)
         raise InputError(f"{name} alone has {kind} readings. Give it an experiment of its own.")
     if len(others):
         warn(
@@ -152,7 +155,7 @@ def _of_one_length(
             f"those of {listing(list(others['station'].unique()))}. Run them by themselves.",
             IgnoredInputWarning,
         )
-    return hours * HOUR, readings[readings["hours"] == hours]
+    return hours * HOUR, kept
 
 
 def _unit(readings: pd.DataFrame, run: ModelRun, variable: str, notes: list[str]) -> str:
@@ -170,10 +173,8 @@ def _at_stations(modelled: Modelled, stations: pd.DataFrame) -> Scales:
     weights = modelled.run.plane.weights(
         stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
     )
-    reader, tables = (
-        modelled.scale_reader(),
-        np.full((3, len(modelled.records), len(stations)), np.nan),
-    )
+    reader = modelled.scale_reader()
+    tables = np.full((3, len(modelled.records), len(stations)), np.nan)
     for row in range(len(modelled.records)):
         scales = reader.at(row)
         if scales is not None:

@@ -47,10 +47,8 @@ class Kriging:
             (statistics.field("anomaly"), 1.0),
         ]
         for own, near in _tiles(stations, places):
-            among, between = (
-                cdist(stations[near], stations[near]),
-                cdist(stations[near], places[own]),
-            )
+            among = cdist(stations[near], stations[near])
+            between = cdist(stations[near], places[own])
             weights = []
             for field, scale in fields:
                 towards = field.smooth(between)
@@ -85,7 +83,8 @@ def _solved(covariance: Array, right: Array) -> Array:
 def _tiles(stations: Array, places: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each tile's places, and its stations."""
     if len(places) * len(stations) ** 2 <= _MOST_WORK or len(stations) <= _STATIONS_A_TILE:
-        yield from [(np.arange(len(places)), np.arange(len(stations)))] if len(places) else []
+        if len(places):
+            yield np.arange(len(places)), np.arange(len(stations))
         return
     tree = KDTree(stations)
     nearest = tree.query(places, _STATIONS_A_PLACE)[1]

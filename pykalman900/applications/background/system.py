@@ -48,14 +48,10 @@ class BackgroundSystem(System):
         self.network, self.label = network, self.variable
         self._inputs, self._clock, self._makes_maps = inputs, inputs.clock, makes_maps
         self._checks_readings = settings.observations.quality_control
-        self._in_use, self._withheld = (
-            np.flatnonzero(~network.withheld),
-            np.flatnonzero(network.withheld),
-        )
-        self._stations, self._model = (
-            network.positions[self._in_use],
-            inputs.at_sites[self.variable].model,
-        )
+        self._in_use = np.flatnonzero(~network.withheld)
+        self._withheld = np.flatnonzero(network.withheld)
+        self._stations = network.positions[self._in_use]
+        self._model = inputs.at_sites[self.variable].model
         self._readings = np.where(np.isnan(self._model), np.nan, network.usable())
         size = len(self._in_use) * (2 if self._clock.is_daily else 4)
         subject, advice = f"a network of {len(self._in_use):,} stations", "Split it into regions."
@@ -105,10 +101,8 @@ class BackgroundSystem(System):
     def new_filter(self, observations: Observations, comm: Any) -> ErrorFilter:
         """Return the filter as the days before the period leave it."""
         first = self.network.first
-        start, estimate = (
-            max(first - self._clock.rows_in(self._clock.spin_up_days), 0),
-            self._state.prior(),
-        )
+        start = max(first - self._clock.rows_in(self._clock.spin_up_days), 0)
+        estimate = self._state.prior()
         if start < first:
             earlier = Observations(
                 self._readings[start:first],
@@ -157,19 +151,19 @@ class BackgroundSystem(System):
 
     def at_sites(self, step: int, mean: Array, variance: Array) -> AtSites:
         """Return the model plus its error. A station in use has its own part of that too."""
-        row, (state, covariance) = self.network.row_of(step), self.filter.arrays
-        covariates, (error, spread) = (
-            self._covariates[row],
-            np.empty((2, len(self.network.withheld))),
-        )
+        row = self.network.row_of(step)
+        state, covariance = self.filter.arrays
+        covariates = self._covariates[row]
+        error, error_variance = np.empty((2, len(self.network.withheld)))
         if len(self._withheld):
             found = self._to_withheld.error(self._summary(step), covariates[self._withheld])
-            error[self._withheld], spread[self._withheld] = found
+            error[self._withheld], error_variance[self._withheld] = found
         variables, weights = self._state.operator(self._hour(row), covariates[self._in_use])
         error[self._in_use] = np.sum(weights * state[variables], axis=1)
         among = covariance[variables[:, :, np.newaxis], variables[:, np.newaxis]]
-        spread[self._in_use] = np.einsum("si,sij,sj->s", weights, among, weights)
-        return AtSites(np.maximum(self._model[row] + error, 0), np.sqrt(np.maximum(spread, 0)))
+        error_variance[self._in_use] = np.einsum("si,sij,sj->s", weights, among, weights)
+        spread = np.sqrt(np.maximum(error_variance, 0))
+        return AtSites(np.maximum(self._model[row] + error, 0), spread)
 
     @cached_property
     def _to_cells(self) -> Kriging:

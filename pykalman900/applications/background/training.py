@@ -28,7 +28,8 @@ def training_rows(
     before = has_value[start : clock.first]
     days = clock.times[start : clock.first][before.any(axis=1)].normalize().nunique()
     is_enough = before.sum() >= _ENOUGH_READINGS and days >= _ENOUGH_DAYS
-    stop = clock.first if is_enough else clock.end if forecast_row is None else forecast_row + 1
+    latest = clock.end if forecast_row is None else forecast_row + 1
+    stop = clock.first if is_enough else latest
     rows = start + np.flatnonzero(has_value[start:stop].any(axis=1))
     if not len(rows):
         raise InputError(

@@ -54,7 +54,8 @@ class BlackBoxSystem(System):
         model, errors, chosen = self._model, self._errors, self._chosen
         if chosen.row.holds != "background":
             model = model.with_error(errors.covariance(errors.model, chosen.seed + 1))
-        limits, state, prior = self._limits, self.free_state, None
+        limits, state = self._limits, self.free_state
+        prior = None
         if self._ensemble is None:
             prior = errors.covariance(errors.initial, chosen.seed)
         bounds = limits.minimum, limits.maximum
@@ -91,10 +92,8 @@ class BlackBoxSystem(System):
 
     def outlook(self, step: int, mean: Array, variance: Array) -> Outlook:
         """Return one step ahead. A site that has no reading there gets its usual error."""
-        found, own = (
-            self.at_sites(step, mean, variance),
-            self._sites.errors[self.network.row_of(step)],
-        )
+        found = self.at_sites(step, mean, variance)
+        own = self._sites.errors[self.network.row_of(step)]
         errors = np.where(np.isnan(own), self._usual_errors, own)
         return Outlook(found.mean, found.spread, self._or_relative(errors, found.mean, found.mean))
 

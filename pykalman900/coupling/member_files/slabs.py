@@ -33,7 +33,8 @@ def slabs(block: Slab, most: int, order: Sequence[int] | None = None) -> Iterato
     """
     axes, extents = list(range(len(block)) if order is None else order), shape_of(block)
     if math.prod(extents) <= most:
-        yield from [block] if all(extents) else []
+        if all(extents):
+            yield block
         return
     axis = next(axis for axis in axes if extents[axis] > 1)
     thickness = max(most // (math.prod(extents) // extents[axis]), 1)

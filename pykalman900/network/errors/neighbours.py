@@ -42,7 +42,8 @@ def neighbourhoods(
     steps_back = _OWN_DAYS if is_daily else _OWN_HOURS
     for back in range(1, max(steps_back) + 1):
         earlier = np.where(earlier >= 0, before[earlier, station], -1)
-        own += [earlier] * (back in steps_back)
+        if back in steps_back:
+            own.append(earlier)
     rows = np.column_stack([at_the_time.rows, just_before.rows, *own, row])
     stations = np.column_stack(
         [at_the_time.stations, just_before.stations, *[station] * (len(own) + 1)]

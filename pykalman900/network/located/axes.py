@@ -74,10 +74,8 @@ class AxisReader:
         is_small = bool(np.abs(layout.coordinates.get(dim, last)).max() < 1000)
         if is_small and geographic_role(dim):
             return self.degrees(axis_role(dim))
-        values, unit = (
-            table.numbers(column, self.decimal, small=is_small),
-            layout.units.get(dim, ""),
-        )
+        values = table.numbers(column, self.decimal, small=is_small)
+        unit = layout.units.get(dim, "")
         if not own.unit or own.unit == plain_unit(unit):
             return values
         try:
