@@ -56,7 +56,9 @@ class Update:
         self._ranks = copies.communicator
         most = max(slab_values // len(shown), 1)
         self._slabs = list(slabs(rule.blocks[name], most, rule.cutting_order(name)))
-        self._counts = np.zeros(4, int)  # values and means beyond a bound, cut, and unevenly masked
+        self._bounded = np.zeros(2, int)  # values and means that a bound moved
+        self._cut = 0  # values beyond what the files can hold
+        self._unevenly_masked = 0  # cells
 
     def run(self, scratch: Path, progress: Callable[[int, int], None]) -> list[str]:
         """Update the files, and return the notes on that."""
@@ -67,7 +69,8 @@ class Update:
             for first in range(0, len(self._slabs), self._ranks.size):
                 progress(first, len(self._slabs))
                 self._round(own, self._slabs[first : first + self._ranks.size], dtype, types)
-        return self._notes(*np.sum(self._ranks.allgather(self._counts), axis=0))
+        counts = np.array([*self._bounded, self._cut, self._unevenly_masked])
+        return self._notes(*np.sum(self._ranks.allgather(counts), axis=0))
 
     def _opened(self, stack: contextlib.ExitStack, number: int, scratch: Path) -> _Copy:
         shown = self._shown[number]
@@ -93,18 +96,18 @@ class Update:
         parts = ranks.exchange(np.split(members, np.cumsum(list(map(len, types)))[:-1]))
         for slab, part in zip(turn, parts, strict=False):
             for row, copy in zip(part, own, strict=True):
-                self._counts[2] += copy.write(slab, row, self._rule.limits(self._name))
+                self._cut += copy.write(slab, row, self._rule.limits(self._name))
 
     def _analyse(self, slab: Slab, members: Array) -> None:
         """A cell that is masked in any member comes back as NaN, which leaves it as it is."""
         if Kernels(members.dtype).first_nonfinite(members) is None:
-            self._counts[:2] += self._rule.apply(self._name, slab, members)
+            self._bounded += self._rule.apply(self._name, slab, members)
             return
         gaps = np.count_nonzero(~np.isfinite(members), axis=0)
-        self._counts[3] += np.count_nonzero((gaps > 0) & (gaps < len(members)))
+        self._unevenly_masked += int(np.count_nonzero((gaps > 0) & (gaps < len(members))))
         limits = [limit for limit in self._rule.limits(self._name) if limit is not None]
         members[:, gaps > 0] = limits[0] if limits else 0
-        self._counts[:2] += self._rule.apply(self._name, slab, members)
+        self._bounded += self._rule.apply(self._name, slab, members)
         members[:, gaps > 0] = np.nan
 
     def _notes(self, values: int, means: int, cut: int, uneven: int) -> list[str]:
