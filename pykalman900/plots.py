@@ -32,7 +32,7 @@ from pykalman900.quality import Innovations
 __all__ = ["diagnostics", "forecast", "maps", "series"]
 
 MOST_STATIONS = 24
-BLUE, _ORANGE, _RED, _INK = "#1f63a8", "#d9822b", "#c0262d", "#222222"
+BLUE, _ORANGE, _RED, INK = "#1f63a8", "#d9822b", "#c0262d", "#222222"
 _TEXT: dict[str, Any] = {"parse_math": False}  # users' names stay as they are
 
 
@@ -189,7 +189,7 @@ def _mark_stations(axes: Axes, fields: xr.Dataset, numbered: bool) -> None:
     withheld = fields["station_withheld"].to_numpy() > 0
     for chosen, marker, label in ((~withheld, "o", "in use"), (withheld, "^", "withheld")):
         if chosen.any():
-            face, edge = ("white", _INK) if label == "withheld" else (_INK, "white")
+            face, edge = ("white", INK) if label == "withheld" else (INK, "white")
             x, y = points[chosen].T
             axes.scatter(x, y, s=32, c=face, marker=marker, edgecolors=edge, label=label)
     if numbered and len(points) <= MOST_STATIONS:
@@ -252,7 +252,7 @@ def series(
         )
         axes.plot(time, own["analysis"], color=BLUE, lw=1.1, label="analysis", zorder=3)
         axes.plot(time, own["free_run"], color=_ORANGE, lw=0.9, label="free run")
-        axes.plot(time, own["observed"], ".", color=_INK, ms=2.5, label="observed", zorder=4)
+        axes.plot(time, own["observed"], ".", color=INK, ms=2.5, label="observed", zorder=4)
         limits = axes.get_ylim()
         marks = rejected[:most_times]
         axes.plot(
@@ -315,12 +315,12 @@ def diagnostics(source: Any, variable: str | None = None) -> Figure:
         131, title=title, xlabel="tenth of the distribution", ylabel="readings"
     )
     axes.bar(range(1, 11), counts, color=BLUE, alpha=0.6)
-    axes.axhline(counts.mean(), color=_INK, label="expected")
+    axes.axhline(counts.mean(), color=INK, label="expected")
     axes = figure.add_subplot(132, title="Innovations over their expected size", ylabel="density")
     edges = np.linspace(-5, 5, 41)
     if sizes.notna().any():
         axes.hist(sizes.dropna().clip(-5, 5), edges.tolist(), density=True, color=BLUE, alpha=0.6)
-    axes.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=_INK, label="expected")
+    axes.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=INK, label="expected")
     axes.legend(frameon=False)
     axes = figure.add_subplot(133, title="Their RMS over time")
     squares = (sizes**2).groupby(used["time"]).mean()
@@ -333,7 +333,7 @@ def diagnostics(source: Any, variable: str | None = None) -> Figure:
         lw=1,
         marker="." * (len(time) == 1),
     )
-    axes.axhline(1, color=_INK)
+    axes.axhline(1, color=INK)
     axes.set_ylim(bottom=0)
     set_time_axis(axes, time, 5)
     return figure

@@ -74,7 +74,7 @@ def _against_readings(series: StationSeries) -> Figure:
         panels, ("free_run", "analysis"), ("Free run", "Analysis"), strict=True
     ):
         axes.plot(readings, series.values[kind][0, chosen], ".", color=plots.BLUE, ms=4, alpha=0.6)
-        axes.axline((np.nan_to_num(readings).max(),) * 2, slope=1, color="#222222", lw=0.8)
+        axes.axline((np.nan_to_num(readings).max(),) * 2, slope=1, color=plots.INK, lw=0.8)
         axes.set(
             title=f"{title} {where}",
             xlabel=f"reading{unit}",

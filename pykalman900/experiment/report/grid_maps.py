@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pykalman900 import plots
 from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.report import figures, slider
@@ -77,12 +78,12 @@ class GridMaps:
         readings = pd.DataFrame(series.screened).mean().to_numpy()
         size = float(np.clip(1500 / len(readings) ** 0.7, 6, 40))
         for chosen, marker in ((~series.withheld, "o"), (series.withheld, "^")):
-            style: dict[str, Any] = {"c": "#222222", "s": size / 3, "linewidths": 0}
+            style: dict[str, Any] = {"c": plots.INK, "s": size / 3, "linewidths": 0}
             if scale is not None:
                 style = {
                     "c": readings[chosen],
                     "s": size,
-                    "edgecolors": "#222222",
+                    "edgecolors": plots.INK,
                     "linewidths": size / 50 + 0.1,
                     **scale,
                 }
