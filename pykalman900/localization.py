@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, real_array
-from pykalman900._runtime.options import NO_POSITIONS, AnalysisOptions, Positions
+from pykalman900._runtime.kernels import Kernels
+from pykalman900._runtime.options import NO_POSITIONS, AnalysisOptions, Places, Positions
 from pykalman900._runtime.reaches import Reaches, checked_radius, influence_weights
 from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
@@ -50,6 +52,12 @@ class Geometry:
             great_circle=self.great_circle,
         )
 
+    @cached_property
+    def _places(self) -> Places:
+        """It takes longer to find them than to assimilate a few observations."""
+        options = self.applied_to(AnalysisOptions(method=0))
+        return Kernels(np.float64).group_places(options, self.variables, self.periods)
+
     def positions(self, step: int, p: int, present: Array) -> Positions:
         """Return the positions for those of a step's ``p`` observations that are present."""
         if not self.is_local:
@@ -57,11 +65,11 @@ class Geometry:
         axes = len(self.periods)
         if not len(present):
             further = 2 + len(self.reaches.groups) if self.reaches else 0
-            return Positions(self.variables, np.empty((0, axes + further)), self.periods)
+            return Positions(self._places, np.empty((0, axes + further)), self.periods)
         sites = self._sites(step, p, axes)
         if self.reaches:
             sites = np.hstack([sites, self.reaches.columns(step, p)])
-        return Positions(self.variables, sites[present], self.periods)
+        return Positions(self._places, sites[present], self.periods)
 
     def _sites(self, step: int, p: int, axes: int) -> Array:
         given, name = self.observations, "observation_positions"
@@ -79,7 +87,7 @@ class Geometry:
         return sites
 
 
-GLOBAL = Geometry(NO_POSITIONS.variables, NO_POSITIONS.observations, NO_POSITIONS.periods)
+GLOBAL = Geometry(np.empty((0, 0)), NO_POSITIONS.observations, NO_POSITIONS.periods)
 
 
 class Localization:
@@ -162,6 +170,7 @@ class Localization:
             raise InputError(f"period must be a positive length for each axis, not {period!r}.")
         self._groups: Array | None = None  # the number of each variable's, from 1
         self._reaches = self._own_reaches(state_variables, observed_variables, influence)
+        self._checked: dict[int, Geometry] = {}  # by the size of the state
 
     def _own_reaches(self, state: Any, observed: Any, influence: Any) -> Reaches | None:
         radii = self._radius, self._vertical_radius
@@ -185,8 +194,12 @@ class Localization:
                 warn_no_effect(f"influence[{name!r}]", "observed_variables has no such name")
         return Reaches(*radii, observed, names, weights)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_checked"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_groups": None, "_reaches": None} | state)  # which 0.2.0 did not store
+        self._checked = {}
 
     def __repr__(self) -> str:
         return short_repr(
@@ -212,6 +225,11 @@ class Localization:
         Geometry
             The positions as ``(n, axes)``, with the periods and the radii.
         """
+        if n not in self._checked:
+            self._checked[n] = self._geometry(n)
+        return self._checked[n]
+
+    def _geometry(self, n: int) -> Geometry:
         variables = self._variables(n)
         periods = self._periods(variables.shape[1])
         if self._groups is not None:

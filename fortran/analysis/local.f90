@@ -9,8 +9,8 @@
 module pk_analysis_local
    use pk_analysis_ensemble, only: ensemble_weights
    use pk_analysis_inflation, only: adapted, inflation_type
-   use pk_analysis_localization, only: group_rows, index_sites, index_type, localization_type, &
-                                       nearby
+   use pk_analysis_localization, only: index_sites, index_type, localization_type, nearby, &
+                                       search_type
    use pk_analysis_methods, only: methods
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_linalg_blas, only: dgemm, hold_blas, release_blas
@@ -60,13 +60,11 @@ contains
       type(status_type), intent(inout) :: status
 
       type(shared_type) :: shared
-      integer, allocatable :: first(:), next(:)
       real(dp), allocatable :: reached(:)  !< 1 for each observation that some variable is near
 
       allocate (reached(size(set%values)), source=0.0_dp)
       call share_observations(method, predicted, set, noise, shared)
       call index_sites(setup, shared%index)
-      call group_rows(setup%places, first, next)
       call hold_blas(always)
       ! Only the general gain can fail, so it is tried everywhere before anything is written.
       if (.not. (all(shared%plain) .and. sum(shared%misfit**2) <= huge(1.0_dp) &
@@ -76,7 +74,7 @@ contains
       call set%team%agree(status)
       if (.not. failed(status)) call sweep(writing=.true.)
       if (.not. failed(status) .and. size(reached) > 0) then
-         call tally_local_shrinkage(setup, shared, predicted, set, status%tally)
+         call tally_local_shrinkage(shared, predicted, set, status%tally)
       end if
       call release_blas(always)
       call set%team%combine(largest, size(reached), reached)
@@ -91,18 +89,20 @@ contains
          integer :: g, earliest
 
          earliest = huge(earliest)
-         !$omp parallel if (size(first) > 200)
+         !$omp parallel if (size(setup%places%starts) > 200)
          block
             type(local_type) :: local
+            type(search_type) :: search
             type(status_type) :: outcome
             integer :: row, k
 
             allocate (local%which(size(set%values)), local%weights(size(set%values)))
             !$omp do schedule(dynamic, 64)
-            do g = 1, size(first)
-               row = first(g)
-               call nearby(shared%index, setup%places(:, row), local%q, local%which, local%weights)
+            do g = 1, size(setup%places%points, 2)
+               call nearby(shared%index, setup%places%points(:, g), search, local%q, local%which, &
+                           local%weights)
                if (local%q == 0 .or. failed(outcome)) cycle
+               row = setup%places%rows(setup%places%starts(g))
                call choose_route(shared, inflation, factors(row:min(row, size(factors))), local)
                if (local%general) call solve_general(shared, predicted, set, local, outcome)
                if (failed(outcome)) then
@@ -118,7 +118,11 @@ contains
                   reached(local%which(k)) = 1
                end do
                if (.not. local%general) call factor_plain(shared, local)
-               call update_position(shared, local, row, next, members, past, factors)
+               associate (starts => setup%places%starts)
+                  call update_position(shared, local, &
+                                       setup%places%rows(starts(g):starts(g + 1) - 1), members, &
+                                       past, factors)
+               end associate
             end do
             !$omp end do
          end block
@@ -129,14 +133,14 @@ contains
 
    !> As `tally_shrinkage`, for an analysis at the site of one observation. A variable that departs
    !> in one member alone shows a row of W.
-   subroutine tally_local_shrinkage(setup, shared, predicted, set, tally)
-      type(localization_type), intent(in) :: setup
+   subroutine tally_local_shrinkage(shared, predicted, set, tally)
       type(shared_type), intent(in) :: shared
       real(dp), intent(in) :: predicted(:, :)
       type(observation_set), intent(in) :: set
       type(tally_type), intent(inout) :: tally
 
       type(local_type) :: local
+      type(search_type) :: search
       type(status_type) :: outcome
       real(wp) :: probe(size(predicted, 2))
       integer :: p, m, j
@@ -144,7 +148,7 @@ contains
       p = size(predicted, 1)
       m = size(predicted, 2)
       allocate (local%which(p), local%weights(p))
-      call nearby(shared%index, setup%sites(:size(setup%period), p/2 + 1), local%q, local%which, &
+      call nearby(shared%index, shared%index%points(:, p/2 + 1), search, local%q, local%which, &
                   local%weights)
       call choose_route(shared, inflation_type(), [real(dp) ::], local)
       if (local%general) call solve_general(shared, predicted, set, local, outcome)
@@ -262,28 +266,23 @@ contains
       call factor_shifts(local%shifted, k)
    end subroutine factor_plain
 
-   !> All variables at one position: `first`, and those that `next` leads to.
-   subroutine update_position(shared, local, first, next, members, past, factors)
+   !> All variables at one position.
+   subroutine update_position(shared, local, variables, members, past, factors)
       type(shared_type), intent(in) :: shared
       type(local_type), intent(inout) :: local
-      integer, intent(in) :: first, next(:)
+      integer, intent(in) :: variables(:)
       real(wp), contiguous, intent(inout) :: members(:, :), past(:, :, :)
       real(dp), intent(inout) :: factors(:)
 
-      integer :: rows(strip), count, row, k
+      integer :: rows(strip), count, first, k
       logical :: as_product
 
       as_product = .false.
-      if (.not. local%general) as_product = has_more_rows(first, next, local%shifted%n + 1)
+      if (.not. local%general) as_product = size(variables) > local%shifted%n + 1
       if (as_product) call form_weights(shared, local)
-      row = first
-      do while (row > 0)
-         count = 0
-         do while (row > 0 .and. count < strip)
-            count = count + 1
-            rows(count) = row
-            row = next(row)
-         end do
+      do first = 1, size(variables), strip
+         count = min(strip, size(variables) - first + 1)
+         rows(:count) = variables(first:first + count - 1)
          call update_rows(local%factor, members)
          do k = 1, size(past, 3)
             call update_rows(1.0_dp, past(:, :, k))
@@ -309,18 +308,6 @@ contains
       end subroutine update_rows
 
    end subroutine update_position
-
-   pure logical function has_more_rows(first, next, limit)
-      integer, intent(in) :: first, next(:), limit
-
-      integer :: row, i
-
-      row = first
-      do i = 1, limit
-         if (row > 0) row = next(row)
-      end do
-      has_more_rows = row > 0
-   end function has_more_rows
 
    !> The change is linear in Z a or, with more observations than members, in a itself. Column i of
    !> `changes` is the change for the i-th unit vector there.

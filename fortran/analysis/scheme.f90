@@ -6,6 +6,7 @@ module pk_analysis_scheme
    use pk_analysis_local, only: analyse_locally
    use pk_analysis_localization, only: localization_type
    use pk_analysis_options, only: analysis_options_type
+   use pk_analysis_places, only: places_type
    use pk_analysis_whitening, only: observation_set
    use pk_linalg_dense, only: centred_rows, row_squares
    use pk_linalg_kinds, only: dp, i8, wp
@@ -29,12 +30,13 @@ module pk_analysis_scheme
 
 contains
 
-   !> The positions are (axes, variables) and (axes, observations), with any further rows that
-   !> pk_analysis_localization describes. A global analysis has no axes.
+   !> The sites are (axes, observations), with any further rows that pk_analysis_localization
+   !> describes. A global analysis has no axes.
    subroutine make_scheme(options, seed, places, sites, period, scheme)
       type(analysis_options_type), intent(in) :: options
       integer(i8), intent(in) :: seed
-      real(dp), intent(in) :: places(:, :), sites(:, :), period(:)
+      type(places_type), intent(in) :: places
+      real(dp), intent(in) :: sites(:, :), period(:)
       type(scheme_type), intent(out) :: scheme
 
       scheme%options = options

@@ -2,6 +2,7 @@
 !> The ENKF is the RRSQRTENKF with a mode for every member.
 module pk_api_ensemble_filters
    use pk_analysis_options, only: analysis_options_type
+   use pk_analysis_places, only: group_places, places_type
    use pk_analysis_scheme, only: make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set
    use pk_api_arguments, only: check_members, finish, model_hook, require, require_same, &
@@ -142,6 +143,8 @@ contains
       type(scheme_type) :: scheme
       type(analysis_options_type) :: options
       real(dp), allocatable :: carried(:, :), places(:, :), sites(:, :), periods(:)
+      real(dp), allocatable, target :: points(:, :)
+      integer, allocatable, target :: rows(:), starts(:)
       real(dp) :: share
 
       options%method = method
@@ -152,7 +155,9 @@ contains
       call take_localization(size(members, 1), y, options, places, sites, periods, outcome, &
                              positions, observation_positions, radius, vertical_radius, period, &
                              great_circle)
-      call make_scheme(options, int(seed, i8), places, sites, periods, scheme)
+      call group_places(options, size(periods), places, points, rows, starts)
+      call make_scheme(options, int(seed, i8), places_type(points, rows, starts), sites, periods, &
+                       scheme)
       call correct(observe, l, members, scheme, y, carried, share, outcome, status, message, &
                    variances, matrix, comm, split)
       if (present(history) .and. status == 0) history = real(carried, wp)

@@ -51,7 +51,7 @@ contains
       carried = real(history, dp)
    end subroutine take_inflation
 
-   !> `places`, `observed` and `periods` are as `make_scheme` takes them.
+   !> `places`, `observed` and `periods` are as `group_places` and `make_scheme` take them.
    subroutine take_localization(n, y, taken, places, observed, periods, status, positions, sites, &
                                 radius, vertical_radius, period, great_circle)
       integer, intent(in) :: n

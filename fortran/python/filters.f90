@@ -5,6 +5,7 @@ module pk_python_filters
    use, intrinsic :: iso_c_binding, only: c_int
    use pk_analysis_gain, only: gain_type
    use pk_analysis_options, only: analysis_options_type
+   use pk_analysis_places, only: places_type
    use pk_analysis_scheme, only: make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_ekf, only: ekf_correct, ekf_predict, root_for
@@ -196,16 +197,19 @@ contains
    end subroutine py_ensemble_predict
 
    subroutine py_ensemble_correct(report, hook, tangent, step, y, error, known, members, seed, &
-                                  modes, weights, options, places, sites, period, past, history, &
-                                  n, m, p, r, nw, k, d, dv, dy, np, ns, lag, nh) bind(c)
+                                  modes, weights, options, points, rows, starts, sites, period, &
+                                  past, history, n, m, p, r, nw, k, d, dv, dy, np, nl, ns, lag, &
+                                  nh) bind(c)
       type(report_type), intent(inout) :: report
       procedure(python_callback) :: hook
       integer(c_int), intent(in) :: tangent, step, modes, n, m, p, r, nw, k
-      integer(c_int), intent(in) :: d, dv, dy, np, ns, lag, nh
+      integer(c_int), intent(in) :: d, dv, dy, np, nl, ns, lag, nh
       integer(i8), intent(in) :: seed
       type(analysis_options_type), intent(in) :: options
       real(dp), intent(in) :: y(p), error(p, r), known(p, k)
-      real(dp), intent(in) :: places(dv, np), sites(dy, ns), period(d)
+      real(dp), target, intent(in) :: points(dv, np)
+      integer(c_int), target, intent(in) :: rows(nl), starts(np + 1)
+      real(dp), intent(in) :: sites(dy, ns), period(d)
       real(wp), intent(in) :: weights(nw)
       real(wp), intent(inout) :: members(n, m), past(n, m, lag)
       real(dp), intent(inout) :: history(nh, 2)
@@ -217,7 +221,7 @@ contains
       class(team_type), allocatable :: team
 
       call make_hook(hook, tangent, report, user)
-      call make_scheme(options, seed, places, sites, period, chosen)
+      call make_scheme(options, seed, places_type(points, rows, starts), sites, period, chosen)
       chosen%modes = modes
       chosen%weights = weights
       call join(report, n, team, status)

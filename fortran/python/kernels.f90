@@ -7,6 +7,7 @@ module pk_python_kernels
    use pk_analysis_methods, only: enkf_method
    use pk_analysis_options, only: analysis_options_type
    use pk_analysis_sampling, only: add_noise, draw_members
+   use pk_analysis_places, only: group_places, places_type
    use pk_analysis_scheme, only: analyse_members, finish_analysis, make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_direct, only: direct_correct
@@ -23,7 +24,7 @@ module pk_python_kernels
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
    public :: py_analyse, py_bound, py_blocks, py_mode_variance, py_direct_correct
-   public :: py_add_noise, py_perturbations, py_settle, py_mpi_library, py_nearest
+   public :: py_add_noise, py_perturbations, py_settle, py_mpi_library, py_nearest, py_group_places
 
 contains
 
@@ -63,14 +64,17 @@ contains
       call apply_weights(members, inflation, left, transpose(right))
    end subroutine py_apply
 
-   subroutine py_analyse(report, predicted, y, error, members, seed, step, options, places, sites, &
-                         period, past, n, m, p, r, d, dv, dy, np, ns, lag) bind(c)
+   subroutine py_analyse(report, predicted, y, error, members, seed, step, options, points, rows, &
+                         starts, sites, period, past, n, m, p, r, d, dv, dy, np, nl, ns, &
+                         lag) bind(c)
       type(report_type), intent(inout) :: report
-      integer(c_int), intent(in) :: step, n, m, p, r, d, dv, dy, np, ns, lag
+      integer(c_int), intent(in) :: step, n, m, p, r, d, dv, dy, np, nl, ns, lag
       integer(i8), intent(in) :: seed
       type(analysis_options_type), intent(in) :: options
       real(dp), intent(in) :: predicted(p, m), y(p), error(p, r)
-      real(dp), intent(in) :: places(dv, np), sites(dy, ns), period(d)
+      real(dp), target, intent(in) :: points(dv, np)
+      integer(c_int), target, intent(in) :: rows(nl), starts(np + 1)
+      real(dp), intent(in) :: sites(dy, ns), period(d)
       real(wp), intent(inout) :: members(n, m), past(n, m, lag)
 
       type(status_type) :: status
@@ -79,7 +83,7 @@ contains
       class(team_type), allocatable :: team
       real(dp) :: history(0, 2)
 
-      call make_scheme(options, seed, places, sites, period, chosen)
+      call make_scheme(options, seed, places_type(points, rows, starts), sites, period, chosen)
       call join(report, n, team, status)
       if (failed(status)) return
       call prepare_observations(team, y, error, set, status, keep_matrix=d > 0)
@@ -90,18 +94,41 @@ contains
       call publish(status, report, team)
    end subroutine py_analyse
 
-   !> Each observation's nearest variable, counted from 1, and its weight there.
-   subroutine py_nearest(options, places, sites, period, nearest, closeness, d, dv, dy, np, ns) &
-      bind(c)
-      integer(c_int), intent(in) :: d, dv, dy, np, ns
+   !> `report%count` is the number of distinct positions, which fill the start of their arrays.
+   subroutine py_group_places(report, options, positions, period, found_points, found_rows, &
+                              found_starts, n, k, d, dv) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: n, k, d, dv
       type(analysis_options_type), intent(in) :: options
-      real(dp), intent(in) :: places(dv, np), sites(dy, ns), period(d)
+      real(dp), intent(in) :: positions(k, n), period(d)
+      real(dp), intent(inout) :: found_points(dv, n)
+      integer(c_int), intent(inout) :: found_rows(n), found_starts(n + 1)
+
+      real(dp), allocatable :: points(:, :)
+      integer, allocatable :: rows(:), starts(:)
+
+      call group_places(options, d, positions, points, rows, starts)
+      report%count = size(points, 2)
+      found_points(:, :report%count) = points
+      found_rows = rows
+      found_starts(:size(starts)) = starts
+      call publish(status_type(), report)
+   end subroutine py_group_places
+
+   !> Each observation's nearest variable, counted from 1, and its weight there.
+   subroutine py_nearest(options, points, rows, starts, sites, period, nearest, closeness, d, dv, &
+                         dy, np, nl, ns) bind(c)
+      integer(c_int), intent(in) :: d, dv, dy, np, nl, ns
+      type(analysis_options_type), intent(in) :: options
+      real(dp), target, intent(in) :: points(dv, np)
+      integer(c_int), target, intent(in) :: rows(nl), starts(np + 1)
+      real(dp), intent(in) :: sites(dy, ns), period(d)
       integer(c_int), intent(out) :: nearest(ns)
       real(dp), intent(out) :: closeness(ns)
 
       type(scheme_type) :: chosen
 
-      call make_scheme(options, 0_i8, places, sites, period, chosen)
+      call make_scheme(options, 0_i8, places_type(points, rows, starts), sites, period, chosen)
       call nearest_variables(chosen%localization, nearest, closeness)
    end subroutine py_nearest
 
@@ -118,7 +145,7 @@ contains
       real(dp) :: none(m, 0)
       real(wp) :: past(n, m, 0)
 
-      call make_scheme(options, seed, none, none, [real(dp) ::], chosen)
+      call make_scheme(options, seed, places_type(), none, [real(dp) ::], chosen)
       call apply_weights(members, chosen%inflation%factor, none, transpose(none))
       call finish_analysis(chosen, step, members, past, history, prior)
    end subroutine py_settle

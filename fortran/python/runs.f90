@@ -3,6 +3,7 @@
 module pk_python_runs
    use, intrinsic :: iso_c_binding, only: c_int, c_null_funptr
    use pk_analysis_options, only: analysis_options_type
+   use pk_analysis_places, only: places_type
    use pk_analysis_scheme, only: make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_ekf, only: ekf_correct, ekf_predict
@@ -57,16 +58,18 @@ contains
 
    subroutine py_ensemble_run(report, hook, tangent, sensor, sensor_tangent, step, variances, &
                               noise, series, error, means, spreads, members, seed, options, &
-                              places, sites, period, past, history, n, m, nv, q, p, r, k, d, dv, &
-                              dy, np, ns, lag, nh) bind(c)
+                              points, rows, starts, sites, period, past, history, n, m, nv, q, p, &
+                              r, k, d, dv, dy, np, nl, ns, lag, nh) bind(c)
       type(report_type), volatile, intent(inout) :: report
       procedure(python_callback) :: hook, sensor
       integer(c_int), intent(in) :: tangent, sensor_tangent, step, n, m, nv, q, p, r, k
-      integer(c_int), intent(in) :: d, dv, dy, np, ns, lag, nh
+      integer(c_int), intent(in) :: d, dv, dy, np, nl, ns, lag, nh
       integer(i8), intent(in) :: seed
       real(dp), intent(in) :: variances(nv), series(p, k), error(p, r)
       type(analysis_options_type), intent(in) :: options
-      real(dp), intent(in) :: places(dv, np), sites(dy, ns), period(d)
+      real(dp), target, intent(in) :: points(dv, np)
+      integer(c_int), target, intent(in) :: rows(nl), starts(np + 1)
+      real(dp), intent(in) :: sites(dy, ns), period(d)
       real(wp), intent(in) :: noise(n, q)
       real(wp), intent(inout) :: means(n, k), spreads(n, k), members(n, m), past(n, m, lag)
       real(dp), intent(inout) :: history(nh, 2)
@@ -80,7 +83,7 @@ contains
       integer :: l
 
       call make_hooks(report, hook, tangent, sensor, sensor_tangent, model, operator)
-      call make_scheme(options, seed, places, sites, period, chosen)
+      call make_scheme(options, seed, places_type(points, rows, starts), sites, period, chosen)
       call prepare_observations(team_type(total=n), series(:, 1), error, set, status, d > 0)
       kept = 1
       do l = 1, merge(0, k, failed(status))

@@ -12,7 +12,7 @@ PREDICT = "report hook tangent step variances noise"
 CORRECT = "report hook tangent step y error known"
 OBSERVE = "report hook tangent step"
 RUN = "report hook tangent sensor sensor_tangent step variances noise series error means spreads"
-ANALYSIS = "options places sites period past"
+ANALYSIS = "options points rows starts sites period past"
 ROUTINES = {
     "ekf_predict": f"{PREDICT} state blocks",
     "ekf_correct": f"{CORRECT} state blocks",
@@ -28,7 +28,8 @@ ROUTINES = {
     "rrsqrtkf_observe": f"{OBSERVE} state root images",
     "ensemble_observe": f"{OBSERVE} members seen",
     "analyse": f"report predicted y error members seed step {ANALYSIS}",
-    "nearest": "options places sites period nearest closeness",
+    "nearest": "options points rows starts sites period nearest closeness",
+    "group_places": "report options positions period found_points found_rows found_starts",
     "bound": "members minimum maximum raised",
     "weights": "report predicted y error options seed left right",
     "apply": "members inflation left right",
@@ -53,7 +54,7 @@ ROUTINES = {
     "diffusivity": "z hour wind_speed night_height day_height profile",
 }
 SIZES = ["n", "m", "nv", "q", "p", "r", "nw", "nr", "nc", "nx", "ny", "nz", "k"]
-SIZES += ["d", "dv", "dy", "np", "ns", "lag", "nh"]
+SIZES += ["d", "dv", "dy", "np", "nl", "ns", "lag", "nh"]
 STATE, DOUBLE = "real(kind={kind})", "real(kind=8)"
 
 # "inout" makes f2py refuse an array that it would have to copy.
@@ -83,7 +84,13 @@ ARRAYS = {
     "left": (DOUBLE, "inout", "k,m"),
     "right": (DOUBLE, "inout", "k,m"),
     "options": ("integer(kind=1)", "in", "*"),
-    "places": (DOUBLE, "in", "np,dv"),
+    "positions": (DOUBLE, "in", "n,k"),
+    "found_points": (DOUBLE, "inout", "n,dv"),
+    "found_rows": ("integer", "inout", "n"),
+    "found_starts": ("integer", "inout", "n+1"),
+    "points": (DOUBLE, "in", "np,dv"),
+    "rows": ("integer", "in", "nl"),
+    "starts": ("integer", "in", "np+1"),
     "sites": (DOUBLE, "in", "ns,dy"),
     "period": (DOUBLE, "in", "d"),
     "nearest": ("integer", "out", "ns"),

@@ -17,7 +17,7 @@ from pykalman900._runtime.bounds import Bounds
 from pykalman900._runtime.callbacks import Callback
 from pykalman900._runtime.communicator import SERIAL, Communicator
 from pykalman900._runtime.native import Call, extension
-from pykalman900._runtime.options import AnalysisOptions, Positions
+from pykalman900._runtime.options import AnalysisOptions, Places, Positions
 from pykalman900._runtime.timing import MODEL
 from pykalman900.errors import ModelError
 
@@ -377,6 +377,17 @@ class Kernels:
         options, history = analysis.options.buffer, _history(analysis.history)
         self._fortran.settle(members, prior_variance, options, analysis.seed, step, history)
 
+    def group_places(self, options: AnalysisOptions, positions: Array, periods: Array) -> Places:
+        """Return the distinct ones of the variables' positions."""
+        n, entries = positions.shape
+        points = np.empty((n, entries + options.great_circle))
+        rows, starts = np.empty(n, np.intc), np.empty(n + 1, np.intc)
+        inputs = options.buffer, positions, periods, points, rows, starts
+        count = self._run(self._fortran.group_places, self.new_call(), *inputs).count
+        if count == n:
+            return Places(points, rows, starts)
+        return Places(points[:count].copy(), rows, starts[: count + 1].copy())
+
     def nearest(self, options: AnalysisOptions, positions: Positions) -> tuple[Array, Array]:
         """Return for each observation the variable here that weights it most, and that weight."""
         variables, weights = self._fortran.nearest(options.buffer, *_coordinates(positions))
@@ -422,8 +433,9 @@ def mpi_library() -> str:
     return call.message
 
 
-def _coordinates(positions: Positions) -> tuple[Array, Array, Array]:
-    return positions.variables, positions.observations, positions.periods
+def _coordinates(positions: Positions) -> tuple[Array, ...]:
+    places = positions.variables
+    return places.points, places.rows, places.starts, positions.observations, positions.periods
 
 
 def _settings(analysis: EnsembleAnalysis, members: Array) -> tuple[Array, ...]:

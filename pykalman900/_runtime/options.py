@@ -38,15 +38,25 @@ class AnalysisOptions:
 
 
 @dataclass(frozen=True, eq=False)
+class Places:
+    """The distinct positions of a rank's variables. See fortran/analysis/places.f90."""
+
+    points: Array  # a row for each
+    rows: Array  # the variables, position by position, counted from 1
+    starts: Array  # of each position among those, and the end of the last
+
+
+@dataclass(frozen=True, eq=False)
 class Positions:
     """Where the variables and the observations of one analysis lie. A global one has no axes.
 
     They may have further columns after the axes: see fortran/analysis/localization.f90.
     """
 
-    variables: Array  # of this rank, (n, axes)
+    variables: Places
     observations: Array  # (p, axes)
     periods: Array  # (axes,), with 0 for an axis that does not wrap
 
 
-NO_POSITIONS = Positions(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
+_NO_PLACES = Places(np.empty((0, 0)), np.empty(0, np.intc), np.ones(1, np.intc))
+NO_POSITIONS = Positions(_NO_PLACES, np.empty((0, 0)), np.empty(0))
