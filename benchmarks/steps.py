@@ -1,4 +1,4 @@
-"""Whole steps of ``run()`` at n = 1,000,000: the model, all checks, the analysis and its moments."""
+"""Whole steps of ``run()`` at n = 1,000,000: the model, all checks, the analysis, the moments."""
 
 import warnings
 
