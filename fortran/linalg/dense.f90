@@ -1,15 +1,30 @@
 !> Products and orthogonal decompositions of small matrices, always in double precision.
 module pk_linalg_dense
-   use, intrinsic :: iso_c_binding, only: c_bool
+   use, intrinsic :: iso_c_binding, only: c_bool, c_int
    use pk_linalg_blas, only: dgejsv, dgemm, dgeqrf, dgesdd, dorgqr, dsyrk, hold_blas, release_blas
    use pk_linalg_kinds, only: dp
    use pk_linalg_status, only: check_allocation, fail, failed, numerical_failure, status_type
    implicit none
    private
-   public :: times, add_product, add_square, mirror_lower, scaled_columns, centred_rows
+   public :: times, set_product, add_product, symmetric_square, add_square, mirror_lower
+   public :: scaled_columns, centred_rows
    public :: svd, complete_basis, orthogonal_factor, triangular_root, is_small, row_squares
 
-   integer, parameter :: tiny_work = 256  !< products, below which a call of BLAS is the main cost
+   logical(c_bool), parameter :: yes = .true._c_bool, no = .false._c_bool
+
+   interface
+      !> See small_product.c.
+      subroutine small_product(rows, columns, inner, alpha, a, lda, b, down_b, across_b, adding, &
+                               lower, c, ldc) bind(c, name="pk_small_product")
+         import :: c_bool, c_int, dp
+         implicit none
+         integer(c_int), value, intent(in) :: rows, columns, inner, lda, down_b, across_b, ldc
+         real(dp), value, intent(in) :: alpha
+         logical(c_bool), value, intent(in) :: adding, lower
+         real(dp), intent(in) :: a(*), b(*)
+         real(dp), intent(inout) :: c(*)
+      end subroutine small_product
+   end interface
 
 contains
 
@@ -28,9 +43,18 @@ contains
       real(dp), allocatable :: c(:, :)
 
       allocate (c(size(a, merge(1, 2, form(1:1) == "N")), size(b, merge(2, 1, form(2:2) == "N"))))
-      c = 0
-      call add_product(c, 1.0_dp, a, b, form)
+      call set_product(c, 1.0_dp, a, b, form)
    end function times
+
+   !> C <- alpha op(A) op(B)
+   subroutine set_product(c, alpha, a, b, form)
+      real(dp), contiguous, intent(out) :: c(:, :)
+      real(dp), intent(in) :: alpha
+      real(dp), contiguous, intent(in) :: a(:, :), b(:, :)
+      character(len=2), intent(in) :: form
+
+      call multiply(c, .false., alpha, a, b, form)
+   end subroutine set_product
 
    !> C <- C + alpha op(A) op(B)
    subroutine add_product(c, alpha, a, b, form)
@@ -39,25 +63,49 @@ contains
       real(dp), contiguous, intent(in) :: a(:, :), b(:, :)
       character(len=2), intent(in) :: form
 
-      integer :: m, n, k, j, l
+      call multiply(c, .true., alpha, a, b, form)
+   end subroutine add_product
+
+   subroutine multiply(c, adding, alpha, a, b, form)
+      real(dp), contiguous, intent(inout) :: c(:, :)
+      logical, intent(in) :: adding
+      real(dp), intent(in) :: alpha
+      real(dp), contiguous, intent(in) :: a(:, :), b(:, :)
+      character(len=2), intent(in) :: form
+
+      integer :: m, n, k
 
       m = size(c, 1)
       n = size(c, 2)
       k = size(a, merge(2, 1, form(1:1) == "N"))
-      if (min(m, n, k) == 0) return
-      if (real(m, dp)*n*k < tiny_work .and. form(1:1) == "N") then
-         do j = 1, n
-            do l = 1, k
-               if (form(2:2) == "N") c(:, j) = c(:, j) + alpha*b(l, j)*a(:, l)
-               if (form(2:2) == "T") c(:, j) = c(:, j) + alpha*b(j, l)*a(:, l)
-            end do
-         end do
-         return
+      if (size(c) == 0) return
+      if (k == 0) then
+         if (.not. adding) c = 0
+      else if (form(1:1) == "N" .and. fits_in_cache(m, n, k)) then
+         call small_product(m, n, k, alpha, a, m, b, merge(1, n, form(2:2) == "N"), &
+                            merge(k, 1, form(2:2) == "N"), logical(adding, c_bool), no, c, m)
+      else
+         call hold_blas(is_small(m, n, k))
+         call dgemm(form(1:1), form(2:2), m, n, k, alpha, a, size(a, 1), b, size(b, 1), &
+                    merge(1.0_dp, 0.0_dp, adding), c, m)
+         call release_blas(is_small(m, n, k))
       end if
-      call hold_blas(is_small(m, n, k))
-      call dgemm(form(1:1), form(2:2), m, n, k, alpha, a, size(a, 1), b, size(b, 1), 1.0_dp, c, m)
-      call release_blas(is_small(m, n, k))
-   end subroutine add_product
+   end subroutine multiply
+
+   pure logical function fits_in_cache(m, n, k)
+      integer, intent(in) :: m, n, k
+
+      fits_in_cache = real(max(m, n), dp)*k <= 2**15
+   end function fits_in_cache
+
+   !> C <- A A^T, in both triangles.
+   subroutine symmetric_square(c, a)
+      real(dp), contiguous, intent(out) :: c(:, :)
+      real(dp), contiguous, intent(in) :: a(:, :)
+
+      call square(c, .false., 1.0_dp, a)
+      call mirror_lower(c)
+   end subroutine symmetric_square
 
    !> C <- C + alpha A A^T, in the lower triangle at least. By default alpha is 1.
    subroutine add_square(c, a, alpha)
@@ -66,20 +114,30 @@ contains
       real(dp), intent(in), optional :: alpha
 
       real(dp) :: factor
+
+      factor = 1
+      if (present(alpha)) factor = alpha
+      if (size(a) > 0) call square(c, .true., factor, a)
+   end subroutine add_square
+
+   subroutine square(c, adding, alpha, a)
+      real(dp), contiguous, intent(inout) :: c(:, :)
+      logical, intent(in) :: adding
+      real(dp), intent(in) :: alpha
+      real(dp), contiguous, intent(in) :: a(:, :)
+
       integer :: n, k
 
       n = size(a, 1)
       k = size(a, 2)
-      factor = 1
-      if (present(alpha)) factor = alpha
-      if (real(n, dp)*n*k < tiny_work) then
-         call add_product(c, factor, a, a, "NT")
+      if (fits_in_cache(n, n, k)) then
+         call small_product(n, n, k, alpha, a, n, a, n, 1, logical(adding, c_bool), yes, c, n)
          return
       end if
       call hold_blas(is_small(n, n, k))
-      call dsyrk("L", "N", n, k, factor, a, n, 1.0_dp, c, n)
+      call dsyrk("L", "N", n, k, alpha, a, n, merge(1.0_dp, 0.0_dp, adding), c, n)
       call release_blas(is_small(n, n, k))
-   end subroutine add_square
+   end subroutine square
 
    pure subroutine mirror_lower(c)
       real(dp), intent(inout) :: c(:, :)

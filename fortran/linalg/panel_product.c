@@ -8,23 +8,12 @@
 #include <stddef.h>
 #include <string.h>
 
+#include "vectors.h"
+
 #ifdef PK_SINGLE
 typedef float real;
 #else
 typedef double real;
-#endif
-
-#ifdef __AVX512F__
-#define VECTOR_BYTES 64
-#else
-#define VECTOR_BYTES 32
-#endif
-
-/* A portable build picks its instructions when it is loaded. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__FMA__)
-#define CLONED __attribute__((target_clones("fma", "default")))
-#else
-#define CLONED
 #endif
 
 typedef real vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real)), may_alias));
