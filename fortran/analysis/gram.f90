@@ -3,49 +3,66 @@
 !>
 !> G has half the digits of Z, so this declines precise observations, and exact or correlated ones.
 module pk_analysis_gram
+   use pk_analysis_methods, only: methods
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_linalg_blas, only: dgemm, dsyrk, hold_blas, release_blas
-   use pk_linalg_dense, only: centred_rows, mirror_lower
+   use pk_linalg_dense, only: centred_rows, mirror_lower, times
    use pk_linalg_inverse_root, only: apply_functions, factor_shifts, lost_share, shifted_type
    use pk_linalg_kinds, only: dp
    use pk_linalg_tall_update, only: always, block_rows, worth_threads
    implicit none
    private
-   public :: gram_weights
+   public :: gram_weights, square_weights
 
 contains
 
-   !> The W of  mean + inflation A + A W, or nothing. With C = I + G the anomalies lose the share
-   !> `rooted` (I - C^-1/2) + `plain` (I - C^-1), and the members gain C^-1 Z^T (misfit + noise).
-   subroutine gram_weights(predicted, set, inflation, noise, rooted, plain, weights)
-      real(dp), intent(in) :: predicted(:, :), inflation, noise(:, :), rooted, plain
+   !> The W of  mean + inflation A + A W, or nothing.
+   subroutine gram_weights(predicted, set, method, inflation, noise, weights)
+      real(dp), intent(in) :: predicted(:, :), inflation, noise(:, :)
       type(observation_set), intent(in) :: set
+      integer, intent(in) :: method
       real(dp), allocatable, intent(out) :: weights(:, :)
 
       real(dp), parameter :: largest_norm = 1.0e5_dp
       type(shifted_type) :: shifted
       real(dp), allocatable :: sums(:, :)
-      real(dp) :: moved(size(predicted, 2)), unused(size(predicted, 2))
-      integer :: m, j
+      integer :: m
 
       m = size(predicted, 2)
       if (size(predicted, 1) < m .or. has_exact(set) .or. allocated(set%root)) return
       sums = products(predicted, set, inflation/sqrt(m - 1.0_dp), noise)
       if (set%team%anywhere(.not. (sum(sums(:m, :m)**2) < largest_norm**2 &
                                    .and. sums(m + 1, m + 1) <= huge(sums)))) return
-      shifted%matrix = sums(:m, :m)
-      call factor_shifts(shifted, m)
-      weights = -inflation*lost_share(shifted, rooted, plain)
-      do j = 1, m
-         if (size(noise) > 0) then
-            call apply_functions(shifted, sums(:m, m + 1) + sums(:m, m + 1 + j), moved, unused)
-         else if (j == 1) then
-            call apply_functions(shifted, sums(:m, m + 1), moved, unused)
-         end if
-         weights(:, j) = weights(:, j) + moved*(inflation/sqrt(m - 1.0_dp))
-      end do
+      call factor_shifts(sums(:m, :m), shifted)
+      weights = square_weights(shifted, method, inflation, sums(:m, m + 1), sums(:m, m + 2:))
       call set%team%share(weights)
    end subroutine gram_weights
+
+   !> That W from the factors of C = I + G. The anomalies lose the method's share, and the members
+   !> gain C^-1 Z^T (misfit + noise).
+   function square_weights(shifted, method, inflation, of_misfit, of_noise) result(weights)
+      type(shifted_type), intent(inout) :: shifted
+      integer, intent(in) :: method
+      real(dp), intent(in) :: inflation
+      real(dp), intent(in) :: of_misfit(:)                !< Z^T misfit
+      real(dp), contiguous, intent(in) :: of_noise(:, :)  !< Z^T noise, if the method perturbs
+      real(dp), allocatable :: weights(:, :)
+
+      real(dp) :: moved(size(of_misfit)), unused(size(of_misfit)), root_m
+      integer :: j
+
+      root_m = sqrt(size(of_misfit) - 1.0_dp)
+      weights = -lost_share(shifted, methods(method)%rooted, methods(method)%plain)
+      ! A method that perturbs loses I - C^-1, so the weights so far are C^-1 - I.
+      if (methods(method)%perturbs) then
+         weights = weights + (of_noise + times(weights, of_noise, "NN"))/root_m
+      end if
+      call apply_functions(shifted, of_misfit, moved, unused)
+      moved = moved/root_m
+      do j = 1, size(weights, 2)
+         weights(:, j) = inflation*(weights(:, j) + moved)
+      end do
+   end function square_weights
 
    !> [Z d]^T [Z d noise], for the whitened misfit d. Threads do not change the order of the sums.
    function products(predicted, set, scale, noise) result(sums)

@@ -4,7 +4,8 @@
 !>
 !>    rooted (I - C^-1/2) + plain (I - C^-1)
 !>
-!> One of the two is zero. A method that perturbs also adds the gain times a draw from R.
+!> One of the two is zero. A method that perturbs has plain = 1, and also adds the gain times a
+!> draw from R.
 module pk_analysis_methods
    use pk_linalg_kinds, only: dp
    implicit none

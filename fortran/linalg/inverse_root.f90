@@ -5,6 +5,7 @@
 !> The midpoint rule in u, where t = sn(u) / cn(u), converges geometrically on a given range of c.
 !> Once C is tridiagonal, each of its nodes costs one pass over a vector.
 module pk_linalg_inverse_root
+   use, intrinsic :: iso_c_binding, only: c_bool, c_int
    use pk_linalg_dense, only: mirror_lower, times
    use pk_linalg_kinds, only: dp
    implicit none
@@ -13,6 +14,7 @@ module pk_linalg_inverse_root
 
    real(dp), parameter, public :: largest_trace = 1.0e6_dp  !< of G, for full precision
    integer, parameter :: nodes = 32, lanes = 4
+   integer, parameter :: padding = 8  !< columns are a multiple of this long: see reflections.c
 
    ! The rule  1 / (c + sqrt(c)) = sum weight / (c + shift).  Jacobi's functions come from the
    ! arithmetic-geometric mean of a and b, by Landen's steps.
@@ -33,27 +35,54 @@ module pk_linalg_inverse_root
 
    !> C = Q T Q^T, and T + shift = L D L^T for each node. Node 0 is T itself.
    type, public :: shifted_type
-      integer :: n = 0
-      real(dp), allocatable :: matrix(:, :)  !< G in its corner; then Q's reflections, as columns
+      integer :: n = 0, rows = 0
+      real(dp), allocatable :: matrix(:)  !< Q's reflections, (rows, n)
       real(dp), allocatable :: lower(:, :), inverse(:, :), work(:, :)  !< (0:nodes, n)
    end type shifted_type
 
+   !> See reflections.c.
+   interface
+      subroutine tridiagonalize(n, rows, matrix, diagonal, beside, work) &
+         bind(c, name="pk_tridiagonalize")
+         import :: c_int, dp
+         implicit none
+         integer(c_int), value, intent(in) :: n, rows
+         real(dp), intent(inout) :: matrix(rows, n), work(rows, 3)
+         real(dp), intent(out) :: diagonal(n), beside(n)
+      end subroutine tridiagonalize
+
+      subroutine reflect(n, rows, matrix, transposed, count, x) bind(c, name="pk_reflect")
+         import :: c_bool, c_int, dp
+         implicit none
+         integer(c_int), value, intent(in) :: n, rows, count
+         real(dp), intent(in) :: matrix(rows, n)
+         logical(c_bool), value, intent(in) :: transposed
+         real(dp), intent(inout) :: x(rows, count)
+      end subroutine reflect
+   end interface
+
 contains
 
-   !> G is the leading n x n corner of `self%matrix`, with both triangles.
-   pure subroutine factor_shifts(self, n)
+   !> G has both triangles. The arrays of `self` are used again if they are large enough.
+   subroutine factor_shifts(gram, self)
+      real(dp), intent(in) :: gram(:, :)
       type(shifted_type), intent(inout) :: self
-      integer, intent(in) :: n
 
-      real(dp) :: diagonal(n), beside(n)
-      integer :: i
+      real(dp) :: diagonal(size(gram, 1)), beside(size(gram, 1))
+      integer :: n, i
 
+      n = size(gram, 1)
+      self%n = n
+      self%rows = padding*((n + padding - 1)/padding)
+      if (allocated(self%lower)) then
+         if (size(self%lower, 2) < n) deallocate (self%matrix, self%lower, self%inverse, self%work)
+      end if
       if (.not. allocated(self%lower)) then
-         allocate (self%lower(0:nodes, size(self%matrix, 1)))
+         allocate (self%matrix(self%rows**2), self%lower(0:nodes, self%rows))
          allocate (self%inverse, self%work, mold=self%lower)
       end if
-      self%n = n
-      call tridiagonalize(n, size(self%matrix, 1), self%matrix, diagonal, beside)
+      call copy_padded(gram, self%rows, self%matrix)
+      call tridiagonalize(n, self%rows, self%matrix, diagonal, beside, self%work)
       self%inverse(:, 1) = 1/(diagonal(1) + (1 + shift))
       do i = 2, n
          self%lower(:, i) = beside(i - 1)*self%inverse(:, i - 1)
@@ -61,68 +90,63 @@ contains
       end do
    end subroutine factor_shifts
 
-   !> Householder's method. Each reflection is I - v v^T, with v below the diagonal of `a`.
-   !> LAPACK's dsytrd spends most of its time on calls at these sizes, and takes locks in threads.
-   pure subroutine tridiagonalize(n, lda, a, diagonal, beside)
-      integer, intent(in) :: n, lda
-      real(dp), intent(inout) :: a(lda, n)
-      real(dp), intent(out) :: diagonal(n), beside(n)
+   pure subroutine copy_padded(a, rows, padded)
+      real(dp), intent(in) :: a(:, :)
+      integer, intent(in) :: rows
+      real(dp), intent(out) :: padded(rows, size(a, 2))
 
-      real(dp) :: v(n), w(n), length
-      integer :: k, j
-
-      do k = 1, n - 1
-         diagonal(k) = a(k, k)
-         v(k + 1:) = a(k + 1:n, k)
-         length = sqrt(inner(n - k, v(k + 1:), v(k + 1:)))
-         beside(k) = -sign(length, v(k + 1))
-         a(k + 1:n, k) = 0
-         if (length < sqrt(tiny(length))/epsilon(length)) cycle
-         v(k + 1) = v(k + 1) - beside(k)
-         v(k + 1:) = v(k + 1:)*(1/sqrt(length*abs(v(k + 1))))
-         a(k + 1:n, k) = v(k + 1:)
-         w(k + 1:) = 0
-         do j = k + 1, n
-            w(k + 1:) = w(k + 1:) + a(k + 1:n, j)*v(j)
-         end do
-         w(k + 1:) = w(k + 1:) - inner(n - k, w(k + 1:), v(k + 1:))/2*v(k + 1:)
-         do j = k + 1, n
-            a(k + 1:n, j) = a(k + 1:n, j) - v(k + 1:)*w(j) - w(k + 1:)*v(j)
-         end do
-      end do
-      diagonal(n) = a(n, n)
-   end subroutine tridiagonalize
+      padded(:size(a, 1), :) = a
+      if (rows > size(a, 1)) padded(size(a, 1) + 1:, :) = 0
+   end subroutine copy_padded
 
    !> C^-1 b, and (C + C^(1/2))^-1 b.
-   pure subroutine apply_functions(self, b, solved, rooted)
+   subroutine apply_functions(self, b, solved, rooted)
       type(shifted_type), intent(inout) :: self
       real(dp), intent(in) :: b(self%n)
       real(dp), intent(out) :: solved(self%n), rooted(self%n)
 
-      integer :: n, i
+      real(dp) :: both(self%rows, 2)
+      integer :: n
 
       n = self%n
-      solved = b
-      do i = 1, n - 1
-         call reflect(n - i, self%matrix(i + 1:n, i), solved(i + 1:))
-      end do
-      associate (x => self%work)
-         x(:, 1) = solved(1)
-         do i = 2, n
-            x(:, i) = solved(i) - self%lower(:, i)*x(:, i - 1)
-         end do
-         do i = n, 1, -1
-            x(:, i) = x(:, i)*self%inverse(:, i)
-            if (i < n) x(:, i) = x(:, i) - self%lower(:, i + 1)*x(:, i + 1)
-            solved(i) = x(0, i)
-            rooted(i) = inner(nodes, x(1:, i), weight)
-         end do
-      end associate
-      do i = n - 1, 1, -1
-         call reflect(n - i, self%matrix(i + 1:n, i), solved(i + 1:))
-         call reflect(n - i, self%matrix(i + 1:n, i), rooted(i + 1:))
-      end do
+      both = 0
+      both(:n, 1) = b
+      call reflect(n, self%rows, self%matrix, transposed=.true._c_bool, count=1, x=both)
+      call solve_nodes(n, self%lower, self%inverse, self%work, both(:, 1), both(:, 2))
+      call reflect(n, self%rows, self%matrix, transposed=.false._c_bool, count=2, x=both)
+      solved = both(:n, 1)
+      rooted = both(:n, 2)
    end subroutine apply_functions
+
+   !> The same with T in place of C. `solved` brings b.
+   pure subroutine solve_nodes(n, lower, inverse, forward, solved, rooted)
+      integer, intent(in) :: n
+      real(dp), intent(in) :: lower(0:nodes, n), inverse(0:nodes, n)
+      real(dp), intent(out) :: forward(nodes, n)
+      real(dp), intent(inout) :: solved(n), rooted(n)
+
+      real(dp) :: x(nodes), total
+      integer :: i, k
+
+      forward(:, 1) = solved(1)
+      do i = 2, n
+         forward(:, i) = solved(i) - lower(1:, i)*forward(:, i - 1)
+         solved(i) = solved(i) - lower(0, i)*solved(i - 1)
+      end do
+      x = forward(:, n)*inverse(1:, n)
+      solved(n) = solved(n)*inverse(0, n)
+      do i = n, 1, -1
+         total = 0
+         !$omp simd reduction(+:total)
+         do k = 1, nodes
+            total = total + weight(k)*x(k)
+         end do
+         rooted(i) = total
+         if (i == 1) exit
+         x = forward(:, i - 1)*inverse(1:, i - 1) - lower(1:, i)*x
+         solved(i - 1) = solved(i - 1)*inverse(0, i - 1) - lower(0, i)*solved(i)
+      end do
+   end subroutine solve_nodes
 
    !> The matrix  rooted (I - C^-1/2) + plain (I - C^-1).  Both are sums of G (C + shift)^-1, and
    !> each column of a tridiagonal matrix's inverse follows from its diagonal entry.
@@ -136,7 +160,8 @@ contains
       integer :: n, j
 
       n = self%n
-      allocate (share(n, n), q(n, n))
+      allocate (share(n, n))
+      allocate (q(self%rows, n), source=0.0_dp)
       parts = [plain, rooted*weight]
       diagonal = self%inverse(:, n)
       do j = n, 1, -1
@@ -147,7 +172,11 @@ contains
          share(j, :j - 1) = sum(sums(:, :j - 1), dim=1)
       end do
       call mirror_lower(share)
-      call multiply_reflections(n, size(self%matrix, 1), self%matrix, q)
+      do j = 1, n
+         q(j, j) = 1
+      end do
+      call reflect(n, self%rows, self%matrix, transposed=.false._c_bool, count=n, x=q)
+      if (self%rows > n) q = q(:n, :)
       share = times(times(q, share, "NN"), q, "NT")
    end function lost_share
 
@@ -172,61 +201,5 @@ contains
          sums(1, i) = sums(1, i) + first
       end do
    end subroutine above_diagonal
-
-   !> Q, from the reflections that `tridiagonalize` has left. Rows in strips stay in registers.
-   pure subroutine multiply_reflections(n, lda, a, q)
-      integer, intent(in) :: n, lda
-      real(dp), intent(in) :: a(lda, n)
-      real(dp), intent(out) :: q(n, n)
-
-      integer, parameter :: strip = 20
-      real(dp) :: rows(strip, n), w(strip)
-      integer :: first, last, i, j, k
-
-      do first = 1, n, strip
-         last = min(first + strip - 1, n)
-         rows = 0
-         do j = first, last
-            rows(j - first + 1, j) = 1
-         end do
-         do i = 1, n - 1
-            w = 0
-            do j = i + 1, n
-               !$omp simd
-               do k = 1, strip
-                  w(k) = w(k) + rows(k, j)*a(j, i)
-               end do
-            end do
-            do j = i + 1, n
-               !$omp simd
-               do k = 1, strip
-                  rows(k, j) = rows(k, j) - w(k)*a(j, i)
-               end do
-            end do
-         end do
-         q(first:last, :) = rows(:last - first + 1, :)
-      end do
-   end subroutine multiply_reflections
-
-   pure subroutine reflect(n, v, x)
-      integer, intent(in) :: n
-      real(dp), intent(in) :: v(n)
-      real(dp), intent(inout) :: x(n)
-
-      x = x - inner(n, v, x)*v
-   end subroutine reflect
-
-   pure real(dp) function inner(n, x, y) result(dot)
-      integer, intent(in) :: n
-      real(dp), intent(in) :: x(n), y(n)
-
-      integer :: i
-
-      dot = 0
-      !$omp simd reduction(+:dot)
-      do i = 1, n
-         dot = dot + x(i)*y(i)
-      end do
-   end function inner
 
 end module pk_linalg_inverse_root
