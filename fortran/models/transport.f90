@@ -63,8 +63,8 @@ contains
          dt = duration/plan%substeps
          air = volume
          do d = 1, 3
-            call plan_sweep(stride(d), volume > 0, dt*flow(:, d), dt*mixing(d)*volume, air, &
-                            plan%sweeps(d), load(d))
+            call plan_sweep(stride(d), dt, volume, flow(:, d), mixing(d), air, plan%sweeps(d), &
+                            load(d))
          end do
          if (all(load <= safe_load)) exit
          needed = plan%substeps*max(1.15_dp, maxval(load, mask=load < 100))
