@@ -10,13 +10,6 @@
 
 #include "vectors.h"
 
-#ifdef PK_SINGLE
-typedef float real;
-#else
-typedef double real;
-#endif
-
-typedef real vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real)), may_alias));
 enum { TILE = 2 * VECTOR_BYTES / sizeof(real), WIDTH = 4, PANEL = 32, LINE = 64 / sizeof(real) };
 
 /* C <- A B, or C + A B if `adding`. With `departures`, A's first column is first taken from each.
@@ -53,10 +46,10 @@ CLONED void pk_panel_product(int rows, int inner, int columns, const real *a, in
                     __builtin_prefetch(next + fetched);
                     if ((fetched += LINE) >= next_rows) fetched = 0, next += next_ld, next_columns--;
                 }
-                vector sums[WIDTH][2] = {{{0}}};
+                reals sums[WIDTH][2] = {{{0}}};
 #pragma GCC unroll 2
                 for (ptrdiff_t k = 0; k < inner; k++) {
-                    const vector *tile = (const vector *)(panel + k * PANEL + i);
+                    const reals *tile = (const reals *)(panel + k * PANEL + i);
                     for (int w = 0; w < WIDTH; w++) {
                         sums[w][0] += tile[0] * weights[w][k];
                         sums[w][1] += tile[1] * weights[w][k];
@@ -66,10 +59,10 @@ CLONED void pk_panel_product(int rows, int inner, int columns, const real *a, in
                 for (int w = 0; w < WIDTH; w++) {
                     if (j + w >= columns) break;
                     real *to = c + (ptrdiff_t)(j + w) * ldc + first + i;
-                    vector low = sums[w][0], high = sums[w][1], *whole = (vector *)to;
+                    reals low = sums[w][0], high = sums[w][1], *whole = (reals *)to;
                     if (count - i < TILE) {
                         real part[TILE];
-                        ((vector *)part)[0] = low, ((vector *)part)[1] = high;
+                        ((reals *)part)[0] = low, ((reals *)part)[1] = high;
                         for (int r = 0; r < count - i; r++) to[r] = (adding ? to[r] : 0) + part[r];
                     } else if (adding) {
                         whole[0] += low, whole[1] += high;

@@ -14,5 +14,12 @@
 
 #define INLINED static inline __attribute__((always_inline))
 
+#ifdef PK_SINGLE
+typedef float real;
+#else
+typedef double real;
+#endif
+
+typedef real reals __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real)), may_alias));
 typedef double doubles __attribute__((vector_size(VECTOR_BYTES), aligned(8), may_alias));
 enum { LANES = VECTOR_BYTES / sizeof(double) };

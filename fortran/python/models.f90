@@ -5,6 +5,7 @@ module pk_python_models
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
    use pk_models_chemistry, only: photolysis_rate
+   use pk_models_linear_transport, only: advance_linear
    use pk_models_lorenz, only: advance_lorenz, lorenz_type
    use pk_models_mixing, only: vertical_diffusivity
    use pk_models_runoff, only: advance_runoff, constants, drivers, stores
@@ -32,7 +33,11 @@ contains
       call plan_transport(spacing, thickness, u, v, kh, kz(:nz - 1), duration, plan, status)
       if (.not. failed(status)) then
          plan%recirculation = real(recirculation, wp)
-         call advance_tracer(plan, limited /= 0, photolysis_rate(sun), emission, inflow, members)
+         if (limited == 0 .and. k == 1) then
+            call advance_linear(plan, emission(:, :, 1, :), inflow(:, :, 1, :), members)
+         else
+            call advance_tracer(plan, limited /= 0, photolysis_rate(sun), emission, inflow, members)
+         end if
          report%count = plan%substeps
       end if
       call publish(status, report)

@@ -133,3 +133,28 @@ def test_stations_sample_a_plane_exactly(rng):
     points = rng.uniform(-750, 750, (20, 2))
     state = np.append(grid.points() @ [2.0, -3.0], rng.random(25))
     assert_allclose(grid.sampler(points, 45) @ state, points @ [2.0, -3.0])
+
+
+@given(seed=st.integers(0, 10**6), recirculation=st.sampled_from([0, 0.7]))
+def test_the_stencil_equals_the_flux_form_where_the_limiter_is_idle(seed, recirculation):
+    grid, flow, _ = rough_case(seed, closed=False)
+    flow, rng = dataclasses.replace(flow, recirculation=recirculation), np.random.default_rng(seed)
+    ramps = 100 + np.einsum(
+        "md,dc->mc", rng.uniform(1, 2, (19, 3)), np.indices(grid.shape).reshape(3, -1)
+    )
+    sources = rng.uniform(100, 110, (2, 19, grid.ny, grid.nx))
+    linear, limited = ramps.copy(), ramps.copy()
+    assert advance(grid, flow, 1, linear, *sources, linear=True) == 1
+    advance(grid, flow, 1, limited, *sources)
+    assert_allclose(linear, limited, rtol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_perturbation_gets_the_same_bits_in_any_group(rng, dtype):
+    grid, flow, _ = rough_case(4, closed=False)
+    together = rng.normal(size=(37, grid.size)).astype(dtype)
+    alone, sources = together.copy(), rng.normal(size=(2, 37, grid.ny, grid.nx))
+    advance(grid, flow, 900, together, *sources, linear=True)
+    for member in range(37):
+        advance(grid, flow, 900, alone[member : member + 1], *sources[:, member], linear=True)
+    assert_array_equal(together, alone)
