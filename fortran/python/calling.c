@@ -1,4 +1,4 @@
-/* The loop that gives Fortran's columns to a Python hook. See FunctionCallback in _callbacks.py. */
+/* The loop that gives Fortran's columns to a Python hook. See _runtime/callbacks/function.py. */
 #include <Python.h>
 #define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
 #include <numpy/arrayobject.h>
