@@ -9,6 +9,9 @@ module pk_linalg_tall_sums
    private
    public :: first_nonfinite, member_moments, mode_variance, gram_matrix, weighted_rows
 
+   !> Rows that are summed together. Each column's part is long enough for memory to fetch ahead.
+   integer, parameter, public :: sum_rows = 8*block_rows
+
 contains
 
    !> The first column that holds a NaN or an infinity, or 0.
@@ -60,16 +63,16 @@ contains
       real(wp), contiguous, intent(in) :: members(:, :)
       real(wp), intent(out) :: mean(:), variance(:)
 
-      real(dp) :: total(block_rows), squares(block_rows), departure
+      real(dp) :: total(sum_rows), squares(sum_rows), departure
       integer :: n, m, first, rows, i, j
 
       n = size(members, 1)
       m = size(members, 2)
       !$omp parallel do private(total, squares, departure, rows, i, j) if (worth_threads(n, m))
-      do first = 0, n - 1, block_rows
-         rows = min(block_rows, n - first)
-         total = 0
-         squares = 0
+      do first = 0, n - 1, sum_rows
+         rows = min(sum_rows, n - first)
+         total(:rows) = 0
+         squares(:rows) = 0
          do j = 2, m
             do i = 1, rows
                departure = real(members(first + i, j), dp) - members(first + i, 1)
@@ -94,8 +97,8 @@ contains
       n = size(modes, 1)
       allocate (variance(n))
       !$omp parallel do private(last, j) if (worth_threads(n, size(modes, 2)))
-      do first = 1, n, block_rows
-         last = first + min(block_rows - 1, n - first)
+      do first = 1, n, sum_rows
+         last = first + min(sum_rows - 1, n - first)
          variance(first:last) = 0
          do j = 1, size(modes, 2)
             variance(first:last) = variance(first:last) + real(modes(first:last, j), dp)**2
