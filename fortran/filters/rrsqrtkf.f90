@@ -15,7 +15,7 @@ module pk_filters_rrsqrtkf
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: bad_input, fail, failed, status_type
    use pk_linalg_tall_sums, only: mode_variance
-   use pk_linalg_tall_update, only: update_modes
+   use pk_linalg_tall_update, only: copy_columns, update_modes
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: summed, team_type
    implicit none
@@ -35,7 +35,7 @@ contains
       integer, intent(inout) :: columns
       real(wp), contiguous, intent(in) :: weights(:)
       real(dp), intent(in) :: noise_variances(:)  !< Q = diag(variances) + root root^T
-      real(wp), intent(in) :: noise_root(:, :)
+      real(wp), contiguous, intent(in) :: noise_root(:, :)
       real(dp), intent(inout) :: kept
       type(status_type), intent(inout) :: status
 
@@ -55,7 +55,7 @@ contains
       call linearize(team, model, step, state, root(:, :columns), status, forecast=forecast)
       if (failed(status)) return
 
-      root(:, columns + 1:columns + size(noise_root, 2)) = noise_root
+      call copy_columns(noise_root, root(:, columns + 1:columns + size(noise_root, 2)))
       columns = columns + size(noise_root, 2)
       noisy = 0
       noisy(team%rank) = count(noise_variances > 0)

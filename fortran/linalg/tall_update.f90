@@ -6,7 +6,8 @@ module pk_linalg_tall_update
    use pk_linalg_kinds, only: dp, wp
    implicit none
    private
-   public :: update_members, update_modes, add_combinations, worth_threads
+   public :: update_members, update_modes, add_combinations, copy_columns
+   public :: worth_threads, worth_threads_beside_hook
 
    integer, parameter, public :: block_rows = 256
    logical(c_bool), parameter, public :: always = .true._c_bool
@@ -37,6 +38,31 @@ contains
 
       worth_threads = n > block_rows .and. real(n, dp)*m > 5.0e4_dp
    end function worth_threads
+
+   !> Idle threads spin for a while, and would slow a hook that has threads of its own. So a pass
+   !> between two calls of a hook wakes them only if it takes longer than that.
+   pure logical function worth_threads_beside_hook(n, m)
+      integer, intent(in) :: n, m
+
+      worth_threads_beside_hook = real(n, dp)*m > 2**22
+   end function worth_threads_beside_hook
+
+   subroutine copy_columns(from, to)
+      real(wp), contiguous, intent(in) :: from(:, :)
+      real(wp), contiguous, intent(inout) :: to(:, :)
+
+      integer, parameter :: piece = 2**20
+      integer :: n, first, last, j
+
+      n = size(from, 1)
+      !$omp parallel do collapse(2) private(last) if (worth_threads_beside_hook(n, size(from, 2)))
+      do j = 1, size(from, 2)
+         do first = 1, n, piece
+            last = first + min(piece - 1, n - first)
+            to(first:last, j) = from(first:last, j)
+         end do
+      end do
+   end subroutine copy_columns
 
    !> X <- mean + keep A + A L R, where A holds the members' departures from their mean.
    !> Without R the update is A L. A variable with no spread keeps every bit.

@@ -9,6 +9,7 @@ module pk_parallel_hook
    type, abstract, public :: hook_type
       logical :: has_tangent = .false.  !< if not, finite differences stand in
       logical :: batched = .false.      !< it gains from taking many columns in one call
+      logical :: one_at_a_time = .false.  !< it runs no two columns side by side
       !> It takes each rank's own rows, and not whole states. An operator's outputs then add up.
       logical :: split = .false.
       real(dp) :: rounding = 0          !< relative, if it keeps fewer digits than the state

@@ -21,6 +21,7 @@ module pk_python_bridge
       integer(c_int) :: code, column, observation
       type(c_funptr) :: step, tangent  !< in: a compiled model, which replaces the callback
       integer(c_int) :: thread_safe, batched, split  !< in: as in the hooks
+      integer(c_int) :: one_at_a_time                !< in: likewise
       integer(c_int) :: ranks, comm                  !< in: 0 or their number, and MPI's handle
       integer(c_int) :: rank                         !< the one at fault
       character(kind=c_char, len=1) :: message(message_length)
@@ -87,6 +88,7 @@ contains
       hook%has_tangent = has_tangent /= 0
       hook%batched = report%batched /= 0
       hook%split = report%split /= 0
+      hook%one_at_a_time = report%one_at_a_time /= 0
       hook%rounding = report%rounding
    end subroutine make_hook
 

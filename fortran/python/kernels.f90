@@ -17,13 +17,14 @@ module pk_python_kernels
    use pk_linalg_random, only: model_noise, observation_noise, stream_type
    use pk_linalg_status, only: failed, status_type
    use pk_linalg_tall_sums, only: first_nonfinite, member_moments, mode_variance
+   use pk_linalg_tall_update, only: copy_columns
    use pk_parallel_forming, only: mpi_library
    use pk_parallel_team, only: team_type
    use pk_python_bridge, only: join, publish, report_type
    implicit none
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
-   public :: py_analyse, py_bound, py_blocks, py_mode_variance, py_direct_correct
+   public :: py_analyse, py_bound, py_blocks, py_mode_variance, py_direct_correct, py_copy
    public :: py_add_noise, py_perturbations, py_settle, py_mpi_library, py_nearest, py_group_places
 
 contains
@@ -280,6 +281,14 @@ contains
 
       column = first_nonfinite(members)
    end subroutine py_first_nonfinite
+
+   subroutine py_copy(original, duplicate, n) bind(c)
+      integer(c_int), intent(in) :: n
+      real(wp), intent(in) :: original(n, 1)
+      real(wp), intent(inout) :: duplicate(n, 1)
+
+      call copy_columns(original, duplicate)
+   end subroutine py_copy
 
    subroutine py_moments(members, mean, variance, n, m) bind(c)
       integer(c_int), intent(in) :: n, m

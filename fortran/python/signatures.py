@@ -40,6 +40,7 @@ ROUTINES = {
     "factor": "report covariance rounding",
     "direct_correct": "report crossed expected y estimate covariance",
     "first_nonfinite": "members column",
+    "copy": "original duplicate",
     "moments": "members mean variance",
     "mode_variance": "root variance",
     "transport": "report members emission inflow spacing thickness u v kh kz duration sun "
@@ -61,6 +62,8 @@ STATE, DOUBLE = "real(kind={kind})", "real(kind=8)"
 ARRAYS = {
     "report": ("integer(kind=1)", "inout", "*"),
     "state": (STATE, "inout", "n"),
+    "original": (STATE, "in", "n"),
+    "duplicate": (STATE, "inout", "n"),
     "covariance": (DOUBLE, "inout", "n,n"),
     "estimate": (DOUBLE, "inout", "n"),
     "crossed": (DOUBLE, "inout", "p,n"),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError, ModelError, NumericalError
 
 try:
@@ -56,11 +57,12 @@ _REPORT = np.dtype(
         ("observation", "i4"),
         ("routines", "u8", 2),
         ("thread_safe", "i4"),
-        ("batched_and_split", "i4", 2),
+        ("calling", "i4", 3),
         ("ranks_and_comm", "i4", 2),
         ("rank", "i4"),
         ("message", "S320"),
-    ]
+    ],
+    align=True,
 )
 _NOT_RUN, _SUCCESS, _BAD_INPUT, _HOOK_FAILURE, _OUT_OF_MEMORY = -1, 0, 1, 3, 4
 
@@ -94,6 +96,7 @@ class Call:
         self.started = False  # whether Fortran was entered, with a hook
         self.members = 0  # in the whole ensemble, of which a callback may see a few
         self.lost: list[int] = []  # members that the model gave up on
+        self.moved: Array | None = None  # the members, if the model has kept their array
         self.buffer = self._report.view(np.int8)
 
     @property
@@ -121,9 +124,9 @@ class Call:
         self._report["routines"] = step, tangent
         self._report["thread_safe"] = thread_safe
 
-    def describe_hook(self, batched: bool, split: bool) -> None:
+    def describe_hook(self, batched: bool, split: bool, one_at_a_time: bool) -> None:
         """See hook_type in fortran/parallel/hook.f90."""
-        self._report["batched_and_split"] = batched, split
+        self._report["calling"] = batched, split, one_at_a_time
 
     def describe_rounding(self, rounding: float) -> None:
         """For a hook whose numbers have fewer digits than the state's."""
@@ -181,8 +184,8 @@ def _without_fortran_views(error: BaseException) -> BaseException:
         seen.add(id(link))
         pending += [link.__cause__, link.__context__]
         for frame, _ in traceback.walk_tb(link.__traceback__):
-            if frame.f_globals.get("__name__", "").startswith("pykalman900.") and (
-                frame.f_code.co_name == "apply"
-            ):
+            module = frame.f_globals.get("__name__", "")
+            is_apply = module.startswith("pykalman900.") and frame.f_code.co_name == "apply"
+            if is_apply or module.startswith("pykalman900._runtime.callbacks"):
                 frame.clear()
     return error

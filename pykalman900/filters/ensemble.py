@@ -13,6 +13,7 @@ from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array, seed_value, state_array, whole_number
 from pykalman900._runtime.batch import Batch, Prediction
 from pykalman900._runtime.bounds import Bounds, bounds_of
+from pykalman900._runtime.callbacks import AlreadyAdvanced
 from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.kernels import EnsembleAnalysis, Loop, Reduction
 from pykalman900._runtime.memory import require_memory
@@ -238,9 +239,16 @@ class ENKF(Filter):
         if now.corrected or now.step == 0:
             reduction = Reduction(len(members), reduction.weights)
         after = Snapshot((members,), step=now.step + 1, carried=now.carried)
+        model = self._model
+        is_plain = self._communicator.size == 1 and reduction.modes >= len(members)
         with self._moving_to(after, overwrites=in_place) as call:
+            if is_plain and model.may_borrow(members):
+                call.started = True
+                members = model.borrow(now.step, members)
+                call.moved = members
+                model = AlreadyAdvanced()
             self._kernels.ensemble_predict(
-                call, self._model, now.step, noise, members, self._seed, reduction
+                call, model, now.step, noise, members, self._seed, reduction
             )
         self._review_prediction(call, noise)
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.batch import NO_OBSERVATIONS, Batch
-from pykalman900._runtime.callbacks import Callback, FunctionCallback, LinearCallback
+from pykalman900._runtime.callbacks import Buffers, Callback, FunctionCallback, LinearCallback
 from pykalman900._runtime.timing import OBSERVATION
 from pykalman900._runtime.values import MappingValues, TableValues
 from pykalman900.covariances import error_of_present, observation_covariance
@@ -43,6 +43,7 @@ class Feed:
         self.hooks = observations.as_hooks()
         self.hooks.require_state_size(rows.total)
         self._rows = rows
+        self.buffers = Buffers()
         self._arrivals_seen = 0
         error = self.hooks.error
         is_share_of_forecast = isinstance(error, RelativeError) and error.of == "forecast"
@@ -129,9 +130,11 @@ class Feed:
         hooks, rows = self.hooks, self._rows
         if callable(hooks.operator):
             name = "the observation operator"
-            return FunctionCallback(
+            callback = FunctionCallback(
                 name, hooks.operator, hooks.tangent, hooks.vectorized, rows.shape, p, present
             )
+            callback.buffers = self.buffers
+            return callback
         whole = self._linear_callback(step, p, present)
         return whole.within(rows.mine, rows.total) if rows.communicator.size > 1 else whole
 

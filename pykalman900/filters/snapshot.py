@@ -63,7 +63,9 @@ class Transition:
         """Return the snapshot that holds now."""
         after, call = self.after, self.call
         if call.succeeded:
-            arrays = (np.delete(after.arrays[0], call.lost, axis=0),) if call.lost else after.arrays
+            arrays = after.arrays if call.moved is None else (call.moved,)
+            if call.lost:
+                arrays = (np.delete(arrays[0], call.lost, axis=0),)
             kept = after.kept * call.kept
             return Snapshot(
                 arrays,

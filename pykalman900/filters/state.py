@@ -15,6 +15,7 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.batch import Batch, Prediction
+from pykalman900._runtime.callbacks import Buffers
 from pykalman900._runtime.kernels import Kernels
 from pykalman900._runtime.native import Call
 from pykalman900._runtime.timing import MODEL
@@ -55,6 +56,7 @@ class FilterState(ABC):
         self._feed = Feed(observations, rows)
         self._hooks = model.as_hooks()
         self._model = model.make_callback(rows.shape, rows.dtype, self._may_drop)
+        self._model.buffers = self._feed.buffers
         error = self._hooks.error
         self._communicator.require_same({"whether the error is a function": callable(error)})
         self._noise = error if callable(error) else rows.covariance(error, "the model's error")
@@ -76,6 +78,7 @@ class FilterState(ABC):
         state = self.__getstate__()
         state |= copy.deepcopy({name: state[name] for name in self._changing})
         state |= {"_model": copy.copy(self._model), "_feed": copy.copy(self._feed)}
+        state["_model"].buffers = state["_feed"].buffers = Buffers()
         other = object.__new__(type(self))
         other.__setstate__(state)
         return other

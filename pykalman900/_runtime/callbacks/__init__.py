@@ -6,8 +6,9 @@ Those arrays are views of Fortran's memory, which is reused and freed. They neve
 ``apply``: a user's hook gets copies, and ``Call.check`` empties these frames after an exception.
 """
 
-from pykalman900._runtime.callbacks.base import Callback
+from pykalman900._runtime.callbacks.base import AlreadyAdvanced, Callback
+from pykalman900._runtime.callbacks.buffers import Buffers
 from pykalman900._runtime.callbacks.function import FunctionCallback
 from pykalman900._runtime.callbacks.linear import LinearCallback
 
-__all__ = ["Callback", "FunctionCallback", "LinearCallback"]
+__all__ = ["AlreadyAdvanced", "Buffers", "Callback", "FunctionCallback", "LinearCallback"]
