@@ -4,7 +4,8 @@ module pk_filters_hooks
    use pk_linalg_kinds, only: dp, i8, state_epsilon, wp
    use pk_linalg_random, only: initial_draw, standard_normals, stream_type
    use pk_linalg_status, only: check_allocation, fail, failed, numerical_failure, status_type
-   use pk_linalg_tall_sums, only: first_nonfinite, mode_variance
+   use pk_linalg_tall_sums, only: first_nonfinite, sum_rows
+   use pk_linalg_tall_update, only: worth_threads, worth_threads_beside_hook
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: largest, team_type
    implicit none
@@ -88,78 +89,165 @@ contains
       real(wp), contiguous, intent(out), optional :: output(:, :)
       real(wp), intent(in), optional :: forecast(:)  !< M(x): its rounding bounds the step too
 
-      integer, parameter :: batch_values = 2**24
-      real(dp), allocatable :: sizes(:), spreads(:)
-      real(dp) :: rounding, noise
-      integer :: batch, first, last
+      real(wp), allocatable :: ahead(:, :), behind(:, :)
+      real(dp), allocatable :: h(:)
+      integer :: batch, first, last, stat
 
       if (hook%has_tangent) then
          call evaluate(team, hook, step, modes, status, output, about=state)
          return
       end if
-      spreads = sqrt(mode_variance(modes))
-      sizes = max(real(abs(state), dp), spreads, tiny(1.0_dp))
-      if (present(forecast)) sizes = max(sizes, real(abs(forecast), dp))
-      rounding = max(hook%rounding, state_epsilon)
-      ! A spread that is itself only rounding has no digits to protect.
-      where (spreads <= 32*rounding*sizes) spreads = sizes
-      noise = rounding*team%over(largest, max(1.0_dp, maxval(sizes/spreads)))
-      batch = team%size*max(1, batch_values/team%total)
+      h = difference_steps(team, max(hook%rounding, state_epsilon), state, modes, forecast)
+      batch = max(1, min(batch_size(team, hook), size(modes, 2)))
+      allocate (ahead(size(state), batch), behind(size(state), batch), stat=stat)
+      call check_allocation(stat, "finite differences", status)
+      call team%agree(status)
+      if (failed(status)) return
       do first = 1, size(modes, 2), batch
          last = min(first + batch - 1, size(modes, 2))
-         if (present(output)) then
-            call difference(team, hook, step, state, sizes, noise, modes(:, first:last), status, &
-                            output(:, first:last))
-         else
-            call difference(team, hook, step, state, sizes, noise, modes(:, first:last), status)
-         end if
+         associate (count => last - first + 1)
+            call step_both_ways(state, h(first:last), modes(:, first:last), ahead, behind)
+            if (present(output)) then
+               call difference(team, hook, step, h(first:last), ahead(:, :count), &
+                               behind(:, :count), output(:, first:last), .true., status)
+            else
+               call difference(team, hook, step, h(first:last), ahead(:, :count), &
+                               behind(:, :count), modes(:, first:last), .false., status)
+            end if
+         end associate
          if (status%column > 0) status%column = status%column + first - 1
          if (failed(status)) return
       end do
    end subroutine linearize
 
-   !> Central differences, (f(x + h d) - f(x - h d)) / 2h, with a step h for each mode d.
-   subroutine difference(team, hook, step, state, sizes, noise, modes, status, output)
+   !> Modes to difference at once: enough to keep all ranks or workers busy, or else what stays in
+   !> cache from one pass to the next.
+   pure integer function batch_size(team, hook)
+      class(team_type), intent(in) :: team
+      class(hook_type), intent(in) :: hook
+
+      integer, parameter :: shared_values = 2**24, cached_values = 2**20
+
+      if (hook%one_at_a_time .and. team%size == 1) then
+         batch_size = cached_values/team%total
+      else
+         batch_size = team%size*max(1, shared_values/team%total)
+      end if
+   end function batch_size
+
+   !> The step h for each mode.
+   function difference_steps(team, rounding, state, modes, forecast) result(h)
+      class(team_type), intent(in) :: team
+      real(dp), intent(in) :: rounding  !< relative, of the hook's numbers
+      real(wp), contiguous, intent(in) :: state(:), modes(:, :)
+      real(wp), intent(in), optional :: forecast(:)
+      real(dp) :: h(size(modes, 2))
+
+      real(dp) :: vaguest  ! the largest ratio of a variable's size to its spread
+      integer :: n, first, last, j
+
+      n = size(state)
+      h = 0
+      vaguest = 1
+      !$omp parallel do private(last) reduction(max:h, vaguest) if (worth_threads(n, size(h)))
+      do first = 1, n, sum_rows
+         last = first + min(sum_rows - 1, n - first)
+         call measure_rows(first, last, h, vaguest)
+      end do
+      call team%combine(largest, size(h), h)
+      vaguest = team%over(largest, vaguest)
+      do j = 1, size(h)
+         h(j) = difference_step(h(j), rounding*vaguest, rounding)
+      end do
+
+   contains
+
+      pure subroutine measure_rows(first, last, reach, vaguest)
+         integer, intent(in) :: first, last
+         real(dp), intent(inout) :: reach(:), vaguest
+
+         real(dp), dimension(first:last) :: spreads, sizes, inverse
+         real(dp) :: most
+         integer :: i, j
+
+         spreads = 0
+         do j = 1, size(modes, 2)
+            spreads = spreads + real(modes(first:last, j), dp)**2
+         end do
+         spreads = sqrt(spreads)
+         sizes = max(real(abs(state(first:last)), dp), spreads, tiny(1.0_dp))
+         if (present(forecast)) sizes = max(sizes, real(abs(forecast(first:last)), dp))
+         ! A spread that is itself only rounding has no digits to protect.
+         where (spreads <= 32*rounding*sizes) spreads = sizes
+         vaguest = max(vaguest, maxval(sizes/spreads))
+         inverse = 1/sizes
+         do j = 1, size(modes, 2)
+            most = reach(j)
+            !$omp simd reduction(max:most)
+            do i = first, last
+               most = max(most, abs(modes(i, j))*inverse(i))
+            end do
+            reach(j) = most
+         end do
+      end subroutine measure_rows
+
+   end function difference_steps
+
+   !> x + h d and x - h d for each mode d, in the first columns.
+   subroutine step_both_ways(state, h, modes, ahead, behind)
+      real(wp), contiguous, intent(in) :: state(:), modes(:, :)
+      real(dp), intent(in) :: h(:)
+      real(wp), contiguous, intent(inout) :: ahead(:, :), behind(:, :)
+
+      integer :: i, j
+
+      !$omp parallel do private(i) if (worth_threads_beside_hook(size(state), size(h)))
+      do j = 1, size(h)
+         do i = 1, size(state)
+            ahead(i, j) = real(state(i) + h(j)*modes(i, j), wp)
+            behind(i, j) = real(state(i) - h(j)*modes(i, j), wp)
+         end do
+      end do
+   end subroutine step_both_ways
+
+   !> Central differences, (f(x + h d) - f(x - h d)) / 2h.
+   subroutine difference(team, hook, step, h, ahead, behind, slopes, observing, status)
       class(team_type), intent(in) :: team
       class(hook_type), intent(in) :: hook
       integer, intent(in) :: step
-      real(wp), intent(in) :: state(:)
-      real(dp), intent(in) :: sizes(:), noise
-      real(wp), contiguous, intent(inout) :: modes(:, :)
+      real(dp), intent(in) :: h(:)
+      real(wp), contiguous, intent(inout) :: ahead(:, :), behind(:, :), slopes(:, :)
+      logical, intent(in) :: observing  !< the hook is an observation operator, and not a model
       type(status_type), intent(inout) :: status
-      real(wp), contiguous, intent(out), optional :: output(:, :)
 
-      real(wp), allocatable :: ahead(:, :), behind(:, :), seen_behind(:, :)
-      real(dp) :: h(size(modes, 2))
-      integer :: j, stat
+      real(wp), allocatable :: seen_ahead(:, :), seen_behind(:, :)
 
-      allocate (ahead, mold=modes, stat=stat)
-      if (stat == 0) allocate (behind, mold=modes, stat=stat)
-      call check_allocation(stat, "finite differences", status)
-      call team%agree(status)
-      if (failed(status)) return
-      h = [(maxval(abs(modes(:, j))/sizes), j=1, size(h))]
-      call team%combine(largest, size(h), h)
-      do j = 1, size(modes, 2)
-         h(j) = difference_step(h(j), noise, max(hook%rounding, state_epsilon))
-         ahead(:, j) = real(state + h(j)*modes(:, j), wp)
-         behind(:, j) = real(state - h(j)*modes(:, j), wp)
-      end do
-      if (present(output)) allocate (seen_behind, mold=output)
-      call evaluate(team, hook, step, ahead, status, output)
+      if (observing) allocate (seen_ahead, seen_behind, mold=slopes)
+      call evaluate(team, hook, step, ahead, status, seen_ahead)
       if (.not. failed(status)) call evaluate(team, hook, step, behind, status, seen_behind)
       if (status%code == numerical_failure) then
          status%message = trim(status%message)//" close to the state, in a finite difference"
       end if
       if (failed(status)) return
-      do j = 1, size(modes, 2)
-         if (present(output)) then
-            output(:, j) = real((output(:, j) - seen_behind(:, j))/(2*h(j)), wp)
-         else
-            modes(:, j) = real((ahead(:, j) - behind(:, j))/(2*h(j)), wp)
-         end if
-      end do
+      if (observing) then
+         call divide_differences(h, seen_ahead, seen_behind, slopes)
+      else
+         call divide_differences(h, ahead, behind, slopes)
+      end if
    end subroutine difference
+
+   subroutine divide_differences(h, ahead, behind, slopes)
+      real(dp), intent(in) :: h(:)
+      real(wp), contiguous, intent(in) :: ahead(:, :), behind(:, :)
+      real(wp), contiguous, intent(inout) :: slopes(:, :)
+
+      integer :: j
+
+      !$omp parallel do if (worth_threads_beside_hook(size(slopes, 1), size(h)))
+      do j = 1, size(h)
+         slopes(:, j) = real((ahead(:, j) - behind(:, j))*(0.5_dp/h(j)), wp)
+      end do
+   end subroutine divide_differences
 
    !> The share of a mode to step by. A mode is one standard deviation, and a hook may well curve
    !> within that, so the step is a small part of it wherever the state's origin lies. It is
