@@ -63,21 +63,28 @@ contains
       real(wp), contiguous, intent(in) :: members(:, :)
       real(wp), intent(out) :: mean(:), variance(:)
 
+      integer, parameter :: streams = 4, each_stream(streams) = [0, 1, 2, 3]  ! read side by side
       real(dp) :: total(sum_rows), squares(sum_rows), departure
-      integer :: n, m, first, rows, i, j
+      integer :: n, m, first, rows, columns(streams), i, j, k
 
       n = size(members, 1)
       m = size(members, 2)
-      !$omp parallel do private(total, squares, departure, rows, i, j) if (worth_threads(n, m))
+      !$omp parallel do private(total, squares, departure, rows, columns, i, j, k) &
+      !$omp if (worth_threads(n, m))
       do first = 0, n - 1, sum_rows
          rows = min(sum_rows, n - first)
          total(:rows) = 0
          squares(:rows) = 0
-         do j = 2, m
+         do j = 2, m, streams
+            ! The first member departs by zero, so it fills up the last turn.
+            columns = merge(j + each_stream, 1, j + each_stream <= m)
+            !$omp simd private(departure)
             do i = 1, rows
-               departure = real(members(first + i, j), dp) - members(first + i, 1)
-               total(i) = total(i) + departure
-               squares(i) = squares(i) + departure**2
+               do k = 1, streams
+                  departure = real(members(first + i, columns(k)), dp) - members(first + i, 1)
+                  total(i) = total(i) + departure
+                  squares(i) = squares(i) + departure**2
+               end do
             end do
          end do
          do i = 1, rows
@@ -116,11 +123,10 @@ contains
 
       integer :: j
 
-      rows = real(x(first:last, :), dp)
-      if (centre) rows = centred_rows(rows)
-      if (size(weights) == 0) return
+      if (centre) rows = centred_rows(real(x(first:last, :), dp))
       do j = 1, size(x, 2)
-         rows(:, j) = rows(:, j)*weights(first:last)
+         if (.not. centre) rows(:, j) = x(first:last, j)
+         if (size(weights) > 0) rows(:, j) = rows(:, j)*weights(first:last)
       end do
    end subroutine weighted_rows
 
