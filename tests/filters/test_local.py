@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from textbook import kalman_update, random_covariance, still
 
 import pykalman900 as pk
+from pykalman900._runtime.kernels import Kernels
 
 FILTERS = [pk.ENKF, pk.ETKF, pk.DEnKF, pk.RRSQRTENKF]
 
@@ -352,3 +353,39 @@ def test_an_influence_of_a_variable_that_is_not_observed_is_named():
     names = {"state_variables": ["O3", "NO2"], "observed_variables": ["NO2"]}
     with pytest.warns(pk.IgnoredInputWarning, match=r"influence\['N02'\] has no effect"):
         pk.Localization([0, 0], [0], 1, **names, influence={"N02": ["O3"]})
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    members=st.sampled_from([2, 5, 8, 9, 17, 24, 33, 41]),
+    p=st.sampled_from([1, 4, 15, 30, 90]),
+    levels=st.sampled_from([1, 3, 9, 33, 70]),
+    method=st.sampled_from(["etkf", "denkf"]),
+    shuffled=st.booleans(),
+)
+def test_every_route_through_a_column_gives_the_textbook_analysis(
+    seed, members, p, levels, method, shuffled
+):
+    rng = np.random.default_rng(seed)
+    places, sites = np.tile([0.0, 2.0, 5.5], levels), rng.uniform(0, 6, p)
+    places = rng.permutation(places) if shuffled else places
+    ensemble, predicted = rng.normal(3, 1, (members, len(places))), rng.normal(size=(members, p))
+    y, near = rng.normal(size=p), pk.Localization(places, sites, 5)
+    found = pk.analyse(ensemble, predicted, y, 0.2, method=method, inflation=1.1, localization=near)
+    weights = taper(places[:, None] - sites, 5)
+    expected = textbook(ensemble, predicted, y, 0.2 * np.eye(p), weights, method, 1.1)
+    assert_allclose(found, expected, atol=1e-9)
+
+
+def test_positions_are_grouped_once_for_a_filter_and_once_for_many_analyses(monkeypatch, rng):
+    groupings, group = [], Kernels.group_places
+    monkeypatch.setattr(
+        Kernels, "group_places", lambda *given: groupings.append(1) or group(*given)
+    )
+    near = pk.Localization(np.arange(12), lambda l: [l, 5], lambda l: 3.0 + l)
+    ring(pk.ETKF, localization=near, inflation=pk.AdaptiveInflation()).run(innovations=True)
+    assert len(groupings) == 1
+    ensemble = rng.normal(size=(4, 12))
+    for _ in range(3):
+        pk.analyse(ensemble, ensemble[:, :2], [1, 1], 1.0, localization=near)
+    assert len(groupings) == 2
