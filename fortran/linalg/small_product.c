@@ -1,5 +1,5 @@
 /* The product of two matrices that fit in cache. At this size BLAS spends as long on copying them
- * and on its lock as on the arithmetic. Each entry is summed in the same order wherever it lies.
+ * and on its lock as on the arithmetic.
  */
 #include <stdbool.h>
 #include <stddef.h>
@@ -17,38 +17,31 @@ struct product {
     bool adding;
 };
 
-/* Some vectors of rows from `row`, in WIDTH columns. The first `done` rows are not written. */
-INLINED void tile(const struct product *p, int vectors, int row, int done, int column) {
-    doubles sums[WIDTH][MOST_VECTORS] = {{{0}}};
-    const double *b[WIDTH];
-    for (int w = 0; w < WIDTH; w++)
-        b[w] = p->b + p->across_b * (column + w < p->columns ? column + w : column);
-    for (ptrdiff_t k = 0; k < p->inner; k++) {
-        const doubles *a = (const doubles *)(p->a + k * p->lda + row);
-        for (int w = 0; w < WIDTH; w++)
-            for (int v = 0; v < vectors; v++) sums[w][v] += a[v] * b[w][k * p->down_b];
-    }
-#pragma GCC unroll 4
-    for (int w = 0; w < WIDTH; w++) {
-        if (column + w >= p->columns) break;
-        double *c = p->c + (column + w) * p->ldc + row;
-        for (int v = 0; v < vectors; v++) {
-            doubles *whole = (doubles *)c + v;
-            doubles result = (p->adding ? *whole : (doubles){0}) + p->alpha * sums[w][v];
-            if (done == 0) *whole = result;
-            else for (int i = done; i < LANES; i++) c[i] = result[i];
-        }
-    }
-}
+typedef double two __attribute__((vector_size(16), aligned(8), may_alias));
+typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
 
-INLINED void fewer_rows_than_lanes(const struct product *p, int rows) {
-    for (int j = 0; j < p->columns; j++)
-        for (int i = 0; i < rows; i++) {
-            double sum = 0, *c = p->c + j * p->ldc + i;
-            for (ptrdiff_t k = 0; k < p->inner; k++)
-                sum += p->a[k * p->lda + i] * p->b[j * p->across_b + k * p->down_b];
-            *c = (p->adding ? *c : 0) + p->alpha * sum;
-        }
+#define TILE tile
+#define VECTOR doubles
+#include "product_tile.h"
+
+#define TILE tile_of_four
+#define VECTOR four
+#include "product_tile.h"
+
+#define TILE tile_of_two
+#define VECTOR two
+#include "product_tile.h"
+
+#define TILE single_row
+#define VECTOR double
+#include "product_tile.h"
+
+INLINED void fewer_rows_than_lanes(const struct product *p, int rows, int column) {
+    if (rows > 4) tile_of_four(p, 2, 0, rows - 4, column);
+    else if (rows == 4) tile_of_four(p, 1, 0, 0, column);
+    else if (rows == 3) tile_of_two(p, 2, 0, 1, column);
+    else if (rows == 2) tile_of_two(p, 1, 0, 0, column);
+    else if (rows == 1) single_row(p, 1, 0, 0, column);
 }
 
 /* C <- alpha A B, plus C if `adding`. A is (rows, inner). B's entry (k, j) is at
@@ -58,16 +51,18 @@ CLONED void pk_small_product(int rows, int columns, int inner, double alpha, con
                              int lda, const double *b, int down_b, int across_b, bool adding,
                              bool lower, double *c, int ldc) {
     const struct product p = {columns, inner, alpha, a, b, c, lda, ldc, down_b, across_b, adding};
-    if (rows < LANES) {
-        fewer_rows_than_lanes(&p, rows);
-        return;
-    }
     for (int column = 0; column < columns; column += WIDTH) {
+        if (rows < LANES) {
+            fewer_rows_than_lanes(&p, rows, column);
+            continue;
+        }
         int row = lower ? column / LANES * LANES : 0;
-        for (; rows - row >= 5 * LANES || (rows - row) / LANES == 3; row += 3 * LANES)
-            tile(&p, 3, row, 0, column);
-        for (; rows - row >= 2 * LANES; row += 2 * LANES) tile(&p, 2, row, 0, column);
-        for (; rows - row >= LANES; row += LANES) tile(&p, 1, row, 0, column);
-        if (row < rows) tile(&p, 1, rows - LANES, LANES - (rows - row), column);
+        if (row > rows - LANES) row = rows - LANES;
+        for (; rows - row > 4 * LANES; row += 3 * LANES) tile(&p, 3, row, 2 * LANES, column);
+        if (rows - row > 3 * LANES) tile(&p, 2, row, LANES, column), row += 2 * LANES;
+        const int last = rows - row - LANES;
+        if (last > LANES) tile(&p, 3, row, last, column);
+        else if (last > 0) tile(&p, 2, row, last, column);
+        else tile(&p, 1, row, 0, column);
     }
 }
