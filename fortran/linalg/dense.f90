@@ -3,11 +3,12 @@ module pk_linalg_dense
    use, intrinsic :: iso_c_binding, only: c_bool, c_int
    use pk_linalg_blas, only: dgejsv, dgemm, dgeqrf, dgesdd, dorgqr, dsyrk, hold_blas, release_blas
    use pk_linalg_kinds, only: dp
+   use pk_linalg_small_factors, only: most_small_values, small_triangularize
    use pk_linalg_status, only: check_allocation, fail, failed, numerical_failure, status_type
    implicit none
    private
    public :: times, set_product, add_product, symmetric_square, add_square, mirror_lower
-   public :: scaled_columns, centred_rows
+   public :: triangularize, scaled_columns, centred_rows
    public :: svd, complete_basis, orthogonal_factor, triangular_root, is_small, row_squares
 
    logical(c_bool), parameter :: yes = .true._c_bool, no = .false._c_bool
@@ -336,25 +337,44 @@ contains
       q = scaled_columns(q, signs)
    end function orthogonal_factor
 
-   !> The lower triangular L with L L^T = A A^T, for A with at least as many columns as rows.
-   !> Each row is accurate relative to its own size, whatever the sizes of the others.
-   function triangular_root(a) result(l)
-      real(dp), intent(in) :: a(:, :)
-      real(dp), allocatable :: l(:, :)
+   !> A <- A Q, for an orthogonal Q that makes it lower triangular. That keeps A A^T, and each row
+   !> is accurate relative to its own size. Columns past the number of rows are left undefined.
+   subroutine triangularize(a)
+      real(dp), contiguous, intent(inout) :: a(:, :)
 
-      real(dp), allocatable :: tall(:, :)
-      real(dp) :: tau(size(a, 1)), work(64*size(a, 1))
+      real(dp), allocatable :: tall(:, :), tau(:), work(:)
       integer :: n, k, j, info
 
       n = size(a, 1)
       k = size(a, 2)
+      if (size(a) == 0) return
+      if (real(n + 8, dp)*k <= most_small_values) then
+         if (small_triangularize(n, k, a)) return
+      end if
       allocate (tall(k, n), source=transpose(a))
+      allocate (tau(n), work(64*n))
       call hold_blas(is_small(k, n, n))
       call dgeqrf(k, n, tall, k, tau, work, size(work), info)
       call release_blas(is_small(k, n, n))
-      allocate (l(n, n), source=0.0_dp)
-      do j = 1, n
-         l(j:, j) = sign(1.0_dp, tall(j, j))*tall(j, j:)
+      do j = 1, min(n, k)
+         a(:j - 1, j) = 0
+         a(j:, j) = tall(j, j:)
+      end do
+   end subroutine triangularize
+
+   !> The lower triangular L with L L^T = A A^T and no negative diagonal entry, for A with at least
+   !> as many columns as rows.
+   function triangular_root(a) result(l)
+      real(dp), intent(in) :: a(:, :)
+      real(dp), allocatable :: l(:, :)
+
+      integer :: j
+
+      l = a
+      call triangularize(l)
+      l = l(:, :size(a, 1))
+      do j = 1, size(l, 2)
+         l(j:, j) = sign(1.0_dp, l(j, j))*l(j:, j)
       end do
    end function triangular_root
 
