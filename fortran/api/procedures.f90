@@ -51,7 +51,6 @@ module pk_api_procedures
       procedure(pk_step_tangent), pointer, nopass :: step_tangent => null()
       procedure(pk_observe), pointer, nopass :: observe => null()
       procedure(pk_observe_tangent), pointer, nopass :: observe_tangent => null()
-      logical, allocatable :: given(:)  !< for each observation, whether it is not missing
       logical :: thread_safe = .false.  !< old models keep state in COMMON and SAVE
    contains
       procedure :: apply

@@ -10,6 +10,8 @@ module pk_filters_ekf
    use pk_filters_exact, only: is_known, known_value, measure_magnitude
    use pk_filters_hooks, only: evaluate_state, linearize, observe_forecast, observe_modes, &
                                probe_directions
+   use pk_filters_matrix_hook, only: matrix_hook
+   use pk_filters_small_linear, only: correct_small, is_small_state, predict_small
    use pk_linalg_cholesky, only: rank_tolerance
    use pk_linalg_dense, only: add_product, mirror_lower, row_squares, scaled_columns, times
    use pk_linalg_kinds, only: dp, to_double, to_state_precision, wp
@@ -37,7 +39,15 @@ contains
 
       real(dp), allocatable :: root(:, :)
       real(wp), allocatable :: forecast(:), modes(:, :)
+      logical :: done
 
+      select type (model)
+      type is (matrix_hook)
+         if (is_small_state(team)) then
+            call predict_small(model, step, state, covariance, noise_variances, noise_root, done)
+            if (done) return
+         end if
+      end select
       call evaluate_state(team, model, step, state, forecast, status)
       if (.not. failed(status)) call root_for(model, team, covariance, root, status)
       if (failed(status)) return
@@ -171,6 +181,13 @@ contains
       logical, allocatable :: known(:)
       logical :: done
 
+      select type (operator)
+      type is (matrix_hook)
+         if (is_small_state(set%team)) then
+            call correct_small(operator, step, state, covariance, set, done)
+            if (done) return
+         end if
+      end select
       call observed_part(operator, step, state, covariance, set, root, innovation, observed, status)
       if (allocated(root)) call solve_gain(set, observed, innovation, gain, status)
       if (failed(status)) return

@@ -13,6 +13,7 @@ module pk_parallel_hook
       !> It takes each rank's own rows, and not whole states. An operator's outputs then add up.
       logical :: split = .false.
       real(dp) :: rounding = 0          !< relative, if it keeps fewer digits than the state
+      logical, allocatable :: given(:)  !< for each observation, whether it is not missing
    contains
       procedure(apply_interface), deferred :: apply
    end type hook_type
