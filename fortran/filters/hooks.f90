@@ -10,7 +10,8 @@ module pk_filters_hooks
    use pk_parallel_team, only: largest, team_type
    implicit none
    private
-   public :: evaluate, evaluate_state, linearize, observe_forecast, observe_modes, probe_directions
+   public :: evaluate, evaluate_state, linearize, advance_modes, observe_forecast, observe_modes
+   public :: probe_directions
 
 contains
 
@@ -265,6 +266,21 @@ contains
       if (reach < 1.0e-200_dp) return
       h = max(min(of_spread, of_size/reach), noise**(1.0_dp/3), rounding**(2.0_dp/3)/reach)
    end function difference_step
+
+   !> M(x), and M S in place.
+   subroutine advance_modes(team, model, step, state, modes, forecast, status)
+      class(team_type), intent(in) :: team
+      class(hook_type), intent(in) :: model
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(in) :: state(:)
+      real(wp), contiguous, intent(inout) :: modes(:, :)
+      real(wp), allocatable, intent(out) :: forecast(:)
+      type(status_type), intent(inout) :: status
+
+      call evaluate_state(team, model, step, state, forecast, status)
+      if (failed(status)) return
+      call linearize(team, model, step, state, modes, status, forecast=forecast)
+   end subroutine advance_modes
 
    !> The innovation y - H(x) and Y = H S.
    subroutine observe_modes(operator, step, state, modes, set, innovation, observed, status)

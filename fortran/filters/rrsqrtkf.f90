@@ -20,7 +20,7 @@ module pk_filters_rrsqrtkf
    use pk_parallel_team, only: summed, team_type
    implicit none
    private
-   public :: rrsqrtkf_predict, rrsqrtkf_correct, rrsqrtkf_reduce, mode_gain, analysis_transform
+   public :: rrsqrtkf_predict, rrsqrtkf_correct, rrsqrtkf_reduce, mode_weights
 
 contains
 
@@ -125,6 +125,23 @@ contains
       end if
       if (.not. failed(status)) call solve_gain(set, observed, innovation, gain, status)
    end subroutine mode_gain
+
+   !> The analysis in the modes' own terms: the mean moves by S shift, and Sa = S transform.
+   subroutine mode_weights(operator, step, state, root, set, shift, transform, status)
+      class(hook_type), intent(in) :: operator
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: state(:), root(:, :)
+      type(observation_set), intent(inout) :: set
+      real(dp), allocatable, intent(out) :: shift(:), transform(:, :)
+      type(status_type), intent(inout) :: status
+
+      type(gain_type) :: gain
+
+      call mode_gain(operator, step, state, root, set, gain, status)
+      if (failed(status)) return
+      shift = matmul(gain%directions, gain%shift)
+      transform = analysis_transform(gain)
+   end subroutine mode_weights
 
    !> T such that Sa = Sf T. Directions that shrink much get columns of their own. The rest shrink
    !> symmetrically, so that the modes, and finite differences along them, do not depend on vectors

@@ -1,8 +1,10 @@
 !> What the entry points share: Python callbacks as hooks, and the report that Python reads.
 module pk_python_bridge
-   use, intrinsic :: iso_c_binding, only: c_associated, c_char, c_f_procpointer, c_funptr, c_int
+   use, intrinsic :: iso_c_binding, only: c_associated, c_bool, c_char, c_f_pointer, &
+                     c_f_procpointer, c_funptr, c_int, c_ptr
    use pk_api_procedures, only: pk_step, pk_step_tangent, procedure_hook
-   use pk_linalg_kinds, only: dp, wp
+   use pk_filters_matrix_hook, only: matrix_hook
+   use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: bad_input, fail, failed, hook_failure, message_length, &
                                status_type, tally_type
    use pk_parallel_forming, only: form_team
@@ -20,12 +22,21 @@ module pk_python_bridge
       integer(c_int) :: count  !< columns in use, or a rank; in and out
       integer(c_int) :: code, column, observation
       type(c_funptr) :: step, tangent  !< in: a compiled model, which replaces the callback
+      !> In: a `matrix_type` for the model or the operator, which replaces the callback too.
+      type(c_ptr) :: model_matrix, operator_matrix
+      type(c_ptr) :: given             !< in: a flag for each row of that operator
       integer(c_int) :: thread_safe, batched, split  !< in: as in the hooks
       integer(c_int) :: one_at_a_time                !< in: likewise
       integer(c_int) :: ranks, comm                  !< in: 0 or their number, and MPI's handle
       integer(c_int) :: rank                         !< the one at fault
       character(kind=c_char, len=1) :: message(message_length)
    end type report_type
+
+   !> Mirrored by `_LAYOUT` in pykalman900/_runtime/callbacks/matrices.py. See `matrix_hook`.
+   type, bind(c) :: matrix_type
+      type(c_ptr) :: entries, columns, row_starts  !< a dense matrix has only the first
+      integer(i8) :: rows, width, steps, count     !< the last counts the entries
+   end type matrix_type
 
    type, extends(hook_type), public :: python_hook
       procedure(python_callback), pointer, nopass :: callback => null()
@@ -71,6 +82,8 @@ contains
 
       type(python_hook) :: interpreted
       type(procedure_hook) :: compiled
+      type(matrix_hook) :: matrix
+      logical(c_bool), pointer :: given(:)
       procedure(pk_step), pointer :: step
       procedure(pk_step_tangent), pointer :: tangent
 
@@ -81,6 +94,13 @@ contains
          compiled%step_tangent => tangent
          compiled%thread_safe = report%thread_safe /= 0
          allocate (hook, source=compiled)
+      else if (c_associated(report%model_matrix)) then
+         allocate (hook, source=hook_of_matrix(report%model_matrix))
+      else if (c_associated(report%operator_matrix)) then
+         matrix = hook_of_matrix(report%operator_matrix)
+         call c_f_pointer(report%given, given, [matrix%rows])
+         matrix%given = logical(given)
+         allocate (hook, source=matrix)
       else
          interpreted%callback => callback
          allocate (hook, source=interpreted)
@@ -91,6 +111,26 @@ contains
       hook%one_at_a_time = report%one_at_a_time /= 0
       hook%rounding = report%rounding
    end subroutine make_hook
+
+   function hook_of_matrix(address) result(hook)
+      type(c_ptr), intent(in) :: address
+      type(matrix_hook) :: hook
+
+      type(matrix_type), pointer :: matrix
+      integer(i8) :: stacked
+
+      call c_f_pointer(address, matrix)
+      hook%rows = int(matrix%rows)
+      hook%steps = int(matrix%steps)
+      stacked = max(matrix%steps, 1_i8)
+      if (c_associated(matrix%row_starts)) then
+         call c_f_pointer(matrix%entries, hook%entries, [matrix%count])
+         call c_f_pointer(matrix%columns, hook%columns, [matrix%count])
+         call c_f_pointer(matrix%row_starts, hook%row_starts, [stacked*matrix%rows + 1])
+      else
+         call c_f_pointer(matrix%entries, hook%dense, [matrix%rows, matrix%width, stacked])
+      end if
+   end function hook_of_matrix
 
    !> The team of Python's communicator. A failure is published here, so the caller just returns.
    subroutine join(report, rows, team, status)
@@ -121,15 +161,41 @@ contains
       real(wp) :: no_output(0, size(columns, 2)), no_state(0)
 
       if (present(output) .and. present(about)) then
-         call call_back(self, step, columns, output, about, status)
+         call observe(self, step, columns, output, about, status)
       else if (present(output)) then
-         call call_back(self, step, columns, output, no_state, status)
+         call observe(self, step, columns, output, no_state, status)
       else if (present(about)) then
          call call_back(self, step, columns, no_output, about, status)
       else
          call call_back(self, step, columns, no_output, no_state, status)
       end if
    end subroutine apply
+
+   !> In a loop over steps, the callback gives the missing observations too.
+   subroutine observe(hook, step, columns, output, about, status)
+      type(python_hook), intent(in) :: hook
+      integer, intent(in) :: step
+      real(wp), contiguous, intent(inout) :: columns(:, :)
+      real(wp), contiguous, intent(out) :: output(:, :)
+      real(wp), contiguous, intent(in) :: about(:)
+      type(status_type), intent(inout) :: status
+
+      real(wp), allocatable :: whole(:, :)
+      integer :: j
+
+      if (allocated(hook%given)) then
+         if (size(hook%given) > size(output, 1)) allocate (whole(size(hook%given), size(output, 2)))
+      end if
+      if (.not. allocated(whole)) then
+         call call_back(hook, step, columns, output, about, status)
+         return
+      end if
+      call call_back(hook, step, columns, whole, about, status)
+      if (failed(status)) return
+      do j = 1, size(output, 2)
+         output(:, j) = pack(whole(:, j), hook%given)
+      end do
+   end subroutine observe
 
    subroutine call_back(hook, step, columns, output, about, status)
       type(python_hook), intent(in) :: hook

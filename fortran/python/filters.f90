@@ -3,17 +3,15 @@
 !> `known` has no columns, or what an observe routine has just given for the same forecast.
 module pk_python_filters
    use, intrinsic :: iso_c_binding, only: c_int
-   use pk_analysis_gain, only: gain_type
    use pk_analysis_options, only: analysis_options_type
    use pk_analysis_places, only: places_type
    use pk_analysis_scheme, only: make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_ekf, only: ekf_correct, ekf_predict, root_for
    use pk_filters_enkf, only: enkf_correct
-   use pk_filters_hooks, only: evaluate, evaluate_state, linearize, observe_modes
+   use pk_filters_hooks, only: advance_modes, evaluate, observe_modes
    use pk_filters_rrsqrtenkf, only: rrsqrtenkf_predict, rrsqrtenkf_reduce
-   use pk_filters_rrsqrtkf, only: analysis_transform, mode_gain, rrsqrtkf_correct, &
-                                  rrsqrtkf_predict, rrsqrtkf_reduce
+   use pk_filters_rrsqrtkf, only: rrsqrtkf_correct, rrsqrtkf_predict, rrsqrtkf_reduce
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_hook, only: hook_type
@@ -24,7 +22,7 @@ module pk_python_filters
    public :: py_ekf_predict, py_ekf_correct, py_rrsqrtkf_predict, py_rrsqrtkf_correct
    public :: py_ensemble_predict, py_ensemble_correct
    public :: py_ekf_observe, py_rrsqrtkf_observe, py_ensemble_observe
-   public :: py_advance_modes, py_mode_weights
+   public :: py_advance_modes
 
 contains
 
@@ -138,41 +136,10 @@ contains
       call make_hook(hook, tangent, report, user)
       call join(report, n, team, status)
       if (failed(status)) return
-      call evaluate_state(team, user, step, state, forecast, status)
-      if (.not. failed(status)) then
-         call linearize(team, user, step, state, root, status, forecast=forecast)
-         state = forecast
-      end if
+      call advance_modes(team, user, step, state, root, forecast, status)
+      if (.not. failed(status)) state = forecast
       call publish(status, report, team)
    end subroutine py_advance_modes
-
-   !> The analysis in the modes' own terms: the mean moves by S shift, and Sa = S transform.
-   subroutine py_mode_weights(report, hook, tangent, step, y, error, state, root, shift, &
-                              transform, n, m, p, r) bind(c)
-      type(report_type), intent(inout) :: report
-      procedure(python_callback) :: hook
-      integer(c_int), intent(in) :: tangent, step, n, m, p, r
-      real(dp), intent(in) :: y(p), error(p, r)
-      real(wp), intent(inout) :: state(n), root(n, m)
-      real(dp), intent(inout) :: shift(m), transform(m, m)
-
-      type(status_type) :: status
-      type(observation_set) :: set
-      type(gain_type) :: gain
-      class(hook_type), allocatable :: user
-      class(team_type), allocatable :: team
-
-      call make_hook(hook, tangent, report, user)
-      call join(report, n, team, status)
-      if (failed(status)) return
-      call prepare_observations(team, y, error, set, status)
-      if (.not. failed(status)) call mode_gain(user, step, state, root, set, gain, status)
-      if (.not. failed(status)) then
-         shift = matmul(gain%directions, gain%shift)
-         transform = analysis_transform(gain)
-      end if
-      call publish(status, report, team)
-   end subroutine py_mode_weights
 
    subroutine py_ensemble_predict(report, hook, tangent, step, variances, noise, members, seed, &
                                   modes, weights, n, m, nv, q, nw) bind(c)

@@ -53,15 +53,25 @@ class EnsembleAnalysis:
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """Steps that differ only in their observed values, and the arrays for their results."""
+    """Steps that differ only in their observed values and gaps, and the arrays for their results."""
 
     model: Callback
     noise: Noise
-    batch: Batch  # of the step before them, which was like them
-    start: int  # that step
-    values: Array  # (steps, p)
+    batch: Batch  # with the operator and the error of all observations
+    start: int  # the step before them
+    values: Array  # (steps, p), with NaN for the missing
     means: Array  # (steps, n)
     variances: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """The RTS smoother's links of a loop's steps, after that of the step before them."""
+
+    noise: Array  # a root of the model's error
+    records: Array  # see fortran/smoothers/links.f90
+    modes: Array  # in each link
+    transforms: Array  # of each link, or two that take turns
 
 
 class Kernels:
@@ -156,9 +166,15 @@ class Kernels:
         self._run_with_hook(routine, call, batch.callback, step, mean, blocks, images)
         return images
 
-    def ekf_loop(self, call: Call, loop: Loop, mean: Array, covariance: Array) -> None:
-        """Predict and correct for each step of the loop."""
-        self._run_loop(self._fortran.ekf_run, call, loop, mean, covariance)
+    def ekf_loop(
+        self, call: Call, loop: Loop, mean: Array, covariance: Array, chain: Chain | None = None
+    ) -> None:
+        """Predict and correct for each step of the loop, and fill in any chain."""
+        if chain is None:
+            no_rows, no_links = covariance[:0], covariance[np.newaxis][:0]
+            chain = Chain(no_rows, no_links, np.empty(0, np.intc), no_links)
+        links = chain.noise, chain.records, chain.modes, chain.transforms
+        self._run_loop(self._fortran.ekf_run, call, loop, mean, covariance, *links)
 
     def direct_correct(
         self,
@@ -178,6 +194,49 @@ class Kernels:
         held = np.zeros((2, n), np.intc)
         self._run(self._fortran.blocks, self.new_call(), held)
         return np.flatnonzero(held[1]), np.flatnonzero(held[0])
+
+    # The RTS smoother's links. Transforms and roots are padded to n x n, and whole on each rank.
+
+    def join_link(
+        self,
+        model: Callback,
+        step: int,
+        moments: tuple[Array, Array],
+        noise: Array,
+        transform: Array,
+        modes: int,
+        pair: Array,
+    ) -> int:
+        """Complete the first link of a pair, and start the second. Return its number of modes."""
+        call = self.new_call(modes)
+        inputs = *moments, noise, transform, pair
+        self._run_with_hook(self._fortran.join_link, call, model, step, *inputs)
+        return call.count
+
+    def analyse_link(
+        self, batch: Batch, step: int, mean: Array, modes: int, record: Array
+    ) -> Array:
+        """Fill in a link's shift, and return its transform. The mean is the forecast's."""
+        transform = np.empty((record.shape[1],) * 2)
+        inputs = batch.y, batch.error, mean, transform, record[np.newaxis]
+        routine, call = self._fortran.analyse_link, self.new_call(modes)
+        self._run_with_hook(routine, call, batch.callback, step, *inputs, present=batch.present)
+        return transform
+
+    def smooth_backwards(self, records: Array, shift: Array, root: Array, wanted: int) -> Array:
+        """Return the means and the variances of the first links, as ``(2, wanted, n)``.
+
+        ``shift`` and ``root`` describe the coefficients after the last link, and then of the first.
+        """
+        moments = np.empty((2, wanted, len(shift)))
+        self._fortran.smooth_backwards(records, shift, root, moments)
+        return moments
+
+    def smooth_with_lag(self, records: Array, transforms: Array) -> Array:
+        """Return the same for each of the last links' transforms, as far back from it as can be."""
+        moments = np.empty((2, *transforms.shape[:2]))
+        self._fortran.smooth_with_lag(records, transforms, moments)
+        return moments
 
     # A mean with modes. `call.count` of the rows of `root` are in use.
 
@@ -222,19 +281,6 @@ class Kernels:
     def observe_state(self, batch: Batch, step: int, state: Array) -> Array:
         """Return the image of one state."""
         return np.asarray(self.observe_modes(batch, step, state, state[np.newaxis][:0])[0])
-
-    def mode_weights(
-        self, batch: Batch, step: int, mean: Array, modes: Array
-    ) -> tuple[Array, Array]:
-        """Return an analysis in the modes' own terms, and change nothing.
-
-        The mean moves by ``shift @ modes``, and the analysis root is ``transform @ modes``.
-        """
-        shift, transform = np.empty(len(modes)), np.empty((len(modes), len(modes)))
-        inputs = batch.y, batch.error, mean, modes, shift, transform
-        routine, call = self._fortran.mode_weights, self.new_call()
-        self._run_with_hook(routine, call, batch.callback, step, *inputs, present=batch.present)
-        return shift, transform
 
     def reduce(self, root: Array, in_use: int, reduction: Reduction) -> Call:
         """Cut the first ``in_use`` modes down. The call counts those that are left."""
@@ -318,7 +364,10 @@ class Kernels:
     ) -> None:
         """Predict and correct for each step of the loop."""
         settings = *_settings(analysis, members), _history(analysis.history)
-        self._run_loop(self._fortran.ensemble_run, call, loop, members, analysis.seed, *settings)
+        shrinkages = np.zeros((len(loop.values), 2))
+        inputs = members, analysis.seed, *settings, shrinkages
+        self._run_loop(self._fortran.ensemble_run, call, loop, *inputs)
+        call.loop_shrinkages = shrinkages[: int(call.tally.analyses)].tolist()
 
     def _run_loop(
         self, routine: Callable[..., None], call: Call, loop: Loop, *arguments: Any
@@ -328,7 +377,8 @@ class Kernels:
         hooks = call.guard(model.apply), model.has_tangent
         sensor = call.guard(operator.apply), operator.has_tangent
         inputs = loop.start, loop.noise.variances, loop.noise.root, loop.values, loop.batch.error
-        with model.attached(call):
+        call.describe_hook(model.batched, False, model.one_at_a_time)
+        with model.attached(call), operator.attached(call):
             routine(call.buffer, *hooks, *sensor, *inputs, loop.means, loop.variances, *arguments)
         reached = loop.start + (call.count + 1) // 2
         call.check(reached, self._column_name, loop.batch.present)

@@ -56,6 +56,9 @@ _REPORT = np.dtype(
         ("column", "i4"),
         ("observation", "i4"),
         ("routines", "u8", 2),
+        ("model_matrix", "u8"),
+        ("operator_matrix", "u8"),
+        ("given", "u8"),
         ("thread_safe", "i4"),
         ("calling", "i4", 3),
         ("ranks_and_comm", "i4", 2),
@@ -89,14 +92,16 @@ class Call:
     ) -> None:
         ranks = (0, 0) if comm is None else (size, comm)
         self._report = np.array(
-            [(1.0, 0.0, 0.0, count, _NOT_RUN, 0, 0, 0, 0, 0, ranks, -1, b"")], _REPORT
+            [(1.0, 0.0, 0.0, count, _NOT_RUN, 0, 0, 0, 0, 0, 0, 0, 0, ranks, -1, b"")], _REPORT
         )
         self._rank = rank
         self._caught: list[BaseException] = []
+        self._pointed_to: list[Array] = []  # which must live as long as the call
         self.started = False  # whether Fortran was entered, with a hook
         self.members = 0  # in the whole ensemble, of which a callback may see a few
         self.lost: list[int] = []  # members that the model gave up on
         self.moved: Array | None = None  # the members, if the model has kept their array
+        self.loop_shrinkages: list[list[float]] | None = None
         self.buffer = self._report.view(np.int8)
 
     @property
@@ -116,6 +121,14 @@ class Call:
         return Tally(*self._report["tally"][0].tolist())
 
     @property
+    def shrinkages(self) -> list[list[float]]:
+        """The tally's ``shrinkage`` and ``shrinkage_squares`` of each analysis in turn."""
+        if self.loop_shrinkages is not None:
+            return self.loop_shrinkages
+        tally = self.tally
+        return [[tally.shrinkage, tally.shrinkage_squares]] if tally.analyses else []
+
+    @property
     def message(self) -> str:
         return str(self._report["message"][0].decode(errors="replace").strip())
 
@@ -123,6 +136,11 @@ class Call:
         """Have Fortran call the routines at these addresses, in place of the callback."""
         self._report["routines"] = step, tangent
         self._report["thread_safe"] = thread_safe
+
+    def point_to(self, field: str, array: Array) -> None:
+        """Give Fortran the address of an array, in this field of the report."""
+        self._pointed_to.append(array)
+        self._report[field] = array.ctypes.data
 
     def describe_hook(self, batched: bool, split: bool, one_at_a_time: bool) -> None:
         """See hook_type in fortran/parallel/hook.f90."""

@@ -21,7 +21,8 @@ from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.values import FunctionValues
 from pykalman900.errors import InputError
 from pykalman900.filters.checkpoints import CheckpointedState
-from pykalman900.filters.compiled_loop import LARGEST_FILTER, LoopTransition, steps_with_same_gaps
+from pykalman900.filters.compiled_loop import LARGEST_FILTER, LoopTransition, steps_in_one_call
+from pykalman900.filters.feed import FixedTable
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.quality import stacked
@@ -226,9 +227,14 @@ class Filter(CheckpointedState):
     def _run(self, count: int, innovations: bool) -> Result:
         result = self._empty_result(count)
         records, parameters = [], []
-        followers = [0] * count if innovations else self._steps_for_compiled_loop(count)
         row = 0
         while row < count:
+            # The first step is Python's, which checks what the loop takes for granted.
+            steps = 0 if innovations or row == 0 else self._steps_for_compiled_loop(count - row)
+            if steps > 0:
+                self._exclusively(partial(self._run_compiled, result, slice(row, row + steps)))
+                row += steps
+                continue
             # Not through the generator, which would turn a hook's StopIteration into another error.
             estimate = self._cycle(innovations)
             result.mean[row] = estimate.mean
@@ -237,11 +243,7 @@ class Filter(CheckpointedState):
             records.append(estimate.innovations)
             if estimate.parameters:
                 parameters.append(estimate.parameters)
-            alike = followers[row]
             row += 1
-            if alike > 0:
-                self._exclusively(partial(self._run_compiled, result, slice(row, row + alike)))
-                row += alike
         return replace(
             result,
             innovations=stacked(records) if innovations or any(records) else None,
@@ -258,47 +260,53 @@ class Filter(CheckpointedState):
         raise TypeError(f"{type(self).__name__} has no compiled loop")
 
     def _review_analysis(self, call: Call, batch: Batch) -> None:
-        """Tell the watch what an analysis has lost, or several of the same observations."""
+        """Tell the watch what an analysis has lost, or several in one loop."""
 
-    def _steps_for_compiled_loop(self, count: int) -> list[int]:
-        """For each of the next steps, how many of those after it can follow it in one call."""
-        values = self._feed.fixed_table
-        if (
-            values is not None
-            and self._has_compiled_loop()
+    def _table_for_compiled_loop(self) -> FixedTable | None:
+        """The observations, if the loop can take this filter's steps."""
+        can_loop = (
+            self._has_compiled_loop()
             and self._communicator.size == 1
             and self._now.arrays[-1].size <= LARGEST_FILTER
             and self._model.stateless
             and not callable(self._noise)
-        ):
-            return steps_with_same_gaps(values.table[self.step :][:count], count)
-        return [0] * count
+        )
+        return self._feed.fixed_table if can_loop else None
 
-    def _run_compiled(self, result: Result, rows: slice) -> None:
-        """Fill these rows. The step before them was like them, and has passed all checks."""
-        now, values = self._now, self._feed.fixed_table
-        assert values is not None
-        count = rows.stop - rows.start
-        batch = self._feed.batch(now.step)
-        steps = slice(now.step, now.step + count)
-        values.check_unchanged(steps)
-        loop = Loop(
+    def _steps_for_compiled_loop(self, wanted: int) -> int:
+        """How many of the next steps can be taken in one call."""
+        table = self._table_for_compiled_loop()
+        if table is None:
+            return 0
+        most = steps_in_one_call(self._now.arrays[-1], table.batch.count)
+        return min(wanted, len(table.values) - self.step, most)
+
+    def _loop_over(self, result: Result, rows: slice) -> Loop:
+        """The next steps, which are to fill these rows."""
+        table, count = self._feed.fixed_table, rows.stop - rows.start
+        assert table is not None
+        steps = slice(self.step, self.step + count)
+        table.source.check_unchanged(steps)
+        result.variance_kept[rows] = 1
+        return Loop(
             model=self._model,
             noise=self._noise_now(),
-            batch=batch,
-            start=now.step,
-            values=values.table[steps].reshape(count, -1)[:, batch.present],
+            batch=table.batch,
+            start=self.step,
+            values=table.values[steps],
             means=result.mean[rows].reshape(count, -1),
             variances=result.variance[rows].reshape(count, -1),
         )
-        result.variance_kept[rows] = 1
+
+    def _run_compiled(self, result: Result, rows: slice) -> None:
+        now, loop = self._now, self._loop_over(result, rows)
         call = self._kernels.new_call()
         self._snapshot = LoopTransition(now, now, call)
         try:
             self._enter_compiled_loop(call, loop, now)
         finally:
             self._snapshot = self._now
-        self._review_analysis(call, batch)
+        self._review_analysis(call, loop.batch)
 
 
 def _over_time(steps: Sequence[Mapping[str, ParameterEstimate]]) -> dict[str, ParameterEstimate]:

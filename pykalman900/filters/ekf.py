@@ -127,7 +127,8 @@ class EKF(Filter):
         return type(self) is EKF
 
     def _enter_compiled_loop(self, call: Call, loop: Loop, now: Snapshot) -> None:
-        self._kernels.ekf_loop(call, loop, *now.arrays)
+        mean, covariance = now.arrays
+        self._kernels.ekf_loop(call, loop, mean, covariance)
 
     def _own_moments(self) -> tuple[Array, Array]:
         mean, blocks = self._now.arrays

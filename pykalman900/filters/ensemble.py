@@ -36,6 +36,7 @@ from pykalman900.quality import Innovations, mark_unused
 
 # The rows of the history of inflation, as in fortran/analysis/inflation.f90.
 GROWTH, FACTORS = 0, 1
+_MOST_STEPS_UNWATCHED = 1000  # in the compiled loop, before what they have lost is judged
 
 
 @with_shared_arguments
@@ -296,6 +297,9 @@ class ENKF(Filter):
         is_plain = self._bounds is None and not self._geometry.has_moving_observations
         return is_plain and type(self) in (ENKF, ETKF, DEnKF)
 
+    def _steps_for_compiled_loop(self, wanted: int) -> int:
+        return super()._steps_for_compiled_loop(min(wanted, _MOST_STEPS_UNWATCHED))
+
     def _enter_compiled_loop(self, call: Call, loop: Loop, now: Snapshot) -> None:
         self._kernels.ensemble_loop(call, loop, now.arrays[0], self._analysis(loop.batch, now))
 
@@ -354,7 +358,7 @@ class ENKF(Filter):
             perturbs=self._method == "enkf",
             later_analyses=self._steps_smoothed() * self._watch.analyses / max(self.step, 1),
         )
-        self._watch.note_chance_correlations(tally, size, sampling)
+        self._watch.note_chance_correlations(call.shrinkages, size, sampling)
 
     def _usual_factor(self) -> float:
         """The inflation factor, or the mean of the adaptive ones over all ranks."""
@@ -416,7 +420,7 @@ class DEnKF(ENKF):
 
     def _review_analysis(self, call: Call, batch: Batch) -> None:
         super()._review_analysis(call, batch)
-        self._watch.note_denkf_gain(call.tally)
+        self._watch.note_denkf_gain(call.shrinkages)
 
 
 @with_shared_arguments

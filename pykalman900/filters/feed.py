@@ -1,13 +1,21 @@
 """Brings a filter its observations: each step's batch, checked against its forecast."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.batch import NO_OBSERVATIONS, Batch
-from pykalman900._runtime.callbacks import Buffers, Callback, FunctionCallback, LinearCallback
+from pykalman900._runtime.callbacks import (
+    Buffers,
+    Callback,
+    FunctionCallback,
+    LinearCallback,
+    Matrices,
+)
 from pykalman900._runtime.timing import OBSERVATION
 from pykalman900._runtime.values import MappingValues, TableValues
 from pykalman900.covariances import error_of_present, observation_covariance
@@ -21,6 +29,17 @@ from pykalman900.quality import (
     relative_variances,
     screen,
 )
+
+_MOST_COMPILED_STATES, _MOST_COMPILED_ENTRIES = 2**12, 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class FixedTable:
+    """Observations that differ from step to step only in their values and gaps."""
+
+    source: TableValues
+    values: Array  # (steps, p), up to any step with a value that has no error
+    batch: Batch  # the operator and the error of all p
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +68,45 @@ class Feed:
         is_share_of_forecast = isinstance(error, RelativeError) and error.of == "forecast"
         self.needs_forecast = self.hooks.check is not None or is_share_of_forecast
 
-    @property
-    def fixed_table(self) -> TableValues | None:
-        """The table of values, if nothing else of the observations changes from step to step."""
-        values = self.hooks.values
-        is_fixed = isinstance(self.hooks.error, np.ndarray) and not self.needs_forecast
-        return values if is_fixed and isinstance(values, TableValues) else None
+    @cached_property
+    def fixed_table(self) -> FixedTable | None:
+        """The table of values, if nothing else of the observations changes from step to step.
+
+        There is none either if its sizes do not fit, so that the step at fault gives the message.
+        """
+        values, error, operator = self.hooks.values, self.hooks.error, self.hooks.operator
+        if self.needs_forecast or not isinstance(error, np.ndarray):
+            return None
+        if not isinstance(values, TableValues):
+            return None
+        # BLAS may give a row other bits in the whole matrix than among the rows that are present.
+        if isinstance(operator, np.ndarray) and operator.ndim == 2 and self._matrices is None:
+            return None
+        table = values.table.reshape(len(values.table), math.prod(values.table.shape[1:]))
+        p = table.shape[1]
+        every = np.arange(p)
+        try:
+            errors = error_of_present(np.nan_to_num(error), p, every, "the table")
+            callback = self.callback(0, p, every)
+        except InputError:
+            return None
+        variances = np.broadcast_to(error.diagonal() if error.ndim == 2 else error, p)
+        lacks_error = ~np.isnan(table[:, ~np.isfinite(variances)]).all(axis=1)
+        usable = table[: lacks_error.argmax()] if lacks_error.any() else table
+        return FixedTable(values, usable, Batch(np.zeros(p), errors, every, callback, p))
+
+    @cached_property
+    def _matrices(self) -> Matrices | None:
+        """A small linear operator, for Fortran to apply. NumPy's copies nothing of a large state."""
+        operator, n = self.hooks.operator, self._rows.total
+        if callable(operator) or self._rows.communicator.size > 1 or n > _MOST_COMPILED_STATES:
+            return None
+        if operator is None or operator.ndim == 1:
+            return Matrices.of_indices(np.arange(n) if operator is None else operator, n)
+        if operator.size > _MOST_COMPILED_ENTRIES:
+            return None
+        is_dense = isinstance(operator, np.ndarray)
+        return Matrices.of_dense(operator) if is_dense else Matrices.of_sparse(operator)
 
     def take_arrivals(self) -> list[int]:
         """Return the steps that a mapping of values has gained since the last call."""
@@ -136,6 +188,10 @@ class Feed:
             callback.buffers = self.buffers
             return callback
         whole = self._linear_callback(step, p, present)
+        if self._matrices is not None:
+            is_given = np.zeros(p, bool)
+            is_given[present] = True
+            whole.compiled = self._matrices, is_given
         return whole.within(rows.mine, rows.total) if rows.communicator.size > 1 else whole
 
     def _linear_callback(self, step: int, p: int, present: NDArray[np.intp]) -> LinearCallback:

@@ -87,43 +87,47 @@ class Watch:
             return
         self.once("reduction", f"{loss}. So the spread is too small. {advice}")
 
-    def note_chance_correlations(self, tally: Tally, members: int, sampling: SamplingError) -> None:
+    def note_chance_correlations(
+        self, shrinkages: list[list[float]], members: int, sampling: SamplingError
+    ) -> None:
         """By chance, the members tie every variable to the observations, which takes variance.
 
         The first, large gains of a run are soon forgotten, if the members span all errors.
         """
-        if not tally.analyses:
-            return
-        share = min((2 * tally.shrinkage - tally.shrinkage_squares) / tally.analyses, 1)
         memory = _LONG_MEMORY if sampling.spans_all else _MEMORY
-        self.lost_by_chance = _recent_mean(self.lost_by_chance, share, tally.analyses, memory)
-        if sampling.in_estimate(self.lost_by_chance) > _MOST_LOST_BY_CHANCE:
+        worst = (0.0, 0.0)  # the highest recent mean, and the share that led to it
+        for shrinkage, squares in shrinkages:
+            share = min(2 * shrinkage - squares, 1)
+            self.lost_by_chance = _recent_mean(self.lost_by_chance, share, memory)
+            worst = max(worst, (self.lost_by_chance, share))
+        if shrinkages and sampling.in_estimate(worst[0]) > _MOST_LOST_BY_CHANCE:
             self.once(
                 "sampling",
                 f"{members} members are too few for these observations. By chance correlations an "
-                f"analysis takes {max(share, self.lost_by_chance):.0%} of every variable's "
+                f"analysis takes {max(worst):.0%} of every variable's "
                 "variance, and adds as much error, so the spread becomes too small. Raise "
                 "members, or set or narrow a localization. For a filter more inflation helps too, "
                 "and for a smoother a shorter lag or window, or damping.",
             )
 
-    def note_denkf_gain(self, tally: Tally) -> None:
+    def note_denkf_gain(self, shrinkages: list[list[float]]) -> None:
         """For a gain ``a``, the DEnKF leaves ``(1 - a / 2)^2`` of a variance, not ``1 - a``."""
-        if tally.shrinkage <= 0:
-            return
-        gain = min(2 * tally.shrinkage_squares / tally.shrinkage, 1)
-        self.gain = _recent_mean(self.gain, gain, tally.analyses)
-        if self.gain > _MOST_DENKF_GAIN:
-            self.once(
-                "denkf",
-                f"The observations should remove {max(gain, self.gain):.0%} of the variance that "
-                "they see. The DEnKF removes at most 75%, and is close only for small gains, so "
-                "its spread is too large. Use the ETKF.",
-            )
+        for shrinkage, squares in shrinkages:
+            if shrinkage <= 0:
+                continue
+            gain = min(2 * squares / shrinkage, 1)
+            self.gain = _recent_mean(self.gain, gain)
+            if self.gain > _MOST_DENKF_GAIN:
+                self.once(
+                    "denkf",
+                    f"The observations should remove {max(gain, self.gain):.0%} of the variance "
+                    "that they see. The DEnKF removes at most 75%, and is close only for small "
+                    "gains, so its spread is too large. Use the ETKF.",
+                )
 
     def note_bound(self, share: float) -> None:
         """The bounds have moved this share of the members' values."""
-        self.lifted = _recent_mean(self.lifted, share, 1)
+        self.lifted = _recent_mean(self.lifted, share)
         if self.lifted > _MOST_LIFTED:
             self.once(
                 "minimum",
@@ -191,8 +195,8 @@ def digits_of(mean: Array, variance: Array) -> tuple[int, int, float, float]:
     return int(coarse.sum()), int(uncertain.sum()), *largest
 
 
-def _recent_mean(earlier: float, value: float, repeats: float, memory: int = _MEMORY) -> float:
-    weight = (1 - 1 / memory) ** repeats
+def _recent_mean(earlier: float, value: float, memory: int = _MEMORY) -> float:
+    weight = 1 - 1 / memory
     return float(weight * earlier + (1 - weight) * value)
 
 

@@ -1,11 +1,4 @@
-"""The history of the RTS smoother, in a form whose backward pass inverts nothing.
-
-A step's forecast is its mean plus ``f @ root``, where the coefficients ``f`` are independent with
-unit variance. Its analysis moves their mean to ``shift``, and the next step's coefficients are an
-orthogonal mixture of these and of the model's noise. Going backwards only undoes those mixtures,
-which never magnify an error. The textbook gain divides by the forecast covariance instead, and
-fails where that is singular or vague.
-"""
+"""The history of the RTS smoother. fortran/smoothers/links.f90 says what a link holds, and why."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -17,54 +10,79 @@ from pykalman900._runtime.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """One step. Its state is ``mean + d @ root``, with ``d = f - shift``.
-
-    Given the next step's coefficients, ``d = f_next @ onward + e @ rest``. The unit errors ``e``
-    reach no later state, so no later observation changes them.
-    """
+    """One step. Its state is ``mean + d @ root``, where ``d = f_next @ onward + e @ rest``."""
 
     mean: Array  # of the analysis, (n,)
-    root: Array  # of the forecast covariance, (modes, n)
     shift: Array  # (modes,)
+    root: Array  # of the forecast covariance, (modes, n)
     onward: Array  # (the next step's modes, modes)
     rest: Array  # (any, modes)
 
+    @classmethod
+    def of_record(cls, record: Array) -> "Link":
+        """Return the views of a record's parts. They are padded to ``n`` modes."""
+        return cls(record[0], record[1], *np.split(record[2:], 3))
 
-def last_link(mean: Array, root: Array, shift: Array, transform: Array) -> Link:
-    """The link of a step that has none after it. ``transform @ root`` is its analysis root."""
-    return Link(mean, root, shift, np.empty((0, len(root))), transform)
+    def record(self) -> Array:
+        """Return it as Fortran holds it."""
+        record: Array = new_records(1, len(self.mean))[0]
+        for name, padded in vars(Link.of_record(record)).items():
+            own = getattr(self, name)
+            padded[tuple(map(slice, own.shape))] = own
+        return record
 
 
-def joined(last: Link, moved: Array, noise: Array) -> tuple[Link, Array]:
-    """A last link once the model has run, and the next forecast's root, of n modes at most.
+def new_records(count: int, n: int) -> Array:
+    """Return room for the links of so many steps."""
+    return np.zeros((count, 3 * n + 2, n))
 
-    ``moved`` is what the model has made of the analysis root. ``noise`` is a root of its error.
+
+def padded_square(matrix: Array, n: int) -> Array:
+    """Return a copy with zeros to make it ``(n, n)``."""
+    square = np.zeros((n, n))
+    square[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return square
+
+
+class Links:
+    """The records of consecutive steps, in blocks, so that a longer history is never copied.
+
+    A step that is undone leaves its link behind, but the next prediction from there replaces it.
     """
-    root = np.vstack([moved, noise])
-    mixture = np.eye(len(root))
-    if len(root) > root.shape[1]:
-        mixture, upper = np.linalg.qr(root, mode="complete")
-        root = upper[: root.shape[1]]
-    to_own = mixture[: len(moved)].T @ last.rest
-    onward, rest = to_own[: len(root)].copy(), _fewest_rows(to_own[len(root) :])
-    return Link(last.mean, last.root, last.shift, onward, rest), root.copy()
 
+    def __init__(self) -> None:
+        self._blocks: dict[int, Array] = {}  # by their first step, in its order
 
-def smoothed_backwards(links: Iterator[Link]) -> Iterator[tuple[Link, Array, Array]]:
-    """For each link, from a last one backwards: the mean of its ``d``, and its error's root."""
-    coefficients, error_root = np.empty(0), np.empty((0, 0))
-    for link in links:
-        departure = coefficients @ link.onward
-        error_root = _fewest_rows(np.vstack([error_root @ link.onward, link.rest]))
-        coefficients = link.shift + departure
-        yield link, departure, error_root
+    def first_step(self, default: int) -> int:
+        """Return the earliest step that is held, if any is."""
+        return next(iter(self._blocks), default)
 
+    def add(self, first: int, records: Array) -> None:
+        """Hold these from this step on, in place of any from there."""
+        while self._blocks and next(reversed(self._blocks)) >= first:
+            self._blocks.popitem()
+        self._blocks[first] = records
 
-def _fewest_rows(root: Array) -> Array:
-    """A root of the same covariance with no more rows than columns."""
-    if len(root) <= root.shape[1]:
-        return root.copy()
-    return np.asarray(np.linalg.qr(root, mode="r"))
+    def drop_before(self, step: int) -> None:
+        """Forget the earlier steps."""
+        while self.first_step(step) < step:
+            starts = iter(self._blocks)
+            first = next(starts)
+            end = next(starts, first + len(self._blocks[first]))
+            if end > step:
+                kept = self._blocks.pop(first)[step - first :].copy()
+                self._blocks = {step: kept, **self._blocks}
+            else:
+                del self._blocks[first]
+
+    def backwards(self, first: int, end: int) -> Iterator[tuple[int, Array]]:
+        """Yield the blocks of these steps, the latest first, each with its first step."""
+        for start in reversed(self._blocks):
+            if end <= first:
+                return
+            if start < end:
+                yield max(start, first), self._blocks[start][max(first - start, 0) : end - start]
+                end = start
 
 
 def from_format_1(stored: Mapping[int, Array], last: Link) -> dict[int, Link]:
@@ -78,6 +96,6 @@ def from_format_1(stored: Mapping[int, Array], last: Link) -> dict[int, Link]:
         mean = analysis[-1] + (following.mean - forecast[-1]) @ gain.T
         variances, directions = np.linalg.eigh(analysis[:-1] - gain @ forecast[:-1] @ gain.T)
         rest = (directions * np.sqrt(variances.clip(0))).T
-        links[step] = Link(mean, np.eye(n), np.zeros(n), following.root @ gain.T, rest)
+        links[step] = Link(mean, np.zeros(n), np.eye(n), following.root @ gain.T, rest)
         following = links[step]
     return dict(sorted(links.items()))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
-from dataclasses import fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,18 @@ from numpy.typing import ArrayLike
 from pykalman900._runtime.archive import RTS_FORMAT_VERSION, Archive
 from pykalman900._runtime.arrays import Array, whole_number
 from pykalman900._runtime.batch import Batch
+from pykalman900._runtime.kernels import Chain
 from pykalman900._runtime.memory import require_memory
 from pykalman900.covariances import CovarianceLike, StateCovariance, matrix_root
 from pykalman900.filters.arguments import with_shared_arguments
+from pykalman900.filters.compiled_loop import LoopTransition
 from pykalman900.filters.ekf import EKF
+from pykalman900.filters.result import Result
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
 from pykalman900.smoothers.base import Smoother
-from pykalman900.smoothers.links import Link, from_format_1, joined, last_link, smoothed_backwards
+from pykalman900.smoothers.links import Link, Links, from_format_1, new_records, padded_square
 
 
 @with_shared_arguments
@@ -63,16 +67,17 @@ class RTS(Smoother, EKF):
         split: bool = False,
     ) -> None:
         self._lag = None if lag is None else whole_number(lag, "lag", 0)
-        # By step. They are no part of a snapshot, which is copied at every step. A step that is
-        # undone leaves a link behind, but the next prediction from there replaces it.
-        self._links: dict[int, Link] = {}
+        self._links = Links()  # no part of a snapshot, which is copied at every step
         super().__init__(model, observations, state, covariance, comm=comm, split=split)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"lag": self._lag}
 
     def _last_link(self) -> Link:
-        """That of the present step. At the start, its root comes from the covariance."""
+        """That of the present step, with its transform as ``rest``.
+
+        At the start, its root comes from the covariance.
+        """
         now = self._now
         root = now.carried.get("root")
         if root is None:
@@ -80,10 +85,10 @@ class RTS(Smoother, EKF):
         shift = now.carried.get("shift", np.zeros(len(root)))
         transform = now.carried.get("transform", np.eye(len(root)))
         mean = self._rows.whole(now.arrays[0]).astype(float)
-        return last_link(mean, root, shift, transform)
+        return Link(mean, shift, root, np.empty((0, len(root))), transform)
 
     def _require_room(self, steps: int) -> None:
-        kept = len(self._links) + steps
+        kept = len(self._steps_held()) - 1 + steps
         if self._lag is not None:
             kept = min(kept, self._lag + 1)
         size = 3 * 8 * self._n**2 * kept * self._communicator.ranks_on_node
@@ -94,20 +99,14 @@ class RTS(Smoother, EKF):
             super()._predict()
             return
         self._require_room(1)
-        now, rows = self._now, self._rows
-        last = self._last_link()
-        noise = self._noise_now()
-        analysis_root = (last.rest @ last.root)[:, rows.mine]
-        # What an exact observation has left of a spread is rounding, and must not pass for real.
-        _, variance = self._own_moments()
-        analysis_root[:, variance == 0] = 0
-        _, moved = self._kernels.advance_modes(self._model, now.step, now.arrays[0], analysis_root)
-        linked = joined(last, rows.whole(moved), self._whole_root(noise))
-        self._links[now.step], forecast_root = self._communicator.broadcast(linked)
-
-        of_analysis = ("shift", "transform")
-        carried = {name: array for name, array in now.carried.items() if name not in of_analysis}
-        self._predict_with(noise, carried | {"root": forecast_root})
+        now, last, noise = self._now, self._last_link(), self._noise_now()
+        pair = new_records(2, self._n)
+        pair[0] = last.record()
+        transform = padded_square(last.rest, self._n)
+        inputs = self._own_moments(), self._whole_root(noise), transform, len(last.root), pair
+        modes = self._kernels.join_link(self._model, now.step, *inputs)
+        self._links.add(now.step, pair[:1].copy())
+        self._predict_with(noise, _carrying(now.carried, pair[1], modes))
 
     def _whole_root(self, noise: StateCovariance) -> Array:
         if not any(self._communicator.allgather(noise.variances.size)):
@@ -116,47 +115,122 @@ class RTS(Smoother, EKF):
         return np.asarray(np.diag(deviations)[deviations > 0])
 
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
-        root = self._last_link().root
-        if not batch.is_empty and len(root):
-            own_root = np.array(root[:, self._rows.mine], self._dtype, order="C")
-            mean = after.arrays[0]
-            shift, transform = self._kernels.mode_weights(batch, after.step, mean, own_root)
-            weights = {"root": root, "shift": shift, "transform": transform}
-            after = replace(after, carried={**after.carried, **weights})
+        last = self._last_link()
+        modes = len(last.root)
+        if not batch.is_empty and modes:
+            record = last.record()
+            transform = self._kernels.analyse_link(
+                batch, after.step, after.arrays[0], modes, record
+            )
+            after = replace(after, carried=_carrying(after.carried, record, modes, transform))
         super()._assimilate(batch, after)
-
-        oldest = self._final_after(self.step)
-        too_old = itertools.takewhile(lambda step: step < oldest, self._links)
-        for step in list(too_old):
-            del self._links[step]
+        self._links.drop_before(self._final_after(self.step))
 
     def _final_after(self, analysis: int) -> int:
         return -1 if self._lag is None else analysis - self._lag
 
     def _steps_held(self) -> range:
-        return range(next(iter(self._links), self.step), self.step + 1)
+        return range(self._links.first_step(self.step), self.step + 1)
 
     def _smoothed_moments(self, first: int, last: int) -> list[tuple[Array, Array]]:
-        earlier = (self._links[step] for step in range(self.step - 1, first - 1, -1))
-        backwards = smoothed_backwards(itertools.chain([self._last_link()], earlier))
-        moments = []
-        for link, departure, error_root in itertools.islice(backwards, self.step - last, None):
-            root = link.root[:, self._rows.mine]
-            mean = link.mean[self._rows.mine] + departure @ root
-            variance = np.square(error_root @ root).sum(axis=0)
-            mean, variance = self._rows.shown(np.array([mean, variance], self._dtype))
-            moments.append((mean, variance))
-        if last == self.step:  # the filter's own, to the last bit
-            mean, variance = self._moments()
-            moments[0] = mean, variance
-        return moments[::-1]
+        means, variances = np.empty((2, last - first + 1, *self._shape), self._dtype)
+        self._smooth_into(first, means, variances)
+        return list(zip(means, variances, strict=True))
+
+    def _smooth_into(self, first: int, means: Array, variances: Array) -> None:
+        """Fill in the moments of the steps from ``first`` on, given all observations so far."""
+        end, last = first + len(means), self._last_link()
+        if end > self.step:  # the filter's own, to the last bit
+            means[-1], variances[-1] = self._moments()
+        shift, root = Link.of_record(last.record()).shift, padded_square(last.rest, self._n)
+        for start, records in self._links.backwards(first, self.step):
+            wanted = max(min(len(records), end - start), 0)
+            moments = self._kernels.smooth_backwards(records, shift, root, wanted)
+            rows = slice(start - first, start - first + wanted)
+            if wanted:
+                means[rows], variances[rows] = self._rows.shown(moments[..., self._rows.mine])
+
+    # The compiled loop.
+
+    def _has_compiled_loop(self) -> bool:
+        return type(self) is RTS
+
+    def _run(self, count: int, innovations: bool) -> Result:
+        if innovations or self._table_for_compiled_loop() is None:
+            return super()._run(count, innovations)
+        self._require_room(count)
+        smoothed, filtered = self._empty_result(count), self._empty_result(count)
+        first_step = self.step + 1
+        row = final_rows = 0
+        while row < count:
+            steps = self._steps_for_compiled_loop(count - row) if row else 0
+            if steps > 0:
+                rows = slice(row, row + steps)
+                self._exclusively(partial(self._run_chain, filtered, smoothed, rows))
+                row += steps
+                final_rows = max(self.final_step - first_step + 1, 0)
+            else:
+                estimate = self._cycle(innovations=False)
+                filtered.mean[row], filtered.variance[row] = estimate.mean, estimate.variance
+                row += 1
+            if row == count:
+                self.finish()
+            rows = slice(final_rows, max(self.final_step - first_step + 1, final_rows))
+            if rows.stop > rows.start:
+                self._smooth_into(
+                    first_step + rows.start, smoothed.mean[rows], smoothed.variance[rows]
+                )
+            final_rows = rows.stop
+        smoothed.variance_kept[:] = 1
+        return replace(smoothed, filtered_mean=filtered.mean, filtered_variance=filtered.variance)
+
+    def _run_chain(self, filtered: Result, smoothed: Result, rows: slice) -> None:
+        """Fill these rows of the filter's result, and those of the smoother's that become final."""
+        now, last, loop = self._now, self._last_link(), self._loop_over(filtered, rows)
+        links = len(loop.values) + 1
+        chain = Chain(
+            noise=self._whole_root(self._noise_now()),
+            records=new_records(links, self._n),
+            modes=np.full(links, len(last.root), np.intc),
+            transforms=np.zeros((links if self._lag else 2, self._n, self._n)),
+        )
+        chain.records[0] = last.record()
+        chain.transforms[0] = padded_square(last.rest, self._n)
+        self._links.add(now.step, chain.records)
+        call = self._kernels.new_call()
+        self._snapshot = _ChainTransition(now, now, call, chain=chain)
+        try:
+            mean, covariance = now.arrays
+            self._kernels.ekf_loop(call, loop, mean, covariance, chain)
+        finally:
+            self._snapshot = self._now
+        if self._lag == 0:
+            smoothed.mean[rows], smoothed.variance[rows] = (
+                filtered.mean[rows],
+                filtered.variance[rows],
+            )
+        elif self._lag is not None and rows.stop > self._lag:
+            final = slice(max(rows.start - self._lag, 0), rows.stop - self._lag)
+            smoothed.mean[final], smoothed.variance[final] = self._lagged(final, self._lag, chain)
+        self._links.drop_before(self._final_after(self.step))
+
+    def _lagged(self, rows: slice, lag: int, chain: Chain) -> Array:
+        """The moments of as many steps as these rows, the last of which lies ``lag`` steps back."""
+        count = rows.stop - rows.start
+        blocks = self._links.backwards(self.step - lag - count + 1, self.step + 1)
+        records = np.concatenate([block for _, block in blocks][::-1])
+        moments = self._kernels.smooth_with_lag(records, chain.transforms[-count:])
+        return moments.reshape(2, count, *self._shape)
+
+    # Checkpoints.
 
     def _add_to_archive(self, archive: Archive) -> None:
-        steps = [step for step in self._links if step < self.step]
-        archive.header.update(format_version=RTS_FORMAT_VERSION, links=steps)
-        for step in steps:
-            for name, part in vars(self._links[step]).items():
-                archive.arrays[f"link{step}_{name}"] = part
+        steps = self._steps_held()[:-1]
+        archive.header.update(format_version=RTS_FORMAT_VERSION, links=list(steps))
+        for start, records in self._links.backwards(steps.start, steps.stop):
+            for step, record in enumerate(records, start):
+                for name, part in vars(Link.of_record(record)).items():
+                    archive.arrays[f"link{step}_{name}"] = part
 
     def _restore(self, archive: Archive) -> None:
         arrays = dict(archive.arrays)
@@ -166,10 +240,38 @@ class RTS(Smoother, EKF):
             if name.startswith("carried_link")
         }
         super()._restore(replace(archive, arrays=arrays))
-        if "links" not in archive.header:
-            self._links = from_format_1(of_format_1, self._last_link())
-            return
-        self._links = {
-            step: Link(*(np.array(arrays[f"link{step}_{part.name}"]) for part in fields(Link)))
-            for step in archive.header["links"]
-        }
+        if "links" in archive.header:
+            links = {
+                step: Link(*(arrays[f"link{step}_{part.name}"] for part in fields(Link)))
+                for step in archive.header["links"]
+            }
+        else:
+            links = from_format_1(of_format_1, self._last_link())
+        self._links = Links()
+        for step, link in links.items():
+            self._links.add(step, link.record()[np.newaxis])
+
+
+def _carrying(
+    carried: Mapping[str, Array], record: Array, modes: int, transform: Array | None = None
+) -> dict[str, Array]:
+    """What a snapshot carries once this is its link. That of a forecast has no transform."""
+    link = Link.of_record(record)
+    others = {name: own for name, own in carried.items() if name not in ("shift", "transform")}
+    root = {"root": link.root[:modes].copy()}
+    if transform is None:
+        return others | root
+    analysis = {"shift": link.shift[:modes].copy(), "transform": transform[:modes, :modes].copy()}
+    return others | root | analysis
+
+
+@dataclass(frozen=True)
+class _ChainTransition(LoopTransition):
+    chain: Chain = field(kw_only=True)
+
+    def outcome(self) -> Snapshot:
+        reached, chain = super().outcome(), self.chain
+        place = reached.step - self.before.step
+        transform = chain.transforms[place % len(chain.transforms)] if reached.corrected else None
+        carried = _carrying(reached.carried, chain.records[place], chain.modes[place], transform)
+        return replace(reached, carried=carried)

@@ -49,7 +49,7 @@ def test_the_compiled_loop_gives_the_bits_of_single_steps(monkeypatch, kind, opt
     steps = list(ring_filter(kind, options, dtype).iterate(33))
     assert_array_equal(result.mean, [step.mean for step in steps])
     assert_array_equal(result.variance, [step.variance for step in steps])
-    assert lengths == [7, 3, 2, 3, 2, 6]
+    assert lengths == [29]
 
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])

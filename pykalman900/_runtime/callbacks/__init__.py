@@ -10,5 +10,13 @@ from pykalman900._runtime.callbacks.base import AlreadyAdvanced, Callback
 from pykalman900._runtime.callbacks.buffers import Buffers
 from pykalman900._runtime.callbacks.function import FunctionCallback
 from pykalman900._runtime.callbacks.linear import LinearCallback
+from pykalman900._runtime.callbacks.matrices import Matrices
 
-__all__ = ["AlreadyAdvanced", "Buffers", "Callback", "FunctionCallback", "LinearCallback"]
+__all__ = [
+    "AlreadyAdvanced",
+    "Buffers",
+    "Callback",
+    "FunctionCallback",
+    "LinearCallback",
+    "Matrices",
+]

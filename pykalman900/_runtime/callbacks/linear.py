@@ -1,5 +1,6 @@
-"""Hooks that are indices or matrices."""
+"""Observation operators that are indices or matrices."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.callbacks.base import Callback
+from pykalman900._runtime.callbacks.matrices import Matrices
+from pykalman900._runtime.native import Call
 from pykalman900._runtime.timing import OBSERVATION
 
 
@@ -17,7 +20,16 @@ class LinearCallback(Callback):
 
     indices: NDArray[np.intp] | None
     matrix: Any = None
+    # For Fortran to apply in place of those: all observations' rows, and which are not missing.
+    compiled: tuple[Matrices, NDArray[np.bool_]] | None = None
     has_tangent = batched = by_rows = True
+
+    def attached(self, call: Call) -> contextlib.AbstractContextManager[Any]:
+        if self.compiled:
+            matrices, is_given = self.compiled
+            call.point_to("operator_matrix", matrices.description())
+            call.point_to("given", is_given)
+        return contextlib.nullcontext()
 
     def within(self, mine: slice, total: int) -> "LinearCallback":
         """The part that these variables add to the result."""
