@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, Shape
 from pykalman900._runtime.callbacks import Callback, FunctionCallback
+from pykalman900._runtime.callbacks.linear_model import MatrixStep
 from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike
@@ -41,8 +42,10 @@ class Model:
 
     Parameters
     ----------
-    step : callable
-        ``step(l, x)`` returns the state of step ``l + 1``, given that of step ``l``.
+    step : callable, array_like or sparse matrix
+        ``step(l, x)`` returns the state of step ``l + 1``, given that of step ``l``. A linear model
+        may be its ``(n, n)`` matrix ``F``, for ``F @ x``, or a sequence in which ``F[l]`` is the
+        matrix from step ``l``. That is copied, needs no other hook, and runs without Python.
     error : float, array_like, SquareRoot or callable, optional
         Covariance of the error that one step adds: a variance, one for each variable, a matrix
         or a root. A function of ``l`` may return any of those. By default the model is perfect.
@@ -70,6 +73,12 @@ class Model:
     >>> kf.predict()
     >>> kf.mean, kf.variance
     (array([4.]), array([1.1]))
+
+    A position and its speed:
+
+    >>> moving = pk.Model([[1, 1], [0, 1]])
+    >>> pk.EKF(moving, pk.Observations({}, error=1), [0.0, 2.0], 1.0).forecast(3).mean[-1]
+    array([6., 2.])
     """
 
     # A subclass whose step is not written in Python sets only the error.
@@ -81,7 +90,7 @@ class Model:
 
     def __init__(
         self,
-        step: Operator,
+        step: Operator | Any,
         *,
         error: ErrorLike | None = None,
         tangent: Derivative | None = None,
@@ -89,10 +98,20 @@ class Model:
         vectorized: bool = False,
         paired: bool = False,
     ) -> None:
-        if not callable(step):
-            raise InputError(f"step must be a function (l, x), not {type(step).__name__}.")
         check_derivative(tangent, "tangent")
         check_derivative(adjoint, "adjoint")
+        if not callable(step):
+            given = {
+                "tangent": tangent,
+                "adjoint": adjoint,
+                "vectorized": vectorized,
+                "paired": paired,
+            }
+            for name in filter(given.get, given):
+                warn_no_effect(name, "the model is a matrix")
+            step = MatrixStep(step)
+            tangent, adjoint = step.tangent, step.adjoint
+            vectorized = paired = True
         self._step = step
         self._error = error
         self._tangent = tangent
@@ -103,6 +122,8 @@ class Model:
             warn_no_effect("paired", "it says how to call the adjoint, and there is none")
 
     def __repr__(self) -> str:
+        if isinstance(self._step, MatrixStep):
+            return short_repr(self, step=self._step, error=self._error)
         return short_repr(self, **vars(self.as_hooks()))
 
     def as_hooks(self) -> ModelHooks:
@@ -134,6 +155,8 @@ class Model:
         Callback
             What the compiled filter calls to advance states.
         """
+        if isinstance(self._step, MatrixStep):
+            return self._step.callback(shape)
         return FunctionCallback("the model", self._step, self._tangent, self._vectorized, shape)
 
 

@@ -15,6 +15,7 @@ from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array, Shape, real_number, whole_number
 from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.callbacks import Callback, FunctionCallback
+from pykalman900._runtime.callbacks.linear_model import MatrixStep
 from pykalman900._runtime.kernels import EnsembleAnalysis, Kernels
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import CovarianceLike
@@ -111,7 +112,8 @@ class DualENKF(ENKF):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        if not isinstance(model, Model) or model.as_hooks().step is None:
+        step = model.as_hooks().step if isinstance(model, Model) else None
+        if step is None or isinstance(step, MatrixStep):
             raise InputError("DualENKF needs a Model whose step is a Python function.")
         given = named(parameters, Parameter, "parameters")
         if not given:

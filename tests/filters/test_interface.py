@@ -119,7 +119,7 @@ def observing(values=((1, 2),), **options):
         (lambda: observing(operator=[0.0, 1.0]), "operator must be integer indices"),
         (lambda: observing(operator=np.ones((2, 3))), r"operator has shape \(2, 3\)"),
         (lambda: observing(tangent=abs), "tangent is only for"),
-        (lambda: pk.Model(np.eye(2)), "step must be a function"),
+        (lambda: pk.Model(0.9), "step must be a function"),
         (lambda: pk.EKF(abs, NOTHING, [0], 1), "model must be a Model"),
         (lambda: pk.EKF(still(), NOTHING, [], 1), "state must have 1 to"),
         (lambda: pk.EKF(still(), NOTHING, [0, np.nan], 1), r"state must be finite.*\[1\]"),
