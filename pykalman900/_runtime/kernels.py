@@ -53,7 +53,7 @@ class EnsembleAnalysis:
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """Steps that differ only in their observed values and gaps, and the arrays for their results."""
+    """Steps that differ only in their values and gaps, and the arrays for their results."""
 
     model: Callback
     noise: Noise

@@ -97,7 +97,7 @@ class Feed:
 
     @cached_property
     def _matrices(self) -> Matrices | None:
-        """A small linear operator, for Fortran to apply. NumPy's copies nothing of a large state."""
+        """A small linear operator, for Fortran to apply. A large state would have to be copied."""
         operator, n = self.hooks.operator, self._rows.total
         if callable(operator) or self._rows.communicator.size > 1 or n > _MOST_COMPILED_STATES:
             return None

@@ -225,7 +225,7 @@ def test_a_smoother_goes_on_from_a_checkpoint_made_after_a_loop(tmp_path, lag):
 @pytest.mark.parametrize("kind", [pk.EKF, pk.RTS])
 def test_a_run_past_the_last_matrix_stops_there_and_says_so(kind):
     kf = kind(pk.Model([np.eye(2)] * 5), pk.Observations(np.ones((9, 2)), error=1), [0, 0], 1.0)
-    with pytest.raises(pk.InputError, match="step 5: the model's matrices end with .* step 4"):
+    with pytest.raises(pk.InputError, match=r"step 5: .* end with the one from step 4"):
         kf.run()
     assert kf.step == 5
     assert_allclose(kf.variance, 1 / 6)
