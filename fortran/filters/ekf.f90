@@ -5,6 +5,7 @@
 !> instead of 2n. P is double precision in both builds: it needs twice the digits of the state.
 !> The state and S are a rank's rows, and P is its blocks.
 module pk_filters_ekf
+   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc
    use pk_analysis_gain, only: few_digits, gain_type, solve_gain
    use pk_analysis_whitening, only: has_exact, observation_set, whiten
    use pk_filters_exact, only: is_known, known_value, measure_magnitude
@@ -83,11 +84,12 @@ contains
       class(hook_type), intent(in) :: operator
       integer, intent(in) :: step
       real(wp), contiguous, intent(in) :: state(:)
-      real(dp), intent(in) :: covariance(:, :)
+      real(dp), contiguous, target, intent(inout) :: covariance(:, :)  !< which stays as it is
       type(observation_set), intent(in) :: set
       real(dp), allocatable, intent(out) :: root(:, :), innovation(:), image(:, :)
       type(status_type), intent(inout) :: status
 
+      real(wp), pointer, contiguous :: whole(:, :)
       real(wp), allocatable :: columns(:, :), square(:, :)
       real(dp), allocatable :: crossed(:, :)
       integer :: p
@@ -96,8 +98,8 @@ contains
       if (wp /= dp .or. set%team%size > 1 .or. .not. operator%has_tangent) return
       if (allocated(set%images)) return  ! those are of a whole root
       if (has_exact(set) .or. p == 0 .or. few*p >= size(state)) return
-      columns = real(covariance, wp)
-      call observe_modes(operator, step, state, columns, set, innovation, crossed, status)
+      call c_f_pointer(c_loc(covariance), whole, shape(covariance))  ! since wp is dp here
+      call observe_modes(operator, step, state, whole, set, innovation, crossed, status)
       if (failed(status)) return
       columns = real(transpose(crossed), wp)
       allocate (square(p, p))

@@ -7,7 +7,7 @@ module pk_filters_small_linear
    use pk_analysis_whitening, only: has_exact, observation_set, whiten
    use pk_filters_matrix_hook, only: has_step, matrix_hook, multiply
    use pk_linalg_cholesky, only: smallest_safe_pivot
-   use pk_linalg_dense, only: add_square, mirror_lower, set_product, symmetric_square
+   use pk_linalg_dense, only: set_product, symmetric_square
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_small_factors, only: most_small_values, sequential_weights, small_cholesky
    use pk_parallel_team, only: team_type
@@ -50,13 +50,10 @@ contains
       if (.not. done) return
 
       state = real(work(:, n + 1, 2), wp)
-      call symmetric_square(covariance, work(:, :n, 2))
+      call symmetric_square(covariance, work(:, :n, 2), real(noise_root, dp))
       do i = 1, size(noise_variances)
          covariance(i, i) = covariance(i, i) + noise_variances(i)
       end do
-      if (size(noise_root) == 0) return
-      call add_square(covariance, real(noise_root, dp))
-      call mirror_lower(covariance)
    end subroutine predict_small
 
    !> The arguments are those of `ekf_correct`.

@@ -99,12 +99,14 @@ contains
       fits_in_cache = real(max(m, n), dp)*k <= 2**15
    end function fits_in_cache
 
-   !> C <- A A^T, in both triangles.
-   subroutine symmetric_square(c, a)
+   !> C <- A A^T, plus any B B^T, in both triangles.
+   subroutine symmetric_square(c, a, b)
       real(dp), contiguous, intent(out) :: c(:, :)
       real(dp), contiguous, intent(in) :: a(:, :)
+      real(dp), contiguous, intent(in), optional :: b(:, :)
 
       call square(c, .false., 1.0_dp, a)
+      if (present(b)) call add_square(c, b)
       call mirror_lower(c)
    end subroutine symmetric_square
 

@@ -6,7 +6,7 @@
 module pk_parallel_team
    use pk_linalg_blas, only: dpotrf, dtrsm, hold_blas, release_blas
    use pk_linalg_cholesky, only: covariance_root, smallest_safe_pivot
-   use pk_linalg_dense, only: add_square, is_small, mirror_lower, svd
+   use pk_linalg_dense, only: is_small, svd, symmetric_square
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_hook, only: hook_type
@@ -97,10 +97,7 @@ contains
       real(dp), contiguous, intent(out) :: covariance(:, :)
       real(dp), contiguous, intent(in) :: a(:, :), b(:, :)
 
-      covariance = 0
-      call add_square(covariance, a)
-      call add_square(covariance, b)
-      call mirror_lower(covariance)
+      call symmetric_square(covariance, a, b)
    end subroutine set_square
 
    !> The blocks of the triangular root of a whole matrix, unless it is close to singular.
@@ -112,17 +109,17 @@ contains
       integer :: n, i, info
 
       n = size(matrix, 1)
-      factor = matrix
+      allocate (factor(n, n))
+      do i = 1, n
+         factor(:i - 1, i) = 0
+         factor(i:, i) = matrix(i:, i)
+      end do
       call hold_blas(is_small(n, n, n/3))
       call dpotrf("L", n, factor, n, info)
       call release_blas(is_small(n, n, n/3))
       if (info /= 0 .or. any([(factor(i, i)**2 < smallest_safe_pivot*matrix(i, i), i=1, n)])) then
          deallocate (factor)
-         return
       end if
-      do i = 2, n
-         factor(:i - 1, i) = 0
-      end do
    end subroutine cholesky
 
    !> B <- L^-1 B for a whole B, with L from `cholesky`.
