@@ -29,6 +29,10 @@ class ReadableState(FilterState):
         crossed = weights @ self._covariance_of(indices)
         return np.asarray((weights * crossed).sum(axis=1).clip(0))
 
+    def _mean(self) -> Array:
+        """A new array, as the user sees it."""
+        return next(self._moments())
+
     def _share_above(self, threshold: Array) -> Array:
         """The probability that each variable is above the threshold."""
         mean, variance = self._moments()
@@ -37,7 +41,7 @@ class ReadableState(FilterState):
     @property
     def mean(self) -> Array:
         """A copy of the current estimate."""
-        return next(self._moments())
+        return self._mean()
 
     @property
     def variance(self) -> Array:

@@ -183,6 +183,12 @@ class RRSQRTKF(Filter):
     def _own_moments(self) -> tuple[Array, Array]:
         return self._now.arrays[0].copy(), self._kernels.mode_variance(self._root())
 
+    def _mean(self) -> Array:
+        """The variance would take a pass over all modes."""
+        if self._communicator.size > 1:
+            return super()._mean()
+        return self._rows.shown(self._now.arrays[0].copy())
+
     def _covariance_of(self, indices: Array | None) -> Array:
         return self._rows.square(self._root(), indices)
 
