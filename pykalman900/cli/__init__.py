@@ -11,6 +11,7 @@ from typing import Any
 
 from pykalman900._runtime.native import VERSION
 from pykalman900.applications import KINDS
+from pykalman900.cli.process import loading_libraries
 from pykalman900.cli.ranks import takes_part
 from pykalman900.errors import InputError, ModelError, NumericalError
 from pykalman900.io.text import printable
@@ -139,7 +140,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     }
     try:
         # Imported late, so that --help does not wait for pandas and matplotlib.
-        getattr(import_module(f"pykalman900.cli.{options.command}"), options.command)(options)
+        with loading_libraries():
+            module = import_module(f"pykalman900.cli.{options.command}")
+        getattr(module, options.command)(options)
     except InputError as error:
         return _fail(options, str(error), 2)
     except (NumericalError, ModelError, MemoryError) as error:

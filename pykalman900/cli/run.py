@@ -11,6 +11,7 @@ from rich.table import Table
 
 from pykalman900._runtime.timing import stopwatch
 from pykalman900.applications.loading import load_experiment
+from pykalman900.cli.process import keep_freed_memory
 from pykalman900.cli.progress import showing_progress
 from pykalman900.errors import ModelError
 from pykalman900.experiment.outputs.workspace import has_checkpoint
@@ -21,6 +22,7 @@ from pykalman900.io.text import printable
 
 def run(options: argparse.Namespace) -> None:
     """Carry out `pykalman900 run`."""
+    keep_freed_memory()
     try:
         with stopwatch() as seconds:
             _run(options)
