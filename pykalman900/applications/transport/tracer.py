@@ -33,6 +33,15 @@ class SourceFields:
     inflow: Array  # (states, species, ny, nx)
 
 
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """One state, in a stack of one, and what the transport has made of it."""
+
+    hour: tuple[int, int | None]  # the step, and the last row whose wind is known
+    before: Array
+    after: Array
+
+
 class Tracer:
     """The hooks of one species group. They take many states along a first axis, in place."""
 
@@ -50,6 +59,7 @@ class Tracer:
         nugget = group.defaults.nugget
         self._biases = [DiurnalBias(city.domain, in_use, length, nugget) for _ in group.variables]
         self._last_factors: tuple[int, BiasFactors] | None = None  # and their step
+        self._last_step: _Step | None = None
         self.wind_known_until: int | None = None  # the row after which a forecast has no wind
 
     # The diurnal bias correction.
@@ -97,16 +107,29 @@ class Tracer:
     @MODEL
     def step(self, l: int, states: Array, corrects_bias: bool = True) -> Array:
         """Advance the states from step ``l``."""
-        keep_positive(self.layout.species(states))
-        self._advance(l, states, self.sources(states), linear=False)
+        self._advance_nonlinear(l, states)
         bias = self.bias_factors(l + 1).stations if corrects_bias else 1
         own_factors = _factor(self._own_errors(states))
         readings = bias * (self._at_stations(states) + self._offsets) * own_factors - self._offsets
         return self._with_readings(l + 1, states, readings)
 
+    def _advance_nonlinear(self, l: int, states: Array) -> None:
+        """A filter advances its mean, and the derivatives then need that very step again."""
+        hour = l, self.wind_known_until
+        last = self._last_step
+        if last and last.hour == hour and np.array_equal(last.before, states):
+            states[...] = last.after
+            return
+        before = states.copy() if len(states) == 1 else None
+        keep_positive(self.layout.species(states))
+        self._advance(l, states, self.sources(states), linear=False)
+        self._last_step = None if before is None else _Step(hour, before, states.copy())
+
     def sources(self, states: Array) -> SourceFields:
         """Return the factor on each emitter, and the inflow of each species."""
-        exponents = self._exponents(states)
+        return self._sources_of(self._exponents(states))
+
+    def _sources_of(self, exponents: SourceFields) -> SourceFields:
         inflow = self._sources.inflow.reshape(-1, 1, 1) * _factor(exponents.inflow)
         return SourceFields(_factor(exponents.emission), inflow)
 
@@ -175,11 +198,8 @@ class Tracer:
         if self._group.reacting:
             return self._differenced(l, state, modes)
         stack = state[np.newaxis]
-        sources, exponents, changes = (
-            self.sources(stack),
-            self._exponents(stack),
-            self._exponents(modes),
-        )
+        exponents, changes = self._exponents(stack), self._exponents(modes)
+        sources = self._sources_of(exponents)
         of_sources = SourceFields(
             sources.emission * (_relative_slope(exponents.emission) * changes.emission),
             sources.inflow * (_relative_slope(exponents.inflow) * changes.inflow),
