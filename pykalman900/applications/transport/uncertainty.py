@@ -107,7 +107,8 @@ class Uncertainty:
         root = np.zeros((smooth_modes + len(of_coefficients), layout.size), self._dtype)
         for number, species in enumerate(observed_species):
             modes = layout.species(root[number * knots : (number + 1) * knots])
-            modes[:, species] = relative[number] * sizes[number] * self._noise_fields[:, np.newaxis]
+            deviations = relative[number] * sizes[number]
+            np.multiply(deviations, self._noise_fields[:, np.newaxis], out=modes[:, species])
             if species == NO2:
                 modes[:, O3] = -constants.TITRATION * modes[:, NO2]
         np.fill_diagonal(root[smooth_modes:, layout.coefficients], of_coefficients)
