@@ -32,7 +32,12 @@ def embedded(draw: Callable[[], Figure]) -> str:
     buffer = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
-        draw().savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        figure = draw()
+        engine = figure.get_layout_engine()
+        if engine:  # left to savefig, this would follow a whole trial drawing
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     svg = printable(buffer.getvalue().decode())  # XML allows no control character in a name
     return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
 
