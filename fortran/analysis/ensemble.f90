@@ -175,9 +175,9 @@ contains
       call leading_directions(team, factor, modes, leading, kept, status)
       if (failed(status)) return
       forecast = sampled_rows(team, members, .true.)
-      analysed = forecast + matmul(matmul(forecast, left), centred)
+      analysed = forecast + times(times(forecast, left, "NN"), centred, "NN")
       call tally_worst_loss(team, row_squares(forecast), row_squares(analysed), &
-                            row_squares(matmul(analysed, leading)), status)
+                            row_squares(times(analysed, leading, "NN")), status)
 
       allocate (outer(m, size(leading, 2) + 1), inner(size(leading, 2) + 1, m))
       outer(:, 1) = matmul(left, sum(right, dim=2)/m)

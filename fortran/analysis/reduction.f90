@@ -152,7 +152,7 @@ contains
       root = times(basis, root, "NN")
       rows = sampled_rows(team, modes(:, :columns), .false.)
       wanted = row_squares(rows) + variances(sample(team, size(variances)))
-      call tally_worst_loss(team, wanted, wanted, row_squares(matmul(rows, root)), status)
+      call tally_worst_loss(team, wanted, wanted, row_squares(times(rows, root, "NN")), status)
       call update_modes(size(modes, 1), columns, modes, root)
       columns = size(root, 2)
    end subroutine absorb_variances

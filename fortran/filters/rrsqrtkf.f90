@@ -172,7 +172,8 @@ contains
       real(dp), intent(inout) :: kept
       type(status_type), intent(inout) :: status
 
-      real(dp), allocatable :: transform(:, :), factor(:, :), leading(:, :), rows(:, :)
+      real(dp), allocatable :: transform(:, :), factor(:, :), leading(:, :)
+      real(dp), allocatable :: rows(:, :), analysed(:, :)
       real(dp) :: shift(columns)
       integer :: r
 
@@ -193,8 +194,9 @@ contains
          call leading_directions(team, times(factor, transform, "NN"), modes, leading, kept, status)
          if (failed(status)) return
          rows = sampled_rows(team, root(:, :columns), .false.)
-         call tally_worst_loss(team, row_squares(rows), row_squares(matmul(rows, transform)), &
-                               row_squares(matmul(matmul(rows, transform), leading)), status)
+         analysed = times(rows, transform, "NN")
+         call tally_worst_loss(team, row_squares(rows), row_squares(analysed), &
+                               row_squares(times(analysed, leading, "NN")), status)
          transform = times(transform, leading, "NN")
       end if
       call update_modes(size(state), columns, root, transform, state=state, shift=shift)
@@ -220,7 +222,7 @@ contains
       if (failed(status)) return
       rows = sampled_rows(team, root(:, :columns), .false.)
       call tally_worst_loss(team, row_squares(rows), row_squares(rows), &
-                            row_squares(matmul(rows, leading)), status)
+                            row_squares(times(rows, leading, "NN")), status)
       call update_modes(size(root, 1), columns, root, leading)
       columns = size(leading, 2)
    end subroutine rrsqrtkf_reduce
