@@ -4,8 +4,8 @@ module pk_filters_hooks
    use pk_linalg_kinds, only: dp, i8, state_epsilon, wp
    use pk_linalg_random, only: initial_draw, standard_normals, stream_type
    use pk_linalg_status, only: check_allocation, fail, failed, numerical_failure, status_type
-   use pk_linalg_tall_sums, only: first_nonfinite, sum_rows
-   use pk_linalg_tall_update, only: worth_threads, worth_threads_beside_hook
+   use pk_linalg_tall_sums, only: first_nonfinite, sum_rows, worth_summing_threads
+   use pk_linalg_tall_update, only: worth_threads_beside_hook
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: largest, team_type
    implicit none
@@ -150,7 +150,8 @@ contains
       n = size(state)
       h = 0
       vaguest = 1
-      !$omp parallel do private(last) reduction(max:h, vaguest) if (worth_threads(n, size(h)))
+      !$omp parallel do private(last) reduction(max:h, vaguest) &
+      !$omp if (worth_summing_threads(n, size(h)))
       do first = 1, n, sum_rows
          last = first + min(sum_rows - 1, n - first)
          call measure_rows(first, last, h, vaguest)

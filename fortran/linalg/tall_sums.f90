@@ -8,6 +8,7 @@ module pk_linalg_tall_sums
    implicit none
    private
    public :: first_nonfinite, member_moments, mode_variance, gram_matrix, weighted_rows
+   public :: worth_summing_threads
 
    !> Rows that are summed together. Each column's part is long enough for memory to fetch ahead.
    integer, parameter, public :: sum_rows = 8*block_rows
@@ -58,6 +59,12 @@ contains
       all_finite = a + b + c + d == 0
    end function all_finite
 
+   pure logical function worth_summing_threads(n, m)
+      integer, intent(in) :: n, m
+
+      worth_summing_threads = n > 2*sum_rows .and. worth_threads(n, m)
+   end function worth_summing_threads
+
    !> Mean and unbiased variance of each row, Torres (2010) eq. 48 and the diagonal of eq. 49.
    subroutine member_moments(members, mean, variance)
       real(wp), contiguous, intent(in) :: members(:, :)
@@ -70,7 +77,7 @@ contains
       n = size(members, 1)
       m = size(members, 2)
       !$omp parallel do private(total, squares, departure, rows, columns, i, j, k) &
-      !$omp if (worth_threads(n, m))
+      !$omp if (worth_summing_threads(n, m))
       do first = 0, n - 1, sum_rows
          rows = min(sum_rows, n - first)
          total(:rows) = 0
@@ -103,7 +110,7 @@ contains
 
       n = size(modes, 1)
       allocate (variance(n))
-      !$omp parallel do private(last, j) if (worth_threads(n, size(modes, 2)))
+      !$omp parallel do private(last, j) if (worth_summing_threads(n, size(modes, 2)))
       do first = 1, n, sum_rows
          last = first + min(sum_rows - 1, n - first)
          variance(first:last) = 0
