@@ -30,7 +30,7 @@ MEANINGS = {
 }
 _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _DAYS_A_CHUNK = 30
-_LEAST_VALUES_A_WRITE = 1000  # a write takes about as long for a few values as for this many
+_LEAST_VALUES_A_WRITE = 20_000  # the call itself takes as long as compressing a few thousand
 
 
 def cf_unit(unit: str) -> str:
@@ -49,12 +49,25 @@ def time_attributes(unit: str, start: datetime.datetime) -> dict[str, str]:
     return {"units": units, "calendar": "standard", "comment": comment}
 
 
+@dataclass
+class _Waiting:
+    """A field's values at consecutive places, which are not in the file yet."""
+
+    first: int
+    values: list[Array] = field(default_factory=list)
+
+    @property
+    def end(self) -> int:
+        return self.first + len(self.values)
+
+
 class OutputFile:
     """A file with the attributes that all outputs have. Change it only inside ``writing``."""
 
     def __init__(self, path: Path, title: str, settings: ExperimentFile) -> None:
         self._path = path
         self.stems: dict[str, str] = {}  # each variable's name in the file, before its kind
+        self._waiting: dict[str, _Waiting] = {}  # by field
         path.unlink(missing_ok=True)
         with self.writing():
             self.dataset = netCDF4.Dataset(path, "w")
@@ -151,15 +164,26 @@ class OutputFile:
             field.units = unit
         return field
 
-    def write(self, variable: str, kind: str, times: int | slice, values: Array) -> None:
-        """Fill in such a field at some places along its first axis."""
+    def write(self, variable: str, kind: str, place: int, values: Array) -> None:
+        """Fill in such a field at a place along its first axis. A small one waits for more."""
+        name = f"{self.stems[variable]}_{kind}"
+        if name in self._waiting and self._waiting[name].end != place:
+            self._flush(name)
+        waiting = self._waiting.setdefault(name, _Waiting(place))
+        waiting.values.append(np.array(values))
+        if len(waiting.values) * np.size(values) >= _LEAST_VALUES_A_WRITE:
+            self._flush(name)
+
+    def _flush(self, name: str) -> None:
+        waiting = self._waiting.pop(name)
         with self.writing():
-            self.dataset[f"{self.stems[variable]}_{kind}"][times] = values
+            self.dataset[name][waiting.first : waiting.end] = np.array(waiting.values)
 
     def close(self) -> None:
         """Write out what is left."""
-        with self.writing():
-            self.dataset.close()
+        with self.writing(), contextlib.closing(self.dataset):
+            for name in list(self._waiting):
+                self._flush(name)
 
 
 def _stem(variable: str) -> str:
@@ -167,15 +191,6 @@ def _stem(variable: str) -> str:
     if not re.search("[A-Za-z0-9]", variable) and re.search(r"[^\W_]", variable):
         return re.sub(r"[\x00-\x7f\s]", "_", unicodedata.normalize("NFC", variable))
     return re.sub(r"^(?=[^A-Za-z])", "v_", re.sub(r"[^A-Za-z0-9]", "_", variable))
-
-
-@dataclass
-class _DailySeries:
-    """One variable's days that are not in the file yet."""
-
-    written: int = 0
-    analysis: list[Array] = field(default_factory=list)
-    spread: list[Array] = field(default_factory=list)
 
 
 class DailyFile:
@@ -194,7 +209,7 @@ class DailyFile:
         self._file = OutputFile(path, title, settings)
         self._dim = dim
         self._coordinates = " ".join([*axes, f"{dim}_name"] if names else axes)
-        self._series: dict[str, _DailySeries] = {}
+        self._days: dict[str, int] = {}  # that each variable has so far
         with self._file.writing():
             units = f"days since {days[0]:%Y-%m-%d}"
             clock = {"units": units, "calendar": "standard", "standard_name": "time", "axis": "T"}
@@ -210,17 +225,14 @@ class DailyFile:
 
     def append(self, variable: str, unit: str, analysis: Array, spread: Array) -> None:
         """Add a variable's next day: one value, or one for each place."""
-        if variable not in self._series:
+        if variable not in self._days:
             self._add_variable(variable, unit, has_places=analysis.ndim > 0)
-        series = self._series[variable]
-        series.analysis.append(analysis)
-        series.spread.append(spread)
-        days = len(series.analysis)
-        if days % _DAYS_A_CHUNK == 0 and days * analysis.size >= _LEAST_VALUES_A_WRITE:
-            self._flush(variable)
+        self._file.write(variable, "analysis", self._days[variable], analysis)
+        self._file.write(variable, "spread", self._days[variable], spread)
+        self._days[variable] += 1
 
     def _add_variable(self, variable: str, unit: str, has_places: bool) -> None:
-        self._series[variable] = _DailySeries()
+        self._days[variable] = 0
         dims = ("time", self._dim) if has_places else ("time",)
         with self._file.writing():
             for kind in ("analysis", "spread"):
@@ -228,16 +240,6 @@ class DailyFile:
                 if has_places:
                     added.coordinates = self._coordinates
 
-    def _flush(self, variable: str) -> None:
-        series = self._series[variable]
-        days = slice(series.written, series.written + len(series.analysis))
-        self._series[variable] = _DailySeries(written=days.stop)
-        if series.analysis:
-            self._file.write(variable, "analysis", days, np.array(series.analysis))
-            self._file.write(variable, "spread", days, np.array(series.spread))
-
     def close(self) -> None:
         """Write the last days, and close the file."""
-        with contextlib.closing(self._file):
-            for variable in self._series:
-                self._flush(variable)
+        self._file.close()
