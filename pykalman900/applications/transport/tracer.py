@@ -144,8 +144,7 @@ class Tracer:
 
     def _smooth(self, coefficients: Array, modes: Array) -> Array:
         by_field = coefficients.reshape(len(coefficients), -1, len(modes))
-        # einsum, unlike matmul, wakes no BLAS threads to compete with the model's own.
-        fields = np.einsum("mek,kc->mec", by_field, modes)
+        fields = by_field @ modes  # a product for each state, so its bits depend on no other
         return np.asarray(fields).reshape(*by_field.shape[:2], *self._grid.shape[1:])
 
     def _flow(self, row: int) -> Flow:
