@@ -84,11 +84,10 @@ class RRSQRTKF(Filter):
 
             prior = self._prior(covariance)
             room = self._room_for(None if callable(self._noise) else self._noise)
-            root = self._new_root(max(room, len(prior.root)))
+            root = self._new_root(max(room, len(prior.root)), prior.root)
             if any(communicator.allgather(prior.variances.size)):
                 in_use, kept, worst_loss = self._fill_with_variances(root, prior.variances)
             else:
-                root[: len(prior.root)] = prior.root
                 call = self._kernels.reduce(root, len(prior.root), self._truncation.to(modes))
                 in_use, kept, worst_loss = call.count, call.kept, call.tally.worst_loss
             if len(root) > room:
@@ -117,11 +116,15 @@ class RRSQRTKF(Filter):
         is_affordable = variances <= max(self._truncation.modes, _MOST_VARIANCE_MODES)
         return room + len(noise.root) + (variances if is_affordable else 0)
 
-    def _new_root(self, room: int) -> Array:
+    def _new_root(self, room: int, modes: Array) -> Array:
+        """A copy of these modes, with zeros after them."""
         subject = f"an RRSQRTKF with {self._n:,} states"
         size = self._rows.bytes_here(room)
         require_memory(size, subject, f"its {room:,} modes", "Use fewer modes.")
-        return np.zeros((room, self._rows.count), self._dtype)
+        root = np.empty((room, self._rows.count), self._dtype)
+        root[: len(modes)] = modes
+        root[len(modes) :] = 0
+        return root
 
     def _fill_with_variances(self, root: Array, variances: Array) -> tuple[int, float, float]:
         """The leading modes of a diagonal covariance are its largest entries.
@@ -152,8 +155,7 @@ class RRSQRTKF(Filter):
         room = max(self._room_for(noise), now.columns)
         in_place = room <= len(root) and self._too_large_to_copy(len(root))
         if not in_place:
-            root = self._new_root(room)
-            root[: now.columns] = self._root()
+            root = self._new_root(room, self._root())
         after = Snapshot((mean, root), step=now.step + 1, carried=now.carried)
         with self._moving_to(after, overwrites=in_place) as call:
             self._kernels.rrsqrtkf_predict(
