@@ -28,21 +28,29 @@ CLONED void pk_sweep_layer(int nx, int ny, const real *along_x, const real *alon
     for (ptrdiff_t i = 0; i < nx; i++) sweep_line(ny, row, along_y + 5 * ny * i, layer + i + 1);
 }
 
-/* The sweep along z, the emission, and the factored vertical diffusion, column by column.
+/* The sweep along z, the emission, and the factored vertical diffusion, row by row.
  * `field` starts at the layer below the ground.
  */
 CLONED void pk_sweep_columns(int nx, int ny, int nz, const real *along_z, const reals *emitted,
                              const real *pivot, const real *below, const real *above,
                              reals *field) {
     const ptrdiff_t row = nx + 2, layer = row * (ny + 2);
-    for (ptrdiff_t j = 1; j <= ny; j++)
-        for (ptrdiff_t i = 1; i <= nx; i++, along_z += 5 * nz) {
-            reals *column = field + j * row + i, last = {0};
-            sweep_line(nz, layer, along_z, column);
-            column[layer] += *emitted++;
-            for (ptrdiff_t k = 1; k <= nz; k++)
-                column[k * layer] = last = pivot[k - 1] * column[k * layer] + below[k - 1] * last;
-            for (ptrdiff_t k = nz - 1; k >= 1; k--)
-                column[k * layer] = last = column[k * layer] + above[k - 1] * last;
+    for (ptrdiff_t j = 1; j <= ny; j++, emitted += nx) {
+        reals *const ground = field + layer + j * row + 1;
+        for (ptrdiff_t i = 0; i < nx; i++, along_z += 5 * nz) {
+            sweep_line(nz, layer, along_z, ground - layer + i);
+            ground[i] = pivot[0] * (ground[i] + emitted[i]);
         }
+        /* Each level waits for the last, so the columns of a row go through it together. */
+        for (ptrdiff_t k = 1; k < nz; k++) {
+            reals *level = ground + k * layer;
+            const real own = pivot[k], other = below[k];
+            for (ptrdiff_t i = 0; i < nx; i++) level[i] = own * level[i] + other * level[i - layer];
+        }
+        for (ptrdiff_t k = nz - 2; k >= 0; k--) {
+            reals *level = ground + k * layer;
+            const real other = above[k];
+            for (ptrdiff_t i = 0; i < nx; i++) level[i] += other * level[i + layer];
+        }
+    }
 }
