@@ -24,6 +24,7 @@ from pykalman900.diagnostics import rank_histogram
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.result import Result
 from pykalman900.grids.drawing import bounding_box, map_figure
+from pykalman900.grids.panels import map_panels, series_panels
 from pykalman900.grids.plane import Plane
 from pykalman900.grids.records import utc_moment
 from pykalman900.io.text import printable, unguarded
@@ -156,22 +157,19 @@ def _on_own_grid(panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
 def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
     if "crs" not in fields:
         return _on_own_grid(panels)
-    rows = 1 if len(panels) <= 3 else 2
-    columns = math.ceil(len(panels) / rows)
     east, north = ((fields[axis][-1].item() + np.diff(fields[axis])[0] / 2) / 1000 for axis in "xy")
-    figure = Figure((11, np.clip(north / east, 0.4, 1.1) * 7.5 * rows / columns + 1.1))
-    figure.set_layout_engine("compressed", h_pad=0.1)
-    for number, (title, field, colours) in enumerate(panels, 1):
-        axes = figure.add_subplot(rows, columns, number, title=title, xlabel="km east")
-        axes.set_ylabel("km north")
+    figure, places = map_panels(len(panels), north / east)
+    for (axes, bar), (title, field, colours) in zip(places, panels, strict=True):
+        axes.set(title=title, xlabel="km east", ylabel="km north")
         image = axes.imshow(field, origin="lower", extent=(-east, east, -north, north), **colours)
-        figure.colorbar(image).set_label(readable_unit(field.attrs.get("units", "")), **_TEXT)
+        unit = readable_unit(field.attrs.get("units", ""))
+        figure.colorbar(image, cax=bar).set_label(unit, **_TEXT)
         if "station_x" in fields:
             _mark_stations(axes, fields, numbered=title.startswith("Spread"))
     if "station_x" in fields:
         figure.legend(
             *figure.axes[0].get_legend_handles_labels(),
-            loc="outside lower center",
+            loc="lower center",
             ncols=2,
             frameon=False,
         )
@@ -227,15 +225,13 @@ def series(
     table = _table(source, variable)
     stations = table.drop_duplicates("station").reset_index()
     stations = stations.sort_values("withheld", ascending=False, kind="stable")[:MOST_STATIONS]
-    rows = math.ceil(len(stations) / 2)
-    figure = Figure((11, 1.8 * rows + 0.5), layout="constrained")
-    for place, (number, station) in enumerate(stations.iterrows(), 1):
+    figure, panels = series_panels(len(stations))
+    for axes, (number, station) in zip(panels, stations.iterrows(), strict=True):
         own = table[table["station"] == station["station"]]
         rejected = own[own["flag"] == "rejected"]
         own = own.assign(observed=own["observed"].mask(own["flag"] == "rejected"))
         groups = own.groupby(np.arange(len(own)) // math.ceil(len(own) / most_times))
         own, time = groups.mean(numeric_only=True), groups["time"].first()
-        axes = figure.add_subplot(rows, min(2, len(stations)), place)
         name = (
             f"{number + 1}. {printable(station['station'][:50])}"
             + " (withheld)" * station["withheld"]
@@ -267,7 +263,7 @@ def series(
         set_time_axis(axes, time, 8)
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
-        loc="outside upper center",
+        loc="upper center",
         ncols=6,
         frameon=False,
     )

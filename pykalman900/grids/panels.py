@@ -1,0 +1,64 @@
+"""Panels of a figure, with margins that are set by the font's size.
+
+Matplotlib's layout engines measure every label several times, which takes longer than drawing.
+"""
+
+from matplotlib import rcParams
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+_WIDTH = 11.0  # inches
+_LARGEST_FONT = 14  # points, past which margins would leave no room for the panels
+
+
+def _line() -> float:
+    """The height of a line of text, in inches."""
+    return float(min(rcParams["font.size"], _LARGEST_FONT) / 72)
+
+
+def _add(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+    """Axes at so many inches from the figure's top left corner."""
+    across, down = figure.get_size_inches()
+    return figure.add_axes(
+        (left / across, 1 - (top + height) / down, width / across, height / down)
+    )
+
+
+def series_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Return wide panels in up to two columns, below room for a legend."""
+    line, columns = _line(), min(2, count)
+    rows = -(-count // columns)
+    legend, title, below, left, right = (lines * line for lines in (2.5, 2.2, 3.4, 7, 2))
+    cell_width, cell_height = _WIDTH / columns, 1.8
+    figure = Figure((_WIDTH, legend + rows * cell_height + line), layout="none")
+    panels = []
+    for number in range(count):
+        row, column = divmod(number, columns)
+        corner = column * cell_width + left, legend + row * cell_height + title
+        size = cell_width - left - right, cell_height - title - below
+        panels.append(_add(figure, *corner, *size))
+    return figure, panels
+
+
+def map_panels(count: int, aspect: float) -> tuple[Figure, list[tuple[Axes, Axes]]]:
+    """Return panels with their colour bars, above room for a legend.
+
+    ``aspect`` is a map's height over its width.
+    """
+    line, rows = _line(), 1 if count <= 3 else 2
+    columns = -(-count // rows)
+    legend, title, below, left, right = (lines * line for lines in (3, 3, 4, 5.5, 9.5))
+    most_width = _WIDTH / columns - left - right
+    width = min(most_width, 1.1 * most_width / aspect, 4.5 / aspect)
+    height = width * aspect
+    bar_height = max(height, 8 * line)
+    cell_width, cell_height = left + width + right, title + bar_height + below
+    figure = Figure((_WIDTH, rows * cell_height + legend), layout="none")
+    margin = (_WIDTH - columns * cell_width) / 2
+    panels = []
+    for number in range(count):
+        row, column = divmod(number, columns)
+        west, top = margin + column * cell_width + left, row * cell_height + title
+        axes = _add(figure, west, top + (bar_height - height) / 2, width, height)
+        panels.append((axes, _add(figure, west + width + line, top, 1.2 * line, bar_height)))
+    return figure, panels
