@@ -17,6 +17,7 @@ from pykalman900.applications.transport.system import TransportSystem
 from pykalman900.experiment.application import Output
 from pykalman900.experiment.cycle import FilterCycle
 from pykalman900.experiment.history import History
+from pykalman900.experiment.outputs.netcdf import MEANINGS
 from pykalman900.experiment.records import StepRecord
 from pykalman900.experiment.report import figures, slider
 from pykalman900.experiment.report.findings import Details, Picture
@@ -91,11 +92,11 @@ class TransportOutput(Output):
         """Return the maps, and for a twin the scores against its truth."""
         name = history.series.variable
         variable = self._variables[name]
-        with xr.open_dataset(self._stage / "analysis.nc") as fields:
-            room = slider.ROOM // len(self._variables)
-            times = self._city.network.analysis_rows.searchsorted(history.rows)
-            frames = slider.frames(fields, variable.stem, history.series, times, room)
-            mean_maps = figures.embedded(lambda: plots.maps(fields, name))
+        fields = self._at_ground(variable.stem)
+        room = slider.ROOM // len(self._variables)
+        times = self._city.network.analysis_rows.searchsorted(history.rows)
+        frames = slider.frames(fields, variable.stem, history.series, times, room)
+        mean_maps = figures.embedded(lambda: plots.maps(fields, name))
         caption = (
             "Over the period, in the lowest layer. The stations' numbers are those of the series "
             "below."
@@ -108,6 +109,13 @@ class TransportOutput(Output):
             frames=frames,
             notes=[*variable.notes, *self._notes_on_negative_cells(name, len(history.rows))],
         )
+
+    def _at_ground(self, stem: str) -> xr.Dataset:
+        """The lowest layer of one variable's fields, read once for all pictures."""
+        others = [own.stem for own in self._variables.values() if own.stem != stem]
+        unwanted = [f"{other}_{kind}" for other in others for kind in MEANINGS]
+        with xr.open_dataset(self._stage / "analysis.nc", drop_variables=unwanted) as file:
+            return file.isel(z=[0]).load()
 
     def _forecast_pictures(self, name: str) -> list[Picture]:
         chosen = self._city.settings.forecast
