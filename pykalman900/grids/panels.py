@@ -47,7 +47,7 @@ def map_panels(count: int, aspect: float) -> tuple[Figure, list[tuple[Axes, Axes
     """
     line, rows = _line(), 1 if count <= 3 else 2
     columns = -(-count // rows)
-    legend, title, below, left, right = (lines * line for lines in (3, 3, 4, 5.5, 9.5))
+    legend, title, below, left, right = (lines * line for lines in (3, 3, 4, 4.6, 8.3))
     most_width = _WIDTH / columns - left - right
     width = min(most_width, 1.1 * most_width / aspect, 4.5 / aspect)
     height = width * aspect
