@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from columns import eigh_calls, gaspari_cohn, textbook_update
 from timing import Work, best, race, report, unit
 
 import pykalman900 as pk
@@ -94,26 +95,19 @@ def letkf() -> Work:
     prior, places = ensemble_of(40_000), np.indices((200, 200)).reshape(2, -1).T
     sites = np.flatnonzero((places % 5 == 0).all(axis=1))
     predicted, y, at = prior[:, sites], np.random.default_rng(1).normal(size=len(sites)), 20_103
-    near, ensemble = pk.Localization(places, places[sites], 15), prior.copy()
-    work = Work(
-        lambda: pk.analyse(ensemble, predicted, y, 1.0, localization=near, overwrite=True),
-        lambda: np.copyto(ensemble, prior),
-    )
-    z = np.linalg.norm(places[sites] - places[at], axis=1).clip(1e-9, 15) / 7.5
-    inner = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
-    outer = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], z) - 2 / (3 * z)
-    weighted = (anomalies := predicted - predicted.mean(axis=0)) * np.where(z < 1, inner, outer)
-    values, vectors = np.linalg.eigh(weighted @ anomalies.T / (MEMBERS - 1) + np.eye(MEMBERS))
-    own = (prior[:, at] - prior[:, at].mean()) @ vectors
-    shift = own / values @ vectors.T @ weighted @ (y - predicted.mean(axis=0)) / (MEMBERS - 1)
-    expected = prior[:, at].mean() + shift + vectors @ (own / np.sqrt(values))
+    ensemble = prior.copy()
+
+    def run() -> np.ndarray:
+        near = pk.Localization(places, places[sites], 15)
+        return pk.analyse(ensemble, predicted, y, 1.0, localization=near, overwrite=True)
+
+    work = Work(run, lambda: np.copyto(ensemble, prior))
+    weights = gaspari_cohn(np.linalg.norm(places[sites] - places[at], axis=1), 15)
+    expected = textbook_update(prior[:, at], predicted, y, weights)
     np.testing.assert_allclose(work.run()[:, at], expected, atol=1e-10)
     return work
 
 
 def local_analysis() -> None:
-    roots = np.random.default_rng(3).standard_normal((2000, MEMBERS, MEMBERS))
-    matrices = roots @ roots.transpose(0, 2, 1)
-    limit = Work(lambda: [np.linalg.eigh(a)[0] for _ in range(20) for a in matrices], threads=1)
-    eigh, ours = race(limit, letkf(), rounds=3)
+    eigh, ours = race(eigh_calls(40_000, MEMBERS), letkf(), rounds=3)
     report("Exact LETKF, over 40,000 eigh calls on one thread", ours / eigh, most=0.15)

@@ -6,7 +6,7 @@ E is one ``numpy.linalg.eigh`` of a members x members matrix for each column, on
 import warnings
 
 import numpy as np
-from timing import Work, race, report
+from timing import Work, race, report, unit
 
 import pykalman900 as pk
 
@@ -75,9 +75,6 @@ def columns() -> None:
         report(f"LETKF, {side} x {side} columns of {levels} values, in E", ours / e, most=most)
         report("  with each column's values side by side", levels_last / e, most=most)
         report("  seconds", ours)
-    e, ours = race(eigh_calls(100**2, MEMBERS), on_columns(100, 20, 4), rounds=3)
-    report("The same with a vertical radius of 4, in E", ours / e)
-    report("  seconds", ours)
 
 
 def few_stations() -> None:
@@ -101,9 +98,6 @@ def few_stations() -> None:
     def predict() -> None:
         made["filter"].predict()
 
-    first, later, cycle = race(
-        Work(correct, new_filter), Work(correct, predict), Work(lambda: made["filter"].run(1))
-    )
+    g, first, later = race(unit(prior), Work(correct, new_filter), Work(correct, predict))
     report("Localized, 12 stations: a later analysis over the first", later / first)
-    report("  its share of a cycle with a model that does nothing", later / cycle)
-    report("  seconds", later)
+    report("  the later one, in G", later / g)

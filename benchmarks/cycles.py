@@ -1,7 +1,9 @@
-"""Whole steps of filters beside filterpy and DAPPER. Each pair must end at the same estimate."""
+"""Whole steps of filters beside filterpy, statsmodels and DAPPER. Each pair must agree."""
 
+import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from timing import Work, best, race, report
@@ -9,13 +11,11 @@ from timing import Work, best, race, report
 import pykalman900 as pk
 
 
-def ekf_pair(
+def ekf_run(
     matrix: np.ndarray, see: Callable, jacobian: Callable, start: np.ndarray, values: np.ndarray
-) -> tuple[Work, Work]:
-    """A linear model with this matrix. Both sides get the same Python functions for H."""
-    from peers import ExtendedKalmanFilter
-
-    n, p, transposed, made = len(matrix), values.shape[1], matrix.T.copy(), {}
+) -> Work:
+    """A linear model with this matrix, through hooks in Python."""
+    transposed, made = matrix.T.copy(), {}
     model = pk.Model(
         lambda l, x: x.dot(transposed),
         tangent=lambda l, x, dx: dx.dot(transposed),
@@ -31,7 +31,20 @@ def ekf_pair(
     )
 
     def prepare() -> None:
-        made["ours"] = pk.EKF(model, observations, start, np.eye(n) + 0.5)
+        made["ours"] = pk.EKF(model, observations, start, np.eye(len(matrix)) + 0.5)
+
+    return Work(lambda: made["ours"].run(), prepare)
+
+
+def ekf_pair(
+    matrix: np.ndarray, see: Callable, jacobian: Callable, start: np.ndarray, values: np.ndarray
+) -> tuple[Work, Work]:
+    """That run, and filterpy's with the same Python functions for H."""
+    from peers import ExtendedKalmanFilter
+
+    n, p, made = len(matrix), values.shape[1], {}
+
+    def prepare() -> None:
         kf = made["theirs"] = ExtendedKalmanFilter(n, p)
         kf.x, kf.P, kf.F = start.copy(), np.eye(n) + 0.5, matrix
         kf.Q, kf.R = 0.01 * np.eye(n), 0.1 * np.eye(p)
@@ -44,10 +57,12 @@ def ekf_pair(
             moments[0, step], moments[1, step] = kf.x, kf.P.diagonal()
         return moments
 
+    ours = ekf_run(matrix, see, jacobian, start, values)
     prepare()
-    result = made["ours"].run()
+    ours.prepare()
+    result = ours.run()
     np.testing.assert_allclose([result.mean, result.variance], theirs(), 1e-7, 1e-9)
-    return Work(lambda: made["ours"].run(), prepare), Work(theirs, prepare)
+    return ours, Work(theirs, prepare)
 
 
 def small_ekf() -> None:
@@ -63,9 +78,62 @@ def small_ekf() -> None:
 
     start = np.array([10.0, 10, 0, 0])
     values = np.random.default_rng(0).normal(see(start), 0.1, (5000, 2))
-    ours, theirs = race(*ekf_pair(np.eye(4) + 0.1 * np.eye(4, k=2), see, jacobian, start, values))
+    problem = np.eye(4) + 0.1 * np.eye(4, k=2), see, jacobian, start
+    with_gaps = ekf_run(*problem, with_missing(values, 0.1))
+    ours, theirs, gappy = race(*ekf_pair(*problem, values), with_gaps)
     report("EKF, 4 states and 2 observations: speed over filterpy", theirs / ours, least=2)
     report("  microseconds a step", ours / 5000 * 1e6)
+    report("  with 10% missing, over the time with none", gappy / ours, most=1.3)
+
+
+def with_missing(values: np.ndarray, share: float) -> np.ndarray:
+    return np.where(np.random.default_rng(1).random(values.shape) < share, np.nan, values)
+
+
+def state_space_works(n: int, p: int, steps: int, missing: float, smooths: bool) -> list[Work]:
+    """Ours, and then statsmodels in each of its forms, with no steady-state shortcut.
+
+    Both start from the arrays, and end with each step's mean and variance.
+    """
+    from peers import kalman_filter, kalman_smoother
+
+    rng = np.random.default_rng(0)
+    matrix, operator = 0.95 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(p, n))
+    values, noise = with_missing(rng.normal(size=(steps, p)), missing), 0.1 * np.eye(n)
+
+    def ours() -> list[np.ndarray]:
+        observations = pk.Observations(values, operator=operator, error=1.0)
+        kind = pk.RTS if smooths else pk.EKF
+        result = kind(pk.Model(matrix, error=noise), observations, np.zeros(n), 1.0).run()
+        return [result.mean, result.variance]
+
+    def theirs(method: int) -> list[np.ndarray]:
+        kf = kalman_smoother.KalmanSmoother(p, n, tolerance=0, filter_method=method)
+        kf.bind(values)
+        kf["design"], kf["obs_cov"] = operator, np.eye(p)
+        kf["transition"], kf["selection"], kf["state_cov"] = matrix, np.eye(n), noise
+        kf.initialize_known(np.zeros(n), matrix @ matrix.T + noise)  # its first is a forecast
+        if smooths:
+            kf.set_smoother_output(0, smoother_state=True, smoother_state_cov=True)
+            result = kf.smooth()
+            return [result.smoothed_state.T, result.smoothed_state_cov.diagonal()]
+        kf.set_conserve_memory(kalman_filter.MEMORY_CONSERVE & ~kalman_filter.MEMORY_NO_FILTERED)
+        result = kf.filter()
+        return [result.filtered_state.T, result.filtered_state_cov.diagonal()]
+
+    methods = kalman_filter.FILTER_CONVENTIONAL, kalman_filter.FILTER_UNIVARIATE
+    works = [Work(partial(theirs, method)) for method in methods]
+    for work in works:
+        np.testing.assert_allclose(ours(), work.run(), 1e-7, 1e-9)
+    return [Work(ours), *works]
+
+
+def matrix_models() -> None:
+    for n, p, steps in ((1, 1, 100_000), (4, 2, 100_000), (10, 5, 100_000), (40, 10, 10_000)):
+        for smooths, missing in itertools.product((False, True), (0, 0.1)):
+            ours, *theirs = race(*state_space_works(n, p, steps, missing, smooths), rounds=5)
+            name = f"{'RTS' if smooths else 'EKF'}, matrix of {n} states, {missing:.0%} missing"
+            report(f"{name}: time over statsmodels", ours / best(*theirs), most=1)
 
 
 def large_ekf_pair() -> tuple[Work, Work]:

@@ -1,4 +1,4 @@
-"""Time of the built-in twin, and skill on real networks: ``experiments.py [METHOD ...]``.
+"""Skill on real networks: ``experiments.py [METHOD ...]``.
 
 Each run is a cross-validation of an example. Interpolation and persistence are worked out here from
 its table, apart from the package's own scores. The data: beijing/ and santiago/ in
@@ -63,8 +63,6 @@ def compared(rows: pd.DataFrame, ours: str, theirs: str) -> str:
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        print(f"Santiago twin: {timed_run(Path(scratch, 'twin')):.0f} s (target 60)", flush=True)
     if "PYKALMAN900_DATA" not in os.environ:
         sys.exit("Set PYKALMAN900_DATA to run the experiments on real data.")
     for method in sys.argv[1:] or ["rrsqrtkf"]:

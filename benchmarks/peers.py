@@ -10,5 +10,14 @@ with threadpoolctl.threadpool_limits(None), contextlib.redirect_stdout(None):  #
     from dapper.tools.randvars import GaussRV
     from filterpy.kalman import ExtendedKalmanFilter
     from iterative_ensemble_smoother import ESMDA
+    from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 
-__all__ = ["ESMDA", "EnKF_analysis", "ExtendedKalmanFilter", "GaussRV", "Lorenz96"]
+__all__ = [
+    "ESMDA",
+    "EnKF_analysis",
+    "ExtendedKalmanFilter",
+    "GaussRV",
+    "Lorenz96",
+    "kalman_filter",
+    "kalman_smoother",
+]

@@ -10,7 +10,10 @@ import threadpoolctl
 
 SPEED = {
     "analyses": ["global_analyses", "reduced_rank", "local_analysis"],
-    "cycles": ["small_ekf", "large_ekf", "lorenz"],
+    "columns": ["columns", "few_stations"],
+    "steps": ["ensemble_steps", "reduced_rank_steps"],
+    "cycles": ["small_ekf", "large_ekf", "matrix_models", "lorenz"],
+    "released": ["vertical_localization", "whole_jobs"],
     "models": ["noise", "transport", "rainfall", "mesh"],
     "scaling": ["threads", "ten_million", "streaming", "smoother", "plot"],
 }
