@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 
 from pykalman900._runtime.arrays import Array
@@ -76,6 +75,10 @@ def stretched_layers(count: int, top: float, lowest: float = 30.0) -> Array:
     if count == 1 or count * lowest >= top:
         return np.full(count, top / count)
     powers = np.arange(count)
-    limit = (top / lowest) ** (1 / (count - 1))
-    growth = scipy.optimize.brentq(lambda g: lowest * np.sum(g**powers) - top, 1, limit)
+    # Newton's steps fall to the root of a convex sum. SciPy's solvers would take longer to load.
+    growth, previous = (top / lowest) ** (1 / (count - 1)), np.inf
+    while growth < previous:
+        previous = growth
+        excess = np.sum(growth**powers) - top / lowest
+        growth -= excess / np.sum(powers * growth ** (powers - 1))
     return np.asarray(lowest * growth**powers)
