@@ -94,6 +94,8 @@ class TransportSystem(System):
 
     def advance_free_run(self, step: int) -> None:
         """Advance it with no bias correction, since that is learned from its misfit."""
+        if self.settings.filter.row.holds in ("modes", "matrix"):  # their mean goes alone too
+            self.tracer.prepare_steps(step, np.array([self.free_state, self.filter.mean]))
         states = self.free_state[np.newaxis]
         self.free_state = self.tracer.step(step, states, corrects_bias=False)[0]
 

@@ -34,12 +34,20 @@ class SourceFields:
 
 
 @dataclass(frozen=True, eq=False)
-class _Step:
-    """One state, in a stack of one, and what the transport has made of it."""
+class _Steps:
+    """Some states, and what the transport of one hour has made of them."""
 
     hour: tuple[int, int | None]  # the step, and the last row whose wind is known
     before: Array
     after: Array
+
+    def result(self, hour: tuple[int, int | None], state: Array) -> Array | None:
+        """Return what has become of this state, if it is one of them."""
+        if hour == self.hour:
+            for before, after in zip(self.before, self.after, strict=True):
+                if np.array_equal(before, state):
+                    return np.asarray(after)
+        return None
 
 
 class Tracer:
@@ -50,6 +58,7 @@ class Tracer:
     ) -> None:
         self._network, self._weather, self._grid = city.network, city.weather, city.domain.grid
         self._group, self._dtype = group, dtype
+        self._hours = np.asarray(city.network.times.hour)
         self._sources, self._recirculation = guess.sources, guess.recirculation
         self.uncertainty = Uncertainty(city, group, guess, dtype)
         self.layout = self.uncertainty.layout
@@ -59,7 +68,7 @@ class Tracer:
         nugget = group.defaults.nugget
         self._biases = [DiurnalBias(city.domain, in_use, length, nugget) for _ in group.variables]
         self._last_factors: tuple[int, BiasFactors] | None = None  # and their step
-        self._last_step: _Step | None = None
+        self._prepared = _Steps((0, None), np.empty(0), np.empty(0))
         self.wind_known_until: int | None = None  # the row after which a forecast has no wind
 
     # The diurnal bias correction.
@@ -113,17 +122,24 @@ class Tracer:
         readings = bias * (self._at_stations(states) + self._offsets) * own_factors - self._offsets
         return self._with_readings(l + 1, states, readings)
 
+    def prepare_steps(self, l: int, states: Array) -> None:
+        """Advance copies of a few states side by side, for calls of ``step`` that follow singly."""
+        after = states.copy()
+        keep_positive(self.layout.species(after))
+        self._advance(l, after, self.sources(after), linear=False)
+        self._prepared = _Steps((l, self.wind_known_until), states.copy(), after)
+
     def _advance_nonlinear(self, l: int, states: Array) -> None:
-        """A filter advances its mean, and the derivatives then need that very step again."""
-        hour = l, self.wind_known_until
-        last = self._last_step
-        if last and last.hour == hour and np.array_equal(last.before, states):
-            states[...] = last.after
+        """A single state's step is kept, since the derivatives need that very step again."""
+        if len(states) > 1:
+            keep_positive(self.layout.species(states))
+            self._advance(l, states, self.sources(states), linear=False)
             return
-        before = states.copy() if len(states) == 1 else None
-        keep_positive(self.layout.species(states))
-        self._advance(l, states, self.sources(states), linear=False)
-        self._last_step = None if before is None else _Step(hour, before, states.copy())
+        known = self._prepared.result((l, self.wind_known_until), states[0])
+        if known is None:
+            self.prepare_steps(l, states)
+            known = self._prepared.after[0]
+        states[0] = known
 
     def sources(self, states: Array) -> SourceFields:
         """Return the factor on each emitter, and the inflow of each species."""
@@ -180,7 +196,7 @@ class Tracer:
         return errors
 
     def _continues_day(self, l: int) -> bool:
-        return bool(self._network.times[self._network.row_of(l)].hour > 0)
+        return bool(self._hours[self._network.row_of(l)] > 0)
 
     def _with_readings(self, l: int, states: Array, readings: Array) -> Array:
         """Fill in these readings, given in the model's unit, and add them to the daily sums."""
