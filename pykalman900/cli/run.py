@@ -11,7 +11,7 @@ from rich.table import Table
 
 from pykalman900._runtime.timing import stopwatch
 from pykalman900.applications.loading import load_experiment
-from pykalman900.cli.process import keep_freed_memory
+from pykalman900.cli.process import keep_freed_memory, loading_libraries
 from pykalman900.cli.progress import showing_progress
 from pykalman900.errors import ModelError
 from pykalman900.experiment.outputs.workspace import has_checkpoint
@@ -40,7 +40,7 @@ def run(options: argparse.Namespace) -> None:
 def _run(options: argparse.Namespace) -> None:
     folder = options.output
     with showing_progress(options.rank == 0) as progress:
-        load = partial(load_experiment, options.file)
+        load = loading_libraries()(partial(load_experiment, options.file))
         flags = RunOptions(folder, options.overwrite, options.resume, options.cross_validate)
         summary = run_experiment(load, flags, progress, options.comm)
     if summary is None:

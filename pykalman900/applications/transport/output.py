@@ -114,7 +114,8 @@ class TransportOutput(Output):
         """The lowest layer of one variable's fields, read once for all pictures."""
         others = [own.stem for own in self._variables.values() if own.stem != stem]
         unwanted = [f"{other}_{kind}" for other in others for kind in MEANINGS]
-        with xr.open_dataset(self._stage / "analysis.nc", drop_variables=unwanted) as file:
+        path = self._stage / "analysis.nc"
+        with xr.open_dataset(path, engine="netcdf4", drop_variables=unwanted) as file:
             return file.isel(z=[0]).load()
 
     def _forecast_pictures(self, name: str) -> list[Picture]:
