@@ -24,7 +24,7 @@ from pykalman900.diagnostics import rank_histogram
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.result import Result
 from pykalman900.grids.drawing import bounding_box, map_figure
-from pykalman900.grids.panels import map_panels, series_panels
+from pykalman900.grids.panels import chart_panels, map_panels
 from pykalman900.grids.plane import Plane
 from pykalman900.grids.records import utc_moment
 from pykalman900.io.text import printable, unguarded
@@ -225,7 +225,7 @@ def series(
     table = _table(source, variable)
     stations = table.drop_duplicates("station").reset_index()
     stations = stations.sort_values("withheld", ascending=False, kind="stable")[:MOST_STATIONS]
-    figure, panels = series_panels(len(stations))
+    figure, panels = chart_panels(len(stations), min(2, len(stations)), 1.8, has_legend=True)
     for axes, (number, station) in zip(panels, stations.iterrows(), strict=True):
         own = table[table["station"] == station["station"]]
         rejected = own[own["flag"] == "rejected"]
@@ -306,19 +306,20 @@ def diagnostics(source: Any, variable: str | None = None) -> Figure:
     else:
         title, counts = "Ranks of readings in the forecast", rank_histogram(sizes, 0 * sizes, 1.0)
 
-    figure = Figure((11, 2.9), layout="constrained")
-    axes = figure.add_subplot(
-        131, title=title, xlabel="tenth of the distribution", ylabel="readings"
-    )
+    figure, panels = chart_panels(3, 3, 2.8, has_legend=False)
+    axes = panels[0]
+    axes.set(title=title, xlabel="tenth of the distribution", ylabel="readings")
     axes.bar(range(1, 11), counts, color=BLUE, alpha=0.6)
     axes.axhline(counts.mean(), color=INK, label="expected")
-    axes = figure.add_subplot(132, title="Innovations over their expected size", ylabel="density")
+    axes = panels[1]
+    axes.set(title="Innovations over their expected size", ylabel="density")
     edges = np.linspace(-5, 5, 41)
     if sizes.notna().any():
         axes.hist(sizes.dropna().clip(-5, 5), edges.tolist(), density=True, color=BLUE, alpha=0.6)
     axes.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=INK, label="expected")
     axes.legend(frameon=False)
-    axes = figure.add_subplot(133, title="Their RMS over time")
+    axes = panels[2]
+    axes.set(title="Their RMS over time")
     squares = (sizes**2).groupby(used["time"]).mean()
     group = np.arange(len(squares)) // max(1, math.ceil(len(squares) / 100))
     time = squares.index.to_series().groupby(group).first()

@@ -3,6 +3,8 @@
 Matplotlib's layout engines measure every label several times, which takes longer than drawing.
 """
 
+import math
+
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -24,12 +26,14 @@ def _add(figure: Figure, left: float, top: float, width: float, height: float) -
     )
 
 
-def series_panels(count: int) -> tuple[Figure, list[Axes]]:
-    """Return wide panels in up to two columns, below room for a legend."""
-    line, columns = _line(), min(2, count)
-    rows = -(-count // columns)
-    legend, title, below, left, right = (lines * line for lines in (2.5, 2.2, 3.4, 7, 2))
-    cell_width, cell_height = _WIDTH / columns, 1.8
+def chart_panels(
+    count: int, columns: int, cell_height: float, has_legend: bool
+) -> tuple[Figure, list[Axes]]:
+    """Return panels in rows that are so many inches apart, below any room for a legend."""
+    line, rows = _line(), math.ceil(count / columns)
+    title, below, left, right = (lines * line for lines in (2.2, 3.4, 7, 2))
+    legend = 2.5 * line if has_legend else 0
+    cell_width = _WIDTH / columns
     figure = Figure((_WIDTH, legend + rows * cell_height + line), layout="none")
     panels = []
     for number in range(count):
@@ -46,7 +50,7 @@ def map_panels(count: int, aspect: float) -> tuple[Figure, list[tuple[Axes, Axes
     ``aspect`` is a map's height over its width.
     """
     line, rows = _line(), 1 if count <= 3 else 2
-    columns = -(-count // rows)
+    columns = math.ceil(count / rows)
     legend, title, below, left, right = (lines * line for lines in (3, 3, 4, 4.6, 8.3))
     most_width = _WIDTH / columns - left - right
     width = min(most_width, 1.1 * most_width / aspect, 4.5 / aspect)
