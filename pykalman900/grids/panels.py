@@ -18,6 +18,12 @@ def _line() -> float:
     return float(min(rcParams["font.size"], _LARGEST_FONT) / 72)
 
 
+def _figure(height: float) -> Figure:
+    figure = Figure((_WIDTH, height))
+    figure.set_layout_engine("none")  # whatever the user's settings choose
+    return figure
+
+
 def _add(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
     """Axes at so many inches from the figure's top left corner."""
     across, down = figure.get_size_inches()
@@ -34,7 +40,7 @@ def chart_panels(
     title, below, left, right = (lines * line for lines in (2.2, 3.4, 7, 2))
     legend = 2.5 * line if has_legend else 0
     cell_width = _WIDTH / columns
-    figure = Figure((_WIDTH, legend + rows * cell_height + line), layout="none")
+    figure = _figure(legend + rows * cell_height + line)
     panels = []
     for number in range(count):
         row, column = divmod(number, columns)
@@ -57,7 +63,7 @@ def map_panels(count: int, aspect: float) -> tuple[Figure, list[tuple[Axes, Axes
     height = width * aspect
     bar_height = max(height, 8 * line)
     cell_width, cell_height = left + width + right, title + bar_height + below
-    figure = Figure((_WIDTH, rows * cell_height + legend), layout="none")
+    figure = _figure(rows * cell_height + legend)
     margin = (_WIDTH - columns * cell_width) / 2
     panels = []
     for number in range(count):
