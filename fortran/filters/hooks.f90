@@ -100,7 +100,8 @@ contains
       end if
       h = difference_steps(team, max(hook%rounding, state_epsilon), state, modes, forecast)
       batch = max(1, min(batch_size(team, hook), size(modes, 2)))
-      allocate (ahead(size(state), batch), behind(size(state), batch), stat=stat)
+      allocate (ahead(size(state), batch), stat=stat)
+      if (stat == 0) allocate (behind, mold=ahead, stat=stat)
       call check_allocation(stat, "finite differences", status)
       call team%agree(status)
       if (failed(status)) return
