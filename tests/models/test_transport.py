@@ -158,3 +158,11 @@ def test_a_perturbation_gets_the_same_bits_in_any_group(rng, dtype):
     for member in range(37):
         advance(grid, flow, 900, alone[member : member + 1], *sources[:, member], linear=True)
     assert_array_equal(together, alone)
+
+
+@given(count=st.integers(2, 200), top=st.floats(100, 1e5))
+def test_layers_grow_by_one_factor_and_reach_the_top(count, top):
+    layers = stretched_layers(count, top)
+    assert layers.sum() == pytest.approx(top, rel=1e-12)
+    assert layers[0] == pytest.approx(min(30, top / count))
+    assert_allclose(layers[1:] / layers[:-1], layers[1] / layers[0])
