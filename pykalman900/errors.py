@@ -10,7 +10,7 @@ class InputError(ValueError):
     ...     pk.Model("not a function")
     ... except pk.InputError as error:
     ...     print(error)
-    step must be a function (l, x), not str.
+    step must be a function (l, x) or a matrix, not str.
     """
 
 
