@@ -364,10 +364,9 @@ class Kernels:
     ) -> None:
         """Predict and correct for each step of the loop."""
         settings = *_settings(analysis, members), _history(analysis.history)
-        shrinkages = np.zeros((len(loop.values), 2))
-        inputs = members, analysis.seed, *settings, shrinkages
+        call.loop_shrinkages = np.zeros((len(loop.values), 2))
+        inputs = members, analysis.seed, *settings, call.loop_shrinkages
         self._run_loop(self._fortran.ensemble_run, call, loop, *inputs)
-        call.loop_shrinkages = shrinkages[: int(call.tally.analyses)].tolist()
 
     def _run_loop(
         self, routine: Callable[..., None], call: Call, loop: Loop, *arguments: Any

@@ -101,7 +101,7 @@ class Call:
         self.members = 0  # in the whole ensemble, of which a callback may see a few
         self.lost: list[int] = []  # members that the model gave up on
         self.moved: Array | None = None  # the members, if the model has kept their array
-        self.loop_shrinkages: list[list[float]] | None = None
+        self.loop_shrinkages: Array | None = None  # which a loop fills, a row an analysis
         self.buffer = self._report.view(np.int8)
 
     @property
@@ -123,9 +123,9 @@ class Call:
     @property
     def shrinkages(self) -> list[list[float]]:
         """The tally's ``shrinkage`` and ``shrinkage_squares`` of each analysis in turn."""
-        if self.loop_shrinkages is not None:
-            return self.loop_shrinkages
         tally = self.tally
+        if self.loop_shrinkages is not None:
+            return list(self.loop_shrinkages[: int(tally.analyses)].tolist())
         return [[tally.shrinkage, tally.shrinkage_squares]] if tally.analyses else []
 
     @property

@@ -306,7 +306,7 @@ class Filter(CheckpointedState):
             self._enter_compiled_loop(call, loop, now)
         finally:
             self._snapshot = self._now
-        self._review_analysis(call, loop.batch)
+            self._review_analysis(call, loop.batch)  # a warning may well explain a failure
 
 
 def _over_time(steps: Sequence[Mapping[str, ParameterEstimate]]) -> dict[str, ParameterEstimate]:

@@ -280,3 +280,11 @@ def test_a_bad_matrix_is_named(matrix, message):
 def test_a_hook_beside_a_matrix_is_said_to_have_no_effect():
     with pytest.warns(pk.IgnoredInputWarning, match="tangent has no effect"):
         pk.Model(np.eye(2), tangent=lambda l, x, dx: dx)
+
+
+def test_a_run_that_fails_still_gives_the_warnings_of_its_steps(rng):
+    observations = pk.Observations(np.cumsum(rng.normal(size=400)), operator=[0], error=0.01)
+    kf = pk.ETKF(pk.Model(np.diag([1, 30.0])), observations, [0, 0], 1.0, members=30, seed=1)
+    with pytest.raises(pk.NumericalError):
+        kf.run()
+    assert "innovations" in kf.warnings_given
