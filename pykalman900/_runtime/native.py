@@ -182,7 +182,8 @@ class Call:
             places.append(f"{column_name} {column - 1}")
         if observation and present is not None:
             places.append(f"observation {present[observation - 1]}")
-        message = ": ".join(filter(None, [", ".join(places), self.message + "."]))
+        ending = self.message if self.message.endswith("?") else self.message + "."
+        message = ": ".join(filter(None, [", ".join(places), ending]))
         if code == _BAD_INPUT:
             raise InputError(message)
         if code == _OUT_OF_MEMORY:

@@ -234,7 +234,7 @@ def test_a_run_past_the_last_matrix_stops_there_and_says_so(kind):
 def test_an_unstable_matrix_ends_in_an_error_and_not_in_nan():
     observations = pk.Observations(np.full((900, 1), np.nan), error=1)
     kf = pk.EKF(pk.Model([[10.0]]), observations, [1.0], 1.0)
-    with pytest.raises(pk.NumericalError, match="overflowed"):
+    with pytest.raises(pk.NumericalError, match=r"overflowed. Is the model unstable\?$"):
         kf.run()
     assert np.isfinite(kf.mean).all()
 
@@ -262,10 +262,10 @@ def test_a_message_from_the_loop_counts_the_missing_observations_too():
         ([1.0, 2.0], r"has shape \(2,\)"),
         (np.ones((0, 2, 2)), r"has shape \(0, 2, 2\)"),
         ([[1, np.nan], [0, 1]], "the model's matrix"),
-        ([np.eye(2), np.eye(3)], "the model's matrix"),
+        ([np.eye(2), np.eye(3)], r"from step 1 has shape \(3, 3\). Expected \(2, 2\)"),
         (np.eye(2) * 1j, "real numbers"),
         (sparse.eye(2, 3), r"has shape \(2, 3\)"),
-        (sparse.eye(2) * np.inf, "the data of the model's matrix"),
+        (sparse.eye(2) * np.inf, r"must be finite, but has NaN or infinity at \[0, 0\]"),
         (sparse.eye(2) * 1j, "real numbers"),
         ([sparse.eye(2), np.eye(3)], r"from step 1 has shape \(3, 3\)"),
         (np.eye(3), r"has shape \(3, 3\), but the state has 2 variables"),

@@ -80,33 +80,50 @@ class MatrixStep:
 
 def _checked(given: Any) -> Matrices:
     is_sequence = isinstance(given, list | tuple)
-    if _is_sparse(given) or (is_sequence and any(map(_is_sparse, given))):
-        return _checked_sparse(given if is_sequence else [given], len(given) if is_sequence else 0)
+    if is_sequence and given and (_is_sparse(given[0]) or np.ndim(given[0]) == 2):
+        return _checked_sequence(given)
+    if _is_sparse(given):
+        _require_square(given.shape, _NAME, "(n, n), or a list of one for each step")
+        return Matrices.of_sparse(_finite_sparse(given, _NAME))
     if not is_sequence and np.ndim(given) == 0:
         raise InputError(f"step must be a function (l, x) or a matrix, not {type(given).__name__}.")
     array = finite_array(given, _NAME)
-    if array.ndim not in (2, 3) or array.shape[-1] != array.shape[-2] or not array.size:
-        raise InputError(
-            f"{_NAME} has shape {array.shape}. Expected (n, n), or (steps, n, n) for one each step."
-        )
+    each = array.shape[1:] if array.ndim == 3 and len(array) else array.shape
+    _require_square(each, _NAME, "(n, n), or (steps, n, n) for one each step")
     return Matrices.of_dense(array)
+
+
+def _checked_sequence(given: Any) -> Matrices:
+    names = [f"{_NAME} from step {step}" for step in range(len(given))]
+    shapes = [own.shape if _is_sparse(own) else np.shape(own) for own in given]
+    _require_square(shapes[0], names[0], "(n, n)")
+    for name, shape in zip(names, shapes, strict=True):
+        if shape != shapes[0]:
+            raise InputError(f"{name} has shape {shape}. Expected {shapes[0]}, as the first has.")
+    if not any(map(_is_sparse, given)):
+        return Matrices.of_dense(finite_array(given, _NAME))
+    from scipy.sparse import vstack
+
+    each = list(map(_finite_sparse, given, names))
+    return Matrices.of_sparse(vstack(each, format="csr"), len(given))
+
+
+def _require_square(shape: Shape, name: str, expected: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise InputError(f"{name} has shape {shape}. Expected {expected}.")
 
 
 def _is_sparse(matrix: Any) -> bool:
     return hasattr(matrix, "tocsr")
 
 
-def _checked_sparse(given: Any, steps: int) -> Matrices:
-    from scipy.sparse import csr_array, vstack
+def _finite_sparse(matrix: Any, name: str) -> Any:
+    """A dense or sparse matrix in CSR form."""
+    from scipy.sparse import coo_array
 
-    first = next(filter(_is_sparse, given)).shape
-    for number, matrix in enumerate(given):
-        if np.shape(matrix) != (first[0], first[0]) or not first[0]:
-            which = f" from step {number}" if steps else ""
-            raise InputError(
-                f"{_NAME}{which} has shape {np.shape(matrix)}. Expected ({first[0]}, {first[0]})."
-            )
-    each = [csr_array(own if _is_sparse(own) else finite_array(own, _NAME)) for own in given]
-    stacked = vstack(each, format="csr")
-    finite_array(stacked.data, f"the data of {_NAME}")
-    return Matrices.of_sparse(stacked, steps)
+    entries = coo_array(matrix if _is_sparse(matrix) else real_array(matrix, name))
+    is_bad = ~np.isfinite(real_array(entries.data, name))
+    if is_bad.any():
+        where = [int(entries.row[is_bad][0]), int(entries.col[is_bad][0])]
+        raise InputError(f"{name} must be finite, but has NaN or infinity at {where}.")
+    return entries.tocsr()
