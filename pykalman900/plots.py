@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,7 @@ from pykalman900.quality import Innovations
 __all__ = ["diagnostics", "forecast", "maps", "series"]
 
 MOST_STATIONS = 24
+_LONGEST_NAME, _UNIT_WIDTH = 44, 20  # characters that fit above and beside a station's panel
 BLUE, _ORANGE, _RED, INK = "#1f63a8", "#d9822b", "#c0262d", "#222222"
 _TEXT: dict[str, Any] = {"parse_math": False}  # users' names stay as they are
 
@@ -157,13 +159,16 @@ def _on_own_grid(panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
 def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
     if "crs" not in fields:
         return _on_own_grid(panels)
-    east, north = ((fields[axis][-1].item() + np.diff(fields[axis])[0] / 2) / 1000 for axis in "xy")
-    figure, places = map_panels(len(panels), north / east)
+    west, east, south, north = (*_edges_km(fields, "x"), *_edges_km(fields, "y"))
+    figure, places = map_panels(len(panels), abs((north - south) / (east - west)))
     for (axes, bar), (title, field, colours) in zip(places, panels, strict=True):
-        axes.set(title=title, xlabel="km east", ylabel="km north")
-        image = axes.imshow(field, origin="lower", extent=(-east, east, -north, north), **colours)
+        axes.set_title(title, fontsize="medium")
+        axes.set(xlabel="km east", ylabel="km north")
+        image = axes.imshow(field, origin="lower", extent=(west, east, south, north), **colours)
+        axes.autoscale(False)  # a station may lie outside a part of the grid
         unit = readable_unit(field.attrs.get("units", ""))
         figure.colorbar(image, cax=bar).set_label(unit, **_TEXT)
+        bar.yaxis.set_offset_position("left")
         if "station_x" in fields:
             _mark_stations(axes, fields, numbered=title.startswith("Spread"))
     if "station_x" in fields:
@@ -174,6 +179,15 @@ def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]
             frameon=False,
         )
     return figure
+
+
+def _edges_km(fields: xr.Dataset, axis: str) -> tuple[float, float]:
+    """The outer edges of the first and the last cell."""
+    centres = fields[axis].to_numpy() / 1000
+    if centres.size < 2:
+        raise InputError(f"a map needs at least two cells along {axis}.")
+    half = (centres[1] - centres[0]) / 2
+    return centres[0] - half, centres[-1] + half
 
 
 def readable_unit(unit: str) -> str:
@@ -232,12 +246,12 @@ def series(
         own = own.assign(observed=own["observed"].mask(own["flag"] == "rejected"))
         groups = own.groupby(np.arange(len(own)) // math.ceil(len(own) / most_times))
         own, time = groups.mean(numeric_only=True), groups["time"].first()
-        name = (
-            f"{number + 1}. {printable(station['station'][:50])}"
-            + " (withheld)" * station["withheld"]
-        )
-        axes.set_title(name, loc="left", **_TEXT)
-        axes.set_ylabel(printable(str(unit or "")), **_TEXT)
+        name = printable(station["station"])
+        if len(name) > _LONGEST_NAME:
+            name = name[: _LONGEST_NAME - 3] + "..."
+        role = " (withheld)" if station["withheld"] else ""
+        axes.set_title(f"{number + 1}. {name}{role}", loc="left", fontsize="medium", **_TEXT)
+        axes.set_ylabel(textwrap.fill(printable(str(unit or "")), _UNIT_WIDTH), **_TEXT)
         low, high = (own["analysis"] + sign * 1.645 * own["spread"] for sign in (-1, 1))
         band: dict[str, Any] = {"color": BLUE, "lw": 0}
         axes.fill_between(

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 _WIDTH = 11.0  # inches
+_TITLE_LINES = 24  # the width of a map's longest title, in heights of a line
 _LARGEST_FONT = 14  # points, past which margins would leave no room for the panels
 
 
@@ -59,16 +60,19 @@ def map_panels(count: int, aspect: float) -> tuple[Figure, list[tuple[Axes, Axes
     columns = math.ceil(count / rows)
     legend, title, below, left, right = (lines * line for lines in (3, 3, 4, 4.6, 8.3))
     most_width = _WIDTH / columns - left - right
-    width = min(most_width, 1.1 * most_width / aspect, 4.5 / aspect)
+    width = min(most_width, 1.5 * most_width / aspect, 4.5 / aspect)
     height = width * aspect
     bar_height = max(height, 8 * line)
-    cell_width, cell_height = left + width + right, title + bar_height + below
+    cell_width = max(left + width + right, min(_TITLE_LINES * line, _WIDTH / columns))
+    spare = cell_width - (left + width + right)
+    cell_height = title + bar_height + below
     figure = _figure(rows * cell_height + legend)
     margin = (_WIDTH - columns * cell_width) / 2
     panels = []
     for number in range(count):
         row, column = divmod(number, columns)
-        west, top = margin + column * cell_width + left, row * cell_height + title
-        axes = _add(figure, west, top + (bar_height - height) / 2, width, height)
+        west, top = margin + column * cell_width + spare / 2 + left, row * cell_height + title
+        axes = _add(figure, west, top, width, height)
+        axes.locator_params(min_n_ticks=1)  # for a narrow side
         panels.append((axes, _add(figure, west + width + line, top, 1.2 * line, bar_height)))
     return figure, panels

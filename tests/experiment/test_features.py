@@ -252,3 +252,16 @@ def test_the_plots_draw_the_outputs_and_a_result(town):
         assert (
             sum(bar.get_height() for bar in pk.plots.diagnostics(source).axes[0].patches) == count
         )
+
+
+def test_a_map_of_a_part_of_the_grid_lies_where_its_cells_do(town):
+    town.run()
+    with xr.open_dataset(town.output / "analysis.nc") as whole:
+        part = whole.isel(x=slice(4, None), y=slice(0, 3)).load()
+    half = float(part["x"][1] - part["x"][0]) / 2
+    edges = [
+        part[axis][end].item() + side * half for axis in "xy" for end, side in ((0, -1), (-1, 1))
+    ]
+    axes = pk.plots.maps(part).axes[0]
+    assert axes.images[0].get_extent() == pytest.approx(np.divide(edges, 1000))
+    assert [*axes.get_xlim(), *axes.get_ylim()] == pytest.approx(np.divide(edges, 1000))
