@@ -13,7 +13,7 @@ SPEED = {
     "columns": ["columns", "few_stations"],
     "steps": ["ensemble_steps", "reduced_rank_steps"],
     "cycles": ["small_ekf", "large_ekf", "matrix_models", "lorenz"],
-    "released": ["vertical_localization", "whole_jobs"],
+    "released": ["whole_jobs"],
     "models": ["noise", "transport", "rainfall", "mesh"],
     "scaling": ["threads", "ten_million", "streaming", "smoother", "plot"],
 }
