@@ -122,6 +122,7 @@ class Tracer:
         readings = bias * (self._at_stations(states) + self._offsets) * own_factors - self._offsets
         return self._with_readings(l + 1, states, readings)
 
+    @MODEL
     def prepare_steps(self, l: int, states: Array) -> None:
         """Advance copies of a few states side by side, for calls of ``step`` that follow singly."""
         after = states.copy()
