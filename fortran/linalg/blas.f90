@@ -5,7 +5,7 @@ module pk_linalg_blas
    implicit none
    private
    public :: dgemm, dsyrk, dtrsm, dgeqrf, dorgqr, dgesdd, dgejsv, dpotrf, dpstrf
-   public :: hold_blas, release_blas
+   public :: hold_blas, release_blas, blas_is_serial
 
    interface
       !> If `wanted`, keep BLAS on one thread until the matching release. Holds may nest.
@@ -20,6 +20,11 @@ module pk_linalg_blas
          implicit none
          logical(c_bool), value, intent(in) :: wanted
       end subroutine release_blas
+
+      logical(c_bool) function blas_is_serial() bind(c, name="pk_blas_is_serial")
+         import :: c_bool
+         implicit none
+      end function blas_is_serial
 
       subroutine dgemm(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
          import :: dp

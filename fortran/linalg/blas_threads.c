@@ -51,3 +51,6 @@ void pk_release_blas(bool wanted) {
     if (--holds == 0 && threads_before > 1) set_threads(threads_before);
     pthread_mutex_unlock(&lock);
 }
+
+/* Whether the user, or a hold, has put BLAS on one thread. */
+bool pk_blas_is_serial(void) { return get_threads && get_threads() == 1; }

@@ -7,5 +7,6 @@
 void pk_find_blas_threads(void *library);
 void pk_hold_blas(bool wanted);
 void pk_release_blas(bool wanted);
+bool pk_blas_is_serial(void);
 
 #endif

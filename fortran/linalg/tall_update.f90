@@ -3,6 +3,7 @@
 !> is fetched meanwhile. OpenMP runs over the blocks.
 module pk_linalg_tall_update
    use, intrinsic :: iso_c_binding, only: c_bool, c_int
+   use pk_linalg_blas, only: blas_is_serial
    use pk_linalg_kinds, only: dp, wp
    implicit none
    private
@@ -40,18 +41,21 @@ contains
    end function worth_threads
 
    !> Idle threads spin for a while, and would slow a hook that has threads of its own. So a pass
-   !> between two calls of a hook wakes them only if it takes longer than that.
-   pure logical function worth_threads_beside_hook(n, m)
+   !> between two calls of a hook wakes them only if it takes longer than that, or if BLAS has no
+   !> threads to be slowed.
+   logical function worth_threads_beside_hook(n, m)
       integer, intent(in) :: n, m
 
       worth_threads_beside_hook = real(n, dp)*m > 2**22
+      if (worth_threads_beside_hook .or. real(n, dp)*m <= 2**18) return
+      worth_threads_beside_hook = blas_is_serial()
    end function worth_threads_beside_hook
 
    subroutine copy_columns(from, to)
       real(wp), contiguous, intent(in) :: from(:, :)
       real(wp), contiguous, intent(inout) :: to(:, :)
 
-      integer, parameter :: piece = 2**20
+      integer, parameter :: piece = 2**17
       integer :: n, first, last, j
 
       n = size(from, 1)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, state_array, whole_number
 from pykalman900._runtime.batch import Batch, Prediction
+from pykalman900._runtime.callbacks.buffers import copy_into
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.native import Call
 from pykalman900.covariances import CovarianceLike, StateCovariance
@@ -122,7 +123,7 @@ class RRSQRTKF(Filter):
         size = self._rows.bytes_here(room)
         require_memory(size, subject, f"its {room:,} modes", "Use fewer modes.")
         root = np.empty((room, self._rows.count), self._dtype)
-        root[: len(modes)] = modes
+        copy_into(root[: len(modes)], modes)
         root[len(modes) :] = 0
         return root
 

@@ -78,6 +78,9 @@ class Buffers:
 
 def copy_into(target: Array, source: Array) -> None:
     """Copy between contiguous arrays of one type and size, on all threads if they are large."""
+    if source.nbytes < LEAST_BYTES:
+        target[...] = source.reshape(target.shape)
+        return
     if target.ctypes.data == source.ctypes.data:
         return
     copy = extension(target.itemsize, False).copy
