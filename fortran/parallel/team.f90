@@ -8,6 +8,7 @@ module pk_parallel_team
    use pk_linalg_cholesky, only: covariance_root, smallest_safe_pivot
    use pk_linalg_dense, only: is_small, svd, symmetric_square
    use pk_linalg_kinds, only: dp, wp
+   use pk_linalg_small_factors, only: small_cholesky
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_hook, only: hook_type
    implicit none
@@ -107,9 +108,18 @@ contains
       real(dp), allocatable, intent(out) :: factor(:, :)
 
       integer :: n, i, info
+      logical :: is_safe
 
       n = size(matrix, 1)
       allocate (factor(n, n))
+      if (n <= 32) then
+         is_safe = small_cholesky(n, matrix, smallest_safe_pivot, factor)
+         do i = 1, n
+            is_safe = is_safe .and. matrix(i, i) > 0
+         end do
+         if (.not. is_safe) deallocate (factor)
+         return
+      end if
       do i = 1, n
          factor(:i - 1, i) = 0
          factor(i:, i) = matrix(i:, i)

@@ -36,7 +36,7 @@ class FunctionCallback(Callback):
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
         function = self.tangent if about.size else self.function
         p, target = (-1, columns) if self.p is None else (self.p, output)
-        if self._is_large(columns):
+        if columns.nbytes >= LEAST_BYTES and self._is_large(columns):  # the first is quicker
             self._apply_to_copies(function, step, columns, target, about)
             return
         call_hook(
