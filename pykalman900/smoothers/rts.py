@@ -142,7 +142,8 @@ class RTS(Smoother, EKF):
         end, last = first + len(means), self._last_link()
         if end > self.step:  # the filter's own, to the last bit
             means[-1], variances[-1] = self._moments()
-        shift, root = Link.of_record(last.record()).shift, padded_square(last.rest, self._n)
+        shift = Link.of_record(last.record()).shift  # both padded to n modes
+        root = padded_square(last.rest, self._n)
         for start, records in self._links.backwards(first, self.step):
             wanted = max(min(len(records), end - start), 0)
             moments = self._kernels.smooth_backwards(records, shift, root, wanted)
@@ -205,10 +206,8 @@ class RTS(Smoother, EKF):
         finally:
             self._snapshot = self._now
         if self._lag == 0:
-            smoothed.mean[rows], smoothed.variance[rows] = (
-                filtered.mean[rows],
-                filtered.variance[rows],
-            )
+            smoothed.mean[rows] = filtered.mean[rows]
+            smoothed.variance[rows] = filtered.variance[rows]
         elif self._lag is not None and rows.stop > self._lag:
             final = slice(max(rows.start - self._lag, 0), rows.stop - self._lag)
             smoothed.mean[final], smoothed.variance[final] = self._lagged(final, self._lag, chain)
