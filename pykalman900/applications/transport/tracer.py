@@ -126,21 +126,23 @@ class Tracer:
     def prepare_steps(self, l: int, states: Array) -> None:
         """Advance copies of a few states side by side, for calls of ``step`` that follow singly."""
         after = states.copy()
-        keep_positive(self.layout.species(after))
-        self._advance(l, after, self.sources(after), linear=False)
+        self._advance_concentrations(l, after)
         self._prepared = _Steps((l, self.wind_known_until), states.copy(), after)
 
     def _advance_nonlinear(self, l: int, states: Array) -> None:
         """A single state's step is kept, since the derivatives need that very step again."""
         if len(states) > 1:
-            keep_positive(self.layout.species(states))
-            self._advance(l, states, self.sources(states), linear=False)
+            self._advance_concentrations(l, states)
             return
         known = self._prepared.result((l, self.wind_known_until), states[0])
         if known is None:
             self.prepare_steps(l, states)
             known = self._prepared.after[0]
         states[0] = known
+
+    def _advance_concentrations(self, l: int, states: Array) -> None:
+        keep_positive(self.layout.species(states))
+        self._advance(l, states, self.sources(states), linear=False)
 
     def sources(self, states: Array) -> SourceFields:
         """Return the factor on each emitter, and the inflow of each species."""
