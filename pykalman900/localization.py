@@ -55,7 +55,7 @@ class Geometry:
     @cached_property
     def _places(self) -> Places:
         """It takes longer to find them than to assimilate a few observations."""
-        options = self.applied_to(AnalysisOptions(method=0))
+        options = self.applied_to(AnalysisOptions(method=0))  # only the axes matter here
         return Kernels(np.float64).group_places(options, self.variables, self.periods)
 
     def positions(self, step: int, p: int, present: Array) -> Positions:

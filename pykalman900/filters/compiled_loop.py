@@ -7,6 +7,7 @@ from pykalman900.filters.snapshot import Snapshot, Transition
 
 LARGEST_FILTER = 2**18  # numbers in a filter that still gains from the loop
 _MOST_OPERATIONS = 2**27  # in one call, which Ctrl-C cannot end unless a hook is in Python
+_OVERHEAD = 2000  # operations that take as long as a step's calls and checks
 
 
 @dataclass(frozen=True)
@@ -23,4 +24,4 @@ class LoopTransition(Transition):
 def steps_in_one_call(tall: Array, p: int) -> int:
     """Return how many steps to take at most, for this covariance or ensemble and ``p`` values."""
     operations = (tall.size + p * len(tall)) * len(tall)
-    return _MOST_OPERATIONS // (operations + 2000) + 1
+    return _MOST_OPERATIONS // (operations + _OVERHEAD) + 1

@@ -241,9 +241,10 @@ class ENKF(Filter):
             reduction = Reduction(len(members), reduction.weights)
         after = Snapshot((members,), step=now.step + 1, carried=now.carried)
         model = self._model
-        is_plain = self._communicator.size == 1 and reduction.modes >= len(members)
+        # Else Fortran shares the members out among ranks, or reduces them before the model runs.
+        can_lend = self._communicator.size == 1 and reduction.modes >= len(members)
         with self._moving_to(after, overwrites=in_place) as call:
-            if is_plain and model.may_borrow(members):
+            if can_lend and model.may_borrow(members):
                 call.started = True
                 members = model.borrow(now.step, members)
                 call.moved = members

@@ -78,7 +78,8 @@ class FilterState(ABC):
         state = self.__getstate__()
         state |= copy.deepcopy({name: state[name] for name in self._changing})
         state |= {"_model": copy.copy(self._model), "_feed": copy.copy(self._feed)}
-        state["_model"].buffers = state["_feed"].buffers = Buffers()
+        state["_feed"].buffers = Buffers()
+        state["_model"].buffers = state["_feed"].buffers
         other = object.__new__(type(self))
         other.__setstate__(state)
         return other

@@ -95,16 +95,18 @@ class Watch:
         The first, large gains of a run are soon forgotten, if the members span all errors.
         """
         memory = _LONG_MEMORY if sampling.spans_all else _MEMORY
-        worst = (0.0, 0.0)  # the highest recent mean, and the share that led to it
+        highest_mean = its_share = 0.0
         for shrinkage, squares in shrinkages:
             share = min(2 * shrinkage - squares, 1)
             self.lost_by_chance = _recent_mean(self.lost_by_chance, share, memory)
-            worst = max(worst, (self.lost_by_chance, share))
-        if shrinkages and sampling.in_estimate(worst[0]) > _MOST_LOST_BY_CHANCE:
+            if self.lost_by_chance > highest_mean:
+                highest_mean = self.lost_by_chance
+                its_share = share
+        if shrinkages and sampling.in_estimate(highest_mean) > _MOST_LOST_BY_CHANCE:
             self.once(
                 "sampling",
                 f"{members} members are too few for these observations. By chance correlations an "
-                f"analysis takes {max(worst):.0%} of every variable's "
+                f"analysis takes {max(its_share, highest_mean):.0%} of every variable's "
                 "variance, and adds as much error, so the spread becomes too small. Raise "
                 "members, or set or narrow a localization. For a filter more inflation helps too, "
                 "and for a smoother a shorter lag or window, or damping.",

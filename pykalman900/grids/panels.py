@@ -37,7 +37,8 @@ def chart_panels(
     count: int, columns: int, cell_height: float, has_legend: bool
 ) -> tuple[Figure, list[Axes]]:
     """Return panels in rows that are so many inches apart, below any room for a legend."""
-    line, rows = _line(), math.ceil(count / columns)
+    line = _line()
+    rows = math.ceil(count / columns)
     title, below, left, right = (lines * line for lines in (2.2, 3.4, 7, 2))
     legend = 2.5 * line if has_legend else 0
     cell_width = _WIDTH / columns
@@ -56,7 +57,8 @@ def map_panels(count: int, aspect: float) -> tuple[Figure, list[tuple[Axes, Axes
 
     ``aspect`` is a map's height over its width.
     """
-    line, rows = _line(), 1 if count <= 3 else 2
+    line = _line()
+    rows = 1 if count <= 3 else 2
     columns = math.ceil(count / rows)
     legend, title, below, left, right = (lines * line for lines in (3, 3, 4, 4.6, 8.3))
     most_width = _WIDTH / columns - left - right
@@ -71,7 +73,8 @@ def map_panels(count: int, aspect: float) -> tuple[Figure, list[tuple[Axes, Axes
     panels = []
     for number in range(count):
         row, column = divmod(number, columns)
-        west, top = margin + column * cell_width + spare / 2 + left, row * cell_height + title
+        west = margin + column * cell_width + spare / 2 + left
+        top = row * cell_height + title
         axes = _add(figure, west, top, width, height)
         axes.locator_params(min_n_ticks=1)  # for a narrow side
         panels.append((axes, _add(figure, west + width + line, top, 1.2 * line, bar_height)))

@@ -27,9 +27,8 @@ class Matrices:
     def of_dense(cls, array: Array) -> Matrices:
         """Return a copy of a matrix, or of a stack of them."""
         entries = np.array(np.swapaxes(array, -1, -2), np.float64, order="C", ndmin=3)
-        return cls(
-            (array.shape[-2], array.shape[-1]), len(array) if array.ndim == 3 else 0, entries
-        )
+        steps = len(array) if array.ndim == 3 else 0
+        return cls((array.shape[-2], array.shape[-1]), steps, entries)
 
     @classmethod
     def of_sparse(cls, stacked: Any, steps: int = 0) -> Matrices:
