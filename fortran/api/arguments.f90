@@ -12,8 +12,9 @@ module pk_api_arguments
    use pk_parallel_team, only: largest, team_type
    implicit none
    private
-   public :: require, require_same, model_hook, take_noise, take_observations, take_matrix
-   public :: take_weights, check_members, check_modes, matrix_root, finish
+   public :: require, require_same, model_hook, operator_hook, take_noise, take_observations
+   public :: take_matrix, take_weights, check_members, check_modes, matrix_root, given_rows
+   public :: finish
 
 contains
 
@@ -54,6 +55,30 @@ contains
       hook%batched = hook%thread_safe
       if (present(split)) hook%split = split
    end function model_hook
+
+   !> The hook that predicts those of the observations `y` that are not NaN.
+   type(procedure_hook) function operator_hook(observe, y, tangent, split) result(hook)
+      procedure(pk_observe) :: observe
+      real(wp), intent(in) :: y(:)
+      procedure(pk_observe_tangent), optional :: tangent
+      logical, intent(in), optional :: split
+
+      hook%observe => observe
+      hook%has_tangent = present(tangent)
+      if (present(tangent)) hook%observe_tangent => tangent
+      if (present(split)) hook%split = split
+      allocate (hook%given, source=.not. ieee_is_nan(y))
+   end function operator_hook
+
+   !> The places in `y` of the observations that are not missing.
+   pure function given_rows(y) result(rows)
+      real(wp), intent(in) :: y(:)
+      integer, allocatable :: rows(:)
+
+      integer :: i
+
+      rows = pack([(i, i=1, size(y))], .not. ieee_is_nan(y))
+   end function given_rows
 
    subroutine check_members(n, members, status)
       integer, intent(in) :: n  !< over all ranks
@@ -158,29 +183,19 @@ contains
       if (size(root, 2) < n .and. wp /= dp) taken = times(root, root, "NT")
    end subroutine take_matrix
 
-   !> The observations that are not NaN, and the hook that predicts just those.
-   subroutine take_observations(team, observe, y, hook, set, status, variances, matrix, tangent, &
-                                split, keep_matrix)
+   !> The observations that are not NaN. With none, `set` stays empty.
+   subroutine take_observations(team, y, set, status, variances, matrix, keep_matrix)
       class(team_type), intent(in) :: team
-      procedure(pk_observe) :: observe
       real(wp), intent(in) :: y(:)
-      type(procedure_hook), intent(out) :: hook
       type(observation_set), intent(out) :: set
       type(status_type), intent(inout) :: status
       real(wp), intent(in), optional :: variances(:), matrix(:, :)
-      procedure(pk_observe_tangent), optional :: tangent
-      logical, intent(in), optional :: split, keep_matrix
+      logical, intent(in), optional :: keep_matrix
 
       real(dp), allocatable :: error(:, :)
       integer, allocatable :: rows(:)
-      integer :: i
 
-      hook%observe => observe
-      hook%has_tangent = present(tangent)
-      if (present(tangent)) hook%observe_tangent => tangent
-      if (present(split)) hook%split = split
-      hook%given = .not. ieee_is_nan(y)
-      rows = pack([(i, i=1, size(y))], hook%given)
+      allocate (rows, source=given_rows(y))
       call require(all(ieee_is_finite(y(rows))), "y has an infinite value", status)
       call take_error(size(y), rows, error, status, variances, matrix)
       call require_same(team, [size(y), size(rows)], "the observations", status)
@@ -211,24 +226,23 @@ contains
       end if
    end subroutine take_error
 
-   subroutine finish(outcome, status, message, hook, team)
+   subroutine finish(outcome, status, message, y, team)
       type(status_type), intent(in) :: outcome
       integer, intent(out) :: status
       character(len=*), intent(out), optional :: message
-      type(procedure_hook), intent(in), optional :: hook  !< knows which observations are missing
+      real(wp), intent(in), optional :: y(:)              !< with the missing observations
       class(team_type), intent(inout), optional :: team   !< released here
 
       character(len=message_length) :: place
       integer, allocatable :: rows(:)
-      integer :: i
 
       if (present(team)) call team%release()
       status = outcome%code
       if (.not. present(message)) return
       place = ""
       if (outcome%column > 0) write (place, "(a, i0, a)") "column ", outcome%column, ":"
-      if (outcome%observation > 0 .and. present(hook)) then
-         rows = pack([(i, i=1, size(hook%given))], hook%given)
+      if (outcome%observation > 0 .and. present(y)) then
+         rows = given_rows(y)
          write (place, "(a, i0, a)") "observation ", rows(outcome%observation), ":"
       end if
       message = adjustl(trim(place)//" "//outcome%message)

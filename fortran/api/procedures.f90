@@ -53,7 +53,7 @@ module pk_api_procedures
       procedure(pk_observe_tangent), pointer, nopass :: observe_tangent => null()
       logical :: thread_safe = .false.  !< old models keep state in COMMON and SAVE
    contains
-      procedure :: apply
+      procedure :: apply, advance_state, observe_state
    end type procedure_hook
 
 contains
@@ -90,7 +90,7 @@ contains
    end subroutine apply
 
    subroutine apply_one(hook, step, j, columns, code, output, about)
-      type(procedure_hook), intent(in) :: hook
+      class(procedure_hook), intent(in) :: hook
       integer, intent(in) :: step, j
       real(wp), contiguous, intent(inout) :: columns(:, :)
       integer, intent(inout) :: code
@@ -105,17 +105,42 @@ contains
       n = size(columns, 1)
       if (present(output)) then
          allocate (seen(size(hook%given)))
-         if (present(about)) then
-            call hook%observe_tangent(l, n, size(seen), about, columns(:, j), seen, code)
-         else
-            call hook%observe(l, n, size(seen), columns(:, j), seen, code)
-         end if
+         call hook%observe_state(l, n, size(seen), columns(:, j), seen, code, about)
          output(:, j) = pack(seen, hook%given)
-      else if (present(about)) then
-         call hook%step_tangent(l, n, about, columns(:, j), code)
       else
-         call hook%step(l, n, columns(:, j), code)
+         call hook%advance_state(l, n, columns(:, j), code, about)
       end if
    end subroutine apply_one
+
+   !> Calls the user's model or, given `about`, its tangent there.
+   subroutine advance_state(self, l, n, x, code, about)
+      class(procedure_hook), intent(in) :: self
+      integer, intent(in) :: l, n
+      real(wp), intent(inout) :: x(n)
+      integer, intent(inout) :: code
+      real(wp), intent(in), optional :: about(n)
+
+      if (present(about)) then
+         call self%step_tangent(l, n, about, x, code)
+      else
+         call self%step(l, n, x, code)
+      end if
+   end subroutine advance_state
+
+   !> The same for the user's observation operator.
+   subroutine observe_state(self, l, n, p, x, hx, code, about)
+      class(procedure_hook), intent(in) :: self
+      integer, intent(in) :: l, n, p
+      real(wp), intent(in) :: x(n)
+      real(wp), intent(out) :: hx(p)
+      integer, intent(inout) :: code
+      real(wp), intent(in), optional :: about(n)
+
+      if (present(about)) then
+         call self%observe_tangent(l, n, p, about, x, hx, code)
+      else
+         call self%observe(l, n, p, x, hx, code)
+      end if
+   end subroutine observe_state
 
 end module pk_api_procedures

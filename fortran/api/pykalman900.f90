@@ -2,6 +2,7 @@
 module pykalman900
    use pk_analysis_methods, only: pk_denkf => denkf_method, pk_enkf => enkf_method, &
                                   pk_etkf => etkf_method
+   use pk_api_bounds, only: pk_bound
    use pk_api_ensemble_filters, only: pk_enkf_correct, pk_enkf_predict, pk_ensemble_correct, &
                                       pk_rrsqrtenkf_correct, pk_rrsqrtenkf_predict
    use pk_api_ranks, only: pk_gather, pk_rows
@@ -18,5 +19,5 @@ module pykalman900
    public :: pk_ekf_predict, pk_ekf_correct, pk_rrsqrtkf_predict, pk_rrsqrtkf_correct
    public :: pk_enkf_predict, pk_enkf_correct, pk_rrsqrtenkf_predict, pk_rrsqrtenkf_correct
    public :: pk_draw, pk_moments, pk_square_root, pk_reduce, pk_normals, pk_rows, pk_gather
-   public :: pk_ensemble_correct, pk_enkf, pk_etkf, pk_denkf
+   public :: pk_ensemble_correct, pk_enkf, pk_etkf, pk_denkf, pk_bound
 end module pykalman900

@@ -1,9 +1,8 @@
-!> The optional arguments of `pk_ensemble_correct`, checked and put into analysis options.
+!> The optional arguments of an ensemble's corrector, checked and put into analysis options.
 module pk_api_schemes
-   use, intrinsic :: ieee_arithmetic, only: ieee_is_nan
    use pk_analysis_methods, only: methods
    use pk_analysis_options, only: analysis_options_type
-   use pk_api_arguments, only: require
+   use pk_api_arguments, only: given_rows, require
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: failed, status_type
    implicit none
@@ -63,7 +62,7 @@ contains
       real(wp), intent(in), optional :: radius, vertical_radius
       logical, intent(in), optional :: great_circle
 
-      integer :: axes, horizontal, i
+      integer :: axes, horizontal
 
       allocate (places(0, 0), observed(0, 0), periods(0))
       call require(all([present(sites), present(radius)] .eqv. present(positions)), &
@@ -79,7 +78,7 @@ contains
       call require(radius >= 0, "radius must not be negative", status)
       if (failed(status)) return
       places = real(positions, dp)
-      observed = real(sites(:, pack([(i, i=1, size(y))], .not. ieee_is_nan(y))), dp)
+      observed = real(sites(:, given_rows(y)), dp)
       periods = spread(0.0_dp, 1, axes)
       taken%radius = radius
       if (present(vertical_radius)) then

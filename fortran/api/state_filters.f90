@@ -1,14 +1,10 @@
 !> The EKF and the RRSQRTKF for Fortran programs. docs/fortran.md describes the arguments.
 module pk_api_state_filters
-   use, intrinsic :: ieee_arithmetic, only: ieee_is_finite
-   use pk_analysis_whitening, only: observation_set
-   use pk_api_arguments, only: check_modes, finish, model_hook, require, require_same, &
-                               take_noise, take_observations, take_weights
-   use pk_api_covariance, only: return_covariance, take_covariance
-   use pk_api_procedures, only: pk_observe, pk_observe_tangent, pk_step, pk_step_tangent, &
-                                procedure_hook
-   use pk_filters_ekf, only: ekf_correct, ekf_predict
-   use pk_filters_rrsqrtkf, only: rrsqrtkf_correct, rrsqrtkf_predict, rrsqrtkf_reduce
+   use pk_api_arguments, only: check_modes, finish, model_hook, operator_hook, take_weights
+   use pk_api_procedures, only: pk_observe, pk_observe_tangent, pk_step, pk_step_tangent
+   use pk_api_state_steps, only: checked_ekf_correct, checked_ekf_predict, &
+                                 checked_rrsqrtkf_correct, checked_rrsqrtkf_predict
+   use pk_filters_rrsqrtkf, only: rrsqrtkf_reduce
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_forming, only: form_team
@@ -16,8 +12,6 @@ module pk_api_state_filters
    implicit none
    private
    public :: pk_ekf_predict, pk_ekf_correct, pk_rrsqrtkf_predict, pk_rrsqrtkf_correct, pk_reduce
-
-   character(len=*), parameter :: bad_state = "state has NaN or infinity"
 
 contains
 
@@ -34,23 +28,8 @@ contains
       integer, intent(in), optional :: comm
       logical, intent(in), optional :: split
 
-      type(status_type) :: outcome
-      real(dp), allocatable :: diagonal(:)
-      real(wp), allocatable :: factor(:, :)
-      real(dp), allocatable :: full(:, :)
-      class(team_type), allocatable :: team
-
-      call form_team(size(state), team, outcome, comm)
-      call require(all(ieee_is_finite(state)), bad_state, outcome)
-      call take_noise(size(state), variances, noise, diagonal, factor, outcome)
-      call require_same(team, [size(factor, 2)], "the columns of noise", outcome)
-      call take_covariance(team, size(state), covariance, full, outcome)
-      if (.not. failed(outcome)) then
-         call ekf_predict(team, model_hook(step, tangent, thread_safe, split), l, state, full, &
-                          diagonal, factor, outcome)
-      end if
-      if (.not. failed(outcome)) call return_covariance(team, full, covariance)
-      call finish(outcome, status, message, team=team)
+      call checked_ekf_predict(model_hook(step, tangent, thread_safe, split), l, state, &
+                               covariance, status, message, variances, noise, comm)
    end subroutine pk_ekf_predict
 
    subroutine pk_ekf_correct(observe, l, state, covariance, y, status, message, variances, &
@@ -66,22 +45,8 @@ contains
       integer, intent(in), optional :: comm
       logical, intent(in), optional :: split
 
-      type(status_type) :: outcome
-      type(procedure_hook) :: hook
-      type(observation_set) :: set
-      real(dp), allocatable :: full(:, :)
-      class(team_type), allocatable :: team
-
-      call form_team(size(state), team, outcome, comm)
-      call require(all(ieee_is_finite(state)), bad_state, outcome)
-      call take_observations(team, observe, y, hook, set, outcome, variances, matrix, tangent, &
-                             split)
-      call take_covariance(team, size(state), covariance, full, outcome)
-      if (any(hook%given) .and. .not. failed(outcome)) then
-         call ekf_correct(hook, l, state, full, set, outcome)
-         if (.not. failed(outcome)) call return_covariance(team, full, covariance)
-      end if
-      call finish(outcome, status, message, hook, team=team)
+      call checked_ekf_correct(operator_hook(observe, y, tangent, split), l, state, covariance, y, &
+                               status, message, variances, matrix, comm)
    end subroutine pk_ekf_correct
 
    subroutine pk_rrsqrtkf_predict(step, l, state, root, columns, modes, status, message, &
@@ -101,26 +66,9 @@ contains
       integer, intent(in), optional :: comm
       logical, intent(in), optional :: split
 
-      type(status_type) :: outcome
-      real(dp), allocatable :: diagonal(:)
-      real(wp), allocatable :: factor(:, :)
-      real(wp), allocatable :: scales(:)
-      real(dp) :: share
-      class(team_type), allocatable :: team
-
-      call form_team(size(state), team, outcome, comm)
-      share = 1
-      call require(all(ieee_is_finite(state)), bad_state, outcome)
-      call check_modes(team, size(state), root, columns, modes, outcome)
-      call take_noise(size(state), variances, noise, diagonal, factor, outcome)
-      call take_weights(size(state), weights, scales, outcome)
-      call require_same(team, [size(factor, 2)], "the columns of noise", outcome)
-      if (.not. failed(outcome)) then
-         call rrsqrtkf_predict(team, model_hook(step, tangent, thread_safe, split), l, state, &
-                               root, columns, modes, scales, diagonal, factor, share, outcome)
-      end if
-      if (present(kept)) kept = real(share, wp)
-      call finish(outcome, status, message, team=team)
+      call checked_rrsqrtkf_predict(model_hook(step, tangent, thread_safe, split), l, state, root, &
+                                    columns, modes, status, message, variances, noise, weights, &
+                                    kept, comm)
    end subroutine pk_rrsqrtkf_predict
 
    subroutine pk_rrsqrtkf_correct(observe, l, state, root, columns, modes, y, status, message, &
@@ -139,29 +87,9 @@ contains
       integer, intent(in), optional :: comm
       logical, intent(in), optional :: split
 
-      type(status_type) :: outcome
-      type(procedure_hook) :: hook
-      type(observation_set) :: set
-      real(wp), allocatable :: scales(:)
-      real(dp) :: share
-      class(team_type), allocatable :: team
-
-      call form_team(size(state), team, outcome, comm)
-      share = 1
-      call require(all(ieee_is_finite(state)), bad_state, outcome)
-      call check_modes(team, size(state), root, columns, modes, outcome)
-      call take_weights(size(state), weights, scales, outcome)
-      call take_observations(team, observe, y, hook, set, outcome, variances, matrix, tangent, &
-                             split)
-      if (.not. failed(outcome)) then
-         if (any(hook%given)) then
-            call rrsqrtkf_correct(hook, l, state, root, columns, modes, scales, set, share, outcome)
-         else
-            call rrsqrtkf_reduce(team, root, columns, modes, scales, share, outcome)
-         end if
-      end if
-      if (present(kept)) kept = real(share, wp)
-      call finish(outcome, status, message, hook, team=team)
+      call checked_rrsqrtkf_correct(operator_hook(observe, y, tangent, split), l, state, root, &
+                                    columns, modes, y, status, message, variances, matrix, &
+                                    weights, kept, comm)
    end subroutine pk_rrsqrtkf_correct
 
    !> Cuts the first `columns` columns of a square root to its leading `modes`.
