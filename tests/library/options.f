@@ -1,0 +1,49 @@
+C     THE OPTIONS FROM FORTRAN 77, IN SINGLE PRECISION.
+      PROGRAM OPTS
+      INTEGER N, M, I, IS, MOVED(2), NFAR
+      PARAMETER (N = 6, M = 5)
+      DOUBLE PRECISION O(64)
+      REAL E(N,M), X(N), ONES(N), POS(2,N), SITES(2,2), Y(2), R(2)
+      REAL DECAY(1), KEPT
+      CHARACTER*320 WHY
+      EXTERNAL FADE, ENDS
+      DATA X, ONES /N*1.0, N*1.0/, Y /0.2, 1.5/, R /0.1, 0.2/
+      DATA SITES /60.0, 1.0, 60.0, 6.0/, DECAY /0.9/
+      DO 10 I = 1, N
+         POS(1,I) = 60
+         POS(2,I) = I
+   10 CONTINUE
+      CALL PK_SOPTIONS_INIT(O)
+      CALL PK_SSET_METHOD(O, 'ETKF')
+      CALL PK_SSET_REAL(O, 'RELAXATION', 0.5)
+      CALL PK_SSET_INTEGER(O, 'AXES', 2)
+      CALL PK_SSET_INTEGER(O, 'GREAT_CIRCLE', 1)
+      CALL PK_SSET_ARRAY(O, 'POSITIONS', POS)
+      CALL PK_SSET_ARRAY(O, 'OBSERVATION_POSITIONS', SITES)
+      CALL PK_SSET_REAL(O, 'radius', 200.0)
+      CALL PK_SSET_REAL(O, 'MINIMUM', 0.0)
+      CALL PK_SSET_ARRAY(O, 'USER_DATA', DECAY)
+      CALL PK_SENSEMBLE_DRAW(O, N, X, M, E, 7, -1, ONES, IS, WHY)
+      CALL PK_SGET_RESULTS(O, KEPT, MOVED, NFAR)
+      CALL PK_SENSEMBLE_PREDICT(O, FADE, 0, N, M, E, 7, 0, X, IS, WHY)
+      CALL PK_SENSEMBLE_CORRECT(O, ENDS, 1, N, M, E, 7, 2, Y, 1, R,
+     &                          IS, WHY)
+      PRINT '(30E16.8)', E
+      PRINT '(2I4)', IS, MOVED(1)
+      CALL PK_SSET_REAL(O, 'RADUIS', 1.0)
+      CALL PK_SENSEMBLE_PREDICT(O, FADE, 1, N, M, E, 7, 0, X, IS, WHY)
+      PRINT '(A)', WHY
+      END
+
+      SUBROUTINE FADE(L, N, X, IS, DECAY)
+      REAL X(N), DECAY(1)
+      DO 10 I = 1, N
+         X(I) = DECAY(1)*X(I)
+   10 CONTINUE
+      END
+
+      SUBROUTINE ENDS(L, N, NP, X, HX, IS)
+      REAL X(N), HX(NP)
+      HX(1) = X(1)
+      HX(2) = X(N)
+      END
