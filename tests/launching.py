@@ -1,7 +1,9 @@
-"""Starts programs on several ranks of this machine, with a time limit."""
+"""Starts programs, also on several ranks of this machine, with a time limit."""
 
 import os
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -16,7 +18,36 @@ ON_THIS_MACHINE = {
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "UCX_TLS": "self,sm",
+    "HYDRA_IFACE": "lo",
 }
+# The order in which programs of version 0.2.0 compile the classic modules.
+BEFORE_THE_USERS = "precision", "tools", "parallel", "failure", "random"
+AFTER_THE_USERS = "hooks", "ekf", "enkf", "rrsqrtkf", "rrsqrtenkf"
+
+
+def run(*command, code=0, env=None, cwd=None):
+    """What the program printed: its output or, if it is meant to fail, its errors too."""
+    path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    done = subprocess.run(
+        command,
+        env=os.environ | ON_THIS_MACHINE | path | (env or {}),
+        cwd=cwd,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == code, done.stdout + done.stderr
+    return done.stdout + done.stderr * bool(code)
+
+
+def classic_sources(config, name, modules, program):
+    """The files and the flags that build a program for Algorithm 900 with an installed library."""
+    folder = Path(" ".join(config("--variable=classic", name)))
+    before, after = (
+        [folder / f"{part}.f90" for part in parts] for parts in (BEFORE_THE_USERS, AFTER_THE_USERS)
+    )
+    return *before, modules, *after, program, *config("--cflags", "--libs", name)
 
 
 def mpirun(ranks, *command, code=0, env=None, cwd=None, seconds=200):

@@ -229,7 +229,7 @@ def c_routines():
     command = ["cc", "-E", "-P", ROOT / "fortran/api/pykalman900.h"]
     text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     described = {name: {} for name in re.findall(r"\bPK_[A-Z_]+\b", text)}
-    for name, listed in re.findall(r"(?:inline int|typedef void) (pk_\w*[a-z])\(([^)]*)\)", text):
+    for name, listed in re.findall(r"(?:int|void) (pk_\w*[a-z])\(([^)]*)\)", text):
         described[name] = {"arguments": " ".join(listed.split())}
     return described
 
@@ -255,6 +255,8 @@ def breaks(released, current):
 def _still_holds(aspect, before, now):
     if now is None:
         return before is None
+    if aspect == "arguments":
+        return now.replace("* ", "*") == before.replace("* ", "*")
     if aspect == "positional":
         return now[: len(before)] == before
     if aspect == "defaults":

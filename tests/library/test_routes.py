@@ -1,17 +1,13 @@
 """The stand-alone library, and one model coupled by all four routes."""
 
 import io
-import os
 import re
-import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import surface
-from launching import mpirun, needs_mpi
+from launching import classic_sources, mpirun, needs_mpi, run
 from numpy.testing import assert_allclose
 from textbook import kalman_update
 
@@ -20,16 +16,8 @@ import pykalman900 as pk
 pytestmark = pytest.mark.slow
 
 HERE = Path(__file__).parent
-CLASSIC = ["precision", "tools", "parallel", "failure", "random", "USER", "hooks"]
-CLASSIC += ["ekf", "enkf", "rrsqrtkf", "rrsqrtenkf"]
 OBSERVATIONS = pk.Observations([[l, 2] for l in range(1, 6)], operator=[0, 5], error=0.25)
 X0, IDENTITY = np.arange(1.0, 7), pk.SquareRoot(np.eye(6))
-
-
-def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 def ring(l, x):
@@ -54,26 +42,6 @@ def final_means(model, ensemble_modes=3):
     filters += [pk.ENKF(*problem, members=8, seed=7)]
     filters += [pk.RRSQRTENKF(*problem, members=8, modes=ensemble_modes, seed=7)]
     return np.array([kf.run().mean[-1] for kf in filters])
-
-
-@pytest.fixture(scope="module")
-def package_config(tmp_path_factory):
-    return installed(tmp_path_factory.mktemp("library"))
-
-
-@pytest.fixture(scope="module")
-def mpi_config(tmp_path_factory):
-    return installed(tmp_path_factory.mktemp("library"), "-Dmpi=true")
-
-
-def installed(folder, *options):
-    programs = Path(sys.executable).parent
-    environment = os.environ | {"PATH": f"{programs}:{os.environ['PATH']}"}
-    options += f"--prefix={folder}/with space", "--libdir=lib"
-    run("meson", "setup", folder / "build", HERE.parents[1], *options, env=environment)
-    run("meson", "install", "-C", folder / "build", env=environment)
-    environment["PKG_CONFIG_PATH"] = f"{folder}/with space/lib/pkgconfig"
-    return lambda *arguments: shlex.split(run("pkg-config", *arguments, env=environment))
 
 
 LOCAL = """
@@ -117,7 +85,7 @@ def test_a_local_analysis_from_fortran_is_that_of_python(package_config, tmp_pat
 
 def built_and_run(folder, compiler, *arguments):
     run(compiler, *arguments, "-o", "program", cwd=folder)
-    return run(folder / "program", env={})
+    return run("env", "-i", folder / "program")
 
 
 def test_fortran_77_gets_the_answer_of_python_with_no_python_linked(package_config, tmp_path):
@@ -148,9 +116,8 @@ def test_c_calls_both_precisions_and_gets_failures_as_a_status(package_config, t
 
 
 def classic_program(config, name):
-    folder = Path(" ".join(config("--variable=classic", name)))
-    sources = [HERE / "classic_user.f90" if p == "USER" else folder / f"{p}.f90" for p in CLASSIC]
-    return *sources, HERE / "classic_main.f90", "-fcheck=all", *config("--cflags", "--libs", name)
+    sources = classic_sources(config, name, HERE / "classic_user.f90", HERE / "classic_main.f90")
+    return *sources, "-fcheck=all"
 
 
 def outputs_of_ranks(ranks, folder):

@@ -1,0 +1,36 @@
+"""The stand-alone library, built once for all test processes."""
+
+import fcntl
+import os
+import shlex
+from pathlib import Path
+
+import pytest
+from launching import run
+
+ROOT = Path(__file__).parents[2]
+
+
+def installed(folders, name, *options):
+    """A function that asks pkg-config about the library with these options."""
+    shared = folders.getbasetemp()
+    folder = (shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared) / name
+    folder.mkdir(exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "with space").exists():
+            options += f"--prefix={folder}/with space", "--libdir=lib"
+            run("meson", "setup", folder / "build", ROOT, *options)
+            run("meson", "install", "-C", folder / "build")
+    path = {"PKG_CONFIG_PATH": f"{folder}/with space/lib/pkgconfig"}
+    return lambda *arguments: shlex.split(run("pkg-config", *arguments, env=path))
+
+
+@pytest.fixture(scope="session")
+def package_config(tmp_path_factory):
+    return installed(tmp_path_factory, "serial library")
+
+
+@pytest.fixture(scope="session")
+def mpi_config(tmp_path_factory):
+    return installed(tmp_path_factory, "MPI library", "-Dmpi=true")
