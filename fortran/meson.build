@@ -1,8 +1,8 @@
-sources = {'kernel': [], 'mpi': [], 'library': [], 'python': []}
+sources = {}
 foreach line : import('fs').read('sources.txt').split('\n')
   words = line.split()
   if words.length() > 0 and not line.startswith('#')
-    sources += {words[0]: sources[words[0]] + files(words[1])}
+    sources += {words[0]: sources.get(words[0], []) + files(words[1])}
   endif
 endforeach
 
@@ -11,7 +11,11 @@ precisions = {
   'double': {'bytes': '8', 'flags': []},
 }
 
-threads = [dependency('openmp', language: 'fortran'), dependency('threads'), dependency('dl')]
+openmp = dependency('openmp', language: 'fortran', required: get_option('openmp'))
+if not openmp.found()
+  warning('There is no OpenMP, so the kernels will run on one thread.')
+endif
+threads = [openmp, dependency('threads'), dependency('dl')]
 back_ends = {'serial': {'sources': sources['kernel'], 'flags': [], 'dependencies': threads}}
 if get_option('mpi')
   advice = 'On Debian: apt-get install openmpi-bin libopenmpi-dev libscalapack-openmpi-dev'

@@ -3,14 +3,16 @@ if not linear_algebra.found()
   linear_algebra = [dependency('lapack'), dependency('blas')]
 endif
 
-parts = back_ends[get_option('mpi') ? 'mpi' : 'serial']
+classic = '${prefix}' / get_option('datadir') / 'pykalman900/algorithm900'
+back_end = get_option('mpi') ? 'mpi' : 'serial'
+parts = back_ends[back_end]
 foreach precision, settings : precisions
   name = precision == 'double' ? 'pykalman900' : 'pykalman900-single'
   # Both precisions define the same names, so each library binds its own.
   built = shared_library(
     name,
-    parts['sources'], sources['library'],
-    c_args: settings['flags'] + '-DPK_SYSTEM_BLAS',
+    parts['sources'], sources['library'], sources[back_end + '_library'],
+    c_args: settings['flags'] + parts['flags'] + '-DPK_SYSTEM_BLAS',
     fortran_args: settings['flags'] + parts['flags'] + parts.get('fortran_flags', []),
     dependencies: [parts['dependencies'], linear_algebra],
     link_args: fortran.get_supported_link_arguments('-Wl,-Bsymbolic'),
@@ -27,7 +29,8 @@ foreach precision, settings : precisions
     description: 'Kalman filters for large models, in ' + precision + ' precision',
     libraries: [built, '-Wl,-rpath,${libdir}'],
     subdirs: ['pykalman900', modules],
-    variables: {'classic': '${prefix}' / get_option('datadir') / 'pykalman900/algorithm900'},
+    extra_cflags: '-I' + classic,  # for the file that parallel.f90 includes
+    variables: {'classic': classic},
   )
 endforeach
 

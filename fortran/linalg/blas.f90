@@ -1,4 +1,4 @@
-!> Every BLAS and LAPACK routine that the library calls, and the hold on their threads.
+!> Every BLAS and LAPACK routine that the filters call, and the hold on their threads.
 module pk_linalg_blas
    use, intrinsic :: iso_c_binding, only: c_bool
    use pk_linalg_kinds, only: dp

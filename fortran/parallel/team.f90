@@ -13,6 +13,7 @@ module pk_parallel_team
    use pk_parallel_hook, only: hook_type
    implicit none
    private
+   public :: held_indices
 
    integer, parameter, public :: summed = 1, largest = 2, from_first = 3
 
@@ -80,6 +81,17 @@ contains
       rows = [(i, i=1, n)]
       columns = rows
    end subroutine blocks
+
+   !> Of n rows that are dealt to `ranks` in blocks, those of the rank at `place`, from 0.
+   pure function held_indices(n, block, ranks, place) result(indices)
+      integer, intent(in) :: n, block, ranks, place
+      integer, allocatable :: indices(:)
+
+      integer :: i
+
+      indices = [(i, i=1, n)]
+      indices = pack(indices, mod((indices - 1)/block, ranks) == place)
+   end function held_indices
 
    !> The tall S with S S^T = P, for P in blocks. It is the same S on any number of ranks.
    subroutine blocks_root(self, covariance, root, status, precision)

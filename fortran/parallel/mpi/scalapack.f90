@@ -1,8 +1,8 @@
-!> Every BLACS, PBLAS and ScaLAPACK routine that the library calls, and the block-cyclic layout.
+!> Every BLACS, PBLAS and ScaLAPACK routine that the filters call, and the block-cyclic layout.
 module pk_parallel_mpi_scalapack
    use pk_linalg_kinds, only: dp
    use pk_parallel_mpi_messages, only: message_team
-   use pk_parallel_team, only: summed
+   use pk_parallel_team, only: held_indices, summed
    implicit none
    private
    public :: pdsyrk, pdtran, pdtrsm, pdpotrf, pdgeqrf, pdormqr, plan_grid
@@ -112,10 +112,7 @@ contains
       integer, intent(in) :: axis, n
       integer, allocatable :: indices(:)
 
-      integer :: i
-
-      indices = [(i, i=1, n)]
-      indices = pack(indices, mod((indices - 1)/self%block, self%extent(axis)) == self%place(axis))
+      indices = held_indices(n, self%block, self%extent(axis), self%place(axis))
    end function held
 
    pure function descriptor(self, m, n)
