@@ -1,5 +1,5 @@
 !> The extended Kalman filter of Algorithm 900.
-module ekf
+module pk_classic_ekf
    use initialize, only: dimspacestate
    use observations, only: obsvalue
    use pk_classic_failure, only: message, status, stop_on_failure
@@ -45,4 +45,18 @@ contains
       call make_whole(covariance, dimspacestate)
    end subroutine ekf_corrector
 
+end module pk_classic_ekf
+
+!> As in the original, it passes on the modules that the filter uses.
+! allow(use-all)
+module ekf
+   use precision
+   use initialize
+   use model
+   use observations
+   use pk_classic_parallel
+   use pk_classic_ekf, only: ekf_corrector, ekf_predictor
+   implicit none
+   public
+   public :: ekf_predictor, ekf_corrector
 end module ekf

@@ -1,5 +1,5 @@
 !> The ensemble Kalman filter of Algorithm 900.
-module enkf
+module pk_classic_enkf
    use initialize, only: dimspacestate, first, numbersamples
    use observations, only: obsvalue
    use pk_classic_failure, only: message, status, stop_on_failure
@@ -56,4 +56,19 @@ contains
       call random_covarianceestimator1d(dimspacestate, numbersamples, samples, state, covariance)
    end subroutine enkf_corrector
 
+end module pk_classic_enkf
+
+!> As in the original, it passes on the modules that the filter uses.
+! allow(use-all)
+module enkf
+   use precision
+   use initialize
+   use model
+   use observations
+   use pk_classic_parallel
+   use random
+   use pk_classic_enkf, only: enkf_corrector, enkf_predictor
+   implicit none
+   public
+   public :: enkf_predictor, enkf_corrector
 end module enkf

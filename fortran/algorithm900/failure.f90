@@ -1,6 +1,6 @@
 !> The classic routines have no status argument, so a failure ends the program with its message.
 module pk_classic_failure
-   use, intrinsic :: iso_fortran_env, only: error_unit
+   use pk_api_ending, only: stop_if_failed
    implicit none
    private
    public :: stop_on_failure
@@ -13,9 +13,7 @@ contains
    subroutine stop_on_failure(routine)
       character(len=*), intent(in) :: routine
 
-      if (status == 0) return
-      write (error_unit, "(a)") routine//": "//trim(message)
-      stop 1
+      call stop_if_failed(routine, status, message)
    end subroutine stop_on_failure
 
 end module pk_classic_failure

@@ -14,7 +14,7 @@ module pk_classic_hooks
    implicit none
    private
    public :: step, step_tangent, observe, observe_tangent, get_model_error, get_observation_error
-   public :: comm, find_rows, make_whole, leading_modes
+   public :: step_perturbation, observe_perturbation, comm, find_rows, make_whole, leading_modes
 
    integer, public, protected :: top, bottom  !< this rank's rows
 
@@ -63,11 +63,20 @@ contains
       real(pre), intent(inout) :: dx(n)
       integer, intent(inout) :: status
 
+      call step_perturbation(l, n, dx, status)
+   end subroutine step_tangent
+
+   !> The classic tangents get the perturbation alone.
+   subroutine step_perturbation(l, n, dx, status)
+      integer, intent(in) :: l, n
+      real(pre), intent(inout) :: dx(n)
+      integer, intent(inout) :: status
+
       real(pre) :: before(n)
 
       before = dx
       call model_tangmodel((l), before, dx)
-   end subroutine step_tangent
+   end subroutine step_perturbation
 
    subroutine observe(l, n, p, x, hx, status)
       integer, intent(in) :: l, n, p
@@ -87,11 +96,20 @@ contains
       real(pre), intent(out) :: hdx(p)
       integer, intent(inout) :: status
 
+      call observe_perturbation(l, n, p, dx, hdx, status)
+   end subroutine observe_tangent
+
+   subroutine observe_perturbation(l, n, p, dx, hdx, status)
+      integer, intent(in) :: l, n, p
+      real(pre), intent(in) :: dx(n)
+      real(pre), intent(out) :: hdx(p)
+      integer, intent(inout) :: status
+
       real(pre) :: copy(n)
 
       copy = dx
       call observations_tangobsop((l), copy, hdx)
-   end subroutine observe_tangent
+   end subroutine observe_perturbation
 
    !> Q of the step from l, as a matrix or as its root.
    subroutine get_model_error(l, as_root, error)
@@ -133,3 +151,54 @@ contains
    end subroutine get_observation_error
 
 end module pk_classic_hooks
+
+!> The master-worker scheme: applies one of the user's routines to each column or row of a matrix.
+!> Each goes to whichever rank is free, and every rank gets all results, as columns.
+subroutine parallel_operator(l, matrixin, matrixout, option)
+   use initialize, only: dimspacestate
+   use observations, only: numberobs
+   use pk_api_arguments, only: finish, model_hook, operator_hook, require
+   use pk_api_matrices, only: apply_to_columns
+   use pk_api_names, only: lower_case
+   use pk_classic_failure, only: message, status, stop_on_failure
+   use pk_classic_hooks, only: comm, observe, observe_perturbation, step, step_perturbation
+   use pk_linalg_status, only: status_type
+   use precision, only: pre
+   implicit none
+   integer, intent(in) :: l
+   real(pre), intent(in) :: matrixin(:, :)
+   real(pre), intent(inout) :: matrixout(:, :)
+   character(len=*), intent(in) :: option
+
+   type(status_type) :: outcome
+   real(pre), allocatable :: states(:, :), none_missing(:)
+   character(len=len(option)) :: name
+
+   name = lower_case(option)
+   if (name == "tangmodelt" .or. name == "tangobsopt") then
+      states = transpose(matrixin)
+   else
+      states = matrixin
+   end if
+   call require(size(states, 1) == dimspacestate, "matrixin must have dimspacestate rows, or " &
+                //"for an option that ends in T as many columns", outcome)
+   if (index(name, "obsop") > 0) none_missing = spread(0.0_pre, 1, max(numberobs, 0))
+
+   select case (name)
+   case ("modeln")
+      call apply_to_columns(model_hook(step), l, states, matrixout, outcome, comm)
+   case ("tangmodeln", "tangmodelt")
+      call apply_to_columns(model_hook(step_perturbation), l, states, matrixout, outcome, comm)
+   case ("obsopn")
+      call apply_to_columns(operator_hook(observe, none_missing), l, states, matrixout, outcome, &
+                            comm)
+   case ("tangobsopn", "tangobsopt")
+      call apply_to_columns(operator_hook(observe_perturbation, none_missing), l, states, &
+                            matrixout, outcome, comm)
+   case default
+      call require(.false., "option must be modelN, tangmodelN, tangmodelT, obsopN, tangobsopN " &
+                   //"or tangobsopT, not "//option, outcome)
+   end select
+   call finish(outcome, status, message)
+   call stop_on_failure("parallel_operator")
+end subroutine parallel_operator

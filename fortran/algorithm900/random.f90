@@ -1,10 +1,11 @@
 !> Random numbers and sample statistics. Setting `idum` to a new value starts a new sequence.
 module random
    use pk_classic_failure, only: message, status, stop_on_failure
-   use precision, only: high, pre
+   use precision, only: high, low, pch, pin, plo, pre
    use pykalman900, only: pk_normals, pk_square_root
    implicit none
    private
+   public :: high, low, pch, pin, plo, pre
    public :: random_parametersup, random_uniform0d, random_normalstd0d, random_normal0d
    public :: random_normal1dmatrix, random_normal1dsqrtmatrix, random_meanestimator1d
    public :: random_covarianceestimator1d, random_sqrtcovestimator1d

@@ -1,5 +1,5 @@
 !> The reduced rank square root ensemble Kalman filter of Algorithm 900.
-module rrsqrtenkf
+module pk_classic_rrsqrtenkf
    use initialize, only: dimspacestate, first, modesanalysis, numbersamples
    use observations, only: obsvalue
    use pk_classic_failure, only: message, status, stop_on_failure
@@ -67,4 +67,19 @@ contains
       call leading_modes(root, columns, sqrtcov)
    end subroutine estimate
 
+end module pk_classic_rrsqrtenkf
+
+!> As in the original, it passes on the modules that the filter uses.
+! allow(use-all)
+module rrsqrtenkf
+   use precision
+   use initialize
+   use model
+   use observations
+   use pk_classic_parallel
+   use random
+   use pk_classic_rrsqrtenkf, only: rrsqrtenkf_corrector, rrsqrtenkf_predictor
+   implicit none
+   public
+   public :: rrsqrtenkf_predictor, rrsqrtenkf_corrector
 end module rrsqrtenkf

@@ -1,7 +1,7 @@
 !> The reduced rank square root Kalman filter of Algorithm 900.
 !> The predictor also writes the reduced forecast factor to `sqrtcov`, so a step without a
 !> corrector keeps its error growth.
-module rrsqrtkf
+module pk_classic_rrsqrtkf
    use initialize, only: dimspacestate, modesanalysis
    use model, only: modesmodel
    use observations, only: obsvalue
@@ -60,4 +60,18 @@ contains
       call leading_modes(root, columns, sqrtcov)
    end subroutine rrsqrtkf_corrector
 
+end module pk_classic_rrsqrtkf
+
+!> As in the original, it passes on the modules that the filter uses.
+! allow(use-all)
+module rrsqrtkf
+   use precision
+   use initialize
+   use model
+   use observations
+   use pk_classic_parallel
+   use pk_classic_rrsqrtkf, only: rrsqrtkf_corrector, rrsqrtkf_predictor
+   implicit none
+   public
+   public :: rrsqrtkf_predictor, rrsqrtkf_corrector
 end module rrsqrtkf

@@ -1,7 +1,9 @@
 !> Between grid indices and the position in the state vector: column-major, from 1.
 module tools
+   use precision, only: high, low, pch, pin, plo, pre
    implicit none
    private
+   public :: high, low, pch, pin, plo, pre
    public :: tools_ij2s, tools_s2ij, tools_ijk2s, tools_s2ijk
 
 contains
