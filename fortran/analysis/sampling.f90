@@ -34,35 +34,39 @@ contains
    end subroutine draw_members
 
    !> Adds an independent draw to each member.
-   subroutine add_noise(team, members, variances, root, stream)
+   subroutine add_noise(team, members, variances, root, stream, before)
       class(team_type), intent(in) :: team
       real(wp), contiguous, intent(inout) :: members(:, :)
       real(dp), intent(in) :: variances(:)
       real(wp), contiguous, intent(in) :: root(:, :)
       type(stream_type), intent(in) :: stream
+      integer, intent(in), optional :: before  !< members of the ensemble that come before these
 
       real(wp), allocatable :: mixture(:, :)
       real(dp), allocatable :: draw(:)
-      integer :: first, j
+      integer :: first, skipped, j
 
-      if (any(variances > 0)) call add_independent(team, members, variances, stream)
+      skipped = 0
+      if (present(before)) skipped = before
+      if (any(variances > 0)) call add_independent(team, members, variances, stream, skipped)
       if (size(root, 2) == 0) return
 
       ! The root's draws continue each member's sequence after those of the variances.
       first = 4*((merge(team%total, 0, size(variances) > 0) + 3)/4) + 1
       allocate (mixture(size(root, 2), size(members, 2)), draw(size(root, 2)))
       do j = 1, size(members, 2)
-         call standard_normals(stream, j, first, draw)
+         call standard_normals(stream, skipped + j, first, draw)
          mixture(:, j) = real(draw, wp)
       end do
       call add_combinations(size(members, 1), members, root, mixture)
    end subroutine add_noise
 
-   subroutine add_independent(team, members, variances, stream)
+   subroutine add_independent(team, members, variances, stream, skipped)
       class(team_type), intent(in) :: team
       real(wp), contiguous, intent(inout) :: members(:, :)
       real(dp), intent(in) :: variances(:)
       type(stream_type), intent(in) :: stream
+      integer, intent(in) :: skipped
 
       real(dp) :: draw(block_rows), deviation(block_rows)
       integer :: n, first, last, rows, j
@@ -75,7 +79,7 @@ contains
          rows = last - first + 1
          deviation(:rows) = sqrt(variances(first:last))
          do j = 1, size(members, 2)
-            call standard_normals(stream, j, team%before + first, draw(:rows))
+            call standard_normals(stream, skipped + j, team%before + first, draw(:rows))
             members(first:last, j) = members(first:last, j) + real(deviation(:rows)*draw(:rows), wp)
          end do
       end do

@@ -1,0 +1,184 @@
+!> Starts the copies of a model as an ensemble, gives them their spread, and reads their moments.
+!> docs/online.md describes the arguments.
+module pk_online_ensemble
+   use, intrinsic :: ieee_arithmetic, only: ieee_is_finite
+   use pk_analysis_sampling, only: add_noise
+   use pk_api_arguments, only: require, require_same, take_noise
+   use pk_api_ranks, only: pk_gather
+   use pk_api_statistics, only: pk_draw, pk_moments
+   use pk_linalg_kinds, only: dp, i8, wp
+   use pk_linalg_random, only: model_noise, stream_type
+   use pk_linalg_status, only: fail, failed, message_length, numerical_failure, status_type
+   use pk_online_job, only: averaging, conclude, copies, drawing, job_seed, require_started, &
+                            roll_call, start_job
+   use pk_online_shares, only: share_type
+   use pk_parallel_forming, only: form_team
+   use pk_parallel_team, only: team_type
+   implicit none
+   private
+   public :: pk_online_start, pk_online_draw, pk_online_perturb, pk_online_moments
+   public :: own_share, require_finite, agree
+
+contains
+
+   !> Divides the ranks into copies, and starts MPI if the model has not.
+   subroutine pk_online_start(member, members, comm, ranks, seed, world, status, message)
+      integer, intent(out), optional :: member, members  !< this copy, from 1, and their number
+      integer, intent(out), optional :: comm             !< of this copy's ranks
+      integer, intent(in), optional :: ranks             !< in each copy; by default 1
+      integer, intent(in), optional :: seed              !< by default 1
+      integer, intent(in), optional :: world             !< by default MPI_COMM_WORLD
+      integer, intent(out), optional :: status
+      character(len=*), intent(out), optional :: message
+
+      type(status_type) :: outcome
+      integer :: ranks_each, own_seed
+
+      ranks_each = 1
+      if (present(ranks)) ranks_each = ranks
+      own_seed = 1
+      if (present(seed)) own_seed = seed
+      call start_job(ranks_each, own_seed, outcome, world)
+      call require(ranks_each == 1 .or. present(comm), &
+                   "a model on several ranks must take comm, and use it as its own", outcome)
+      if (present(member)) member = copies%member
+      if (present(members)) members = copies%members
+      if (present(comm)) comm = copies%model_comm
+      call conclude("pk_online_start", outcome, status, message)
+   end subroutine pk_online_start
+
+   !> Adds to each copy's state the draw that `pk_draw` gives its member. Their mean is zero.
+   subroutine pk_online_draw(n, x, variances, root, status, message)
+      integer, intent(in) :: n
+      real(wp), intent(inout) :: x(n)
+      real(wp), intent(in), optional :: variances(:), root(:, :)
+      integer, intent(out), optional :: status
+      character(len=*), intent(out), optional :: message
+
+      type(status_type) :: outcome
+      type(share_type) :: share
+      real(wp), allocatable :: own_variances(:), own_root(:, :), members(:, :), draw(:)
+
+      call roll_call(drawing, 0, n, outcome)
+      if (.not. failed(outcome)) then
+         share = own_share(n)
+         call require(present(variances) .or. present(root), "give variances or root", outcome)
+         call share%take_values("variances", own_variances, outcome, variances)
+         call share%take_rows("root", own_root, outcome, root)
+         call agree(outcome)
+      end if
+      if (.not. failed(outcome)) then
+         allocate (members(share%rows(), copies%members), draw(n))
+         call pk_draw(spread(0.0_wp, 1, share%rows()), members, job_seed, outcome%code, &
+                      outcome%message, own_variances, own_root, copies%everyone)
+      end if
+      if (.not. failed(outcome)) then
+         call copies%to_member(members, draw)
+         x = x + draw
+      end if
+      call conclude("pk_online_draw", outcome, status, message)
+   end subroutine pk_online_draw
+
+   !> Adds the model error that `pk_enkf_predict` gives this member from step l.
+   !> It takes only this copy's ranks, so no copy waits for another.
+   subroutine pk_online_perturb(l, n, x, variances, noise, status, message)
+      integer, intent(in) :: l, n
+      real(wp), intent(inout) :: x(n)
+      real(wp), intent(in), optional :: variances(:), noise(:, :)
+      integer, intent(out), optional :: status
+      character(len=*), intent(out), optional :: message
+
+      type(status_type) :: outcome
+
+      call require_started(outcome)
+      if (.not. failed(outcome)) call perturb(l, n, x, outcome, variances, noise)
+      call conclude("pk_online_perturb", outcome, status, message, is_agreed=.false.)
+   end subroutine pk_online_perturb
+
+   subroutine perturb(l, n, member, status, variances, noise)
+      integer, intent(in) :: l, n
+      real(wp), intent(inout) :: member(n, 1)
+      type(status_type), intent(inout) :: status
+      real(wp), intent(in), optional :: variances(:), noise(:, :)
+
+      type(share_type) :: slice
+      real(wp), allocatable :: each_variance(:), factor(:, :)
+      real(dp), allocatable :: diagonal(:)
+      class(team_type), allocatable :: team
+
+      call form_team(n, team, status, copies%own_comm)
+      slice = share_type(n, 1, n)
+      call require(present(variances) .or. present(noise), "give variances or noise", status)
+      call slice%take_values("variances", each_variance, status, variances)
+      call take_noise(n, each_variance, noise, diagonal, factor, status)
+      call require_same(team, [l, size(factor, 2)], "l and the columns of noise", status)
+      if (.not. failed(status)) then
+         call add_noise(team, member, diagonal, factor, &
+                        stream_type(int(job_seed, i8), l, model_noise), before=copies%member - 1)
+      end if
+      call team%release()
+   end subroutine perturb
+
+   !> The mean and the variance over the copies, for this rank's slice, on every copy.
+   subroutine pk_online_moments(n, x, mean, variance, status, message)
+      integer, intent(in) :: n
+      real(wp), intent(in) :: x(n)
+      real(wp), intent(out) :: mean(n)
+      real(wp), intent(out), optional :: variance(n)
+      integer, intent(out), optional :: status
+      character(len=*), intent(out), optional :: message
+
+      type(status_type) :: outcome
+      type(share_type) :: share
+      real(wp), allocatable :: members(:, :), own(:, :), whole(:, :)
+
+      call roll_call(averaging, 0, n, outcome)
+      if (.not. failed(outcome)) then
+         call require_finite(x, "state", outcome)
+         call agree(outcome)
+      end if
+      if (.not. failed(outcome)) then
+         share = own_share(n)
+         allocate (members(share%rows(), copies%members), own(share%rows(), 2), whole(n, 2))
+         call copies%to_rows(x, members)
+         call pk_moments(members, own(:, 1), own(:, 2), outcome%code, outcome%message)
+      end if
+      if (.not. failed(outcome)) then
+         call pk_gather(own, whole, outcome%code, outcome%message, copies%peers)
+         mean = whole(:, 1)
+         if (present(variance)) variance = whole(:, 2)
+      end if
+      call conclude("pk_online_moments", outcome, status, message)
+   end subroutine pk_online_moments
+
+   type(share_type) function own_share(n) result(share)
+      integer, intent(in) :: n
+
+      share%n = n
+      call copies%share(n, share%first, share%last)
+   end function own_share
+
+   subroutine require_finite(values, name, status)
+      real(wp), intent(in) :: values(:)
+      character(len=*), intent(in) :: name
+      type(status_type), intent(inout) :: status
+
+      character(len=message_length) :: message
+
+      if (failed(status) .or. all(ieee_is_finite(values))) return
+      write (message, "(a, i0, a)") "member ", copies%member, " has NaN or infinity in its "//name
+      call fail(status, numerical_failure, message)
+   end subroutine require_finite
+
+   !> Gives all ranks of all copies the first failure.
+   subroutine agree(status)
+      type(status_type), intent(inout) :: status
+
+      class(team_type), allocatable :: team
+
+      call form_team(0, team, status, copies%everyone)
+      call team%agree(status)
+      call team%release()
+   end subroutine agree
+
+end module pk_online_ensemble
