@@ -63,6 +63,7 @@ def _parser() -> argparse.ArgumentParser:
         choices=[
             "fortran",
             "classic",
+            "online",
             "python",
             "members",
             *(kind.starter for kind in KINDS.values()),

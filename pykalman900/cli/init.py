@@ -9,7 +9,9 @@ from typing import Any
 from pykalman900.applications import KINDS
 from pykalman900.errors import InputError
 
-_LIBRARY = ("linalg", "parallel", "analysis", "filters", "api")
+_LIBRARY = ("linalg", "parallel", "analysis", "filters", "api", "online")
+# The starting points in Fortran, and the folders of the library that each gets a copy of.
+_FOLDERS = {"fortran": _LIBRARY, "online": _LIBRARY, "classic": (*_LIBRARY, "algorithm900")}
 _KINDS = {kind.starter: kind for kind in KINDS.values()}
 
 
@@ -37,9 +39,8 @@ def _write(name: str, folder: Path) -> None:
         from pykalman900.applications.regional_twin import write_members
 
         write_members(folder)
-    if name in ("fortran", "classic"):
-        parts = (*_LIBRARY, "algorithm900") if name == "classic" else _LIBRARY
-        for part in parts:
+    if name in _FOLDERS:
+        for part in _FOLDERS[name]:
             _copy(package / "fortran" / part, folder / "library" / part)
         for file in (package / "starters/library.mk", package / "fortran/sources.txt"):
             (folder / "library" / file.name).write_bytes(file.read_bytes())
