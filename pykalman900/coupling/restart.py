@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
@@ -13,9 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pykalman900._runtime.arrays import Array, whole_number
-from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import warn_no_effect
+from pykalman900.coupling.text_restart import TextField
 from pykalman900.errors import InputError
 from pykalman900.io.netcdf.lock import LIBRARY_LOCK
 
@@ -28,14 +27,8 @@ _OPTIONS_OF_FORMATS = {
     "dtype": ("unformatted", "binary"),
     "record": ("unformatted",),
     "number_format": ("text",),
+    "skip_columns": ("text",),
 }
-# Fortran writes 1.0D+00, drops the letter from 1.0-100, and runs fixed-width numbers together.
-# Its list-directed output writes three equal values as 3*0.0.
-_NUMBER = re.compile(
-    rb"(?P<gap>[ \t]*)(?:(?P<count>[1-9]\d{0,11})\*)?"
-    rb"(?P<number>(?P<digits>[-+]?(?:\d+\.?\d*|\.\d+))"
-    rb"(?:[eEdD](?P<exponent>[-+]?\d+)|(?P<bare_exponent>[-+]\d{3})(?![\d.]))?)|[^\s,;]+"
-)
 
 
 @dataclass(frozen=True)
@@ -68,6 +61,9 @@ class Restart:
         Text: for a model that reads fixed columns, a Python format such as ``"16.8E"``.
     output : str, optional
         The file that the model writes, if that is not the one that it reads.
+    skip_columns : int, default 0
+        Text: the words at the start of each row that are no values, such as a date or a label.
+        Text in quotes is one word. They stay as they are.
 
     Examples
     --------
@@ -90,6 +86,7 @@ class Restart:
     fill_value: float | None = None
     number_format: str | None = None
     output: str | None = None
+    skip_columns: int = 0
 
     def __post_init__(self) -> None:
         if self.format not in _FORMATS:
@@ -104,6 +101,7 @@ class Restart:
             check_inside(file)
         whole_number(self.record, "record", 1)
         whole_number(self.offset, "offset", 0, 2**62)
+        whole_number(self.skip_columns, "skip_columns", 0)
         for extent in self.shape or ():
             whole_number(extent, "each extent of shape", 1)
         try:
@@ -156,8 +154,7 @@ def read_fields(restart: Restart, file: Path) -> dict[str, FieldTemplate]:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
     values: Array
     if restart.format == "text":
-        numbers = _text_numbers(restart, file, content)
-        values = np.repeat(list(map(_value, numbers.matches)), numbers.repeats)
+        values = _text_field(restart, file, content).values()
     else:
         start, count = _binary_span(restart, file, content)
         values = np.frombuffer(content, restart.dtype, count, start)
@@ -182,7 +179,7 @@ def write_fields(restart: Restart, file: Path, fields: dict[str, Array]) -> int:
         return cut
     content, values = bytearray(file.read_bytes()), fields[restart.name].ravel()
     if restart.format == "text":
-        content = _with_numbers(restart, _text_numbers(restart, file, content), content, values)
+        content = _text_field(restart, file, bytes(content)).replaced(values, restart.number_format)
     else:
         start, count = _binary_span(restart, file, content)
         np.copyto(
@@ -203,70 +200,9 @@ def write_time(file: Path, time: str) -> None:
         conventions.convention_of(dataset).set_time(dataset, moment)
 
 
-class _Numbers(NamedTuple):
-    """The numbers in a text file, and how many repeats of each belong to the field."""
-
-    matches: list[re.Match[bytes]]
-    repeats: list[int]
-
-
-def _value(match: re.Match[bytes]) -> float:
-    digits, exponent, bare_exponent = match.group("digits", "exponent", "bare_exponent")
-    return float(b"%be%b" % (digits, exponent or bare_exponent or b"0"))
-
-
-def _text_numbers(restart: Restart, file: Path, content: Any) -> _Numbers:
-    start = sum(len(line) + 1 for line in content.split(b"\n", restart.offset)[: restart.offset])
-    start = start or 3 * content.startswith(b"\xef\xbb\xbf")
-    wanted = math.inf if restart.shape is None else math.prod(restart.shape)
-    matches, repeats, found = [], [], 0
-    for match in _NUMBER.finditer(bytes(content), start):
-        if found == wanted:
-            break
-        digits, stated_count = match.group("digits", "count")
-        if digits is None:
-            line = content.count(b"\n", 0, match.start()) + 1
-            word = match[0][:30].decode(errors="replace")
-            raise InputError(
-                f"{file}, line {line}: {word!r} is not a number. Check offset and shape."
-            )
-        count = 1 if stated_count is None else int(min(int(stated_count), wanted - found))
-        matches.append(match)
-        repeats.append(count)
-        found += count
-    if found < (1 if restart.shape is None else wanted):
-        raise InputError(f"{file} has {found:,} numbers, too few. Is it truncated?")
-    require_memory(8 * found, str(file), "its numbers", "Check its repeat counts.", copies=4)
-    return _Numbers(matches, repeats)
-
-
-def _with_numbers(restart: Restart, numbers: _Numbers, content: Any, values: Array) -> bytearray:
-    """The text with new values. A number whose new value is NaN stays as it is."""
-    if sum(numbers.repeats) != len(values):
-        raise InputError(f"{restart.path} no longer has {len(values):,} numbers.")
-    spelling = restart.number_format or ".16E"
-    texts = [None if math.isnan(x) else format(x, spelling).encode() for x in values.tolist()]
-    pieces, done, cell = [], 0, 0
-    for match, count in zip(numbers.matches, numbers.repeats, strict=True):
-        gap, stated_count = match.group("gap", "count")
-        text = _written_out(match, texts[cell : cell + count]) if stated_count else texts[cell]
-        cell += count
-        if text is not None:
-            has_own_width = restart.number_format and not stated_count
-            pieces += [content[done : match.start()], b"" if has_own_width else gap or b" ", text]
-            done = match.end()
-    return bytearray().join([*pieces, content[done:]])
-
-
-def _written_out(match: re.Match[bytes], texts: list[bytes | None]) -> bytes | None:
-    """The repeats of a number such as 3*0.0, each on a line of its own, or None if none is new."""
-    if not any(texts):
-        return None
-    lines = [text or match["number"] for text in texts]
-    beyond = int(match["count"]) - len(texts)  # repeats that follow the field
-    if beyond:
-        lines.append(b"%d*%b" % (beyond, match["number"]))
-    return b"\n ".join(lines)
+def _text_field(restart: Restart, file: Path, content: bytes) -> TextField:
+    count = None if restart.shape is None else math.prod(restart.shape)
+    return TextField(file, content, restart.offset, restart.skip_columns, count)
 
 
 def _binary_span(restart: Restart, file: Path, content: Any) -> tuple[int, int]:

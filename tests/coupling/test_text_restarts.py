@@ -1,7 +1,9 @@
-"""Fortran's list-directed repeats, such as 3*0.0, in a restart of text."""
+"""A restart of text: Fortran's repeats such as 3*0.0, and rows that start with labels."""
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import pykalman900 as pk
@@ -29,3 +31,50 @@ def test_a_repeat_that_no_memory_holds_is_refused(tmp_path):
     (path := tmp_path / "x").write_text("999999999999*0.0")
     with pytest.raises(pk.InputError, match="Check its repeat counts"):
         values(path)
+
+
+@pytest.mark.parametrize(
+    ("label", "columns"),
+    [
+        ("2024-01-3{}", 1),
+        ("2024-01-01 0{}:00", 2),
+        ("2024-01-01T0{}:00Z,", 1),
+        ("0{}.02.2024", 1),
+        ("1{}-02-2024", 1),
+        ("2024/01/0{};", 1),
+        ("2024.01.0{}", 1),
+        ("ST-0{}", 1),
+        ("'Río Maipo, {}'", 1),
+        ('reach "No. {}"', 2),
+    ],
+)
+@pytest.mark.parametrize("end", ["\n", "\r\n\r\n"])
+def test_rows_that_start_with_a_date_or_a_label_keep_it(tmp_path, label, columns, end):
+    rows = [f"{label.format(row)} {row}.5 -2D0" for row in range(2)]
+    (path := tmp_path / "x").write_bytes(end.join(["title 1 2", *rows, ""]).encode())
+    with pytest.raises(pk.InputError, match=r"line \d: .* is not a number.* set skip_columns"):
+        values(path, offset=1)
+    options = {"offset": 1, "skip_columns": columns}
+    assert_array_equal(values(path, **options), [0.5, -2, 1.5, -2])
+    restart = pk.Restart("x", format="text", number_format="5.1f", **options)
+    write_fields(restart, path, {"state": np.arange(4.0)})
+    rows = [f"{label.format(row)}  {2 * row}.0  {2 * row + 1}.0" for row in range(2)]
+    assert path.read_bytes() == end.join(["title 1 2", *rows, ""]).encode()
+
+
+def test_a_row_that_goes_on_in_the_next_line_does_not_lose_a_value(tmp_path):
+    (path := tmp_path / "x").write_text("upper 1.0 2.0\n 3.0 4.0\n")
+    with pytest.raises(pk.InputError, match=r"line 2: '3\.0' is a value"):
+        values(path, skip_columns=1)
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=6, max_size=6))
+def test_any_values_come_back_from_behind_numbered_rows(tmp_path_factory, numbers):
+    (path := tmp_path_factory.mktemp("text") / "x").write_text("1 0.5 0 0 0\n2 1.5 0,0-0\n")
+    restart = pk.Restart("x", format="text", skip_columns=2)
+    write_fields(restart, path, {"state": np.array(numbers)})
+    assert_array_equal(values(path, skip_columns=2), numbers)
+    assert [row.split()[:2] for row in path.read_text().splitlines()] == [
+        ["1", "0.5"],
+        ["2", "1.5"],
+    ]

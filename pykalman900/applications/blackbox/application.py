@@ -115,7 +115,7 @@ class BlackBox(Application):
         return BlackBoxModel(
             chosen.command,
             self.folder / chosen.template,
-            [Restart(**restart.model_dump()) for restart in chosen.restart],
+            [Restart(**restart.model_dump(exclude_none=True)) for restart in chosen.restart],
             fill=chosen.fill,
             values=self.settings.period.clock,
             executor=executor,

@@ -38,6 +38,7 @@ class RestartSettings(Section):
     fill_value: float | None = None
     number_format: str | None = None
     output: str | None = None
+    skip_columns: int | None = None
 
 
 class ExecutableSettings(Section):
