@@ -12,6 +12,7 @@ module pk_parallel_hook
       logical :: one_at_a_time = .false.  !< it runs no two columns side by side
       !> It takes each rank's own rows, and not whole states. An operator's outputs then add up.
       logical :: split = .false.
+      logical :: pinned = .false.       !< a column goes to the same rank at every step
       real(dp) :: rounding = 0          !< relative, if it keeps fewer digits than the state
       logical, allocatable :: given(:)  !< for each observation, whether it is not missing
    contains

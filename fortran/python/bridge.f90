@@ -26,7 +26,7 @@ module pk_python_bridge
       type(c_ptr) :: model_matrix, operator_matrix
       type(c_ptr) :: given             !< in: a flag for each row of that operator
       integer(c_int) :: thread_safe, batched, split  !< in: as in the hooks
-      integer(c_int) :: one_at_a_time                !< in: likewise
+      integer(c_int) :: one_at_a_time, pinned        !< in: likewise
       integer(c_int) :: ranks, comm                  !< in: 0 or their number, and MPI's handle
       integer(c_int) :: rank                         !< the one at fault
       character(kind=c_char, len=1) :: message(message_length)
@@ -109,6 +109,7 @@ contains
       hook%batched = report%batched /= 0
       hook%split = report%split /= 0
       hook%one_at_a_time = report%one_at_a_time /= 0
+      hook%pinned = report%pinned /= 0
       hook%rounding = report%rounding
    end subroutine make_hook
 

@@ -1,7 +1,8 @@
 """The one module that touches the compiled extensions."""
 
+import contextlib
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import cache
 from importlib import import_module, util
@@ -60,7 +61,7 @@ _REPORT = np.dtype(
         ("operator_matrix", "u8"),
         ("given", "u8"),
         ("thread_safe", "i4"),
-        ("calling", "i4", 3),
+        ("calling", "i4", 4),
         ("ranks_and_comm", "i4", 2),
         ("rank", "i4"),
         ("message", "S320"),
@@ -82,6 +83,16 @@ def extension(itemsize: int, parallel: bool) -> Any:
 # Loaded at once, so that threadpoolctl finds their threads.
 extension(4, False)
 extension(8, False)
+
+
+@contextlib.contextmanager
+def inside_model() -> Iterator[None]:
+    """If a user's compiled code ends the process in this block, say so, and exit with code 1."""
+    _guard.count_models(1)
+    try:
+        yield
+    finally:
+        _guard.count_models(-1)
 
 
 class Call:
@@ -142,13 +153,19 @@ class Call:
         self._pointed_to.append(array)
         self._report[field] = array.ctypes.data
 
-    def describe_hook(self, batched: bool, split: bool, one_at_a_time: bool) -> None:
+    def describe_hook(
+        self, batched: bool, split: bool, one_at_a_time: bool, pinned: bool = False
+    ) -> None:
         """See hook_type in fortran/parallel/hook.f90."""
-        self._report["calling"] = batched, split, one_at_a_time
+        self._report["calling"] = batched, split, one_at_a_time, pinned
 
     def describe_rounding(self, rounding: float) -> None:
         """For a hook whose numbers have fewer digits than the state's."""
         self._report["rounding"] = rounding
+
+    def reword(self, message: str) -> None:
+        """Give a failure a message that says more than Fortran could know."""
+        self._report["message"] = message.encode()
 
     def reject(self) -> None:
         self._report["code"] = _HOOK_FAILURE

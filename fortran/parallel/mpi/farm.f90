@@ -66,7 +66,7 @@ contains
       logical :: in_rounds
 
       m = size(columns, 2)
-      most = task_size(team, m, hook%batched)
+      most = merge(1, task_size(team, m, hook%batched), hook%pinned)
       allocate (states(team%total, most), stat=stat)
       if (stat == 0 .and. present(about)) allocate (whole_about(team%total), stat=stat)
       call check_allocation(stat, "a whole state", status)
@@ -78,7 +78,12 @@ contains
       in_rounds = team%anywhere(.not. may_use_threads())
       call open_exchange(exchange, team, columns, most)
       do round = 1, merge((m - 1)/(most*team%size) + 1, m + 1, in_rounds)
-         first = next_task(exchange, failed(status))
+         if (hook%pinned) then  ! the columns are dealt to the ranks in turn
+            first = min((round - 1)*team%size + team%rank + 1, m + 1)
+            if (failed(status)) first = m + 1
+         else
+            first = next_task(exchange, failed(status))
+         end if
          count = min(most, m - first + 1)
          if (count > 0) call move_columns(exchange, fetch, first, count, states)
          if (in_rounds) call meet(exchange)
