@@ -7,6 +7,9 @@
  */
 #include <Python.h>
 
+#include <stdio.h>
+#include <stdlib.h>
+
 static PyObject *call_guarded(PyObject *closure, PyObject *arguments) {
     PyObject *result = PyObject_Call(PyTuple_GET_ITEM(closure, 0), arguments, NULL);
     if (result) {
@@ -33,6 +36,29 @@ static PyObject *guard(PyObject *module, PyObject *arguments) {
     return PyCFunction_New(&guarded, arguments);
 }
 
+/* A Fortran STOP exits with code 0, so a script would seem to have succeeded. */
+static long models_running;
+
+static void report_exit_in_model(void) {
+    if (models_running == 0 || !Py_IsInitialized()) return;
+    fputs("pykalman900: the compiled model has ended Python, by a STOP or an error of its own. "
+          "With isolate=True or persist=True that raises a ModelError instead.\n", stderr);
+#ifdef __GLIBC__
+    exit(1); /* which goes on with the other handlers, so that Fortran's files are flushed */
+#else
+    _Exit(1);
+#endif
+}
+
+/* count_models(1) before a user's compiled code runs, and count_models(-1) after it. */
+static PyObject *count_models(PyObject *module, PyObject *change) {
+    static int is_registered;
+    (void)module;
+    if (!is_registered) is_registered = !atexit(report_exit_in_model);
+    models_running += PyLong_AsLong(change);
+    Py_RETURN_NONE;
+}
+
 /* 2 if the processor and the system allow AVX-512, 1 for AVX2, else 0. */
 static int instruction_level(void) {
 #ifdef __x86_64__
@@ -47,6 +73,7 @@ PyObject *pk_call_hook(PyObject *, PyObject *const *, Py_ssize_t);
 
 static PyMethodDef methods[] = {
     {"guard", guard, METH_VARARGS, NULL},
+    {"count_models", count_models, METH_O, NULL},
     {"call_hook", (PyCFunction)(void (*)(void))pk_call_hook, METH_FASTCALL, NULL},
     {NULL, NULL, 0, NULL},
 };
