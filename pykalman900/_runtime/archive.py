@@ -19,6 +19,7 @@ from pykalman900.errors import InputError
 FORMAT_VERSION = 1
 RTS_FORMAT_VERSION = 2  # its history is in square roots, and in version 1 in covariances
 RUN_FORMAT_VERSION = 2  # an experiment's: its records are those of experiment/records.py
+MAPPED_SUFFIX = ".files"  # of an array that holds the bytes of files, and is never read whole
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,11 @@ def _write_array(entry: Any, array: Array | Stream) -> None:
 def _read_array(file: Any, archive: zipfile.ZipFile, name: str, mapped: bool) -> Array:
     listed = archive.getinfo(name)
     with archive.open(name) as entry:
-        if mapped and listed.compress_type == zipfile.ZIP_STORED:
+        is_files = name.endswith(f"{MAPPED_SUFFIX}.npy")
+        if (mapped or is_files) and listed.compress_type == zipfile.ZIP_STORED:
             np.lib.format.read_magic(entry)
             shape, in_columns, dtype = np.lib.format.read_array_header_1_0(entry)
-            if dtype.kind == "f" and all(shape):
+            if (dtype.kind == "f" or is_files) and all(shape):
                 # A ZIP entry's own header has 30 bytes, and ends with the lengths of two fields.
                 lengths = struct.unpack(
                     "<HH", os.pread(file.fileno(), 4, listed.header_offset + 26)

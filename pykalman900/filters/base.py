@@ -174,7 +174,8 @@ class Filter(CheckpointedState):
             arrays = tuple(array.copy() for array in home.arrays)
             carried = {name: array.copy() for name, array in home.carried.items()}
             self._commit(replace(home, arrays=arrays, carried=carried))
-            yield
+            with self._model.looking_ahead():
+                yield
         finally:
             self._snapshot = home
             self._is_forecasting = was_forecasting

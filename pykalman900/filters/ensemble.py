@@ -18,9 +18,10 @@ from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.kernels import EnsembleAnalysis, Loop, Reduction
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.native import Call
+from pykalman900._runtime.warnings import warn
 from pykalman900.analysis import analysis_options
 from pykalman900.covariances import CovarianceLike, StateCovariance
-from pykalman900.errors import InputError
+from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.base import Filter
 from pykalman900.filters.sampling_error import SamplingError
@@ -69,6 +70,7 @@ class ENKF(Filter):
     _array_names = ("ensemble",)
     _column_name = "member"
     _may_drop = True
+    _keeps_members = True
 
     def __init__(
         self,
@@ -120,6 +122,12 @@ class ENKF(Filter):
             self._reduction = Reduction(len(first), np.empty(0, self._dtype))
             self._localize(localization)
             self._bounds = self._own_bounds(minimum, maximum)
+            if self._options.rotate and self._model.members is not None:
+                warn(
+                    "rotate mixes the members' states, but not what their models keep beside, "
+                    "such as an older time level. Leave it out with members that persist.",
+                    ApproximationWarning,
+                )
             self._configure()
             self._begin(Snapshot((first,)))
 
@@ -220,10 +228,14 @@ class ENKF(Filter):
 
     def _add_to_archive(self, archive: Archive) -> None:
         archive.header["seed"] = self._seed
+        if self._model.members is not None:
+            archive.arrays.update(self._model.members.stored(self.step, self._communicator))
 
     def _restore(self, archive: Archive) -> None:
         super()._restore(archive)
         self._seed = archive.header["seed"]
+        if self._model.members is not None:
+            self._model.members.restore(archive.arrays, self.step, self._communicator)
 
     # The prediction.
 

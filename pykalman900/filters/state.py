@@ -44,6 +44,7 @@ class FilterState(ABC):
     _column_name = "mode"  # what a message calls a row of its tall array
     _changing: tuple[str, ...] = ("_snapshot", "_watch")  # what a copy cannot share
     _may_drop = False  # whether it can go on with fewer members
+    _keeps_members = False  # whether each row of its tall array takes every step just once
     _is_forecasting = False  # inside the block of ``free_forecast``
 
     def __init__(self, model: Model, observations: Observations, rows: Rows) -> None:
@@ -57,12 +58,28 @@ class FilterState(ABC):
         self._hooks = model.as_hooks()
         self._model = model.make_callback(rows.shape, rows.dtype, self._may_drop)
         self._model.buffers = self._feed.buffers
+        if self._model.members is not None:
+            self._check_persistence()
         error = self._hooks.error
         self._communicator.require_same({"whether the error is a function": callable(error)})
         self._noise = error if callable(error) else rows.covariance(error, "the model's error")
         self._busy = threading.Lock()
         self._watch = Watch()
         self._snapshot: Snapshot | Transition
+
+    def _check_persistence(self) -> None:
+        if not self._keeps_members:
+            raise InputError(
+                f"{type(self).__name__} runs the model from states that are no members, or runs a "
+                "step again, so it cannot have members that persist. Use ENKF, ETKF, DEnKF, "
+                "RRSQRTENKF, EnKS or DualENKF."
+            )
+        if self._rows.split:
+            raise InputError("a split model cannot have members that persist. Couple it online.")
+        if self._communicator.size > 1 and self._model.may_lose_members:
+            raise InputError(
+                'members that persist stay on their ranks, so under MPI on_failure must be "stop".'
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         """For ``pickle`` and ``copy.deepcopy``, which take the hooks along."""
@@ -209,7 +226,13 @@ class FilterState(ABC):
         >>> kf.step, kf.mean
         (1, array([1.]))
         """
-        self._exclusively(self._predict)
+        self._exclusively(self._checked_prediction)
+
+    def _checked_prediction(self) -> None:
+        # Another process could not take part in the exchanges of a split model.
+        if self._model.needs_check and self._communicator.rank == 0 and not self._rows.split:
+            self._model.check_hidden_state(self.step, *self._moments())
+        self._predict()
 
     def correct(self, *, innovations: bool = False) -> None:
         """Assimilate this step's observations, if it has any. A second call does nothing.

@@ -38,6 +38,7 @@ class Windowed(Smoother):
     """
 
     _tall_carried: tuple[str, ...] = ("inflation", "start", "noise", "past", "moments")
+    _keeps_members = False
     _length = 0
 
     def _set_limits(self, iterations: Any, tolerance: Any) -> None:

@@ -11,6 +11,7 @@ from pykalman900._runtime.callbacks.buffers import Buffers
 from pykalman900._runtime.callbacks.function import FunctionCallback
 from pykalman900._runtime.callbacks.linear import LinearCallback
 from pykalman900._runtime.callbacks.matrices import Matrices
+from pykalman900._runtime.callbacks.members import PersistentMembers
 
 __all__ = [
     "AlreadyAdvanced",
@@ -19,4 +20,5 @@ __all__ = [
     "FunctionCallback",
     "LinearCallback",
     "Matrices",
+    "PersistentMembers",
 ]
