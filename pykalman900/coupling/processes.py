@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -74,25 +74,46 @@ def run_logged(
     command: Sequence[str], folder: Path, log: Path, timeout: float | None = None, batch: str = ""
 ) -> int | None:
     """The exit code, or None after the time limit. ``stop_batch`` ends it from another thread."""
-    with log.open("wb") as output, LIBRARY_LOCK:
-        process = _start(command, folder, output)
+    process = start_logged(command, folder, log)
     try:
-        _watchdog.tell(f"+{process.pid}")
         _running[process] = batch
         return process.wait(timeout)
     except subprocess.TimeoutExpired:
         return None
     finally:
-        if process.returncode == 0:
-            watchdog.kill_group(process.pid)
-        else:
-            watchdog.kill_sessions([process.pid])
-        process.wait()
+        end_process(process)
         _running.pop(process, None)
-        _watchdog.tell(f"-{process.pid}")
 
 
-def _start(command: Sequence[str], folder: Path, output: IO[bytes]) -> subprocess.Popen[bytes]:
+def start_logged(
+    command: Sequence[str],
+    folder: Path,
+    log: Path,
+    stdin: int = subprocess.DEVNULL,
+    defaults: Mapping[str, str] | None = None,
+) -> subprocess.Popen[bytes]:
+    """Start a child that ``end_process`` must end. ``defaults`` are for its environment."""
+    log.unlink(missing_ok=True)
+    environment = {**(defaults or {}), **_watchdog.child_environment()}
+    with log.open("ab") as output, LIBRARY_LOCK:
+        process = _start(command, folder, environment, stdin, output)
+    _watchdog.tell(f"+{process.pid}")
+    return process
+
+
+def end_process(process: subprocess.Popen[bytes]) -> None:
+    """End a child if it still runs, and whatever it has started."""
+    if process.returncode == 0:
+        watchdog.kill_group(process.pid)
+    else:
+        watchdog.kill_sessions([process.pid])
+    process.wait()
+    _watchdog.tell(f"-{process.pid}")
+
+
+def _start(
+    command: Sequence[str], folder: Path, environment: dict[str, str], stdin: int, output: IO[bytes]
+) -> subprocess.Popen[bytes]:
     """A program that was just copied is busy until the children of other threads have started."""
     deadline = time.monotonic() + 5
     while True:
@@ -101,8 +122,8 @@ def _start(command: Sequence[str], folder: Path, output: IO[bytes]) -> subproces
             return subprocess.Popen(
                 command,
                 cwd=folder,
-                env=_watchdog.child_environment(),
-                stdin=subprocess.DEVNULL,
+                env=environment,
+                stdin=stdin,
                 stdout=output,
                 stderr=subprocess.STDOUT,
                 start_new_session=True,
