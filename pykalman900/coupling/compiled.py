@@ -2,37 +2,38 @@
 
 from __future__ import annotations
 
-import contextlib
-import ctypes
 import os
-import re
-import shutil
-import sys
-import tempfile
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from pykalman900._runtime.arrays import Array, Shape
+from pykalman900._runtime.arrays import Array, Shape, finite_array, whole_number
 from pykalman900._runtime.callbacks import Callback
-from pykalman900._runtime.native import Call
+from pykalman900._runtime.kernels import Kernels
 from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
-from pykalman900.coupling.building import build
-from pykalman900.coupling.processes import ending, log_tail, run_logged
+from pykalman900.coupling.hidden_state import HiddenStateCheck, restart_unless_next
+from pykalman900.coupling.inputs import usual_values
+from pykalman900.coupling.routines.in_process import InProcess, LoadedModel
+from pykalman900.coupling.routines.in_workers import Isolated, MemberProcesses, Persistent
+from pykalman900.coupling.routines.library import open_library
 from pykalman900.covariances import ErrorLike
-from pykalman900.errors import InputError, ModelError
+from pykalman900.errors import InputError
 from pykalman900.hooks import Model
 
 PathLike = str | os.PathLike[str]
 
-_locks: dict[int, Any] = {}  # by library: filters in different threads share its COMMON blocks
+_KEEPS = (
+    "It keeps something from call to call, such as a clock, an open file or an older time level,"
+)
+_REMEDY = (
+    "Set persist=True and use an ensemble filter: each member then has a process of its own. Or "
+    "make all that the model keeps a part of the state."
+)
 
 
 class CompiledModel(Model):
@@ -61,7 +62,21 @@ class CompiledModel(Model):
         The routine keeps nothing in COMMON, SAVE or module variables, so members may run at once.
     isolate : bool, default False
         Run each call in a fresh process. Nothing that one member leaves behind reaches another,
-        and a STOP or a crash becomes a ``ModelError``.
+        and a crash becomes a ``ModelError``.
+    persist : bool, default False
+        Each member of an ensemble has its own process from step to step, in a copy of the working
+        folder. So its clock, its open files and its variables outside the state are its own.
+    parameters : mapping of str to float or array_like, optional
+        The model's uncertain inputs, with their usual values. ``DualENKF`` gives each member its
+        own values of those that it is told to perturb or to estimate.
+    set_parameters : str, optional
+        The name of ``subroutine set_parameters(k, values)``. Before each step of a member, it
+        gets all ``k`` values in the order of ``parameters``, in the precision of ``x``.
+    check_hidden_state : bool, default True
+        Before its first step in a filter, check that the same state and step give the same result
+        twice, and warn if not. That takes four runs in a separate process.
+    workdir : str or path, optional
+        Where the folders of members that persist are made, and stay. By default they are temporary.
 
     Examples
     --------
@@ -75,6 +90,8 @@ class CompiledModel(Model):
     >>> pk.EKF(model, pk.Observations({}, error=1), [8.0], 1.0).run(2).mean
     array([[4.],
            [2.]])
+    >>> model.step(0, [6.0])
+    array([3.])
     """
 
     def __init__(
@@ -89,57 +106,83 @@ class CompiledModel(Model):
         flags: Sequence[str] = (),
         thread_safe: bool = False,
         isolate: bool = False,
+        persist: bool = False,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        set_parameters: str | None = None,
+        check_hidden_state: bool = True,
+        workdir: PathLike | None = None,
     ) -> None:
-        self._error, self._dtype = error, np.dtype(dtype)
+        self._error = error
+        self._dtype = np.dtype(dtype)
         if self._dtype not in (np.float32, np.float64):
             raise InputError(f"dtype must be float32 or float64, not {self._dtype}.")
         if isinstance(flags, str):
             raise InputError(f"flags must be a list, such as {flags.split()}.")
+        self._parameters = usual_values(parameters)
+        if bool(self._parameters) != (set_parameters is not None):
+            raise InputError("parameters and set_parameters go together: the routine gets them.")
         thread_safe = as_flag(thread_safe, "thread_safe")
+        if thread_safe and self._parameters:
+            warn_no_effect("thread_safe", "members take turns, since set_parameters serves all")
+            thread_safe = False
+        self._isolate = as_flag(isolate, "isolate")
+        self._persist = as_flag(persist, "persist")
+        if self._isolate and self._persist:
+            raise InputError("set isolate or persist, but not both: a process is fresh, or stays.")
+        if workdir is not None and not self._persist:
+            warn_no_effect("workdir", "only members that persist have folders")
+        self._workdir = None if workdir is None else Path(workdir).resolve()
+        fate = "and isolate throws that away." if self._isolate else "which members would share."
+        is_checked = as_flag(check_hidden_state, "check_hidden_state") and not self._persist
+        self._check = HiddenStateCheck(is_checked, f"{_KEEPS} {fate} {_REMEDY}")
+
         given = [source] if isinstance(source, str | os.PathLike) else source
         files = [Path(file).resolve() for file in given]
-        if not files:
-            raise InputError("source is empty.")
-        for file in files:
-            if not file.is_file():
-                raise InputError(f"there is no file {file}.")
-
-        if len(files) == 1 and {".so", ".dylib"} & set(files[0].suffixes):
-            path, prototypes, library = files[0], "", _load(files[0])
-            if flags:
-                warn_no_effect("flags", "a shared library is compiled already")
+        names = {"tangent": tangent, "setup": setup, "set_parameters": set_parameters}
+        recipe = files, {"step": routine, **names}, self._dtype, list(flags), thread_safe
+        self._loaded: LoadedModel | None = None
+        if self._isolate or self._persist:
+            _, self._routines = open_library(*recipe)
         else:
-            path, prototypes = build(files, [*flags, *["-frecursive"] * bool(thread_safe)])
-            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-                library = _load(shutil.copy(path, folder))  # a copy has COMMON blocks of its own
-        step, derivative, first = (
-            "" if name is None else _symbol(library, path, name, files[0])
-            for name in (routine, tangent, setup)
-        )
-        _check_prototype(prototypes, step, self._dtype, "l, n, x")
-        _check_prototype(prototypes, derivative, self._dtype, "l, n, x, dx")
+            self._loaded = _loaded_model(*recipe)
+            self._routines = self._loaded.routines
+        self._own_run: Callback | None = None  # of ``step``
 
-        self._hook: Callback
-        if as_flag(isolate, "isolate"):
-            self._hook = _Isolated(path, step, derivative, first, bool(tangent))
-            return
-        handle = library._handle  # noqa: SLF001 - ctypes documents it, despite the underscore
-        lock = _locks.setdefault(handle, threading.RLock())
-        if first:
-            with lock:
-                library[first]()
-        addresses = [_address(library, name) if name else 0 for name in (step, derivative)]
-        options: dict[str, Any] = {
-            "tangent": tangent,
-            "setup": setup,
-            "dtype": dtype,
-            "flags": flags,
-        }
-        recipe = partial(CompiledModel, files, routine, thread_safe=thread_safe, **options)
-        self._hook = _Direct(addresses, None if thread_safe else lock, recipe, bool(tangent))
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_own_run": None}
 
     def __repr__(self) -> str:
         return short_repr(self, dtype=self._dtype.name, error=self._error)
+
+    def step(self, l: int, x: ArrayLike) -> Array:
+        """Run the routine once, with no noise and the usual parameters, as for a spin-up.
+
+        With ``persist``, calls for successive steps share a process. Step 0 starts a new one.
+
+        Parameters
+        ----------
+        l : int
+            The step that it starts from.
+        x : array_like
+            The state, which stays as it is.
+
+        Returns
+        -------
+        ndarray
+            The state one step later, in the model's precision.
+        """
+        l = whole_number(l, "l", 0)
+        state = np.array(finite_array(x, "x"), self._dtype, order="C")
+        if not state.size:
+            raise InputError("x is empty.")
+        if self._own_run is None:
+            self._own_run = self.make_callback(state.shape, self._dtype, may_drop=False)
+        run = self._own_run
+        restart_unless_next(run.members, l)
+        if self._isolate and run.needs_check:  # one run after another needs no check otherwise
+            run.check_hidden_state(l, state, np.zeros_like(state))
+        Kernels(self._dtype).advance(run, l, state.reshape(1, -1))
+        return state
 
     def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
         """Return the hook by which a filter advances its states.
@@ -163,113 +206,24 @@ class CompiledModel(Model):
                 f"the state is {dtype}, but the compiled model takes {self._dtype}. Convert the "
                 "state, or set the model's dtype."
             )
-        return self._hook
+        shared: dict[str, Any] = {
+            "routines": self._routines,
+            "parameters": self._parameters,
+            "check": self._check,
+        }
+        if self._loaded is not None:
+            return InProcess(**shared, loaded=self._loaded)
+        if self._persist:
+            return Persistent(**shared, members=MemberProcesses(self._routines, self._workdir))
+        return Isolated(**shared)
 
 
-def _load(path: PathLike) -> ctypes.CDLL:
-    try:
-        return ctypes.CDLL(os.fspath(path))
-    except OSError as error:
-        raise InputError(f"the library cannot be loaded: {error}.") from None
-
-
-def _address(library: ctypes.CDLL, symbol: str) -> int:
-    try:
-        return ctypes.cast(library[symbol], ctypes.c_void_p).value or 0
-    except AttributeError:
-        return 0
-
-
-def _symbol(library: ctypes.CDLL, path: Path, name: str, source: Path) -> str:
-    """The linker's name for an external routine, a module procedure or a bind(c) routine."""
-    lower = re.escape(name.lower().encode())
-    in_modules = re.findall(
-        rb"__\w+?_MOD_%b(?=\0)|\w+_mp_%b_(?=\0)" % (lower, lower), path.read_bytes()
-    )
-    modules = sorted(
-        {symbol.decode() for symbol in in_modules if _address(library, symbol.decode())}
-    )
-    if len(modules) > 1:
-        raise InputError(f"several modules have a routine {name!r}. Name one of {modules}.")
-    for symbol in (f"{name.lower()}_", *modules, name, name.lower()):
-        # A search of the library also finds the C library's functions.
-        if _address(library, symbol) not in (0, _address(ctypes.CDLL(None), symbol)):
-            return symbol
-    raise InputError(f"{source.name} has no public routine {name!r}.")
-
-
-def _check_prototype(prototypes: str, symbol: str, dtype: np.dtype[Any], arguments: str) -> None:
-    """Other arguments than these would corrupt memory, with no message."""
-    found = re.search(rf" {re.escape(symbol)} \((.*)\);", prototypes)
-    if not symbol or not found:
-        return
-    types = [re.sub(r"const | ?\*.*", "", part).strip() for part in found[1].split(",")]
-    real = "float" if dtype == np.float32 else "double"
-    expected = ["int", "int", *[real] * (arguments.count(",") - 1)]
-    if types not in (expected, [*expected, "int"]):
-        raise InputError(
-            f"{symbol.rstrip('_')} must take ({arguments}) and optionally status, of the C types "
-            f"({', '.join(expected)}), but takes ({', '.join(types)}). For REAL, set "
-            "dtype=numpy.float32; for other arguments, write a wrapper."
-        )
-
-
-@dataclass
-class _Direct(Callback):
-    addresses: list[int]
-    lock: Any  # None for a thread-safe routine
-    recipe: Callable[[], CompiledModel]
-    has_tangent: bool = False
-    stateless = True
-
-    def __post_init__(self) -> None:
-        self.batched = self.lock is None
-
-    def __copy__(self) -> _Direct:
-        return self
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> _Direct:
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """The addresses mean nothing in another process, so the library is loaded again."""
-        return _hook_from, (self.recipe,)
-
-    @contextlib.contextmanager
-    def attached(self, call: Call) -> Iterator[None]:
-        call.use_compiled(self.addresses[0], self.addresses[1], thread_safe=self.lock is None)
-        with self.lock or contextlib.nullcontext():
-            yield
-
-
-def _hook_from(recipe: Callable[[], CompiledModel]) -> Callback:
-    return recipe()._hook  # noqa: SLF001 - this module unpickles its own class's hook
-
-
-@dataclass
-class _Isolated(Callback):
-    library: Path
-    routine: str
-    tangent: str
-    setup: str
-    has_tangent: bool = False
-
-    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        count, n = columns.shape
-        start = 64 * (12 * count // 64 + 1)
-        with tempfile.TemporaryDirectory(prefix="pykalman900-") as folder:
-            file, log = Path(folder, "states"), Path(folder, "log")
-            with file.open("wb") as handle:
-                handle.writelines([bytes(start), columns.data, about.tobytes()])
-            command = [sys.executable, "-I", "-S", Path(__file__).with_name("isolated_worker.py")]
-            routine = self.tangent if about.size else self.routine
-            numbers = step, n, count, columns.itemsize, start, int(about.size > 0)
-            arguments = *command, file, self.library, routine, self.setup, *numbers
-            worker = run_logged(list(map(str, arguments)), Path.cwd(), log) or 0
-            outcomes = np.fromfile(file, np.int32, 3 * count).reshape(count, 3).tolist()
-            for member, (finished, status, code) in enumerate(outcomes, offset):
-                if status or not finished:
-                    what = f"returned status {status}" if status else ending(code or worker)
-                    message = f"step {step}, member {member}: the model {what}.{log_tail(log)}"
-                    raise ModelError(message, step, member)
-            columns[...] = np.fromfile(file, columns.dtype, count * n, offset=start).reshape(-1, n)
+def _loaded_model(
+    files: list[Path],
+    names: dict[str, str | None],
+    dtype: np.dtype[Any],
+    flags: list[str],
+    thread_safe: bool,
+) -> LoadedModel:
+    recipe = files, names, dtype, flags, thread_safe
+    return LoadedModel(*open_library(*recipe), thread_safe, partial(_loaded_model, *recipe))

@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -31,6 +32,7 @@ def advanced(model, members=4, dtype=float, steps=1):
 
 def test_no_python_runs_for_a_member(source):
     model, counts = pk.CompiledModel(source(HEAD + "x = x + 1\nend"), "step"), []
+    advanced(model)  # its first use, with the check for hidden state
     for members in (4, 400):
         kf, calls = pk.ENKF(model, NOTHING, [0], 1, members=members), []
         sys.setprofile(lambda frame, event, _, calls=calls: calls.append(frame.f_code.co_name))
@@ -112,6 +114,10 @@ def test_a_bad_source_is_explained(source, text, name, message):
         ("status = 7", False, "returned status 7"),
         ("status = 7", True, "returned status 7"),
         ("stop 'CFL violated'", True, "(?s)ended with exit code 0.*CFL violated"),
+        ("stop 'CFL violated'", False, "the model ended at STOP CFL violated"),
+        ("stop", False, r"the model ended at STOP\.$"),
+        ("error stop 3", False, "the model ended at ERROR STOP 3"),
+        ("call exit(0)", False, "the model ended at EXIT 0"),
         ("call abort()", True, "ended by signal 6"),
     ],
 )
@@ -122,3 +128,91 @@ def test_a_failure_names_its_member_and_changes_nothing(source, capfd, fault, is
         kf.predict()
     assert (caught.value.step, caught.value.member, kf.mean[0]) == (0, 1, 2)
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("declared", "takes"),
+    [
+        ("step(x)\nreal(8) x(3)", "double"),
+        ("step(l, n, x)\nreal x(n)", "int, int, float"),
+        ("step(n, x, l)\nreal(8) x(n)", "int, double, int"),
+        ("step(l, n, x)\nreal(8) x(:)", "int, int, double assumed-shape array"),
+        ("step(l, n, x)\nreal(8), allocatable :: x(:)", "int, int, double allocatable"),
+        ("step(l, n, x, dt)\nreal(8) x(n), dt", "int, int, double, double"),
+        ("step(l, n, x)\ninteger(8) n\nreal(8) x(n)", "int, long, double"),
+        ("step(l, n, x) bind(c)\nvalue l\nreal(8) x(n)", "int by value, int, double"),
+    ],
+)
+def test_a_module_routine_with_other_arguments_is_refused(source, declared, takes):
+    file = source(f"module m\ncontains\nsubroutine {declared}\nend subroutine\nend module")
+    with pytest.raises(pk.InputError, match=rf"step must take \(l, n, x\).* but takes \({takes}\)"):
+        pk.CompiledModel(file, "step")
+
+
+def test_the_other_routines_are_checked_too_and_an_unusual_right_one_passes(source):
+    file = source("""
+        module m
+        integer, parameter :: rk = selected_real_kind(12)
+        contains
+        subroutine step(l, n, x, status) bind(c, name="Step")
+        real(rk) :: x(n, *)
+        integer, optional :: status
+        call inner(2)
+        contains
+        subroutine inner(k); x(:, 1) = k*x(:, 1); end subroutine
+        end subroutine
+        subroutine other(a); end subroutine
+        end module
+    """)
+    assert_array_equal(pk.CompiledModel(file, "Step").step(0, [[1, 2]]), [[2, 4]])
+    for role, message in [("setup", "no arguments"), ("tangent", r"\(l, n, x, dx\)")]:
+        with pytest.raises(pk.InputError, match=f"other must take {message}"):
+            pk.CompiledModel(file, "Step", **{role: "other"})
+
+
+def test_step_spins_a_model_up_and_leaves_the_callers_state_alone(source):
+    file = source(HEAD + "x = x + l\nif (l == 9) status = 4\nend")
+    model, state = pk.CompiledModel(file, "step"), np.zeros(2)
+    assert_array_equal(model.step(3, state), [3, 3])
+    assert_array_equal(state, [0, 0])
+    with pytest.raises(pk.ModelError, match=r"step 9.*returned status 4"):
+        model.step(9, state)
+
+
+def test_a_stop_in_the_setup_or_the_tangent_is_an_error_too(source):
+    others = "subroutine start()\nstop 'no grid'\nend\n"
+    others += "subroutine slope(l, n, x, dx)\nreal(8) x(n), dx(n)\nstop 5\nend"
+    file = source(HEAD + "end\n" + others)
+    with pytest.raises(pk.ModelError, match="the model's setup ended at STOP no grid"):
+        pk.CompiledModel(file, "step", setup="start")
+    with pytest.raises(pk.ModelError, match="the model ended at STOP 5"):
+        pk.EKF(pk.CompiledModel(file, "step", tangent="slope"), NOTHING, [0.0], 1).predict()
+
+
+@pytest.mark.slow
+def test_a_stop_that_cannot_be_caught_ends_python_with_a_message_and_code_1(source):
+    file = source(HEAD + "write (7, *) 'last words'\nstop\nend")
+    subprocess.run(
+        ["gfortran", "-shared", "-fPIC", file, "-o", "m.so"], check=True, cwd=file.parent
+    )
+    code = "import pykalman900 as pk; pk.CompiledModel('m.so', 'step').step(0, [1.0])"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=file.parent)
+    assert done.returncode == 1
+    assert b"the compiled model has ended Python" in done.stderr
+    assert "last words" in (file.parent / "fort.7").read_text()
+
+
+def test_isolated_members_each_read_an_open_file_from_where_setup_left_it(source, tmp_path):
+    (data := tmp_path / "data").write_text("5\n6\n7\n8\n")
+    start = f"subroutine start()\nopen (10, &\nfile='{data}')\nend"
+    file = source(HEAD + "read (10, *) x\nend\n" + start)
+    model = pk.CompiledModel(file, "step", setup="start", isolate=True)
+    assert_array_equal(advanced(model), [5] * 4)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("flang-new-19"), reason="no flang")
+def test_flang_builds_a_module_routine(source, monkeypatch):
+    monkeypatch.setenv("FC", "flang-new-19")
+    file = source(f"module m\ncontains\n{HEAD}x = x + 1\nend subroutine\nend module")
+    assert_array_equal(advanced(pk.CompiledModel(file, "step", thread_safe=True)), [1, 2, 3, 4])

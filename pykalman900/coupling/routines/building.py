@@ -1,6 +1,7 @@
 """Compiles a user's Fortran into a shared library, once for each version of its sources."""
 
 import hashlib
+import json
 import os
 import re
 import shutil
@@ -8,8 +9,10 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from importlib import resources
 from pathlib import Path
 
+from pykalman900.coupling.routines.signatures import LISTING_FLAGS, Signatures, signatures_in
 from pykalman900.errors import InputError
 
 _INCLUDE = re.compile(rb"""^[ \t#]*include[ \t]*["']([^"'\n]+)""", re.IGNORECASE | re.MULTILINE)
@@ -17,17 +20,22 @@ _INCLUDE = re.compile(rb"""^[ \t#]*include[ \t]*["']([^"'\n]+)""", re.IGNORECASE
 _LINK = ["-Wl,-Bsymbolic", "-Wl,--no-undefined"] if sys.platform == "linux" else []
 
 
-def build(sources: Sequence[Path], flags: Sequence[str]) -> tuple[Path, str]:
-    """The library, and C prototypes of its external routines if the compiler can give them."""
+def build(
+    sources: Sequence[Path], flags: Sequence[str], is_reentrant: bool
+) -> tuple[Path, Signatures]:
+    """Return the library, and the arguments of its routines if the compiler can list them."""
     compiler = shutil.which(os.environ.get("FC", "gfortran"))
     if compiler is None:
         raise InputError("there is no Fortran compiler. Install gfortran, or name one in FC.")
-    flags = [_anchored(flag) for flag in flags]
+    version = _run([compiler, "--version"]).stdout
+    is_gfortran = "GNU Fortran" in version
+    flags = [_anchored(flag) for flag in flags] + ["-frecursive"] * (is_reentrant and is_gfortran)
     folders = [source.parent for source in sources]
     folders += [Path(flag[2:]) for flag in flags if flag.startswith("-I")]
     inputs = [*map(str, sources), *(f"-I{source.parent}" for source in sources), *flags]
 
-    digest = hashlib.sha256(repr([_run([compiler, "--version"]).stdout, inputs]).encode())
+    stops = resources.files(__package__).joinpath("stops.c").read_text("utf-8")
+    digest = hashlib.sha256(repr([version, inputs, stops]).encode())
     pending, seen = [*sources, *(Path(flag) for flag in flags if flag[:1] == "/")], set()
     while pending:
         file = pending.pop()
@@ -42,15 +50,26 @@ def build(sources: Sequence[Path], flags: Sequence[str]) -> tuple[Path, str]:
     if not (entry / "model.so").exists():
         entry.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=entry) as work:
-            done = _run([compiler, "-shared", "-fPIC", "-O2", *inputs, *_LINK, "-omodel.so"], work)
+            guard = _stop_guard(compiler, stops, work) if is_gfortran else []
+            shared = ["-shared", "-fPIC", "-O2", *guard, *inputs, *_LINK, "-omodel.so"]
+            done = _run([compiler, *shared], work)
             if done.returncode:
                 names_given = ", ".join(source.name for source in sources)
                 raise InputError(f"{names_given} did not compile:\n{done.stderr.strip()}")
-            headers = _run([compiler, "-fsyntax-only", "-fc-prototypes-external", *inputs], work)
-            Path(work, "model.h").write_text(headers.stdout, "utf-8")
-            for name in ("model.h", "model.so"):
+            listing = _run([compiler, *LISTING_FLAGS, *inputs], work).stdout if is_gfortran else ""
+            Path(work, "arguments.json").write_text(json.dumps(signatures_in(listing)), "utf-8")
+            for name in ("arguments.json", "model.so"):
                 Path(work, name).replace(entry / name)
-    return entry / "model.so", (entry / "model.h").read_text("utf-8")
+    return entry / "model.so", json.loads((entry / "arguments.json").read_text("utf-8"))
+
+
+def _stop_guard(compiler: str, source: str, work: str) -> list[str]:
+    """The arguments that link stops.c in. Without them, a STOP ends Python with a message."""
+    Path(work, "stops.c").write_text(source, "utf-8")
+    if sys.platform != "linux" or _run([compiler, "-c", "-fPIC", "stops.c"], work).returncode:
+        return []
+    wrapped = re.findall(r"^void __wrap_(\w+)", source, re.MULTILINE)
+    return ["stops.o", *(f"-Wl,--wrap={name}" for name in wrapped)]
 
 
 def _anchored(flag: str) -> str:
