@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import concurrent.futures as futures
-import contextlib
 import math
 import os
-import secrets
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,28 +14,27 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, Shape, state_array, whole_number
 from pykalman900._runtime.callbacks import Callback
-from pykalman900._runtime.native import Call
 from pykalman900._runtime.reprs import short_repr
-from pykalman900._runtime.timing import MODEL
-from pykalman900._runtime.warnings import warn
-from pykalman900.coupling.member import Job, Outcome, run_member
+from pykalman900._runtime.warnings import as_flag
+from pykalman900.coupling.hidden_state import HiddenStateCheck, restart_unless_next
+from pykalman900.coupling.inputs import usual_values
+from pykalman900.coupling.member import Job
+from pykalman900.coupling.member_folders import MemberFolders
 from pykalman900.coupling.placeholders import PLACEHOLDER, check_unlisted, filled_name
-from pykalman900.coupling.processes import stop_batch
 from pykalman900.coupling.restart import FieldTemplate, Restart, check_inside, read_fields
+from pykalman900.coupling.runs import Runs, Values, values_of, without_executor
 from pykalman900.covariances import ErrorLike
-from pykalman900.errors import IgnoredInputWarning, InputError, ModelError
+from pykalman900.errors import InputError
 from pykalman900.fields import Fields
 from pykalman900.hooks import Model
-from pykalman900.parallel.cores import usable_cores
-
-Values = Callable[[int], Mapping[str, Any]]
 
 
 class BlackBoxModel(Model):
     """An executable that advances its restart files by one step.
 
     Each run starts in a fresh copy of ``template``, with one member's state in the restart files.
-    So whatever the model carries from step to step must be part of the state.
+    So whatever the model carries from step to step must be part of the state, unless the
+    members ``persist``.
 
     Parameters
     ----------
@@ -65,10 +61,20 @@ class BlackBoxModel(Model):
     on_failure : {"stop", "drop"}, default "stop"
         ``"stop"`` raises a ``ModelError``. With ``"drop"``, an ensemble goes on without the member.
     workdir : str or path, optional
-        Where the members' folders are made. By default, the system's temporary folder.
+        Where the members' folders are made. By default, the system's temporary folder. Those of
+        members that persist stay in it.
     date_restarts : bool, optional
         Write the ``time`` of ``values`` into the NetCDF restarts before each run. By default that
         is done for those whose name has it.
+    persist : bool, default False
+        Each member of an ensemble keeps its folder from step to step. The restart files that it
+        wrote are those that it reads next, with only the state's fields replaced.
+    parameters : mapping of str to float or array_like, optional
+        The usual values of the model's uncertain inputs, each filled in as ``{{name}}``.
+        ``DualENKF`` gives each member its own values of those that it perturbs or estimates.
+    check_hidden_state : bool, default True
+        At the model's first step, run one member again in the same folder, and warn if the result
+        differs. That takes one more run, or two for a model that fails it.
 
     Examples
     --------
@@ -97,6 +103,9 @@ class BlackBoxModel(Model):
         on_failure: str = "stop",
         workdir: str | os.PathLike[str] | None = None,
         date_restarts: bool | None = None,
+        persist: bool = False,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        check_hidden_state: bool = True,
     ) -> None:
         if isinstance(command, str | os.PathLike) or not command:
             raise InputError('command must be a list of arguments, such as ["./model", "-q"].')
@@ -106,6 +115,10 @@ class BlackBoxModel(Model):
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         self._error, self._values, self._executor = error, values, executor
         self._retries, self._drop = whole_number(retries, "retries", 0), on_failure == "drop"
+        self._persist = as_flag(persist, "persist")
+        self._parameters = usual_values(parameters)
+        is_checked = as_flag(check_hidden_state, "check_hidden_state") and not self._persist
+        self._check = HiddenStateCheck(is_checked)
 
         folder = Path(template).resolve()
         work = None if workdir is None else Path(workdir).resolve()
@@ -132,12 +145,18 @@ class BlackBoxModel(Model):
         dated = _dated(restarts, date_restarts, values)
         described = tuple(map(str, command)), folder, restarts, fields, fill, timeout, work
         self._job = Job(*described, tuple(sources.items()), dated)
+        self._own_runs = self.new_runs()  # of ``step``
+        self._own_runs.expect_inputs({name: own.shape for name, own in self._parameters.items()})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> BlackBoxModel:
         return self  # it never changes, and an executor cannot be copied
 
     def __getstate__(self) -> dict[str, Any]:
-        return _without_executor(vars(self), "_executor")
+        return without_executor(vars(self), "_executor") | {"_own_runs": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._own_runs = self.new_runs()
 
     def __repr__(self) -> str:
         job = self._job
@@ -162,6 +181,11 @@ class BlackBoxModel(Model):
     def state(self) -> Array:
         """The state in the template. It is float32 if all the fields are."""
         return self.fields.pack({name: own.values for name, own in self.templates.items()}).copy()
+
+    @property
+    def hidden_state(self) -> str:
+        """What the check for hidden state has warned of. It is empty if that found nothing."""
+        return self._check.warning
 
     def restart_files(self) -> list[tuple[Restart, Path]]:
         """Return the restart files of the template.
@@ -191,8 +215,31 @@ class BlackBoxModel(Model):
         vars(other).update(vars(self), _error=error)
         return other
 
+    def step(self, l: int, x: ArrayLike) -> Array:
+        """Run the executable once, with no noise and the usual parameters, as for a spin-up.
+
+        With ``persist``, calls for successive steps share a folder. Step 0 starts a new one.
+
+        Parameters
+        ----------
+        l : int
+            The step that it starts from.
+        x : array_like
+            A vector like ``state``.
+
+        Returns
+        -------
+        ndarray
+            The state one step later.
+        """
+        states = state_array(x).reshape(1, -1)
+        self._require_size(states.size)
+        l = whole_number(l, "step", 0)
+        restart_unless_next(self._own_runs.members, l)
+        return np.asarray(self._own_runs.advance(l, states)[0])
+
     def advance(self, step: int, state: ArrayLike) -> Array:
-        """Run the executable once, with no noise, as for a spin-up or a free run.
+        """Do as ``step`` does, which is the name that all models share.
 
         Parameters
         ----------
@@ -206,12 +253,32 @@ class BlackBoxModel(Model):
         ndarray
             The state one step later.
         """
-        states = state_array(state).reshape(1, -1)
-        self._require_size(states.size)
-        return np.asarray(self._runs(drop=False).advance(whole_number(step, "step", 0), states)[0])
+        return self.step(step, state)
 
-    def _runs(self, drop: bool) -> Runs:
-        return Runs(self._job, self._values, self._executor, self._retries, drop, self._rounding())
+    def new_runs(self, may_drop: bool = False) -> Runs:
+        """Return what runs the executable for one filter, or for one free run.
+
+        Parameters
+        ----------
+        may_drop : bool, default False
+            Whether it gives up on a member that keeps failing.
+
+        Returns
+        -------
+        Runs
+            With folders of its own, if the members persist.
+        """
+        return Runs(
+            job=self._job,
+            values=self._values,
+            parameters=self._parameters,
+            executor=self._executor,
+            retries=self._retries,
+            may_lose_members=may_drop,
+            rounding=self._rounding(),
+            check=self._check,
+            members=MemberFolders(self._job) if self._persist else None,
+        )
 
     def _require_size(self, n: int) -> None:
         if n != self.fields.size:
@@ -245,90 +312,10 @@ class BlackBoxModel(Model):
         """
         self._require_size(math.prod(shape))
         if self._drop and not may_drop:
-            raise InputError('on_failure="drop" needs an ensemble filter.')
-        return self._runs(self._drop)
-
-
-@dataclass(eq=False)
-class Runs(Callback):
-    """The members' runs of one filter, with their retries."""
-
-    job: Job
-    values: Values | None
-    executor: futures.Executor | None
-    retries: int
-    drop: bool
-    rounding: float
-    _call: Call = field(default_factory=Call)
-
-    def __copy__(self) -> Runs:
-        return replace(self)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Runs:
-        return replace(self)  # an executor cannot be copied
-
-    def __getstate__(self) -> dict[str, Any]:
-        return _without_executor(vars(self), "executor")
-
-    @contextlib.contextmanager
-    def attached(self, call: Call) -> Iterator[None]:
-        """Note the call, which counts the members that are lost."""
-        self._call = call
-        call.describe_rounding(self.rounding)
-        yield
-
-    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        """Advance copies, since tasks may outlive this call and Fortran's memory."""
-        columns[...] = self.advance(step, columns.copy(), offset)
-
-    @MODEL
-    def advance(self, step: int, states: Array, offset: int = 0) -> Array:
-        """Run each state, in place. ``offset`` members come before these."""
-        batch = secrets.token_hex(8)
-        values = _values_of(step, self.values)
-        executor = self.executor or futures.ThreadPoolExecutor(len(usable_cores()))
-        running: dict[futures.Future[Outcome], tuple[int, int]] = {}
-
-        def start(member: int, attempt: int) -> None:
-            keep = attempt > self.retries and not self.drop
-            arguments = values | {"member": str(offset + member)}, states[member], batch, keep
-            running[executor.submit(run_member, self.job, *arguments)] = member, attempt
-
-        cut = 0
-        try:
-            for member in range(len(states)):
-                start(member, 1)
-            while running:
-                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                    member, attempt = running.pop(future)
-                    outcome = future.result()
-                    if outcome.state is not None:
-                        states[member], cut = outcome.state, cut + outcome.cut
-                    elif attempt <= self.retries:
-                        start(member, attempt + 1)
-                    else:
-                        self._give_up(step, offset + member, attempt, outcome.failure)
-        finally:
-            _abandon(list(running), batch, wait=self.executor is None)
-            if self.executor is None:
-                executor.shutdown()
-        if cut:
-            message = f"step {step}: {cut:,} values were cut to the range of the restart files."
-            warn(message, UserWarning)
-        return states
-
-    def _give_up(self, step: int, member: int, attempts: int, failure: str) -> None:
-        message = f"step {step}, member {member}: on attempt {attempts} of {attempts}, the model "
-        if not self.drop or self._call.members - len(self._call.lost) <= 2:
-            too_few = "\nAn ensemble cannot go on with under 2 members." * self.drop
-            raise ModelError(message + failure + too_few, step, member)
-        self._call.lost.append(member)
-        warn(f"{message}{failure}\nThe ensemble goes on without it.", UserWarning)
-
-
-def _values_of(step: int, further: Values | None) -> dict[str, str]:
-    given = {"step": step, "next_step": step + 1, **(further(step) if further else {})}
-    return {name: str(value) for name, value in given.items()}
+            raise InputError(
+                'on_failure="drop" needs an ensemble filter, and for DualENKF joint=True.'
+            )
+        return self.new_runs(self._drop)
 
 
 def _source(template: Path, name: str, values: Values | None) -> Path:
@@ -336,7 +323,7 @@ def _source(template: Path, name: str, values: Values | None) -> Path:
     check_inside(name)
     if "{{" not in name or (template / name).exists():
         return Path(name)
-    return filled_name(name, _values_of(0, values) | {"member": "0"})
+    return filled_name(name, values_of(0, values) | {"member": "0"})
 
 
 def _dated(
@@ -345,23 +332,9 @@ def _dated(
     paths = [restart.path for restart in restarts if restart.format == "netcdf"]
     if wanted is None:
         return tuple(path for path in paths if "time" in dict(PLACEHOLDER.findall(path)))
-    if wanted and not (paths and "time" in _values_of(0, values)):
+    if wanted and not (paths and "time" in values_of(0, values)):
         raise InputError(
             "date_restarts needs a NetCDF restart and a time: from values, or in an experiment "
             "from start and step_seconds under [period]."
         )
     return tuple(paths) if wanted else ()
-
-
-def _without_executor(state: dict[str, Any], name: str) -> dict[str, Any]:
-    if state[name] is not None:
-        message = "an executor cannot be pickled, so the copy will run its members locally."
-        warn(f"{message} To choose one, use save and load.", IgnoredInputWarning)
-    return state | {name: None}
-
-
-def _abandon(running: list[futures.Future[Outcome]], batch: str, wait: bool) -> None:
-    started = [future for future in running if not future.cancel()]
-    stop_batch(batch)
-    while wait and futures.wait(started, timeout=0.05).not_done:
-        stop_batch(batch)

@@ -420,6 +420,33 @@ def check_compiled_and_black_box_models():
     assert len(kf.ensemble) == 4
 
 
+def check_members_that_persist_stay_on_their_ranks_and_in_a_checkpoint():
+    folder = Path(sys.argv[1], "persistent")
+    if RANK == 0:
+        (folder / "template").mkdir(parents=True)
+        (folder / "template/x.txt").write_text("0\n")
+        head = "subroutine step(l, n, x)\nreal(8) :: x(n), total = 0\n"
+        (folder / "sum.f90").write_text(head + "total = total + x(1)\nx = total\nend")
+    WORLD.Barrier()
+    # Both models give the sum of all their inputs so far, which doubles from the second step on.
+    text = "cat x.txt >> inputs; awk '{s += $1} END {print s}' inputs > x.txt"
+    restart = pk.Restart("x.txt", format="text")
+    box = pk.BlackBoxModel(["sh", "-c", text], folder / "template", restart, persist=True)
+    first, nothing = np.arange(1.0, 6)[:, None], pk.Observations({}, error=1)
+    for model in (pk.CompiledModel(folder / "sum.f90", "step", persist=True), box):
+        kf = pk.ENKF(model, nothing, ensemble=first, seed=1, comm=WORLD)
+        kf.run(2)
+        assert kf.forecast(1).mean[0] == 12
+        kf.run(1)
+        assert_allclose(kf.ensemble, 4 * first)
+    kf.save(folder / "saved")
+    for comm in (WORLD, None):
+        again = pk.ENKF(box, nothing, ensemble=first, seed=1, comm=comm)
+        again.load(folder / "saved")
+        again.run(1)
+        assert_allclose(again.ensemble, 8 * first)
+
+
 warnings.simplefilter("error")
 for expected in (pk.ApproximationWarning, pk.IgnoredInputWarning):  # as in pyproject.toml
     warnings.simplefilter("ignore", expected)
