@@ -17,8 +17,10 @@ from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.callbacks import Callback, FunctionCallback
 from pykalman900._runtime.callbacks.linear_model import MatrixStep
 from pykalman900._runtime.kernels import EnsembleAnalysis, Kernels
+from pykalman900._runtime.native import Call
+from pykalman900._runtime.options import NO_POSITIONS
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
-from pykalman900.covariances import CovarianceLike
+from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.dual.evolution import kept_apart, kernel_smoothed, pooled
 from pykalman900.dual.parameters import Forcing, Parameter, named
 from pykalman900.dual.priors import Prior, Transform
@@ -30,6 +32,7 @@ from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model, ModelHooks
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization, check_latitudes
+from pykalman900.methods import analysis_code
 from pykalman900.observations import Observations
 
 _PRIOR, _EVOLUTION, _FORCING = range(3)  # what random numbers are for
@@ -50,8 +53,9 @@ class DualENKF(ENKF):
     model : Model
         Its hook is ``step(l, x, parameters)``, with ``forcing`` as a fourth argument if there is
         any. Both map names to values, which for a vectorized model have the members first.
-    parameters : mapping of str to Parameter
-        Those to estimate.
+        A ``CompiledModel`` or a ``BlackBoxModel`` gets both by name, as its own parameters.
+    parameters : mapping of str to Parameter, optional
+        Those to estimate, or only to perturb. There must be one, or else some forcing.
     forcing : mapping of str to Forcing, optional
         What drives the model, with its uncertainty.
     joint : bool, default False
@@ -66,6 +70,8 @@ class DualENKF(ENKF):
         The steps that ``evolution="window"`` remembers.
     least_spread : float, default 0.05
         No parameter's spread falls below this share of its prior's. That also lets it drift.
+    method : {"enkf", "etkf", "denkf"}, default "enkf"
+        The analysis, of both the parameters and the state.
 
     References
     ----------
@@ -84,7 +90,6 @@ class DualENKF(ENKF):
     """
 
     _name = "dualenkf"
-    _may_drop = False
     _tall_carried = ("inflation", "previous")
 
     def __init__(
@@ -94,13 +99,14 @@ class DualENKF(ENKF):
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,
-        parameters: Mapping[str, Parameter],
+        parameters: Mapping[str, Parameter] | None = None,
         forcing: Mapping[str, Forcing] | None = None,
         joint: bool = False,
         shrinkage: float = 0.98,
         evolution: str = "plain",
         window: int = _WINDOW,
         least_spread: float = 0.05,
+        method: str = "enkf",
         members: int | None = None,
         seed: int | None = None,
         ensemble: ArrayLike | None = None,
@@ -112,25 +118,28 @@ class DualENKF(ENKF):
         comm: Any = None,
         split: bool = False,
     ) -> None:
-        step = model.as_hooks().step if isinstance(model, Model) else None
-        if step is None or isinstance(step, MatrixStep):
-            raise InputError("DualENKF needs a Model whose step is a Python function.")
-        given = named(parameters, Parameter, "parameters")
-        if not given:
+        given = named({} if parameters is None else parameters, Parameter, "parameters")
+        if not given and not forcing:
             raise InputError("parameters is empty. With none to estimate, use ENKF.")
+        analysis_code(method)
+        self._method = method
         self._priors: dict[str, Prior] = {name: own.as_prior() for name, own in given.items()}
         self._forcing: dict[str, Forcing] = named(forcing or {}, Forcing, "forcing")
-        self._joint = as_flag(joint, "joint")
+        estimates_any = any(own.estimate for own in given.values())
+        self._joint = as_flag(joint, "joint") or not estimates_any
+        self._may_drop = self._joint  # a second run would have other members than the first
         self._shrinkage = real_number(shrinkage, "shrinkage", 0, 1)
         self._choose_evolution(evolution, window)
         self._last_values: tuple[Array, dict[str, Array]] | None = None
-        self._last_forcing: tuple[tuple[int, int], dict[str, Array]] | None = None
+        self._last_forcing: tuple[tuple[int, ...], dict[str, Array]] | None = None
 
         # A member's unbounded values are one vector: the parameters, then the pooled shares.
         self._all_priors = [*self._priors.values(), *[_POOLED_SHARE] * len(self._pooled)]
-        sizes = [math.prod(prior.shape) for prior in self._all_priors]
+        sizes = np.array([math.prod(prior.shape) for prior in self._all_priors], int)
         self._parts = [slice(*pair) for pair in itertools.pairwise(np.cumsum([0, *sizes]))]
         deviations = np.repeat([prior.deviation for prior in self._all_priors], sizes)
+        is_estimated = [prior.is_estimated for prior in self._all_priors]
+        self._is_estimated = np.repeat(np.array(is_estimated, bool), sizes)
         self._least_spread = real_number(least_spread, "least_spread", 0, 1) * deviations
         super().__init__(
             model,
@@ -155,7 +164,9 @@ class DualENKF(ENKF):
                 f'evolution must be "plain", "window" or "hierarchical", not {evolution!r}.'
             )
         self._steps_remembered = whole_number(window, "window", 1) if evolution == "window" else 1
-        rasters = [name for name, prior in self._priors.items() if prior.shape]
+        rasters = [
+            name for name, prior in self._priors.items() if prior.shape and prior.is_estimated
+        ]
         self._pooled = rasters if evolution == "hierarchical" else []
         if evolution != "window" and window != _WINDOW:
             warn_no_effect("window", 'it belongs to evolution="window"')
@@ -163,11 +174,29 @@ class DualENKF(ENKF):
             warn_no_effect('evolution="hierarchical"', "no parameter is a raster")
 
     def _configure(self) -> None:
-        self._model = _Driven(self._hooks, self._shape)
+        self._connect_model()
         self._parameter_options = self._options.without_inflation_or_rotation()
         self._parameter_geometry = self._geometry
         if self._geometry.is_local:
             self._parameter_geometry = replace(self._geometry, variables=self._positions())
+
+    def _connect_model(self) -> None:
+        """A Python function gets the members' values as arguments, and other models by name."""
+        step = self._hooks.step
+        if step is not None and not isinstance(step, MatrixStep):
+            self._model = _Driven(self._hooks, self._shape)
+            return
+        twice = self._priors.keys() & self._forcing.keys()
+        if twice:
+            raise InputError(f"{min(twice)!r} is both a parameter and a forcing. Rename one.")
+        shapes = {name: prior.shape for name, prior in self._priors.items()}
+        self._model.expect_inputs(shapes | {name: own.shape for name, own in self._forcing.items()})
+        persistent = self._model.members
+        if not (self._joint or persistent is None or persistent.can_repeat_a_step):
+            raise InputError(
+                "DualENKF runs each step twice, which a member's own process cannot. "
+                "Set joint=True."
+            )
 
     def _positions(self) -> Array:
         """Those of the unbounded values. One that has none is near everything."""
@@ -188,7 +217,8 @@ class DualENKF(ENKF):
 
     def _first_carried(self) -> dict[str, Array]:
         rng = self._random(_PRIOR, 0)
-        unbounded = np.hstack([prior.drawn(rng, self._first_size) for prior in self._all_priors])
+        draws = [prior.drawn(rng, self._first_size) for prior in self._all_priors]
+        unbounded = np.hstack([np.empty((self._first_size, 0)), *draws])
         count = unbounded.shape[1]
         return super()._first_carried() | {
             "parameters": unbounded,
@@ -201,7 +231,14 @@ class DualENKF(ENKF):
         for name, prior in self._priors.items():
             transform = prior.transform
             bounds[name] = [str(transform.low), str(transform.high), transform.log, prior.shape]
-        return super()._identity() | {"parameters": bounds, "pooled rasters": self._pooled}
+        only_perturbed = [name for name, prior in self._priors.items() if not prior.is_estimated]
+        return super()._identity() | {
+            "parameters": bounds,
+            "pooled rasters": self._pooled,
+            # None is what a checkpoint without these keys has.
+            "parameters that are only perturbed": only_perturbed or None,
+            "method": None if self._method == "enkf" else self._method,
+        }
 
     def _restore(self, archive: Archive) -> None:
         is_ours = archive.header.get("filter") == self._name
@@ -233,7 +270,9 @@ class DualENKF(ENKF):
         Estimate
             Its ``parameters`` has a ``ParameterEstimate`` for each name.
         """
-        values = np.hstack([own.reshape(self._first_size, -1) for own in self.parameters.values()])
+        if not self._priors:
+            return super().estimate()
+        values = np.hstack([own.reshape(len(own), -1) for own in self.parameters.values()])
         lower, upper = np.quantile(values, [0.05, 0.95], axis=0)
         mean, spread = values.mean(axis=0), values.std(axis=0, ddof=1)
         figures = mean, spread, lower, upper, self._now.carried["held"]
@@ -245,18 +284,26 @@ class DualENKF(ENKF):
 
     def _predict(self) -> None:
         carried = self._now.carried
-        unbounded, held = kept_apart(carried["parameters"], self._least_spread)
+        least_spread = np.where(self._is_estimated, self._least_spread, 0)
+        unbounded, held = kept_apart(carried["parameters"], least_spread)
         latest = [unbounded.mean(axis=0), unbounded.var(axis=0, ddof=1)]
         moments = np.concatenate([carried["moments"], [latest]])[-self._steps_remembered :]
         mean, variance = moments.mean(axis=0)
         targets = self._targets(unbounded, mean)
         rng = self._random(_EVOLUTION, self.step)
-        unbounded = kernel_smoothed(unbounded, targets, variance, self._shrinkage, rng)
+        smoothed = kernel_smoothed(unbounded, targets, variance, self._shrinkage, rng)
+        unbounded = np.where(self._is_estimated, smoothed, unbounded)
 
         previous = None if self._joint else self._members().copy()
         self._run_model(unbounded)
+        if self._lost:
+            unbounded = np.delete(unbounded, self._lost, axis=0)
         held = carried["held"] + held
         self._carry(parameters=unbounded, moments=moments, held=held, previous=previous)
+
+    def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
+        self._lost = call.lost  # the members that the model has just given up on
+        super()._review_prediction(call, noise)
 
     def _targets(self, unbounded: Array, mean: Array) -> Array:
         """What each member shrinks towards."""
@@ -270,10 +317,11 @@ class DualENKF(ENKF):
 
     def _members_forcing(self) -> dict[str, Array]:
         """Each member's at this step. The last is kept, since a step's second run has the same."""
-        drawn_for = self._seed, self.step  # loading a checkpoint can change the seed
+        size = len(self._members())
+        drawn_for = self._seed, self.step, size  # loading a checkpoint can change the seed
         if self._last_forcing is None or self._last_forcing[0] != drawn_for:
             rng = self._random(_FORCING, self.step)
-            draws = rng.standard_normal((len(self._forcing), self._first_size))
+            draws = rng.standard_normal((len(self._forcing), size))
             draws -= draws.mean(axis=1, keepdims=True)
             forcing = {
                 name: given.perturbed(self.step, own_draws)
@@ -284,9 +332,11 @@ class DualENKF(ENKF):
 
     def _run_model(self, unbounded: Array) -> None:
         forcing = self._members_forcing()
-        assert isinstance(self._model, _Driven)
         parameters = self._values(unbounded)
-        self._model.inputs = [parameters, forcing] if forcing else [parameters]
+        if isinstance(self._model, _Driven):
+            self._model.arguments = [parameters, forcing] if forcing else [parameters]
+        else:
+            self._model.inputs = parameters | forcing
         self._advance_members(self._noise_now())
 
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
@@ -306,21 +356,34 @@ class DualENKF(ENKF):
                 self._run_model(unbounded)
                 after = replace(after, arrays=self._now.arrays)
                 batch = batch.without_forecast()
-            self._update_members(batch, after)
+            self._update_members(batch, self._with_rotated_parameters(after))
         except BaseException:
             self._snapshot = before
             raise
 
+    def _with_rotated_parameters(self, after: Snapshot) -> Snapshot:
+        """A rotation mixes the states, and the parameters must stay with them."""
+        unbounded = after.carried["parameters"].copy()
+        if not (self._options.rotate and unbounded.size):
+            return after
+        options = replace(self._parameter_options, rotate=True)
+        rotation = EnsembleAnalysis(options, NO_POSITIONS, self._seed)
+        Kernels(np.float64).settle(unbounded, unbounded.var(axis=0, ddof=1), after.step, rotation)
+        return replace(after, carried={**after.carried, "parameters": unbounded})
+
     def _corrected_parameters(self, batch: Batch) -> Array:
         """Every rank has all parameters, and corrects them by itself in double precision."""
-        unbounded = self._now.carried["parameters"].copy()
+        before = self._now.carried["parameters"]
+        if not self._is_estimated.any():
+            return before
+        unbounded = before.copy()
         positions = self._parameter_geometry.positions(self.step, batch.count, batch.present)
         # The same seed and step give the state's analysis these same perturbed observations.
         analysis = EnsembleAnalysis(self._parameter_options, positions, self._seed)
         Kernels(np.float64).analyse(
             unbounded, batch.known_images, batch.y, batch.error, analysis, self.step, batch.present
         )
-        return unbounded
+        return np.where(self._is_estimated, unbounded, before)
 
 
 class _Driven(Callback):
@@ -328,7 +391,7 @@ class _Driven(Callback):
 
     def __init__(self, model: ModelHooks, shape: Shape) -> None:
         self.batched = model.vectorized
-        self.inputs: list[dict[str, Array]] = []
+        self.arguments: list[dict[str, Array]] = []
         self._step: Any = model.step
         self._shape = shape
 
@@ -342,7 +405,7 @@ class _Driven(Callback):
             own = next(members)
             inputs = [
                 {name: values[own].copy() for name, values in given.items()}
-                for given in self.inputs
+                for given in self.arguments
             ]
             return self._step(l, x, *inputs)
 

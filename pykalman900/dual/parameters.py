@@ -38,10 +38,12 @@ class Parameter:
         ``(*shape, axes)``. The parameter is then a raster with a value at each.
     length : float, optional
         The distance over which a raster's prior is correlated.
+    estimate : bool, default True
+        If false it is only perturbed: each member keeps its draw from the prior for the whole run.
 
     Attributes
     ----------
-    low, high, log
+    low, high, log, estimate
         As given.
     middle : float
         The prior's median.
@@ -51,6 +53,8 @@ class Parameter:
     >>> round(pk.Parameter(1, 100, log=True).middle, 6)
     10.0
     """
+
+    estimate = True  # also in a pickle of version 0.2.0
 
     def __init__(
         self,
@@ -62,10 +66,12 @@ class Parameter:
         log: bool = False,
         positions: ArrayLike | None = None,
         length: float | None = None,
+        estimate: bool = True,
     ) -> None:
         self.low = real_number(low, "a bound", -math.inf, math.inf)
         self.high = real_number(high, "a bound", -math.inf, math.inf)
         self.log = as_flag(log, "log")
+        self.estimate = as_flag(estimate, "estimate")
         if not self.low < self.high or (log and self.low <= 0):
             raise InputError(
                 f"a parameter needs low < high, and low > 0 with log, not {low}, {high}."
@@ -105,7 +111,9 @@ class Parameter:
             With the transform between that form and the parameter's value.
         """
         transform = Transform(self.low, self.high, self.log)
-        return Prior(transform, self._centre, self._width, self._positions, self._length)
+        return Prior(
+            transform, self._centre, self._width, self._positions, self._length, self.estimate
+        )
 
 
 class Forcing:
@@ -138,6 +146,11 @@ class Forcing:
 
     def __repr__(self) -> str:
         return short_repr(self, values=self._values, error=self._error, relative=self._relative)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one step's row."""
+        return self._values.shape[1:]
 
     def perturbed(self, step: int, draws: Array) -> Array:
         """Return each member's forcing for one step.

@@ -62,6 +62,7 @@ class Prior:
     deviation: float = 1.0
     positions: Array | None = None  # (*shape, axes)
     length: float | None = None  # of a raster's correlation
+    is_estimated: bool = True  # or else each member keeps its draw
 
     @property
     def shape(self) -> Shape:
