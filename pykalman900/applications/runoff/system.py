@@ -13,6 +13,7 @@ from pykalman900.dual.filter import DualENKF
 from pykalman900.dual.parameters import Forcing, Parameter
 from pykalman900.errors import InputError
 from pykalman900.experiment.records import Fields, StepRecord
+from pykalman900.experiment.report.parameters import parameter_fields
 from pykalman900.experiment.system import System, plain_flags
 from pykalman900.filters.base import Filter
 from pykalman900.filters.result import Estimate
@@ -111,10 +112,7 @@ class RunoffSystem(System):
     def analysis_fields(self, estimate: Estimate, earlier: Fields) -> Fields:
         """Return the stores' mean and spread, and each parameter's figures in their order."""
         stores = np.array([estimate.mean, np.sqrt(estimate.variance)], "f4")
-        found = (estimate.parameters or {}).items()
-        return {"stores": stores} | {
-            name: np.array(list(vars(own).values())) for name, own in found
-        }
+        return {"stores": stores} | parameter_fields(estimate)
 
     def inputs(self) -> list[Array]:
         """Return the weather, the readings and the basin's cells."""
