@@ -178,7 +178,8 @@ class FilterCycle(Cycle):
         """Return what the filter has warned of. A checkpoint holds it, so it covers the run."""
         prefix = f"{self.label}: " if self.label else ""
         given = self._filter.warnings_given
-        return [prefix + message for topic, message in given.items() if topic != "minimum"]
+        of_filter = [prefix + message for topic, message in given.items() if topic != "minimum"]
+        return [*self.system.warnings(), *of_filter]
 
     def notes(self) -> list[str]:
         """Clean air and empty stores lie at zero by nature, so a bound gets only a note."""

@@ -12,6 +12,7 @@ from pykalman900.filters.base import Filter
 from pykalman900.hooks import Model
 from pykalman900.inflation import RTPS, AdaptiveInflation, InflationLike
 from pykalman900.localization import Localization
+from pykalman900.methods import METHODS
 from pykalman900.observations import Observations
 
 _SMOOTHED_STEPS = 6
@@ -29,6 +30,7 @@ class Problem:
     minimum: Array | None = None
     maximum: Array | None = None
     ensemble: Array | None = None  # which then stands for the state and its covariance
+    dual: dict[str, Any] | None = None  # the arguments of DualENKF, if the model has parameters
 
 
 def filter_sizes(chosen: FilterSettings, modes: int, members: int) -> dict[str, int]:
@@ -52,10 +54,12 @@ def new_filter(
     options = {key: offered[key] for key in chosen.row.options if offered[key] is not None}
     first = (problem.state, problem.covariance) if problem.ensemble is None else ()
     options |= {} if problem.ensemble is None else {"ensemble": problem.ensemble}
+    row = chosen.row
+    if problem.dual is not None:
+        row = METHODS["dualenkf"]
+        options |= problem.dual | {"method": chosen.method}
     with collecting() as said:
-        kf: Filter = chosen.row.filter_class()(
-            problem.model, observations, *first, **options, comm=comm
-        )
+        kf: Filter = row.filter_class()(problem.model, observations, *first, **options, comm=comm)
     for message in said:
         if not message.startswith("weights"):  # those are ours, and no key of the user's
             warn(message, IgnoredInputWarning)

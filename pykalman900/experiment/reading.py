@@ -5,7 +5,7 @@ import difflib
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import ValidationError
 
@@ -55,16 +55,18 @@ def _describe(problem: Any, schema: type[ExperimentFile]) -> str:
     *sections, key = [part for part in problem["loc"] if isinstance(part, str)]
     known = [[*within, name] for name, within in known_keys(schema)]
     is_subsection = any(own[:2] == sections[:2] and len(own) > 2 for own in known)
-    if sections[1:] and not is_subsection:  # the rest names an alternative type
+    is_named_table = len(sections) == 2 and _has_named_tables(schema, sections[0])
+    if sections[1:] and not (is_subsection or is_named_table):  # the rest names an alternative type
         sections, key = sections[:1], sections[1]
     name = f"{key} under [{'.'.join(sections)}]" if sections else key
     if problem["type"] == "extra_forbidden":
-        return f"{name} is not a known key. {_advice(key, sections, schema)}"
+        advice = _advice(key, sections[:1] if is_named_table else sections, schema)
+        return f"{name} is not a known key. {advice}"
     if problem["type"] == "missing":
         return f"{name if sections else f'the section [{key}]'} is missing."
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if problem["type"] == "model_type":
-        reason = f"it should be a section, [{key}]"
+        reason = f"it should be a section, [{'.'.join([*sections, key])}]"
     if problem["type"] in ("too_short", "too_long"):
         limits = problem["ctx"]
         is_short = problem["type"] == "too_short"
@@ -79,8 +81,21 @@ def known_keys(schema: Any, within: Sequence[str] = ()) -> Iterator[tuple[str, l
     """Yield every key, with the sections that it stands in."""
     for name, field in getattr(schema, "model_fields", {}).items():
         yield name, list(within)
-        for inner in (field.annotation, *get_args(field.annotation)):
+        for inner in _types_in(field.annotation):
             yield from known_keys(inner, [*within, name])
+
+
+def _types_in(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    for inner in get_args(annotation):
+        yield from _types_in(inner)
+
+
+def _has_named_tables(schema: type[ExperimentFile], section: str) -> bool:
+    """Whether the user names the tables of this section, as in [parameters.emission]."""
+    field = schema.model_fields.get(section)
+    types = _types_in(field.annotation) if field else ()
+    return any(get_origin(own) is dict for own in types)
 
 
 def _advice(key: str, sections: list[str], schema: type[ExperimentFile]) -> str:

@@ -22,7 +22,7 @@ from pykalman900.io.writing import write_table
 from pykalman900.parallel.communicators import communicator_of
 
 OUTPUTS = ("analysis.nc", "series.csv", "report.html", "scores.json")
-_OPTIONAL_OUTPUTS = ("forecast.nc", "forecast.csv", "cross_validation.csv")
+_OPTIONAL_OUTPUTS = ("forecast.nc", "forecast.csv", "cross_validation.csv", "parameters.csv")
 SCORES_FORMAT_VERSION = 1
 
 Summary = dict[str, Any]  # the content of scores.json
@@ -138,12 +138,13 @@ def _summary(findings: Findings, settings: ExperimentFile, warnings: list[str]) 
             "least_variance_kept": found.least_variance_kept,
             "innovations": innovations,
         }
+    all_warnings = dict.fromkeys([*of_scores, *warnings, *findings.warnings])
     return {
         "format_version": SCORES_FORMAT_VERSION,
         "version": VERSION,
         "twin": settings.observations.synthetic,
         "method": settings.filter.method,
         "variables": variables,
-        "notes": list(dict.fromkeys(findings.notes)),
-        "warnings": list(dict.fromkeys([*of_scores, *warnings, *findings.warnings])),
+        "notes": [note for note in dict.fromkeys(findings.notes) if note not in all_warnings],
+        "warnings": list(all_warnings),
     }

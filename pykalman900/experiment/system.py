@@ -86,6 +86,10 @@ class System(ABC):
         errors = self.reading_errors(self.network.row_of(step), found.mean)
         return Outlook(found.mean, found.spread, errors)
 
+    def warnings(self) -> list[str]:
+        """Return what the model itself has warned of."""
+        return []
+
     def stored(self) -> dict[str, Array]:
         """Return what a checkpoint must hold beside the filter and the free run."""
         return {}

@@ -14,6 +14,7 @@ from pykalman900._runtime.warnings import warn
 from pykalman900.applications.blackbox.errors import state_errors
 from pykalman900.applications.blackbox.limits import limits_of
 from pykalman900.applications.blackbox.output import BlackBoxOutput, geography_of
+from pykalman900.applications.blackbox.parameters import dual_options, priors_of
 from pykalman900.applications.blackbox.restarts import catalogue_of, first_ensemble, member_paths
 from pykalman900.applications.blackbox.settings import BlackBoxSettings
 from pykalman900.applications.blackbox.sites import load_sites, network_of
@@ -39,6 +40,9 @@ class BlackBox(Application):
         with contextlib.ExitStack() as started:
             self._model = self._new_model(self._executor(started))
             fields, patterns = self._model.fields, settings.model.ensemble
+            clashing = set(fields.names) & set(settings.parameters or ())
+            if clashing:
+                raise InputError(f"{min(clashing)!r} is both a field and a parameter. Rename one.")
             self._ensemble = (
                 first_ensemble(patterns, self.folder, self._model) if patterns else None
             )
@@ -66,6 +70,11 @@ class BlackBox(Application):
             f"{settings.filter.method.upper()} with {fields.size:,} variables, over {steps:,} "
             f"steps of {' '.join(settings.model.command)}."
         )
+
+    @classmethod
+    def outputs(cls, settings: Any) -> tuple[str, ...]:
+        """Add the table of any parameters."""
+        return *super().outputs(settings), *["parameters.csv"] * bool(settings.parameters)
 
     @classmethod
     def input_files(
@@ -124,13 +133,16 @@ class BlackBox(Application):
             on_failure=chosen.on_failure,
             workdir=None if chosen.workdir is None else self.folder / chosen.workdir,
             date_restarts=chosen.date_restarts,
+            persist=bool(chosen.persist),
+            parameters={name: prior.middle for name, prior in priors_of(self.settings).items()},
+            check_hidden_state=chosen.check_hidden_state is not False,
         )
 
     def system(self, network: Network, is_fold: bool) -> BlackBoxSystem:
         """Return the model with these readings."""
         chosen, runs_free = self.settings.filter, self.communicator.rank == 0
         parts = self._sites, self._model, self._errors, chosen, self._limits, self._ensemble
-        return BlackBoxSystem(network, *parts, runs_free)
+        return BlackBoxSystem(network, *parts, dual_options(self.settings), runs_free)
 
     def output(self, stage: Path) -> Output:
         """Return the writer of analysis.nc."""

@@ -1,8 +1,9 @@
 """A black-box model's fields: in analysis.nc on the model's own axes, and in the report."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,23 +11,27 @@ from matplotlib.figure import Figure
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.warnings import collecting
+from pykalman900.applications.blackbox.parameters import OF_PARAMETER
 from pykalman900.applications.blackbox.settings import BlackBoxSettings
 from pykalman900.coupling.blackbox import BlackBoxModel
 from pykalman900.experiment.application import Output
 from pykalman900.experiment.history import History
 from pykalman900.experiment.outputs.netcdf import OutputFile, time_attributes
-from pykalman900.experiment.records import StepRecord
+from pykalman900.experiment.records import StepRecord, with_prefix
 from pykalman900.experiment.report import figures
 from pykalman900.experiment.report.findings import Details, Picture
 from pykalman900.experiment.report.grid_maps import KINDS, GridMaps
+from pykalman900.experiment.report.parameters import FIGURES, ParameterCourses
 from pykalman900.grids.catalogue import Catalogue
 from pykalman900.grids.model_file import Grid
 from pykalman900.grids.plane import Plane
 from pykalman900.io.netcdf.lock import LIBRARY_LOCK
 from pykalman900.io.netcdf.variables import Layout
+from pykalman900.io.writing import write_table
 from pykalman900.plots import BLUE
 
 _PANELS = {"analysis": "Analysis", "free_run": "Free run", "spread": "Spread of the analysis"}
+_STEPS_A_CHUNK = 1000  # of a parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +69,9 @@ class BlackBoxOutput(Output):
         self._settings, self._fields = settings, model.fields
         self._geography = geography
         self._last_states: dict[str, Array] = {}
+        self._courses = ParameterCourses("steps")
+        self._table = path.with_name("parameters.csv")
+        self._has_reported_parameters = False
         self._file = OutputFile(path, title, settings)
         self._places: dict[Plane, str] = {}  # the names of each one's coordinates
         templates = model.templates
@@ -82,6 +90,11 @@ class BlackBoxOutput(Output):
                     if grid is not None and grid.has_one_ground:
                         lowest = {renamed[dim]: index for dim, index in grid.lowest().items()}
                         field.lowest_level = json.dumps(lowest)
+            for name in settings.parameters or ():
+                for kind in ("analysis", "spread"):
+                    field = self._file.add_field(name, kind, ["step"], "", "f8", _STEPS_A_CHUNK)
+                    if clock:
+                        field.coordinates = clock
 
     def _add_clock(self, name: str) -> str | None:
         """Add the steps and, under this name, their times if the period has any."""
@@ -125,6 +138,10 @@ class BlackBoxOutput(Output):
             for kind in ("analysis", "spread"):
                 for name, values in states[kind].items():
                     self._file.write(name, kind, record.row, values)
+            for name, own in with_prefix(record.fields, OF_PARAMETER).items():
+                self._courses.add(name, own)
+                self._file.write(name, "analysis", record.row, own[0])
+                self._file.write(name, "spread", record.row, own[1])
         for name, maps in self._geography.maps.items():
             grid = self._geography.grids[name]
             lowest = tuple(grid.lowest().get(dim, slice(None)) for dim in grid.layout.dims)
@@ -135,7 +152,47 @@ class BlackBoxOutput(Output):
         self._file.close()
 
     def details(self, history: History) -> Details:
-        """Return maps or, for a field with no place on one, a picture of the last step."""
+        """Return the field's pictures and, with the first variable, any parameters' courses."""
+        details = self._of_field(history)
+        if not self._settings.parameters:
+            return details
+        details = replace(details, counts={"parameters": self._courses.last()})
+        if self._has_reported_parameters:
+            return details
+        self._has_reported_parameters = True
+        table = self._parameter_table()
+        write_table(self._table, [table])
+        steps = table.drop_duplicates("step")
+        times = pd.Index(pd.to_datetime(steps["time"]) if "time" in steps else steps["step"])
+        caption = "The members' mean, and the range of 90% of them, after each step's analysis."
+        pictures = [*details.pictures, self._courses.picture(times, caption)]
+        return replace(details, pictures=pictures, notes=self._parameter_notes())
+
+    def _parameter_table(self) -> pd.DataFrame:
+        """A row for each parameter and step."""
+        period = self._settings.period
+        clock: dict[str, Any] = {"step": range(1, (period.steps or 0) + 1)}
+        if "time" in period.clock(0):
+            clock["time"] = [period.clock(step)["time"] for step in clock["step"]]
+        return pd.concat(
+            pd.DataFrame(
+                clock | {"parameter": name} | {kind: getattr(course, kind) for kind in FIGURES}
+            )
+            for name, course in self._courses.courses().items()
+        )
+
+    def _parameter_notes(self) -> list[str]:
+        given, notes = self._settings.parameters or {}, []
+        for name, last in self._courses.last().items():
+            how = "is estimated at" if given[name].estimate else "was only perturbed, around"
+            notes.append(
+                f"The parameter {name} {how} {last['mean']:.4g}, with a 90% interval from "
+                f"{last['lower']:.4g} to {last['upper']:.4g}."
+            )
+        return notes + self._courses.notes()
+
+    def _of_field(self, history: History) -> Details:
+        """Maps or, for a field with no place on one, a picture of the last step."""
         name, unit = history.series.variable, history.series.unit
         maps = self._geography.maps.get(name)
         if maps is not None:

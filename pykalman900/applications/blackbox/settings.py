@@ -19,9 +19,11 @@ from pykalman900.experiment.settings import (
     UnusedKeys,
 )
 from pykalman900.io.options import ReadingOptions, Section, Texts
+from pykalman900.methods import ANALYSIS_CODES
 from pykalman900.network.settings import Moment, Names, SourceSettings
 
 Steps = Annotated[int, Field(ge=1, le=10**8)]
+DUAL_OPTIONS = ("joint", "shrinkage", "least_spread")
 
 
 class RestartSettings(Section):
@@ -60,6 +62,19 @@ class ExecutableSettings(Section):
     variables: dict[str, str] | None = None  # the field of each measured variable
     units: dict[str, str] | None = None
     surface: Annotated[Literal["first", "last"], Lower] | None = None
+    persist: bool | None = None
+    check_hidden_state: bool | None = None  # None checks
+
+
+class ParameterSettings(Section):
+    """[parameters.NAME]: the arguments of ``Parameter``, which checks them further."""
+
+    low: float | None = None
+    high: float | None = None
+    start: float | None = None
+    spread: Positive | None = None
+    log: bool = False
+    estimate: bool = True
 
 
 class SiteSettings(ReadingOptions, SourceSettings):
@@ -103,6 +118,10 @@ class EnsembleFilterSettings(FilterSettings):
     influence: dict[str, Texts] | None = None
     minimum: float | dict[str, float] | None = None
     maximum: float | dict[str, float] | None = None
+    # For [parameters], as in DualENKF. But joint is true unless it is set.
+    joint: bool | None = None
+    shrinkage: Annotated[float, Field(ge=0, le=1)] | None = None
+    least_spread: Annotated[float, Field(ge=0, le=1)] | None = None
 
     @property
     def reach(self) -> Reach:
@@ -152,13 +171,20 @@ class BlackBoxSettings(ExperimentFile):
     filter: EnsembleFilterSettings = EnsembleFilterSettings()
     errors: FieldErrorSettings = FieldErrorSettings()
     forecast: StepForecastSettings | None = None
+    parameters: dict[str, ParameterSettings] | None = None
 
     def conflict(self) -> str | None:
         """Say what in this file cannot go together, if anything."""
         if None not in (self.errors.observation, self.errors.relative_observation):
             return "set observation or relative_observation under [errors], but not both."
-        if (self.errors.initial is None) == (self.model.ensemble is None):
+        sources = [self.errors.initial, self.model.ensemble]
+        if None not in sources or (sources == [None, None] and not self.parameters):
             return "set initial under [errors], or else ensemble under [model]."
+        for name in self.parameters or ():
+            if not (name.isascii() and name.isidentifier()):
+                return f"the parameter {name!r} needs a name of letters, digits and underscores."
+        if self.parameters and self.filter.method not in ANALYSIS_CODES:
+            return f"[parameters] needs one of the methods {', '.join(ANALYSIS_CODES)}."
         if self.model.ensemble and self.filter.row.holds != "members":
             return 'ensemble under [model] needs an ensemble method, such as "etkf".'
         return super().conflict()
@@ -166,6 +192,10 @@ class BlackBoxSettings(ExperimentFile):
     def unused_keys(self) -> Iterator[UnusedKeys]:
         """Yield the keys that would have no effect."""
         yield from super().unused_keys()
+        if not any(own.estimate for own in (self.parameters or {}).values()):
+            yield UnusedKeys("filter", list(DUAL_OPTIONS), "no parameter is estimated")
+        if self.model.persist:
+            yield UnusedKeys("model", ["check_hidden_state"], "members that persist may have any")
         if self.model.dask_scheduler:
             yield UnusedKeys("model", ["workers"], "the Dask cluster has its own")
         if self.period.step_seconds is None:

@@ -8,19 +8,24 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.communicator import SERIAL
 from pykalman900.applications.blackbox.errors import StateErrors
 from pykalman900.applications.blackbox.limits import Limits
+from pykalman900.applications.blackbox.parameters import OF_PARAMETER
 from pykalman900.applications.blackbox.settings import EnsembleFilterSettings
 from pykalman900.applications.blackbox.sites import Sites
 from pykalman900.coupling.blackbox import BlackBoxModel
 from pykalman900.experiment.methods import Problem, new_filter
-from pykalman900.experiment.records import Fields, Outlook, StepRecord
+from pykalman900.experiment.records import Fields, Outlook, StepRecord, with_prefix
+from pykalman900.experiment.report.parameters import parameter_fields
 from pykalman900.experiment.system import AtSites, System, plain_flags
 from pykalman900.filters.base import Filter
 from pykalman900.filters.result import Estimate
 from pykalman900.network.located.placing import relative_errors
 from pykalman900.network.network import Network
 from pykalman900.observations import Observations
+
+_OF_FREE_RUN = "free "  # before the names of its arrays in a checkpoint
 
 
 class BlackBoxSystem(System):
@@ -35,13 +40,15 @@ class BlackBoxSystem(System):
         chosen: EnsembleFilterSettings,
         limits: Limits,
         ensemble: Array | None,
+        dual: dict[str, Any] | None,
         runs_free: bool,
     ) -> None:
         self.network = network
         self.operator = sites.sampler
         self.free_state = model.state.astype(chosen.dtype)
         self._sites, self._model, self._errors, self._chosen = sites, model, errors, chosen
-        self._limits, self._runs_free = limits, runs_free
+        self._limits, self._dual = limits, dual
+        self._free_runs = model.new_runs() if runs_free else None
         self._ensemble = None if ensemble is None else ensemble.astype(chosen.dtype, copy=False)
         self._usable = network.usable()
 
@@ -59,15 +66,31 @@ class BlackBoxSystem(System):
         if self._ensemble is None:
             prior = errors.covariance(errors.initial, chosen.seed)
         bounds = limits.minimum, limits.maximum
-        problem = Problem(
-            model, state, prior, errors.weights(), limits.localization, *bounds, self._ensemble
-        )
+        first = model, state, prior, errors.weights()
+        problem = Problem(*first, limits.localization, *bounds, self._ensemble, self._dual)
         return new_filter(chosen, problem, observations, comm)
 
     def advance_free_run(self, step: int) -> None:
         """Run the executable once more."""
-        if self._runs_free:
-            self.free_state = self._model.advance(step, self.free_state)
+        if self._free_runs is not None:
+            self.free_state = self._free_runs.advance(step, self.free_state[np.newaxis].copy())[0]
+
+    def warnings(self) -> list[str]:
+        """Return what the check for hidden state has found."""
+        return [self._model.hidden_state] if self._model.hidden_state else []
+
+    def stored(self) -> dict[str, Array]:
+        """Return the free run's folder, if it persists."""
+        if self._free_runs is None or self._free_runs.members is None:
+            return {}
+        arrays = self._free_runs.members.stored(self.filter.step, SERIAL)
+        return {_OF_FREE_RUN + name: array for name, array in arrays.items()}
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        """Make that folder again."""
+        if self._free_runs is not None and self._free_runs.members is not None:
+            own = with_prefix(arrays, _OF_FREE_RUN)
+            self._free_runs.members.restore(own, self.filter.step, SERIAL)
 
     def sample(self, state: Array) -> Array:
         """Interpolate a state to the sites."""
@@ -102,8 +125,9 @@ class BlackBoxSystem(System):
         return {"free_run": self.free_state.copy()}
 
     def analysis_fields(self, estimate: Estimate, earlier: Fields) -> Fields:
-        """Add the analysis and its spread, as states."""
-        return earlier | {"analysis": estimate.mean, "spread": np.sqrt(estimate.variance)}
+        """Add the analysis and its spread, as states, and the figures of any parameters."""
+        states = {"analysis": estimate.mean, "spread": np.sqrt(estimate.variance)}
+        return earlier | states | parameter_fields(estimate, OF_PARAMETER)
 
     def inputs(self) -> list[Array]:
         """Return the observations, their positions, the template's state and any members."""
