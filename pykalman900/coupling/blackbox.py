@@ -116,6 +116,7 @@ class BlackBoxModel(Model):
         self._error, self._values, self._executor = error, values, executor
         self._retries, self._drop = whole_number(retries, "retries", 0), on_failure == "drop"
         self._persist = as_flag(persist, "persist")
+        self._firsts: list[tuple[Path, ...]] = []
         self._parameters = usual_values(parameters)
         is_checked = as_flag(check_hidden_state, "check_hidden_state") and not self._persist
         self._check = HiddenStateCheck(is_checked)
@@ -211,8 +212,34 @@ class BlackBoxModel(Model):
         BlackBoxModel
             It shares the executor.
         """
+        return self._with(_error=error)
+
+    def starting_from(self, members: Sequence[Sequence[str | os.PathLike[str]]]) -> BlackBoxModel:
+        """Return the same model, whose members that persist start from restart files of their own.
+
+        The filter's state replaces its fields there. All else in them is then each member's own.
+
+        Parameters
+        ----------
+        members : sequence of sequence of path
+            For each member, a file for each ``Restart``.
+
+        Returns
+        -------
+        BlackBoxModel
+            It shares the executor.
+        """
+        if not self._persist:
+            raise InputError("only members that persist start from files of their own.")
+        firsts = [tuple(Path(file).resolve() for file in files) for files in members]
+        for member, files in enumerate(firsts):
+            if len(files) != len(self._job.restarts) or not all(map(Path.is_file, files)):
+                raise InputError(f"member {member} needs a list with a file for each restart.")
+        return self._with(_firsts=firsts)
+
+    def _with(self, **changes: Any) -> BlackBoxModel:
         other: BlackBoxModel = object.__new__(type(self))
-        vars(other).update(vars(self), _error=error)
+        vars(other).update(vars(self), **changes)
         return other
 
     def step(self, l: int, x: ArrayLike) -> Array:
@@ -255,29 +282,30 @@ class BlackBoxModel(Model):
         """
         return self.step(step, state)
 
-    def new_runs(self, may_drop: bool = False) -> Runs:
+    def new_runs(self, is_ensemble: bool = False) -> Runs:
         """Return what runs the executable for one filter, or for one free run.
 
         Parameters
         ----------
-        may_drop : bool, default False
-            Whether it gives up on a member that keeps failing.
+        is_ensemble : bool, default False
+            Whether ``on_failure`` and ``starting_from`` apply.
 
         Returns
         -------
         Runs
             With folders of its own, if the members persist.
         """
+        firsts = self._firsts if is_ensemble else []
         return Runs(
             job=self._job,
             values=self._values,
             parameters=self._parameters,
             executor=self._executor,
             retries=self._retries,
-            may_lose_members=may_drop,
+            may_lose_members=self._drop and is_ensemble,
             rounding=self._rounding(),
             check=self._check,
-            members=MemberFolders(self._job) if self._persist else None,
+            members=MemberFolders(self._job, firsts) if self._persist else None,
         )
 
     def _require_size(self, n: int) -> None:
@@ -315,7 +343,7 @@ class BlackBoxModel(Model):
             raise InputError(
                 'on_failure="drop" needs an ensemble filter, and for DualENKF joint=True.'
             )
-        return self.new_runs(self._drop)
+        return self.new_runs(is_ensemble=True)
 
 
 def _source(template: Path, name: str, values: Values | None) -> Path:

@@ -48,6 +48,7 @@ class Home:
     folder: Path
     number: int  # the member's, for its placeholder
     earlier: dict[str, str] | None  # the values of the run that it goes on from, if there was one
+    first: tuple[Path, ...] = ()  # its own restart files to start from, in place of the template's
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ def _fresh_folder(job: Job, task: Task) -> Path:
 
 def _run_in(folder: Path, job: Job, task: Task, earlier: dict[str, str] | None) -> Outcome:
     """``earlier`` has the values of the run that has left the folder. Without, it is empty."""
-    cut = _prepare(job, folder, task.values, task.state, earlier)
+    cut = _prepare(job, folder, task, earlier)
     command = [filled(part, task.values, "command") for part in job.command]
     try:
         code = run_logged(command, folder, folder / LOG, job.timeout, task.batch)
@@ -157,9 +158,8 @@ def _finding(folder: Path, job: Job, task: Task, result: Array) -> str:
     )
 
 
-def _prepare(
-    job: Job, folder: Path, values: dict[str, str], state: Array, earlier: dict[str, str] | None
-) -> int:
+def _prepare(job: Job, folder: Path, task: Task, earlier: dict[str, str] | None) -> int:
+    values = task.values
     names = [name for own in job.restarts for name in (own.path, own.output or own.path)]
     restarts = {filled_name(name, values) for name in names}
     changed = {*restarts, *(filled_name(name, values) for name in job.fill), Path(LOG)}
@@ -174,11 +174,14 @@ def _prepare(
         target = folder / filled_name(name, values)
         target.parent.mkdir(parents=True, exist_ok=True)
         copy_file(job.template / job.source(name), target)
+    if earlier is None and task.home is not None:
+        for restart, own in zip(job.restarts, task.home.first, strict=False):
+            copy_file(own, folder / filled_name(restart.path, values))
     for name in job.fill:
         file = folder / filled_name(name, values)
         text = filled(os.fsdecode(file.read_bytes()), values, str(job.template / job.source(name)))
         file.write_bytes(os.fsencode(text))
-    fields, cut = job.fields.unpack(state), 0
+    fields, cut = job.fields.unpack(task.state), 0
     for restart in job.restarts:
         file = folder / filled_name(restart.path, values)
         cut += write_fields(restart, file, fields)

@@ -8,7 +8,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,12 +36,18 @@ class _Member:
 
 
 class MemberFolders(PersistentMembers):
-    """A folder for each member. With a ``workdir``, those stay there after the run."""
+    """A folder for each member. With a ``workdir``, those stay there after the run.
+
+    ``firsts`` may have each member's own restart files to start from.
+    """
 
     can_repeat_a_step = True
 
-    def __init__(self, job: Job, stays: bool = True) -> None:
+    def __init__(
+        self, job: Job, firsts: Sequence[tuple[Path, ...]] = (), stays: bool = True
+    ) -> None:
         self._job = job
+        self._firsts = firsts
         self._stays = stays and job.workdir is not None
         self._members: dict[int, _Member] = {}  # by their place in the ensemble
         self._root: Path | None = None
@@ -65,7 +71,8 @@ class MemberFolders(PersistentMembers):
                 f"from step {step}. Load a checkpoint, or make a new filter."
             )
         member.starts = {step: member.starts[step]}
-        return Home(self._folder(member), member.number, member.starts[step])
+        first = self._firsts[member.number] if member.number < len(self._firsts) else ()
+        return Home(self._folder(member), member.number, member.starts[step], first)
 
     def note_finished(self, place: int, step: int, values: dict[str, str]) -> None:
         """Note that a member has taken this step, with these values in its placeholders."""
@@ -78,7 +85,7 @@ class MemberFolders(PersistentMembers):
 
     def clone(self) -> MemberFolders:
         """Copy the folders, with their backups."""
-        other = MemberFolders(self._job, stays=False)
+        other = MemberFolders(self._job, self._firsts, stays=False)
         for place, member in self._members.items():
             other._members[place] = _Member(member.number, dict(member.starts))
         if self._members:

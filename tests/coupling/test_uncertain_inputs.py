@@ -283,3 +283,17 @@ def test_a_wrong_section_of_parameters_is_explained(capsys, old, new, message):
     write_twin(EXPERIMENT.replace(old, new), steps=2)
     assert main(["run", "experiment.toml", "--output", "output"]) == 2
     assert message in " ".join(capsys.readouterr().err.split())
+
+
+def test_own_members_that_persist_start_from_all_of_their_restart_files():
+    text = EXPERIMENT.replace("persist = true", 'persist = true\nensemble = "member*.txt"')
+    text = text.replace('name = "co"', 'name = "co", shape = [3]').replace("members = 12", "")
+    write_twin(text, steps=2)
+    # After the state, each file has a number of its own. The model reports it.
+    Path("template/c.txt").write_text("5\n5\n5\n0\n")
+    for member in (1, 2):
+        Path(f"member{member}.txt").write_text(f"{member}\n5\n5\n{7 * member}\n")
+    script = f"touch c.txt; tail -n 1 c.txt >> '{Path('seen').resolve()}' # {{{{emission}}}}"
+    Path("template/run.sh").write_text(script)
+    scores_of()
+    assert sorted(map(int, Path("seen").read_text().split())) == [0, 0, 7, 7, 14, 14]

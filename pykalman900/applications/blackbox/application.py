@@ -9,13 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.warnings import warn
 from pykalman900.applications.blackbox.errors import state_errors
 from pykalman900.applications.blackbox.limits import limits_of
 from pykalman900.applications.blackbox.output import BlackBoxOutput, geography_of
 from pykalman900.applications.blackbox.parameters import dual_options, priors_of
-from pykalman900.applications.blackbox.restarts import catalogue_of, first_ensemble, member_paths
+from pykalman900.applications.blackbox.restarts import (
+    catalogue_of,
+    first_ensemble,
+    member_paths,
+    member_restarts,
+)
 from pykalman900.applications.blackbox.settings import BlackBoxSettings
 from pykalman900.applications.blackbox.sites import load_sites, network_of
 from pykalman900.applications.blackbox.system import BlackBoxSystem
@@ -43,9 +49,7 @@ class BlackBox(Application):
             clashing = set(fields.names) & set(settings.parameters or ())
             if clashing:
                 raise InputError(f"{min(clashing)!r} is both a field and a parameter. Rename one.")
-            self._ensemble = (
-                first_ensemble(patterns, self.folder, self._model) if patterns else None
-            )
+            self._ensemble = self._own_members(patterns) if patterns else None
             members = 30 if self._ensemble is None else len(self._ensemble)
             sizes = filter_sizes(settings.filter, modes=20, members=members)
             self._errors = state_errors(settings.errors, fields, self._ensemble)
@@ -94,6 +98,14 @@ class BlackBox(Application):
                 yield from (
                     file for file in files if file.is_symlink() or file.resolve() not in ours
                 )
+
+    def _own_members(self, patterns: list[str]) -> Array:
+        """Their states. Members that persist also start from the rest of their files."""
+        members = member_restarts(patterns, self.folder, self._model)
+        states = first_ensemble(members, self._model)
+        if self.settings.model.persist:
+            self._model = self._model.starting_from(members)
+        return states
 
     def _place_stations(self, catalogue: Catalogue, members: int) -> None:
         settings, model = self.settings, self._model

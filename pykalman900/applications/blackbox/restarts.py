@@ -57,22 +57,30 @@ def member_paths(patterns: list[str], folder: Path) -> list[Path]:
     return list(dict.fromkeys(folder / name for names in matches for name in names))
 
 
-def first_ensemble(patterns: list[str], folder: Path, model: BlackBoxModel) -> Array:
-    """Return the states of the user's own members."""
+def member_restarts(patterns: list[str], folder: Path, model: BlackBoxModel) -> list[list[Path]]:
+    """Return the restart files of each of the user's own members."""
     paths, restarts = member_paths(patterns, folder), model.restart_files()
     if len(paths) < 2:
         raise InputError(
             f"ensemble under [model] matches {len(paths)} files or folders, and needs 2 or more. "
             "Paths start at the experiment file."
         )
-    require_memory(8 * len(paths) * model.fields.size, "the ensemble", "its members", "Use fewer.")
-    states = []
     for path in paths:
         if len(restarts) > 1 and not path.is_dir():
             raise InputError(f"{path} must be a folder, since a member has several restart files.")
+    return [[path / own.name if path.is_dir() else path for _, own in restarts] for path in paths]
+
+
+def first_ensemble(members: list[list[Path]], model: BlackBoxModel) -> Array:
+    """Return the states in those files."""
+    needed = 8 * len(members) * model.fields.size
+    require_memory(needed, "the ensemble", "its members", "Use fewer.")
+    states = []
+    for files in members:
         fields: dict[str, FieldTemplate] = {}
-        for restart, own in restarts:
-            fields |= read_fields(restart, path / own.name if path.is_dir() else path)
+        for (restart, _), file in zip(model.restart_files(), files, strict=True):
+            fields |= read_fields(restart, file)
+        path = files[0] if len(files) == 1 else files[0].parent
         try:
             states.append(model.fields.pack({name: own.values for name, own in fields.items()}))
         except InputError as error:
