@@ -26,6 +26,7 @@ _NUMBER = re.compile(
 _WORD = re.compile(rb"""\"[^"]*"|'[^']*'|[^\s,;]+""")
 _REAL = re.compile(rb"[-+]?\d*\.\d+(?:[eEdD][-+]?\d+)?")
 _PLAIN = re.compile(rb"[-+]?\d*\.?\d*(?:[eEdD][-+]?\d+)?")  # a label may be a number too
+_DECIMAL_COMMA = re.compile(rb"(?<=;)[ \t]*[-+]?\d+,\d+|[-+]?\d+,\d+(?=[ \t]*;)")
 _ROW = re.compile(rb"[^\r\n]+")
 
 
@@ -61,6 +62,11 @@ class TextField:
         if found < (count or 1):
             advice = " Or is skip_columns too large?" * bool(skip_columns)
             raise InputError(f"{file} has {found:,} numbers, too few. Is it truncated?{advice}")
+        comma = _DECIMAL_COMMA.search(
+            content, self._matches[0].start(), self._matches[-1].end() + 1
+        )
+        if comma and not any(b"." in match["digits"] for match in self._matches):
+            raise self._refusal(comma, "has a decimal comma. Let the model write points.")
         require_memory(8 * found, str(file), "its numbers", "Check its repeat counts.", copies=4)
 
     def _candidates(self, start: int, skip_columns: int) -> Iterator[Match]:

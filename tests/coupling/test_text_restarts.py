@@ -78,3 +78,11 @@ def test_any_values_come_back_from_behind_numbered_rows(tmp_path_factory, number
         ["1", "0.5"],
         ["2", "1.5"],
     ]
+
+
+def test_decimal_commas_do_not_pass_for_twice_as_many_values(tmp_path):
+    (path := tmp_path / "x").write_text("R1;12,5;1,25\n")
+    with pytest.raises(pk.InputError, match="line 1: '12,5' has a decimal comma"):
+        values(path, skip_columns=1)
+    path.write_text("1.0,2.0;3.0,4.0")
+    assert_array_equal(values(path), [1, 2, 3, 4])

@@ -1,5 +1,6 @@
 """What all ways to call a compiled model share: its parameters, and the check for hidden state."""
 
+import contextlib
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from pykalman900.coupling.hidden_state import HiddenStateCheck, differ
 from pykalman900.coupling.inputs import check_shapes, values_of_member
 from pykalman900.coupling.routines.library import Routines
 from pykalman900.coupling.routines.worker_process import WorkerProcess
-from pykalman900.coupling.routines.working_folder import imitate_working_folder
+from pykalman900.coupling.routines.working_folder import ROOT_PREFIX, imitate_working_folder
 from pykalman900.errors import InputError
 
 
@@ -55,17 +56,20 @@ class RoutineCallback(Callback):
         """
         first = np.array(mean, self.routines.dtype).ravel()
         other = first + np.sqrt(variance).ravel().astype(first.dtype)
-        with tempfile.TemporaryDirectory(prefix="pykalman900-") as scratch:
-            folder = imitate_working_folder(Path(scratch))
-            worker = WorkerProcess.start(self.routines, folder, Path(scratch, "log"))
+        with contextlib.ExitStack() as stack:
             try:
-                result, problem = self._try(worker, step, first)
-                if problem or not np.isfinite(result).all():
-                    self.check.note_failure(problem or "returned NaN or infinity")
-                    return
+                scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=ROOT_PREFIX)))
+                folder = imitate_working_folder(scratch)
+                worker = WorkerProcess.start(self.routines, folder, scratch / "log")
+            except OSError as error:  # which must not stop a run that needs no other process
+                self.check.note_failure(f"could not start: {error}.")
+                return
+            stack.callback(worker.close)
+            result, problem = self._try(worker, step, first)
+            if problem or not np.isfinite(result).all():
+                self.check.note_failure(problem or "returned NaN or infinity.")
+            else:
                 self.check.conclude(self._finding(worker, step, first, other, result))
-            finally:
-                worker.close()
 
     def _finding(
         self, worker: WorkerProcess, step: int, first: Array, other: Array, result: Array

@@ -16,7 +16,7 @@ from pykalman900._runtime.callbacks import PersistentMembers
 from pykalman900.coupling.routines.callback import RoutineCallback
 from pykalman900.coupling.routines.library import Routines
 from pykalman900.coupling.routines.worker_process import WorkerProcess
-from pykalman900.coupling.routines.working_folder import imitate_working_folder
+from pykalman900.coupling.routines.working_folder import ROOT_PREFIX, imitate_working_folder
 from pykalman900.errors import ModelError, UnusableFilterError
 from pykalman900.parallel.cores import usable_cores
 
@@ -104,7 +104,7 @@ class MemberProcesses(PersistentMembers):
     def _new_root(self, stays: bool) -> Path:
         if self._workdir is not None:
             self._workdir.mkdir(parents=True, exist_ok=True)
-        self._root = Path(tempfile.mkdtemp(prefix="pykalman900-", dir=self._workdir)).resolve()
+        self._root = Path(tempfile.mkdtemp(prefix=ROOT_PREFIX, dir=self._workdir)).resolve()
         self._end = weakref.finalize(self, _end_all, self._workers, None if stays else self._root)
         return self._root
 

@@ -9,6 +9,7 @@ import os
 import shutil
 from pathlib import Path
 
+ROOT_PREFIX = "pykalman900-processes-"  # of the folders that hold imitations
 _LARGEST_COPY, _ALL_COPIES = 2**20, 2**24  # bytes
 _MOST_ENTRIES = 500  # in the folders within; any further folder is a link
 _PARENTS = 2  # for paths such as ../../data
@@ -31,11 +32,11 @@ def imitate_working_folder(root: Path) -> Path:
 
 def _entries(folder: Path) -> list[os.DirEntry[str]]:
     """Those that are not our own scratch folders. A folder that cannot be listed has none."""
-    with contextlib.suppress(PermissionError), os.scandir(folder) as entries:
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
         return [
             entry
             for entry in entries
-            if not (entry.name.startswith("pykalman900-") and entry.is_dir())
+            if not (entry.name.startswith(ROOT_PREFIX) and entry.is_dir())
         ]
     return []
 
@@ -57,12 +58,19 @@ def _fill(real: Path, imitation: Path) -> None:
             is_plain = not entry.is_symlink() and not entry.name.startswith(".")
             if is_plain and entry.is_dir():
                 pending.append((path, own))
-            elif is_plain and _is_small_file(entry, min(_LARGEST_COPY, bytes_left)):
-                shutil.copy(path, own)
+            elif is_plain and _copy_if_small(path, own, min(_LARGEST_COPY, bytes_left)):
                 bytes_left -= own.stat().st_size
             else:
                 own.symlink_to(path)
 
 
-def _is_small_file(entry: os.DirEntry[str], most_bytes: int) -> bool:
-    return entry.is_file() and os.access(entry, os.R_OK) and entry.stat().st_size <= most_bytes
+def _copy_if_small(file: Path, target: Path, most_bytes: int) -> bool:
+    """Say whether it was copied. It may be unreadable, or gone by now."""
+    try:
+        if not file.is_file() or file.stat().st_size > most_bytes:
+            return False
+        shutil.copy(file, target)
+    except (FileNotFoundError, PermissionError):
+        target.unlink(missing_ok=True)
+        return False
+    return True
