@@ -2,10 +2,10 @@
 !> docs/online.md describes the arguments.
 module pk_online_ensemble
    use, intrinsic :: ieee_arithmetic, only: ieee_is_finite
-   use pk_analysis_sampling, only: add_noise
+   use pk_analysis_sampling, only: add_noise, draw_members
    use pk_api_arguments, only: require, require_same, take_noise
    use pk_api_ranks, only: pk_gather
-   use pk_api_statistics, only: pk_draw, pk_moments
+   use pk_api_statistics, only: pk_moments
    use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_random, only: model_noise, stream_type
    use pk_linalg_status, only: fail, failed, message_length, numerical_failure, status_type
@@ -18,6 +18,10 @@ module pk_online_ensemble
    private
    public :: pk_online_start, pk_online_draw, pk_online_perturb, pk_online_moments
    public :: own_share, require_finite, agree
+
+   ! A model may draw or perturb one field after another. Each call then needs other numbers.
+   integer :: earlier_draws = 0
+   integer :: perturbed_step = 0, earlier_perturbations = 0  !< those of that step
 
 contains
 
@@ -47,7 +51,14 @@ contains
       call conclude("pk_online_start", outcome, status, message)
    end subroutine pk_online_start
 
-   !> Adds to each copy's state the draw that `pk_draw` gives its member. Their mean is zero.
+   !> The job's own seed for a first call, and for each further one a seed that no job has.
+   integer(i8) function seed_after(earlier_calls)
+      integer, intent(in) :: earlier_calls
+
+      seed_after = job_seed + earlier_calls*2_i8**33
+   end function seed_after
+
+   !> Adds a draw to each copy's state. Their mean is zero. The first are those of `pk_draw`.
    subroutine pk_online_draw(n, x, variances, root, status, message)
       integer, intent(in) :: n
       real(wp), intent(inout) :: x(n)
@@ -56,30 +67,42 @@ contains
       character(len=*), intent(out), optional :: message
 
       type(status_type) :: outcome
-      type(share_type) :: share
-      real(wp), allocatable :: own_variances(:), own_root(:, :), members(:, :), draw(:)
 
       call roll_call(drawing, 0, n, outcome)
-      if (.not. failed(outcome)) then
-         share = own_share(n)
-         call require(present(variances) .or. present(root), "give variances or root", outcome)
-         call share%take_values("variances", own_variances, outcome, variances)
-         call share%take_rows("root", own_root, outcome, root)
-         call agree(outcome)
-      end if
-      if (.not. failed(outcome)) then
-         allocate (members(share%rows(), copies%members), draw(n))
-         call pk_draw(spread(0.0_wp, 1, share%rows()), members, job_seed, outcome%code, &
-                      outcome%message, own_variances, own_root, copies%everyone)
-      end if
-      if (.not. failed(outcome)) then
-         call copies%to_member(members, draw)
-         x = x + draw
-      end if
+      if (.not. failed(outcome)) call draw(x, outcome, variances, root)
       call conclude("pk_online_draw", outcome, status, message)
    end subroutine pk_online_draw
 
-   !> Adds the model error that `pk_enkf_predict` gives this member from step l.
+   subroutine draw(x, status, variances, root)
+      real(wp), intent(inout) :: x(:)
+      type(status_type), intent(inout) :: status
+      real(wp), intent(in), optional :: variances(:), root(:, :)
+
+      type(share_type) :: share
+      real(wp), allocatable :: own_variances(:), own_root(:, :), factor(:, :)
+      real(wp), allocatable :: members(:, :), own_draw(:)
+      real(dp), allocatable :: diagonal(:)
+      class(team_type), allocatable :: team
+
+      share = own_share(size(x))
+      call form_team(share%rows(), team, status, copies%everyone)
+      call require(present(variances) .or. present(root), "give variances or root", status)
+      call share%take_values("variances", own_variances, status, variances)
+      call share%take_rows("root", own_root, status, root)
+      call take_noise(share%rows(), own_variances, own_root, diagonal, factor, status)
+      call require_same(team, [size(factor, 2)], "the columns of root", status)
+      if (.not. failed(status)) then
+         allocate (members(share%rows(), copies%members), own_draw(size(x)))
+         call draw_members(team, spread(0.0_wp, 1, share%rows()), diagonal, factor, &
+                           seed_after(earlier_draws), members)
+         earlier_draws = earlier_draws + 1
+         call copies%to_member(members, own_draw)
+         x = x + own_draw
+      end if
+      call team%release()
+   end subroutine draw
+
+   !> Adds this member's model error from step l. A step's first is that of `pk_enkf_predict`.
    !> It takes only this copy's ranks, so no copy waits for another.
    subroutine pk_online_perturb(l, n, x, variances, noise, status, message)
       integer, intent(in) :: l, n
@@ -102,6 +125,7 @@ contains
       real(wp), intent(in), optional :: variances(:), noise(:, :)
 
       type(share_type) :: slice
+      type(stream_type) :: stream
       real(wp), allocatable :: each_variance(:), factor(:, :)
       real(dp), allocatable :: diagonal(:)
       class(team_type), allocatable :: team
@@ -113,8 +137,11 @@ contains
       call take_noise(n, each_variance, noise, diagonal, factor, status)
       call require_same(team, [l, size(factor, 2)], "l and the columns of noise", status)
       if (.not. failed(status)) then
-         call add_noise(team, member, diagonal, factor, &
-                        stream_type(int(job_seed, i8), l, model_noise), before=copies%member - 1)
+         if (l /= perturbed_step) earlier_perturbations = 0
+         stream = stream_type(seed_after(earlier_perturbations), l, model_noise)
+         call add_noise(team, member, diagonal, factor, stream, before=copies%member - 1)
+         perturbed_step = l
+         earlier_perturbations = earlier_perturbations + 1
       end if
       call team%release()
    end subroutine perturb

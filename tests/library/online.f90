@@ -28,7 +28,7 @@ program online
    use pykalman900_online
    use ring_model
    implicit none
-   real(wp), allocatable :: x(:), e(:, :), history(:, :), mean(:), variance(:)
+   real(wp), allocatable :: first(:), x(:), e(:, :), history(:, :), mean(:), variance(:)
    real(wp) :: start(n), root(n, 2), cells(1, n), y(p), hx(p), r(p, p), whole_history(n, 2)
    real(wp) :: whole_mean(n), whole_variance(n), halo, worst, moved_by
    integer :: ranks, member, m, comm, rank, top, bottom, own, i, l, choice, status, ierror
@@ -49,11 +49,12 @@ program online
    r = reshape([4, 1, 0, 1, 3, 1, 0, 1, 5]/20.0_wp, [p, p])
    worst = 0
 
+   first = start(top:bottom)
+   call pk_online_draw(own, first, variances=start(top:bottom)/4, root=root(top:bottom, :))
    do choice = 1, 5
-      x = start(top:bottom)
+      x = first
       history = 1
       whole_history = 1
-      call pk_online_draw(own, x, variances=start(top:bottom)/4, root=root(top:bottom, :))
       call pk_draw(start, e, 7, status, variances=start/4, root=root)
       do l = 1, 4
          call mpi_sendrecv(x(own), 1, mpi_double_precision, mod(rank + 1, ranks), 0, halo, 1, &

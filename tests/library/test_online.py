@@ -113,6 +113,27 @@ def test_copies_with_no_spread_get_one_warning(faulty):
     assert said.count("warning: at step 1, 3 members have the same hx") == said.count("\n") == 1
 
 
+def test_fields_that_are_drawn_or_perturbed_one_by_one_get_independent_numbers(
+    mpi_config, tmp_path
+):
+    (tmp_path / "main.f90").write_text("""
+        use pykalman900_online
+        double precision :: fields(2000, 5) = 0
+        call pk_online_start(member)
+        do k = 1, 2
+           call pk_online_draw(2000, fields(:, k), [1d0])
+        end do
+        do k = 3, 5
+           call pk_online_perturb(k/5, 2000, fields(:, k), [1d0])
+        end do
+        if (member == 1) write (7, *) fields
+        end
+    """)
+    mpirun(2, built(mpi_config, tmp_path, "main.f90"), cwd=tmp_path)
+    fields = np.loadtxt(tmp_path / "fort.7").reshape(5, -1)
+    assert_allclose(np.cov(fields), np.diag([0.5, 0.5, 1, 1, 1]), atol=0.1)
+
+
 def test_the_online_route_from_c_equals_python(mpi_config, tmp_path):
     (tmp_path / "main.c").write_text("""
         #include <pykalman900.h>
