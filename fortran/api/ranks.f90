@@ -1,7 +1,7 @@
 !> What a program on several ranks needs: which rows are its own, and the way back to whole arrays.
 module pk_api_ranks
    use pk_api_arguments, only: finish, require, require_same
-   use pk_linalg_kinds, only: i8, wp
+   use pk_linalg_kinds, only: dp, i8, wp
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_forming, only: form_team
    use pk_parallel_team, only: team_type
@@ -44,14 +44,20 @@ contains
       type(status_type) :: outcome
       class(team_type), allocatable :: team
       integer :: j
+      ! A small matrix goes in one message, and a large one by columns, which needs no copy.
+      integer, parameter :: most_at_once = 2**18
 
       call form_team(size(own, 1), team, outcome, comm)
       call require(all(shape(whole) == [team%total, size(own, 2)]), &
                    "whole must have the rows of all ranks, and the columns of own", outcome)
       call require_same(team, [size(own, 2)], "the number of columns", outcome)
-      do j = 1, merge(0, size(own, 2), failed(outcome))
-         call team%gather(own(:, j), whole(:, j))
-      end do
+      if (.not. failed(outcome) .and. size(whole, kind=i8) <= most_at_once) then
+         whole = real(team%whole(real(own, dp)), wp)
+      else if (.not. failed(outcome)) then
+         do j = 1, size(own, 2)
+            call team%gather(own(:, j), whole(:, j))
+         end do
+      end if
       call finish(outcome, status, message, team=team)
    end subroutine gather_matrix
 
