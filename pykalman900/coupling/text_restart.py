@@ -1,6 +1,5 @@
 """The numbers of a restart file that is text, as Fortran writes them."""
 
-import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -24,7 +23,6 @@ _NUMBER = re.compile(
     rb"(?:[eEdD](?P<exponent>[-+]?\d+)|(?P<bare_exponent>[-+]\d{3})(?![\d.]))?)|[^\s,;]+" % _DATE
 )
 _WORD = re.compile(rb"""\"[^"]*"|'[^']*'|[^\s,;]+""")
-_REAL = re.compile(rb"[-+]?\d*\.\d+(?:[eEdD][-+]?\d+)?")
 _PLAIN = re.compile(rb"[-+]?\d*\.?\d*(?:[eEdD][-+]?\d+)?")  # a label may be a number too
 _DECIMAL_COMMA = re.compile(rb"(?<=;)[ \t]*[-+]?\d+,\d+|[-+]?\d+,\d+(?=[ \t]*;)")
 _ROW = re.compile(rb"[^\r\n]+")
@@ -39,6 +37,8 @@ class TextField:
         self._file = file
         self._content = content
         self._matches: list[Match] = []
+        self._has_labels = skip_columns > 0
+        self._label_ends: set[int] = set()
         self._repeats: list[int] = []  # how many of each one's repeats belong to the field
 
         start = sum(len(line) + 1 for line in content.split(b"\n", skip_lines)[:skip_lines])
@@ -73,20 +73,22 @@ class TextField:
         if not skip_columns:
             yield from _NUMBER.finditer(self._content, start)
             return
-        first_labels: list[Match] = []
+        first_row: list[Match] = []
         for row in _ROW.finditer(self._content, start):
-            words = _WORD.finditer(self._content, *row.span())
-            labels = list(itertools.islice(words, skip_columns))
-            first_labels = first_labels or labels
-            for label, first in zip(labels, first_labels, strict=False):
-                if _REAL.fullmatch(label[0]) and not _PLAIN.fullmatch(first[0]):
+            words = list(_WORD.finditer(self._content, *row.span()))
+            first_row = first_row or words
+            for label, first in zip(words[:skip_columns], first_row, strict=False):
+                is_odd = _PLAIN.fullmatch(label[0]) and not _PLAIN.fullmatch(first[0])
+                if is_odd and (b"." in label[0] or len(words) != len(first_row)):
                     raise self._refusal(
                         label,
                         "is a value, but skip_columns takes it for a label. Each row must have "
                         "its labels, and may not go on in the next line.",
                     )
-            if labels:
-                yield from _NUMBER.finditer(self._content, labels[-1].end(), row.end())
+            if words:
+                values_start = words[:skip_columns][-1].end()
+                self._label_ends.add(values_start)
+                yield from _NUMBER.finditer(self._content, values_start, row.end())
 
     def _refusal(self, match: Match, problem: str) -> InputError:
         line = self._content.count(b"\n", 0, match.start()) + 1
@@ -105,15 +107,28 @@ class TextField:
         texts = [None if math.isnan(x) else format(x, spelling).encode() for x in values.tolist()]
         pieces, done, cell = [], 0, 0
         for match, count in zip(self._matches, self._repeats, strict=True):
-            gap, stated_count = match.group("gap", "count")
-            text = _written_out(match, texts[cell : cell + count]) if stated_count else texts[cell]
+            own = texts[cell : cell + count]
             cell += count
-            if text is not None:
-                has_own_width = number_format and not stated_count
-                before = self._content[done : match.start()]
-                pieces += [before, b"" if has_own_width else gap or b" ", text]
+            if any(own):
+                text = self._in_place_of(match, own, is_fixed=bool(number_format))
+                pieces += [self._content[done : match.start()], text]
                 done = match.end()
         return bytearray().join([*pieces, self._content[done:]])
+
+    def _in_place_of(self, match: Match, texts: list[bytes | None], is_fixed: bool) -> bytes:
+        """The new text for a number, or for its repeats, and the blanks before it."""
+        gap = match["gap"] or b" "
+        if match["count"]:
+            # Without labels each gets a line of its own, which no record length can cut.
+            return gap + (b" " if self._has_labels else b"\n ").join(_written_out(match, texts))
+        text = texts[0] or b""
+        if not is_fixed:
+            return gap + text
+        if match.start() not in self._label_ends:
+            return text  # with its own width
+        # The blanks after a label belong to the label's column, so the number ends where it did.
+        fits = len(text) <= len(match[0]) or text.startswith(b" ")
+        return text.rjust(len(match[0])) if fits else b" " + text
 
 
 def _value(match: Match) -> float:
@@ -121,12 +136,10 @@ def _value(match: Match) -> float:
     return float(b"%be%b" % (digits, exponent or bare_exponent or b"0"))
 
 
-def _written_out(match: Match, texts: list[bytes | None]) -> bytes | None:
-    """The repeats of a number such as 3*0.0, each on a line of its own, or None if none is new."""
-    if not any(texts):
-        return None
-    lines = [text or match["number"] for text in texts]
+def _written_out(match: Match, texts: list[bytes | None]) -> list[bytes]:
+    """The repeats of a number such as 3*0.0, one by one."""
+    words = [text or match["number"] for text in texts]
     beyond = int(match["count"]) - len(texts)  # repeats that follow the field
     if beyond:
-        lines.append(b"%d*%b" % (beyond, match["number"]))
-    return b"\n ".join(lines)
+        words.append(b"%d*%b" % (beyond, match["number"]))
+    return words

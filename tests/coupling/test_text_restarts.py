@@ -62,10 +62,21 @@ def test_rows_that_start_with_a_date_or_a_label_keep_it(tmp_path, label, columns
     assert path.read_bytes() == end.join(["title 1 2", *rows, ""]).encode()
 
 
-def test_a_row_that_goes_on_in_the_next_line_does_not_lose_a_value(tmp_path):
-    (path := tmp_path / "x").write_text("upper 1.0 2.0\n 3.0 4.0\n")
-    with pytest.raises(pk.InputError, match=r"line 2: '3\.0' is a value"):
+@pytest.mark.parametrize("rest", ["3.0 4.0 5.0", "3 4"])
+def test_a_row_that_goes_on_in_the_next_line_does_not_lose_a_value(tmp_path, rest):
+    (path := tmp_path / "x").write_text(f"upper 1.0 2.0\n {rest}\n")
+    with pytest.raises(pk.InputError, match=r"line 2: '3.*' is a value"):
         values(path, skip_columns=1)
+
+
+def test_fixed_columns_and_repeats_stay_in_their_rows_behind_labels(tmp_path):
+    (path := tmp_path / "x").write_text("NO2       12.500     1.000\nPM25      30.250     2.000\n")
+    restart = pk.Restart("x", format="text", skip_columns=1, number_format="10.3f")
+    write_fields(restart, path, {"state": np.array([1, 2, -300, 4.0])})
+    assert path.read_text() == "NO2        1.000     2.000\nPM25    -300.000     4.000\n"
+    path.write_text("NO2 2*2.5\nO3 1 2\n")
+    write_fields(restart, path, {"state": np.arange(4.0)})
+    assert [len(row.split()) for row in path.read_text().splitlines()] == [3, 3]
 
 
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=6, max_size=6))
