@@ -9,6 +9,7 @@ from typing import Any
 
 from pykalman900.errors import IgnoredInputWarning
 
+_OURS = ("pykalman900.", "contextlib")  # whose decorators stand between our own frames
 _collected: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
 
 
@@ -19,7 +20,7 @@ def warn(message: str, category: type[Warning]) -> None:
         collected.append(message)
         return
     level, frame = 1, sys._getframe()  # noqa: SLF001 - the documented way to the stack
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pykalman900."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

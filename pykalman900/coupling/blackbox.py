@@ -73,8 +73,8 @@ class BlackBoxModel(Model):
         The usual values of the model's uncertain inputs, each filled in as ``{{name}}``.
         ``DualENKF`` gives each member its own values of those that it perturbs or estimates.
     check_hidden_state : bool, default True
-        At the model's first step, run one member again in the same folder, and warn if the result
-        differs. That takes one more run, or two for a model that fails it.
+        At each of the model's first two steps, run one member again in the same folder, and warn
+        if the result differs.
 
     Examples
     --------

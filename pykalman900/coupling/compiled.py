@@ -74,7 +74,8 @@ class CompiledModel(Model):
         gets all ``k`` values in the order of ``parameters``, in the precision of ``x``.
     check_hidden_state : bool, default True
         Before its first step in a filter, check that the same state and step give the same result
-        twice, and warn if not. That takes four runs in a separate process.
+        twice, and warn if not. That takes eight runs in a separate process, or more if they
+        are quick.
     workdir : str or path, optional
         Where the folders of members that persist are made, and stay. By default they are temporary.
 

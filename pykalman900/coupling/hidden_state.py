@@ -25,6 +25,7 @@ class HiddenStateCheck:
         self.warning = ""
         self._remedy = remedy
         self._has_failed = False
+        self._passed_steps: set[int] = set()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "HiddenStateCheck":
         return self
@@ -38,6 +39,16 @@ class HiddenStateCheck:
             )
             warn(self.warning, ApproximationWarning)
 
+    def is_due_at(self, step: int) -> bool:
+        """Say whether a model that is checked as it runs is to be checked at this step."""
+        return self.is_due and step not in self._passed_steps
+
+    def note_step(self, step: int, finding: str) -> None:
+        """Two steps must pass, since many models set all that they keep anew at their first."""
+        self._passed_steps.add(step)
+        if self.is_due and (finding or len(self._passed_steps) > 1):
+            self.conclude(finding)
+
     def note_failure(self, problem: str) -> None:
         """The first trial failed. As a rule the real run does too, and tells why."""
         if self._has_failed:
@@ -50,15 +61,21 @@ class HiddenStateCheck:
         self._has_failed = True
 
 
-def differ(first: Array, second: Array, start: Array) -> bool:
-    """Say whether two results from the same ``start`` differ by more than rounding.
+def difference(first: Array, second: Array, start: Array) -> float:
+    """Return the largest difference of two results from one ``start``, or 0 for mere rounding.
 
     Each variable goes by its own size, since a state may mix units. One near zero is a difference
     of others, and goes by the typical size.
     """
     sizes = np.maximum(np.abs(first), np.abs(start))
     allowed = _ROUNDINGS * np.finfo(first.dtype).eps * (sizes + np.median(sizes))
-    return not (np.abs(first - second) <= allowed).all()
+    gaps = np.nan_to_num(np.abs(first - second), nan=np.inf)
+    return float(gaps.max(initial=0, where=gaps > allowed))
+
+
+def two_results(step: int | str, gap: float) -> str:
+    """Begin a finding."""
+    return f"gave two results for the same state at step {step}, which differ by up to {gap:.2g}"
 
 
 def restart_unless_next(members: PersistentMembers | None, step: int) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.coupling.backups import rewind_or_back_up
-from pykalman900.coupling.hidden_state import differ
+from pykalman900.coupling.hidden_state import difference, two_results
 from pykalman900.coupling.placeholders import filled, filled_name
 from pykalman900.coupling.processes import ending, log_tail, run_logged
 from pykalman900.coupling.restart import Restart, read_fields, write_fields, write_time
@@ -134,27 +134,28 @@ def _finding(folder: Path, job: Job, task: Task, result: Array) -> str:
 
     If that gives another result or none, a third run in a fresh folder tells why.
     """
+
+    def gap_to(outcome: Outcome) -> float:
+        return 0 if outcome.state is None else difference(result, outcome.state, task.state)
+
     again = _run_in(folder, job, task, task.values)
-    if again.was_killed or (
-        again.state is not None and not differ(result, again.state, task.state)
-    ):
+    if again.was_killed or not (again.failure or gap_to(again)):
         return ""
     step = task.values["step"]
     afresh = run_member(job, replace(task, keep=False, is_checked=False))
-    if afresh.state is not None and differ(result, afresh.state, task.state):
+    if gap_to(afresh):
         return (
-            f"gave two different results for the same state at step {step}, each in a fresh "
-            "folder. It draws random numbers, or keeps something outside its folder that all "
-            "members share. Fix its seed, or move that into the folder and set persist to true"
+            f"{two_results(step, gap_to(afresh))}, each in a fresh folder. It draws random "
+            "numbers, or keeps something outside its folder that all members share. Fix its seed, "
+            "or move that into the folder and set persist to true"
         )
-    if again.state is None:  # some models will not write over their earlier output
+    if again.failure:  # some models will not write over their earlier output
         return ""
     return (
-        f"gave another result for the same state at step {step} when it ran a second time in its "
-        "folder. It keeps something in its files that is not in the state, such as a clock or an "
-        "older time level, and a fresh folder loses that at every step. Set persist to true and "
-        "use an ensemble filter: each member then keeps its folder. Or add those fields to the "
-        "state"
+        f"{two_results(step, gap_to(again))}, when it ran twice in one folder. It keeps something "
+        "in its files that is not in the state, such as a clock or an older time level, and a "
+        "fresh folder loses that at every step. Set persist to true and use an ensemble filter: "
+        "each member then keeps its folder. Or add those fields to the state"
     )
 
 

@@ -100,7 +100,7 @@ class Runs(Callback):
                 batch,
                 keep=attempt > self.retries and not self.may_lose_members,
                 home=home,
-                is_checked=self.check.is_due and member == 0,
+                is_checked=self.check.is_due_at(step) and member == 0,
             )
             running[executor.submit(run_member, self.job, task)] = row, attempt, task
 
@@ -133,7 +133,7 @@ class Runs(Callback):
         if self.members is not None:
             self.members.note_finished(member, step, task.values)
         if task.is_checked:
-            self.check.conclude(outcome.finding)
+            self.check.note_step(step, outcome.finding)
 
     def _give_up(self, step: int, member: int, attempts: int, failure: str) -> None:
         message = f"step {step}, member {member}: on attempt {attempts} of {attempts}, the model "

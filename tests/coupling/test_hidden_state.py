@@ -103,7 +103,9 @@ def warnings_of(action):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         action()
-    return [str(warning.message) for warning in caught if "check_hidden" in str(warning.message)]
+    ours = [warning for warning in caught if "check_hidden" in str(warning.message)]
+    assert {warning.filename for warning in ours} <= {__file__}
+    return [str(warning.message) for warning in ours]
 
 
 @pytest.mark.parametrize(
@@ -215,6 +217,11 @@ def test_the_check_does_not_disturb_a_model_that_passes(here):
         ("real(8), save :: y = -9\nif (y == -9) y = x(1)\nx(2) = y\ny = x(1)", True),
         ("integer, save :: k = 0\nk = k + 1\nif (k > 1) stop\nx = 1", True),
         ("call random_number(x)", True),
+        ("real(8), save :: t\nif (l == 0) t = 0\nt = t + 1\nx = x + t", True),
+        ("real(8), save :: old(2)\nif (l == 0) old = x\nx = x + old\nold = x", True),
+        ("integer, save :: hour = 0\nhour = hour + 1\nx = x + merge(0, 1, hour < 7)", True),
+        # It reads each step's forcing once, for all members.
+        ("integer, save :: last = -1, k = 0\nif (l /= last) k = k + 1\nlast = l\nx = k", False),
         ("integer, save :: k = 0\nk = k + 1\nx = [1d5, 1d-5*k]", True),
         ("integer, save :: k = 0\nk = k + 1\nx = x*(1 + k*epsilon(x))", False),
         ("real(8), save :: scratch(2)\nscratch = 2*x\nx = scratch", False),
@@ -256,11 +263,13 @@ def test_a_process_that_stops_names_its_member_and_cannot_go_back(here):
 
 
 def script(here, text, **more):
-    """It gets the member as $1, and a folder outside the template as $2."""
+    """It gets the member as $1, a folder outside the template as $2, and the step as $3."""
     Path("x.txt").write_text("0\n")
     Path("run.sh").write_text(text)
     restart = pk.Restart("x.txt", format="text")
-    return pk.BlackBoxModel(["sh", "run.sh", "{{member}}", here.parent], here, restart, **more)
+    return pk.BlackBoxModel(
+        ["sh", "run.sh", "{{member}}", here.parent, "{{step}}"], here, restart, **more
+    )
 
 
 COUNTING = 'echo . >> count; awk -v k=$(wc -l < count) "{print \\$1 + k}" x.txt > y; mv y x.txt\n'
@@ -315,12 +324,13 @@ def test_dated_restarts_and_inputs_follow_the_steps_in_a_folder_that_persists(he
     ("text", "finding"),
     [
         ('echo . >> "$2/calls"; wc -l < "$2/calls" > x.txt', "outside its folder"),
+        ("[ $3 = 0 ] && : > t; echo . >> t; wc -l < t > x.txt", "twice in one folder"),
         ("mkdir results && echo 1 > x.txt", None),
         ("date >> history; echo 1 > x.txt", None),
     ],
 )
 def test_the_check_of_an_executable_tells_why_its_results_differ(here, text, finding):
-    said = warnings_of(pk.ENKF(script(here, text), NOTHING, ensemble=[[0], [1]]).predict)
+    said = warnings_of(lambda: pk.ENKF(script(here, text), NOTHING, ensemble=[[0], [1]]).run(3))
     assert [finding in warning for warning in said] == ([True] if finding else [])
 
 

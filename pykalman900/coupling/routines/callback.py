@@ -1,7 +1,9 @@
 """What all ways to call a compiled model share: its parameters, and the check for hidden state."""
 
 import contextlib
+import itertools
 import tempfile
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +12,15 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array, Shape
 from pykalman900._runtime.callbacks import Callback
-from pykalman900.coupling.hidden_state import HiddenStateCheck, differ
+from pykalman900.coupling.hidden_state import HiddenStateCheck, difference, two_results
 from pykalman900.coupling.inputs import check_shapes, values_of_member
 from pykalman900.coupling.routines.library import Routines
 from pykalman900.coupling.routines.worker_process import WorkerProcess
 from pykalman900.coupling.routines.working_folder import ROOT_PREFIX, imitate_working_folder
 from pykalman900.errors import InputError
+
+# A forcing file may start with many equal records, so a quick model runs more often.
+_MOST_REPEATS, _SECONDS_FOR_REPEATS = 50, 0.2
 
 
 @dataclass(eq=False, kw_only=True)
@@ -50,12 +55,9 @@ class RoutineCallback(Callback):
         return np.concatenate([np.empty(0), *map(np.ravel, values)]).astype(self.routines.dtype)
 
     def check_hidden_state(self, step: int, mean: Array, variance: Array) -> None:
-        """Run the same step several times, in a process and a folder that are then thrown away.
-
-        A run from another state comes between the last two, for a model that keeps its input.
-        """
+        """Repeat this step and the next, in a process and a folder that are then thrown away."""
         first = np.array(mean, self.routines.dtype).ravel()
-        other = first + np.sqrt(variance).ravel().astype(first.dtype)
+        spread = np.sqrt(variance).ravel().astype(first.dtype)
         with contextlib.ExitStack() as stack:
             try:
                 scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=ROOT_PREFIX)))
@@ -68,22 +70,33 @@ class RoutineCallback(Callback):
             result, problem = self._try(worker, step, first)
             if problem or not np.isfinite(result).all():
                 self.check.note_failure(problem or "returned NaN or infinity.")
-            else:
-                self.check.conclude(self._finding(worker, step, first, other, result))
+                return
+            finding = self._repeat(worker, step, first, result, spread)
+            if not finding:
+                # Many models set all that they keep anew at their first step.
+                later, problem = self._try(worker, step + 1, result)
+                if not problem and np.isfinite(later).all():  # its inputs may have ended
+                    finding = self._repeat(worker, step + 1, result, later, spread)
+            self.check.conclude(finding)
 
-    def _finding(
-        self, worker: WorkerProcess, step: int, first: Array, other: Array, result: Array
+    def _repeat(
+        self, worker: WorkerProcess, step: int, state: Array, result: Array, spread: Array
     ) -> str:
-        again, problem = self._try(worker, step, first)
-        if problem:
-            return f"ran from step {step} once, but from the same state a second time it failed"
-        if not differ(result, again, first):
-            _, problem = self._try(worker, step, other)
-            if problem:  # that state may be one that the model refuses
-                return ""
-            again, problem = self._try(worker, step, first)
-        if problem or differ(result, again, first):
-            return f"gave two different results for the same state at step {step}"
+        """Return what is found. A run from another state shows a model that keeps its input."""
+        deadline = time.monotonic() + _SECONDS_FOR_REPEATS
+        for repeat in itertools.count(1):
+            again, problem = self._try(worker, step, state)
+            if problem:
+                return (
+                    f"ran from step {step} once, but failed when it ran from the same state again"
+                )
+            gap = difference(result, again, state)
+            if gap:
+                return two_results(step, gap)
+            if repeat == 1 and self._try(worker, step, state + spread)[1]:
+                break  # the model may refuse that state
+            if repeat == _MOST_REPEATS or (repeat > 1 and time.monotonic() > deadline):
+                break
         return ""
 
     def _try(self, worker: WorkerProcess, step: int, state: Array) -> tuple[Array, str]:
