@@ -21,6 +21,7 @@ from pykalman900._runtime.callbacks import PersistentMembers
 from pykalman900._runtime.communicator import Communicator
 from pykalman900.coupling.backups import as_at_start_of, remove_backup
 from pykalman900.coupling.member import LOG, Home, Job, copy_file
+from pykalman900.coupling.processes import remove_if_killed
 from pykalman900.coupling.restart import check_inside
 from pykalman900.errors import UnusableFilterError
 
@@ -56,6 +57,8 @@ class MemberFolders(PersistentMembers):
         if self._root is None:
             self._root = Path(tempfile.mkdtemp(prefix="pykalman900-", dir=self._job.workdir))
             self._end = weakref.finalize(self, _clear, self._root, self._stays)
+            if not self._stays:
+                remove_if_killed(self._root)
         return self._root / f"member{member.number}"
 
     def is_ready_for(self, step: int) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import json
 import os
 import secrets
 import signal
@@ -30,10 +31,14 @@ class _WatchdogPipe:
 
     def child_environment(self) -> dict[str, str]:
         """The environment for a child that the watchdog is to end."""
+        self.ensure_started()
+        return environment_for_children() | {watchdog.MARK: self._mark}
+
+    def ensure_started(self) -> None:
+        """Start the watchdog, unless it runs."""
         with self._lock:
             if self._pipe is None:
                 self._pipe = self._start()
-        return environment_for_children() | {watchdog.MARK: self._mark}
 
     def _start(self) -> int:
         reading, writing = os.pipe()
@@ -68,6 +73,12 @@ class _WatchdogPipe:
 
 _watchdog = _WatchdogPipe()
 os.register_at_fork(after_in_child=_watchdog.leave_to_parent)
+
+
+def remove_if_killed(folder: Path) -> None:
+    """Have a temporary folder removed even if this process cannot do that itself."""
+    _watchdog.ensure_started()
+    _watchdog.tell(f"*{json.dumps(str(folder))}")
 
 
 def run_logged(

@@ -1,12 +1,15 @@
 """Ends a process's children once that process has gone, however it went.
 
 It runs as a script, with the standard library alone. Its parent writes ``+PID`` for each child that
-it starts and ``-PID`` for each that has ended. The system closes that pipe when the parent dies,
+it starts and ``-PID`` for each that has ended, and ``*`` with a path in JSON for each folder to
+remove after them. The system closes that pipe when the parent dies,
 even by SIGKILL. Each child leads a session of its own.
 """
 
 import contextlib
+import json
 import os
+import shutil
 import signal
 import sys
 from collections.abc import Collection, Iterator
@@ -46,12 +49,17 @@ def _marked_sessions(mark: str) -> Iterator[int]:
 def main(mark: str) -> None:
     """Follow the parent's messages until they end."""
     children: set[int] = set()
+    folders: list[str] = []
     for line in sys.stdin:
-        if line.startswith("+"):
+        if line.startswith("*"):
+            folders.append(json.loads(line[1:]))
+        elif line.startswith("+"):
             children.add(int(line[1:]))
         else:
             children.discard(int(line[1:]))
     kill_sessions(children | set(_marked_sessions(mark)))
+    for folder in folders:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":

@@ -2,9 +2,12 @@
 
 import copy
 import gc
+import os
 import pickle
 import re
 import subprocess
+import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -332,6 +335,28 @@ def test_dated_restarts_and_inputs_follow_the_steps_in_a_folder_that_persists(he
 def test_the_check_of_an_executable_tells_why_its_results_differ(here, text, finding):
     said = warnings_of(lambda: pk.ENKF(script(here, text), NOTHING, ensemble=[[0], [1]]).run(3))
     assert [finding in warning for warning in said] == ([True] if finding else [])
+
+
+def test_a_program_that_is_killed_leaves_no_folder_of_its_members(here, tmp_path):
+    script(here, COUNTING)
+    code = """if True:
+        import os, pykalman900 as pk
+        restart = pk.Restart("x.txt", format="text")
+        box = pk.BlackBoxModel(["sh", "run.sh"], ".", restart, persist=True)
+        box.step(0, [1.0])
+        model = pk.CompiledModel("leap.f90", "leap", setup="start", persist=True)
+        model.step(0, [1.0, 0.0])
+        print(len(os.listdir(os.environ["TMPDIR"])), flush=True)
+        os.kill(os.getpid(), 9)
+    """
+    (scratch := tmp_path / "scratch").mkdir()
+    environment = os.environ | {"TMPDIR": str(scratch)}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert (done.returncode, done.stdout) == (-9, b"2\n")
+    deadline = time.monotonic() + 20
+    while any(scratch.iterdir()) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert list(scratch.iterdir()) == []
 
 
 NAMES = st.sampled_from(["a", "b", "c"])

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.callbacks import PersistentMembers
+from pykalman900.coupling.processes import remove_if_killed
 from pykalman900.coupling.routines.callback import RoutineCallback
 from pykalman900.coupling.routines.library import Routines
 from pykalman900.coupling.routines.worker_process import WorkerProcess
@@ -106,6 +107,8 @@ class MemberProcesses(PersistentMembers):
             self._workdir.mkdir(parents=True, exist_ok=True)
         self._root = Path(tempfile.mkdtemp(prefix=ROOT_PREFIX, dir=self._workdir)).resolve()
         self._end = weakref.finalize(self, _end_all, self._workers, None if stays else self._root)
+        if not stays:
+            remove_if_killed(self._root)
         return self._root
 
     def is_ready_for(self, step: int) -> bool:
