@@ -135,6 +135,7 @@ def test_a_failure_names_its_member_and_changes_nothing(source, capfd, fault, is
     [
         ("step(x)\nreal(8) x(3)", "double"),
         ("step(l, n, x)\nreal x(n)", "int, int, float"),
+        ("step(n, l, x)\nreal(8) x(n)", "int, int, double sized by the first argument"),
         ("step(n, x, l)\nreal(8) x(n)", "int, double, int"),
         ("step(l, n, x)\nreal(8) x(:)", "int, int, double assumed-shape array"),
         ("step(l, n, x)\nreal(8), allocatable :: x(:)", "int, int, double allocatable"),
@@ -215,4 +216,6 @@ def test_isolated_members_each_read_an_open_file_from_where_setup_left_it(source
 def test_flang_builds_a_module_routine(source, monkeypatch):
     monkeypatch.setenv("FC", "flang-new-19")
     file = source(f"module m\ncontains\n{HEAD}x = x + 1\nend subroutine\nend module")
-    assert_array_equal(advanced(pk.CompiledModel(file, "step", thread_safe=True)), [1, 2, 3, 4])
+    with pytest.warns(pk.IgnoredInputWarning, match="arguments .* are not checked"):
+        model = pk.CompiledModel(file, "step", thread_safe=True)
+    assert_array_equal(advanced(model), [1, 2, 3, 4])

@@ -12,8 +12,9 @@ from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 
+from pykalman900._runtime.warnings import warn
 from pykalman900.coupling.routines.signatures import LISTING_FLAGS, Signatures, signatures_in
-from pykalman900.errors import InputError
+from pykalman900.errors import IgnoredInputWarning, InputError
 
 _INCLUDE = re.compile(rb"""^[ \t#]*include[ \t]*["']([^"'\n]+)""", re.IGNORECASE | re.MULTILINE)
 # A routine must not bind to a C function of the same name, and a missing one must fail here.
@@ -29,6 +30,12 @@ def build(
         raise InputError("there is no Fortran compiler. Install gfortran, or name one in FC.")
     version = _run([compiler, "--version"]).stdout
     is_gfortran = "GNU Fortran" in version
+    if not is_gfortran:
+        warn(
+            f"with {Path(compiler).name}, the arguments of the model's routines are not checked, and "
+            "wrong ones give wrong results. Build it once with FC=gfortran to check them.",
+            IgnoredInputWarning,
+        )
     flags = [_anchored(flag) for flag in flags] + ["-frecursive"] * (is_reentrant and is_gfortran)
     folders = [source.parent for source in sources]
     folders += [Path(flag[2:]) for flag in flags if flag.startswith("-I")]

@@ -61,6 +61,11 @@ def _signature_of(scope: _Scope) -> Signatures:
     listed = re.search(r"Formal arglist:(.*)", own)
     names = listed[1].split() if listed else []
     types = [_type_of(scope.symbols.get(name, "")) for name in names]
+    state = scope.symbols.get(names[2], "") if len(names) > 2 else ""
+    if state and re.search(
+        rf"AS_EXPLICIT 1 \S+:{re.escape(names[0])} \)", state
+    ):  # as in (n, l, x)
+        types[2] += " sized by the first argument"
     return {label[1] if label else usual: types}
 
 
@@ -91,9 +96,13 @@ def check_arguments(
         return
     if not arguments:
         raise InputError(f"{name} must take no arguments, but takes ({', '.join(types)}).")
+    advice = "Write a wrapper that calls it."
+    other_real = "double" if real == "float" else "float"
+    if types[: len(expected)] == [own.replace(real, other_real) for own in expected]:
+        advice = f"Set dtype=numpy.{'float32' if other_real == 'float' else 'float64'}."
+    elif any("array" in own or "allocatable" in own or "pointer" in own for own in types):
+        advice = "Declare its arrays with their size, as in x(n)."
     raise InputError(
         f"{name} must take ({', '.join(required)}){' and optionally status' * has_status}, of the "
-        f"C types ({', '.join(expected)}), but takes ({', '.join(types)}). For REAL, set "
-        "dtype=numpy.float32. Declare arrays with their size, as x(n). For other arguments, write "
-        "a wrapper."
+        f"C types ({', '.join(expected)}), but takes ({', '.join(types)}). {advice}"
     )
