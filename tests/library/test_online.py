@@ -113,9 +113,7 @@ def test_copies_with_no_spread_get_one_warning(faulty):
     assert said.count("warning: at step 1, 3 members have the same hx") == said.count("\n") == 1
 
 
-def test_fields_that_are_drawn_or_perturbed_one_by_one_get_independent_numbers(
-    mpi_config, tmp_path
-):
+def test_fields_drawn_or_perturbed_one_by_one_get_independent_numbers(mpi_config, tmp_path):
     (tmp_path / "main.f90").write_text("""
         use pykalman900_online
         double precision :: fields(2000, 5) = 0

@@ -32,8 +32,8 @@ def build(
     is_gfortran = "GNU Fortran" in version
     if not is_gfortran:
         warn(
-            f"with {Path(compiler).name}, the arguments of the model's routines are not checked, and "
-            "wrong ones give wrong results. Build it once with FC=gfortran to check them.",
+            f"with {Path(compiler).name}, the arguments of the model's routines are not checked, "
+            "and wrong ones give wrong results. Build it once with FC=gfortran to check them.",
             IgnoredInputWarning,
         )
     flags = [_anchored(flag) for flag in flags] + ["-frecursive"] * (is_reentrant and is_gfortran)

@@ -87,9 +87,7 @@ class RoutineCallback(Callback):
         for repeat in itertools.count(1):
             again, problem = self._try(worker, step, state)
             if problem:
-                return (
-                    f"ran from step {step} once, but failed when it ran from the same state again"
-                )
+                return f"ran from step {step} once, but failed a second time from the same state"
             gap = difference(result, again, state)
             if gap:
                 return two_results(step, gap)

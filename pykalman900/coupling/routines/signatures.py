@@ -61,11 +61,10 @@ def _signature_of(scope: _Scope) -> Signatures:
     listed = re.search(r"Formal arglist:(.*)", own)
     names = listed[1].split() if listed else []
     types = [_type_of(scope.symbols.get(name, "")) for name in names]
-    state = scope.symbols.get(names[2], "") if len(names) > 2 else ""
-    if state and re.search(
-        rf"AS_EXPLICIT 1 \S+:{re.escape(names[0])} \)", state
-    ):  # as in (n, l, x)
-        types[2] += " sized by the first argument"
+    if len(names) > 2:
+        size = re.search(r"AS_EXPLICIT 1 \S+:(\w+) \)", scope.symbols.get(names[2], ""))
+        if size and size[1] == names[0]:  # as in (n, l, x)
+            types[2] += " sized by the first argument"
     return {label[1] if label else usual: types}
 
 
