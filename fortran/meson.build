@@ -19,9 +19,30 @@ threads = [openmp, dependency('threads'), dependency('dl')]
 back_ends = {'serial': {'sources': sources['kernel'], 'flags': [], 'dependencies': threads}}
 if get_option('mpi')
   advice = 'On Debian: apt-get install openmpi-bin libopenmpi-dev libscalapack-openmpi-dev'
-  mpi = dependency('mpi', language: 'fortran', not_found_message: advice)
+  # Meson takes the newest MPI that it finds, even if MPIFC names another. So that one is asked
+  # directly. Its name is noted, since a later reconfiguration may lack the variable.
+  named = run_command(
+    'sh', '-c', '[ -z "$MPIFC" ] || printf %s "$MPIFC" > "$0"; [ ! -f "$0" ] || cat "$0"',
+    meson.project_build_root() / 'mpifc.txt', check: true,
+  ).stdout()
+  if named == ''
+    mpi = dependency('mpi', language: 'fortran', not_found_message: advice)
+  else
+    compiling = []
+    linking = []
+    foreach flag : run_command(named, '-show', check: true).stdout().split()
+      if flag.startswith('-I') or flag == '-pthread'
+        compiling += flag
+      endif
+      if flag.startswith('-L') or flag.startswith('-l') or flag.startswith('-Wl,')
+        linking += flag
+      endif
+    endforeach
+    mpi = declare_dependency(compile_args: compiling, link_args: linking)
+  endif
   is_open_mpi = fortran.compiles(
-    'use mpi; print *, ompi_major_version; end', dependencies: mpi, name: 'Open MPI',
+    'use mpi; implicit none; print *, ompi_major_version; end',
+    dependencies: mpi, name: 'Open MPI',
   )
   if is_open_mpi
     scalapack = dependency('scalapack-openmpi', 'scalapack', not_found_message: advice)

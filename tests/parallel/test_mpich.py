@@ -40,7 +40,7 @@ def test_an_mpi4py_on_another_library_is_refused_with_both_names(tmp_path):
 
 
 def test_the_library_builds_with_mpich_and_its_ranks_give_the_serial_result(tmp_path):
-    options = "-Dmpi=true", "-Dbuildtype=plain"
+    options = "-Dmpi=true", "-Dbuildtype=plain", "-Dfortran_args=-std=f2018 -fcheck=all"
     done = run("meson", "setup", tmp_path, ROOT, *options, env={"MPIFC": "mpifort.mpich"})
     assert done.returncode == 0, done.stdout
     folder = tmp_path / "fortran/api"
