@@ -15,7 +15,7 @@ METHODS = ["EKF", "RRSQRTKF", "RTS", "ChaosFilter", *STATIC, *WITH_MEMBERS]
 SPANS = {"EnKS": "lag", "Var4D": "window", "En4DVar": "window", "HEnS": "window"}
 
 
-def build(method, model, observations, state, covariance, **options):
+def build(method, /, model, observations, state, covariance, **options):
     """With full rank where that is affordable, 60 members, and a lag or a window of 4."""
     n, usual = np.size(state), {SPANS[method]: 4} if method in SPANS else {}
     if method in WITH_MEMBERS:

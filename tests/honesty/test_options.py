@@ -32,6 +32,7 @@ OTHER_VALUES = {
     "shrinkage": 0.5,
     "evolution": "hierarchical",
     "least_spread": 0.99,
+    "method": "etkf",
 }
 # These say what the problem is. A communicator is meant to change nothing.
 NOT_OPTIONS = {"self", "model", "observations", "state", "covariance", "ensemble", "comm"}
@@ -49,7 +50,7 @@ def options_of(method):
                 return sorted(set(names) - NOT_OPTIONS)
 
 
-def outcome(method, **options):
+def outcome(method, /, **options):
     noise = None if method.startswith("Var") else 0.1
     model = pk.Model(lambda l, x: np.roll(x, 1, -1) + np.sin(x) / 2, error=noise, vectorized=True)
     values = np.random.default_rng(0).normal(0, 1, (5, 2))
