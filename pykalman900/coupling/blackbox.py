@@ -18,8 +18,8 @@ from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag
 from pykalman900.coupling.hidden_state import HiddenStateCheck, restart_unless_next
 from pykalman900.coupling.inputs import usual_values
-from pykalman900.coupling.member import Job
 from pykalman900.coupling.member_folders import MemberFolders
+from pykalman900.coupling.member_setup import Job
 from pykalman900.coupling.placeholders import PLACEHOLDER, check_unlisted, filled_name
 from pykalman900.coupling.restart import FieldTemplate, Restart, check_inside, read_fields
 from pykalman900.coupling.runs import Runs, Values, values_of, without_executor

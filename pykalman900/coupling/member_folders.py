@@ -20,7 +20,7 @@ from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.callbacks import PersistentMembers
 from pykalman900._runtime.communicator import Communicator
 from pykalman900.coupling.backups import as_at_start_of, remove_backup
-from pykalman900.coupling.member import LOG, Home, Job, copy_file
+from pykalman900.coupling.member_setup import LOG, Home, Job, copy_file
 from pykalman900.coupling.processes import remove_if_killed
 from pykalman900.coupling.restart import check_inside
 from pykalman900.errors import UnusableFilterError

@@ -18,8 +18,9 @@ from pykalman900._runtime.timing import MODEL
 from pykalman900._runtime.warnings import warn
 from pykalman900.coupling.hidden_state import HiddenStateCheck
 from pykalman900.coupling.inputs import check_shapes, values_of_member
-from pykalman900.coupling.member import Job, Outcome, Task, run_member
+from pykalman900.coupling.member import Outcome, run_member
 from pykalman900.coupling.member_folders import MemberFolders
+from pykalman900.coupling.member_setup import Job, Task
 from pykalman900.coupling.placeholders import USUAL_NAMES, names_in_use
 from pykalman900.coupling.processes import stop_batch
 from pykalman900.errors import IgnoredInputWarning, InputError, ModelError

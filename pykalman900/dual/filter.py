@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.archive import Archive
-from pykalman900._runtime.arrays import Array, Shape, real_number, whole_number
+from pykalman900._runtime.arrays import Array, real_number, whole_number
 from pykalman900._runtime.batch import Batch
-from pykalman900._runtime.callbacks import Callback, FunctionCallback
 from pykalman900._runtime.callbacks.linear_model import MatrixStep
 from pykalman900._runtime.kernels import EnsembleAnalysis, Kernels
 from pykalman900._runtime.native import Call
 from pykalman900._runtime.options import NO_POSITIONS
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import CovarianceLike, StateCovariance
+from pykalman900.dual.driven import Driven
 from pykalman900.dual.evolution import kept_apart, kernel_smoothed, pooled
 from pykalman900.dual.parameters import Forcing, Parameter, named
 from pykalman900.dual.priors import Prior, Transform
@@ -29,7 +29,7 @@ from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.ensemble import ENKF
 from pykalman900.filters.result import Estimate, ParameterEstimate
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.hooks import Model, ModelHooks
+from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization, check_latitudes
 from pykalman900.methods import analysis_code
@@ -184,7 +184,7 @@ class DualENKF(ENKF):
         """A Python function gets the members' values as arguments, and other models by name."""
         step = self._hooks.step
         if step is not None and not isinstance(step, MatrixStep):
-            self._model = _Driven(self._hooks, self._shape)
+            self._model = Driven(self._hooks, self._shape)
             return
         twice = self._priors.keys() & self._forcing.keys()
         if twice:
@@ -333,7 +333,7 @@ class DualENKF(ENKF):
     def _run_model(self, unbounded: Array) -> None:
         forcing = self._members_forcing()
         parameters = self._values(unbounded)
-        if isinstance(self._model, _Driven):
+        if isinstance(self._model, Driven):
             self._model.arguments = [parameters, forcing] if forcing else [parameters]
         else:
             self._model.inputs = parameters | forcing
@@ -384,30 +384,3 @@ class DualENKF(ENKF):
             unbounded, batch.known_images, batch.y, batch.error, analysis, self.step, batch.present
         )
         return np.where(self._is_estimated, unbounded, before)
-
-
-class _Driven(Callback):
-    """A model that gets each member's own parameters and forcing."""
-
-    def __init__(self, model: ModelHooks, shape: Shape) -> None:
-        self.batched = model.vectorized
-        self.arguments: list[dict[str, Array]] = []
-        self._step: Any = model.step
-        self._shape = shape
-
-    def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
-        # The hook is called once for all these members, or once for each in turn.
-        members: Any = itertools.count(offset)
-        if self.batched:
-            members = iter([slice(offset, offset + len(columns))])
-
-        def driven(l: int, x: Array) -> Any:
-            own = next(members)
-            inputs = [
-                {name: values[own].copy() for name, values in given.items()}
-                for given in self.arguments
-            ]
-            return self._step(l, x, *inputs)
-
-        callback = FunctionCallback("the model", driven, None, self.batched, self._shape)
-        callback.apply(step, offset, columns, output, about)
