@@ -163,7 +163,9 @@ class BlackBoxOutput(Output):
         table = self._parameter_table()
         write_table(self._table, [table])
         steps = table.drop_duplicates("step")
-        times = pd.Index(pd.to_datetime(steps["time"]) if "time" in steps else steps["step"])
+        times = pd.Index(steps["step"])
+        if "time" in steps:  # on the input's clock, like the other pictures
+            times = pd.DatetimeIndex(steps["time"]).tz_localize(None)
         caption = "The members' mean, and the range of 90% of them, after each step's analysis."
         pictures = [*details.pictures, self._courses.picture(times, caption)]
         return replace(details, pictures=pictures, notes=self._parameter_notes())
