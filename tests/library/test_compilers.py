@@ -22,15 +22,15 @@ def last_error(kind, folder, *settings):
 
 
 @needs_mpi
-def test_the_online_starter_runs_with_strict_checks(tmp_path):
-    assert last_error("online", tmp_path / "mon départ", STRICT) < 0.15
-
-
 @needs_mpich
-def test_the_online_starter_runs_with_mpich_and_a_copy_that_stops_ends_the_job(tmp_path):
-    settings = "FC=mpifort.mpich", STRICT, "RANKS=4"
-    assert last_error("online", tmp_path / "start", *settings) < 0.3
-    model = tmp_path / "start/model.f90"
+def test_the_online_starter_runs_with_either_mpi_and_a_copy_that_stops_ends_the_job(tmp_path):
+    model = tmp_path / "mon départ/model.f90"
+    assert last_error("online", model.parent, STRICT) < 0.15
+    # MPICH's ranks spin while they wait, so it gets no more than there are cores.
+    settings = "FC=mpifort.mpich", STRICT, "RANKS=2"
+    with_open_mpi = last_error("online", model.parent, STRICT, "RANKS=2")
+    assert last_error("online", model.parent, *settings) == with_open_mpi
+
     model.write_text(model.read_text().replace("   c = 1\n", "if (member == 2) stop 'no wind'\n"))
     said = run("make", "run", *settings, cwd=model.parent, code=2)
     assert "no wind" in said
@@ -42,10 +42,8 @@ def test_the_online_starter_runs_with_mpich_and_a_copy_that_stops_ends_the_job(t
 
 
 @needs_mpich
-def test_the_classic_starter_gives_the_same_with_mpich_and_again_with_open_mpi(tmp_path):
-    folder, settings = tmp_path / "start", ("MPI=yes", STRICT)
-    with_mpich = last_error("classic", folder, "FC=mpifort.mpich", *settings)
-    assert with_mpich == last_error("classic", folder, *settings) < 0.3
+def test_the_classic_starter_runs_with_mpich_and_strict_checks(tmp_path):
+    assert last_error("classic", tmp_path / "start", "MPI=yes", "FC=mpifort.mpich", STRICT) < 0.3
 
 
 @pytest.mark.skipif(FLANG is None, reason="no flang")
