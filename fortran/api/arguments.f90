@@ -9,12 +9,13 @@ module pk_api_arguments
    use pk_linalg_kinds, only: dp, state_epsilon, wp
    use pk_linalg_status, only: bad_input, fail, failed, message_length, status_type
    use pk_linalg_tall_sums, only: first_nonfinite
+   use pk_parallel_forming, only: form_team
    use pk_parallel_team, only: largest, team_type
    implicit none
    private
    public :: require, require_same, model_hook, operator_hook, take_noise, take_observations
    public :: take_matrix, take_weights, check_members, check_modes, matrix_root, given_rows
-   public :: finish
+   public :: agree, finish
 
 contains
 
@@ -42,6 +43,23 @@ contains
       call require(all(extremes(:size(numbers)) == -extremes(size(numbers) + 1:)), &
                    names//" must be the same on every rank", status)
    end subroutine require_same
+
+   !> The same for a caller that has no team: all ranks of `comm` get the first failure.
+   subroutine agree(status, comm, sizes)
+      type(status_type), intent(inout) :: status
+      integer, intent(in), optional :: comm
+      integer, intent(in), optional :: sizes(:)  !< that must be the same on every rank
+
+      class(team_type), allocatable :: team
+
+      call form_team(0, team, status, comm)
+      if (present(sizes)) then
+         call require_same(team, sizes, "the sizes", status)
+      else
+         call team%agree(status)
+      end if
+      call team%release()
+   end subroutine agree
 
    type(procedure_hook) function model_hook(step, tangent, thread_safe, split) result(hook)
       procedure(pk_step) :: step

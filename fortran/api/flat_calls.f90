@@ -2,13 +2,11 @@
 module pk_api_flat_calls
    use, intrinsic :: ieee_arithmetic, only: ieee_is_nan
    use, intrinsic :: iso_c_binding, only: c_associated, c_f_procpointer, c_funptr, c_int, c_ptr
-   use pk_api_arguments, only: finish, require
+   use pk_api_arguments, only: agree, finish, require
    use pk_api_options, only: choices_type, require_no_ensemble_options, take_options
    use pk_api_procedures, only: procedure_hook
    use pk_linalg_kinds, only: sp, wp
    use pk_linalg_status, only: message_length, status_type
-   use pk_parallel_forming, only: form_team
-   use pk_parallel_team, only: team_type
    implicit none
    private
    public :: begin_call, take_model, take_operator, take_error
@@ -83,7 +81,6 @@ contains
       logical, intent(in), optional :: has_members     !< by default it has
 
       type(status_type) :: outcome
-      class(team_type), allocatable :: team
 
       call take_options(options, n, p, c%choices_type, outcome)
       if (present(has_members)) then
@@ -95,9 +92,8 @@ contains
          c%hook%user_data = c%options%user_data
          c%hook%split = c%options%split /= 0
       end if
-      call form_team(n, team, outcome, c%comm)
-      call team%agree(outcome)
-      call finish(outcome, status, c%text, team=team)
+      call agree(outcome, c%comm)
+      call finish(outcome, status, c%text)
    end subroutine begin_call
 
    !> Completes the hook of a predictor. `noise` has q columns, or variances if q is negative.

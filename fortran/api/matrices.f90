@@ -2,7 +2,7 @@
 !> The algebra is in double precision in both builds, and gives the same on any number of ranks.
 module pk_api_matrices
    use, intrinsic :: ieee_arithmetic, only: ieee_is_finite
-   use pk_api_arguments, only: require, require_same
+   use pk_api_arguments, only: agree, require, require_same
    use pk_api_ranks, only: pk_gather, pk_rows
    use pk_filters_hooks, only: evaluate
    use pk_linalg_dense, only: complete_basis, scaled_columns
@@ -70,19 +70,6 @@ contains
       call team%release()
    end subroutine gather_blocks
 
-   !> The ranks agree on the checks so far, and on the sizes.
-   subroutine agree_on(sizes, status, comm)
-      integer, intent(in) :: sizes(:)
-      type(status_type), intent(inout) :: status
-      integer, intent(in), optional :: comm
-
-      class(team_type), allocatable :: team
-
-      call form_team(0, team, status, comm)
-      call require_same(team, sizes, "the sizes", status)
-      call team%release()
-   end subroutine agree_on
-
    !> C <- alpha op(A) op(B) + beta C. Each of `transa` and `transb` is N, T or C, as in BLAS.
    subroutine matrix_product(transa, transb, alpha, a, b, beta, c, status, comm)
       character(len=1), intent(in) :: transa, transb
@@ -103,7 +90,7 @@ contains
       call require(left(2) == right(1) .and. all(shape(c) == [left(1), right(2)]), &
                    "the sizes do not fit c = op(a) op(b). Give those of the arrays as stored", &
                    status)
-      call agree_on([left, right], status, comm)
+      call agree(status, comm, sizes=[left, right])
       if (failed(status)) return
       ! As in BLAS, c need not be set if beta is zero.
       allocate (total(size(c, 1), size(c, 2)), source=0.0_dp)
@@ -127,7 +114,7 @@ contains
       pivots = [(i, i=1, size(pivots))]
       call require(all(ieee_is_finite(a)) .and. all(ieee_is_finite(b)), &
                    "a matrix has NaN or infinity", status)
-      call agree_on([shape(a), shape(b)], status, comm)
+      call agree(status, comm, sizes=[shape(a), shape(b)])
       if (failed(status) .or. size(a) == 0) return
       factors = real(a, dp)
       solution = real(b, dp)
@@ -238,7 +225,7 @@ contains
       if (allocated(hook%given)) rows = size(hook%given)
       call require(all(shape(results) == [rows, size(states, 2)]), "matrixout must have a " &
                    //"column for each result, with dimspacestate or numberobs rows", status)
-      call agree_on([shape(states), rows, l], status, comm)
+      call agree(status, comm, sizes=[shape(states), rows, l])
       if (failed(status) .or. size(results) == 0) return
       call pk_rows(size(states, 1), first, last, status%code, status%message, comm)
       if (failed(status)) return

@@ -3,12 +3,12 @@
 module pk_online_analysis
    use, intrinsic :: ieee_arithmetic, only: ieee_is_nan
    use pk_analysis_methods, only: enkf_method
-   use pk_api_arguments, only: given_rows, require
+   use pk_api_arguments, only: agree, given_rows, require
    use pk_api_ensemble_steps, only: correct_ensemble
    use pk_api_ranks, only: pk_gather
    use pk_linalg_kinds, only: dp, wp
    use pk_linalg_status, only: failed, message_length, status_type
-   use pk_online_ensemble, only: agree, own_share, require_finite
+   use pk_online_ensemble, only: own_share, require_finite
    use pk_online_job, only: conclude, copies, correcting, job_seed, roll_call, warn
    use pk_online_shares, only: share_type
    use pk_parallel_forming, only: form_team
@@ -95,7 +95,7 @@ contains
          call copies%to_member(members, x)
          if (present(history)) then
             call pk_gather(own_history, history, outcome%code, outcome%message, copies%peers)
-            call agree(outcome)
+            call agree(outcome, copies%everyone)
          end if
          call warn_of_losses(l, predicted(given_rows(y), :), far, beyond(2))
       end if

@@ -3,7 +3,7 @@
 module pk_online_ensemble
    use, intrinsic :: ieee_arithmetic, only: ieee_is_finite
    use pk_analysis_sampling, only: add_noise, draw_members
-   use pk_api_arguments, only: require, require_same, take_noise
+   use pk_api_arguments, only: agree, require, require_same, take_noise
    use pk_api_ranks, only: pk_gather
    use pk_api_statistics, only: pk_moments
    use pk_linalg_kinds, only: dp, i8, wp
@@ -17,7 +17,7 @@ module pk_online_ensemble
    implicit none
    private
    public :: pk_online_start, pk_online_draw, pk_online_perturb, pk_online_moments
-   public :: own_share, require_finite, agree
+   public :: own_share, require_finite
 
    ! A model may draw or perturb one field after another. Each call then needs other numbers.
    integer :: earlier_draws = 0
@@ -162,7 +162,7 @@ contains
       call roll_call(averaging, 0, n, outcome)
       if (.not. failed(outcome)) then
          call require_finite(x, "state", outcome)
-         call agree(outcome)
+         call agree(outcome, copies%everyone)
       end if
       if (.not. failed(outcome)) then
          share = own_share(n)
@@ -196,16 +196,5 @@ contains
       write (message, "(a, i0, a)") "member ", copies%member, " has NaN or infinity in its "//name
       call fail(status, numerical_failure, message)
    end subroutine require_finite
-
-   !> Gives all ranks of all copies the first failure.
-   subroutine agree(status)
-      type(status_type), intent(inout) :: status
-
-      class(team_type), allocatable :: team
-
-      call form_team(0, team, status, copies%everyone)
-      call team%agree(status)
-      call team%release()
-   end subroutine agree
 
 end module pk_online_ensemble

@@ -91,8 +91,8 @@ contains
          if (any(purposes /= purposes(1, 1) .or. steps /= steps(1, 1))) then
             odd = findloc(purposes /= purposes(1, 1) .or. steps /= steps(1, 1), .true.)
             write (message, "(a, i0, a)") "all copies must make the same calls, but member 1 is " &
-               //"in "//place(answers(:, 1, 1))//", and member ", odd(1), " in " &
-               //place(answers(:, odd(1), odd(2)))
+               //"in "//call_named(answers(:, 1, 1))//", and member ", odd(1), " in " &
+               //call_named(answers(:, odd(1), odd(2)))
             call fail(status, bad_input, message)
          else if (any(sizes /= spread(sizes(1, :), 1, copies%members)) .or. any(sizes < 0)) then
             call fail(status, bad_input, "n must not be negative, and all copies must have " &
@@ -101,16 +101,17 @@ contains
       end associate
    end subroutine roll_call
 
-   function place(answer)
+   !> The routine that a rank's answer stands for, with its step, for a message.
+   function call_named(answer)
       integer, intent(in) :: answer(3)
-      character(len=:), allocatable :: place
+      character(len=:), allocatable :: call_named
 
       character(len=24) :: step
 
       step = ""
       if (answer(1) == correcting) write (step, "(a, i0)") " for step ", answer(2)
-      place = trim(routines(answer(1)))//trim(step)
-   end function place
+      call_named = trim(routines(answer(1)))//trim(step)
+   end function call_named
 
    !> If some ranks are leaving while others wait, it says which, and ends the job.
    subroutine end_if_a_copy_is_lost(answers)
@@ -123,7 +124,7 @@ contains
       waiting = findloc(answers(1, :, :) /= leaving, .true.)
       if (gone(1) == 0 .or. waiting(1) == 0) return
       write (message, "(a, i0, a)") "member ", gone(1), " has ended, while others wait for it in " &
-         //place(answers(:, waiting(1), waiting(2)))//". Any message of its own is above."
+         //call_named(answers(:, waiting(1), waiting(2)))//". Any message of its own is above."
       if (is_first()) call report("pykalman900", message)
       call copies%meet()
       call end_job()
