@@ -32,7 +32,6 @@ from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization, check_latitudes
-from pykalman900.methods import analysis_code
 from pykalman900.observations import Observations
 
 _PRIOR, _EVOLUTION, _FORCING = range(3)  # what random numbers are for
@@ -121,7 +120,6 @@ class DualENKF(ENKF):
         given = named({} if parameters is None else parameters, Parameter, "parameters")
         if not given and not forcing:
             raise InputError("parameters is empty. With none to estimate, use ENKF.")
-        analysis_code(method)
         self._method = method
         self._priors: dict[str, Prior] = {name: own.as_prior() for name, own in given.items()}
         self._forcing: dict[str, Forcing] = named(forcing or {}, Forcing, "forcing")
@@ -130,6 +128,7 @@ class DualENKF(ENKF):
         self._may_drop = self._joint  # a second run would have other members than the first
         self._shrinkage = real_number(shrinkage, "shrinkage", 0, 1)
         self._choose_evolution(evolution, window)
+        self._lost: list[int] = []  # the members that the model gave up on in its last run
         self._last_values: tuple[Array, dict[str, Array]] | None = None
         self._last_forcing: tuple[tuple[int, ...], dict[str, Array]] | None = None
 
@@ -140,7 +139,8 @@ class DualENKF(ENKF):
         deviations = np.repeat([prior.deviation for prior in self._all_priors], sizes)
         is_estimated = [prior.is_estimated for prior in self._all_priors]
         self._is_estimated = np.repeat(np.array(is_estimated, bool), sizes)
-        self._least_spread = real_number(least_spread, "least_spread", 0, 1) * deviations
+        least_share = real_number(least_spread, "least_spread", 0, 1)
+        self._least_spread = np.where(self._is_estimated, least_share * deviations, 0)
         super().__init__(
             model,
             observations,
@@ -284,8 +284,7 @@ class DualENKF(ENKF):
 
     def _predict(self) -> None:
         carried = self._now.carried
-        least_spread = np.where(self._is_estimated, self._least_spread, 0)
-        unbounded, held = kept_apart(carried["parameters"], least_spread)
+        unbounded, held = kept_apart(carried["parameters"], self._least_spread)
         latest = [unbounded.mean(axis=0), unbounded.var(axis=0, ddof=1)]
         moments = np.concatenate([carried["moments"], [latest]])[-self._steps_remembered :]
         mean, variance = moments.mean(axis=0)
@@ -302,7 +301,7 @@ class DualENKF(ENKF):
         self._carry(parameters=unbounded, moments=moments, held=held, previous=previous)
 
     def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
-        self._lost = call.lost  # the members that the model has just given up on
+        self._lost = call.lost
         super()._review_prediction(call, noise)
 
     def _targets(self, unbounded: Array, mean: Array) -> Array:
@@ -363,9 +362,9 @@ class DualENKF(ENKF):
 
     def _with_rotated_parameters(self, after: Snapshot) -> Snapshot:
         """A rotation mixes the states, and the parameters must stay with them."""
-        unbounded = after.carried["parameters"].copy()
-        if not (self._options.rotate and unbounded.size):
+        if not (self._options.rotate and self._priors):
             return after
+        unbounded = after.carried["parameters"].copy()
         options = replace(self._parameter_options, rotate=True)
         rotation = EnsembleAnalysis(options, NO_POSITIONS, self._seed)
         Kernels(np.float64).settle(unbounded, unbounded.var(axis=0, ddof=1), after.step, rotation)
