@@ -37,8 +37,7 @@ class TextField:
         self._file = file
         self._content = content
         self._matches: list[Match] = []
-        self._has_labels = skip_columns > 0
-        self._label_ends: set[int] = set()
+        self._label_ends: set[int] = set()  # where the values of each row with labels start
         self._repeats: list[int] = []  # how many of each one's repeats belong to the field
 
         start = sum(len(line) + 1 for line in content.split(b"\n", skip_lines)[:skip_lines])
@@ -62,11 +61,7 @@ class TextField:
         if found < (count or 1):
             advice = " Or is skip_columns too large?" * bool(skip_columns)
             raise InputError(f"{file} has {found:,} numbers, too few. Is it truncated?{advice}")
-        comma = _DECIMAL_COMMA.search(
-            content, self._matches[0].start(), self._matches[-1].end() + 1
-        )
-        if comma and not any(b"." in match["digits"] for match in self._matches):
-            raise self._refusal(comma, "has a decimal comma. Let the model write points.")
+        self._refuse_decimal_commas()
         require_memory(8 * found, str(file), "its numbers", "Check its repeat counts.", copies=4)
 
     def _candidates(self, start: int, skip_columns: int) -> Iterator[Match]:
@@ -89,6 +84,15 @@ class TextField:
                 values_start = words[:skip_columns][-1].end()
                 self._label_ends.add(values_start)
                 yield from _NUMBER.finditer(self._content, values_start, row.end())
+
+    def _refuse_decimal_commas(self) -> None:
+        """Between semicolons, 12,5 would pass for two values."""
+        if b";" not in self._content or any(b"." in match["digits"] for match in self._matches):
+            return
+        start, end = self._matches[0].start(), self._matches[-1].end()
+        comma = _DECIMAL_COMMA.search(self._content, start, end + 1)
+        if comma:
+            raise self._refusal(comma, "has a decimal comma. Let the model write points.")
 
     def _refusal(self, match: Match, problem: str) -> InputError:
         line = self._content.count(b"\n", 0, match.start()) + 1
@@ -120,7 +124,8 @@ class TextField:
         gap = match["gap"] or b" "
         if match["count"]:
             # Without labels each gets a line of its own, which no record length can cut.
-            return gap + (b" " if self._has_labels else b"\n ").join(_written_out(match, texts))
+            separator = b" " if self._label_ends else b"\n "
+            return gap + separator.join(_written_out(match, texts))
         text = texts[0] or b""
         if not is_fixed:
             return gap + text
