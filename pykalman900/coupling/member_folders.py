@@ -11,7 +11,7 @@ import weakref
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,16 @@ class _Member:
     number: int  # which stays the same when other members are dropped
     # For each step that its folder can start from, the values of the run that led there.
     starts: dict[int, dict[str, str] | None]
+
+
+class _Entry(NamedTuple):
+    """Something in a member's folder, as a checkpoint lists it."""
+
+    name: str  # within the folder
+    kind: str  # "folder", "link", "file", or "template" for a file that the template has too
+    target: str = ""  # of a link
+    size: int = 0  # of a file whose bytes are stored
+    mode: int = 0
 
 
 class MemberFolders(PersistentMembers):
@@ -116,9 +126,9 @@ class MemberFolders(PersistentMembers):
             return {}
         arrays: dict[str, Any] = {_LISTING: np.frombuffer(json.dumps(listing).encode(), np.uint8)}
         for place, (*_, entries) in listing.items():
-            files = [(name, detail) for name, kind, detail, _ in entries if kind == "file"]
+            files = [entry for entry in entries if entry.kind == "file"]
             pieces = _pieces(folders.get(place), files, communicator, place % communicator.size)
-            total = sum(size for _, size in files)
+            total = sum(file.size for file in files)
             arrays[f"member{place}{MAPPED_SUFFIX}"] = Stream((total,), np.dtype(np.uint8), pieces)
         return arrays
 
@@ -132,7 +142,8 @@ class MemberFolders(PersistentMembers):
             if int(key) % communicator.size == communicator.rank:
                 member = _Member(int(number), {step: values})
                 content = arrays[f"member{key}{MAPPED_SUFFIX}"]
-                _unpack(entries, content, self._folder(member), self._job.template)
+                listed = [_Entry(*entry) for entry in entries]
+                _unpack(listed, content, self._folder(member), self._job.template)
                 self._members[int(key)] = member
 
 
@@ -144,48 +155,50 @@ def _clear(root: Path, stays: bool) -> None:
         shutil.rmtree(root, ignore_errors=True)
 
 
-def _entries(folder: Path, template: Path) -> Iterator[tuple[str, str, Any, int]]:
-    """Each one's name, its kind, a link's target or a file's size, and its mode."""
+def _entries(folder: Path, template: Path) -> Iterator[_Entry]:
     for parent, folders, files in os.walk(folder):
         for path in (Path(parent, name) for name in (*folders, *files)):
             name, status = str(path.relative_to(folder)), path.lstat()
             original = template / name
             if path.is_symlink():
-                yield name, "link", str(path.readlink()), 0
+                yield _Entry(name, "link", target=str(path.readlink()))
             elif path.is_dir():
-                yield name, "folder", None, 0
+                yield _Entry(name, "folder")
             elif original.is_file() and filecmp.cmp(original, path, shallow=False):
-                yield name, "template", None, 0
+                yield _Entry(name, "template")
             elif path.is_file() and name != LOG:
-                yield name, "file", status.st_size, status.st_mode & 0o777
+                yield _Entry(name, "file", size=status.st_size, mode=status.st_mode & 0o777)
 
 
 def _pieces(
-    folder: Path | None, files: list[tuple[str, int]], communicator: Communicator, owner: int
+    folder: Path | None, files: list[_Entry], communicator: Communicator, owner: int
 ) -> Iterator[Array]:
     """All ranks go through them, though only one has the folder."""
-    for name, size in files:
-        for start in range(0, size, _PIECE):
+    for file in files:
+        for start in range(0, file.size, _PIECE):
             piece = np.empty(0, np.uint8)
             if folder is not None:
-                piece = np.fromfile(folder / name, np.uint8, min(_PIECE, size - start), "", start)
+                count = min(_PIECE, file.size - start)
+                piece = np.fromfile(folder / file.name, np.uint8, count, offset=start)
             yield communicator.broadcast(piece, owner)
 
 
-def _unpack(entries: list[Any], content: Array, folder: Path, template: Path) -> None:
+def _unpack(entries: list[_Entry], content: Array, folder: Path, template: Path) -> None:
     folder.mkdir()
     start = 0
-    for name, kind, size, mode in entries:
-        check_inside(name)
-        if kind == "folder":
-            (folder / name).mkdir()
-        elif kind == "template":
-            copy_file(template / name, folder / name)
-        elif kind == "file":
-            (folder / name).write_bytes(content[start : start + size].data)
-            (folder / name).chmod(mode & 0o777)
-            start += size
+    for entry in entries:
+        check_inside(entry.name)
+        path = folder / entry.name
+        if entry.kind == "folder":
+            path.mkdir()
+        elif entry.kind == "template":
+            copy_file(template / entry.name, path)
+        elif entry.kind == "file":
+            path.write_bytes(content[start : start + entry.size].data)
+            path.chmod(entry.mode & 0o777)
+            start += entry.size
     # Links come last, so that nothing is written through one.
-    for name, kind, target, _ in entries:
-        if kind == "link" and (folder / name).parent.resolve().is_relative_to(folder.resolve()):
-            (folder / name).symlink_to(target)
+    for entry in entries:
+        path = folder / entry.name
+        if entry.kind == "link" and path.parent.resolve().is_relative_to(folder.resolve()):
+            path.symlink_to(entry.target)
