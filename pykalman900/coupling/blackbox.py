@@ -150,12 +150,17 @@ class BlackBoxModel(Model):
         self._own_runs.expect_inputs({name: own.shape for name, own in self._parameters.items()})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> BlackBoxModel:
-        return self  # it never changes, and an executor cannot be copied
+        return self  # its settings never change, and an executor cannot be copied
 
     def __getstate__(self) -> dict[str, Any]:
         return without_executor(vars(self), "_executor") | {"_own_runs": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take a pickle. That of version 0.2.0 lacks the later settings."""
+        self._persist = False
+        self._firsts = []
+        self._parameters = {}
+        self._check = HiddenStateCheck(is_wanted=False)
         vars(self).update(state)
         self._own_runs = self.new_runs()
 

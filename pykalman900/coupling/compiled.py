@@ -20,7 +20,7 @@ from pykalman900.coupling.hidden_state import HiddenStateCheck, restart_unless_n
 from pykalman900.coupling.inputs import usual_values
 from pykalman900.coupling.routines.in_process import InProcess, LoadedModel
 from pykalman900.coupling.routines.in_workers import Isolated, MemberProcesses, Persistent
-from pykalman900.coupling.routines.library import open_library
+from pykalman900.coupling.routines.library import Routines, open_library
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model
@@ -152,6 +152,19 @@ class CompiledModel(Model):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_own_run": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take a pickle. That of version 0.2.0 holds a hook in place of the routines."""
+        vars(self).update(state)
+        hook = vars(self).pop("_hook", None)
+        if isinstance(hook, _Isolated):
+            symbols = hook.routine, hook.tangent, hook.setup
+            self._routines = Routines(hook.library, self._dtype, *symbols, set_parameters="")
+            self._isolate = True
+            self._persist = False
+            self._parameters = {}
+            self._check = HiddenStateCheck(is_wanted=False)
+            self._workdir = self._loaded = self._own_run = None
+
     def __repr__(self) -> str:
         return short_repr(self, dtype=self._dtype.name, error=self._error)
 
@@ -217,6 +230,15 @@ class CompiledModel(Model):
         if self._persist:
             return Persistent(**shared, members=MemberProcesses(self._routines, self._workdir))
         return Isolated(**shared)
+
+
+class _Isolated:
+    """The hook in an isolated model's pickle of version 0.2.0, which names this class."""
+
+    library: Path
+    routine: str
+    tangent: str
+    setup: str
 
 
 def _loaded_model(

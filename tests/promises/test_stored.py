@@ -10,6 +10,9 @@ import stored
 import surface
 import xarray as xr
 from numpy.testing import assert_allclose
+from promises import stored_models
+
+import pykalman900 as pk
 
 FOLDER = Path(__file__).parents[1] / "fixtures/released_0_2_0"
 
@@ -29,6 +32,16 @@ def test_a_checkpoint_goes_on_as_it_did_in_the_release(method, pickled):
 
 def test_pickled_objects_work_as_they_did(pickled):
     assert_allclose(stored.use(pickled["objects"]), pickled["use"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["compiled", "blackbox"])
+def test_a_pickled_coupled_model_halves_its_state_as_it_did(kind, tmp_path):
+    stored_models.write_files(tmp_path)
+    model = stored_models.load(FOLDER / "models.pickle", tmp_path)[kind]
+    assert_allclose(model.step(0, [6.0]), [3.0])
+    result = pk.EKF(model, pk.Observations({}, error=1), [8.0], 4.0).run(1)
+    assert_allclose(result.mean, [[4.0]])
+    assert_allclose(result.variance, [[4.0 / 4 + 1]], rtol=1e-3)
 
 
 def test_pickled_results_are_whole(pickled):

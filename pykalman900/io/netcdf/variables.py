@@ -23,6 +23,9 @@ class Layout:
     coordinates: dict[str, Array]
     units: dict[str, str] = field(default_factory=dict)  # of the coordinates
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"units": {}} | state)  # which 0.2.0 did not store
+
 
 def text_of(holder: Any, attribute: str) -> str:
     """Return an attribute of a file or a variable as text, which is empty if there is none."""
