@@ -8,7 +8,7 @@ import sysconfig
 from pathlib import Path
 
 import pytest
-from launching import needs_mpi
+from launching import ON_THIS_MACHINE, needs_mpi
 
 from pykalman900.cli import main
 
@@ -18,7 +18,6 @@ pytestmark = [
     pytest.mark.skipif(not shutil.which("mpirun.mpich"), reason="no MPICH"),
 ]
 ROOT = Path(__file__).parents[2]
-ON_THIS_MACHINE = {"UCX_TLS": "self,sm", "HYDRA_IFACE": "lo"}
 
 
 def run(*command, env=None, **options):
