@@ -122,7 +122,8 @@ class Kernels:
     ) -> None:
         # The hook of a split model may wait for the same hook on other ranks.
         apply = self._communicator.watched(hook.apply) if self._split else hook.apply
-        split, pinned = hook.by_rows or self._split, hook.members is not None
+        split = hook.by_rows or self._split
+        pinned = hook.members is not None
         call.describe_hook(hook.batched, split, hook.one_at_a_time, pinned)
         with self._communicator.in_fortran(), hook.attached(call):
             call.started = True

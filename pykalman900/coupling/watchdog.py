@@ -2,8 +2,8 @@
 
 It runs as a script, with the standard library alone. Its parent writes ``+PID`` for each child that
 it starts and ``-PID`` for each that has ended, and ``*`` with a path in JSON for each folder to
-remove after them. The system closes that pipe when the parent dies,
-even by SIGKILL. Each child leads a session of its own.
+remove after them. The system closes that pipe when the parent dies, even by SIGKILL. Each child
+leads a session of its own.
 """
 
 import contextlib

@@ -30,8 +30,14 @@ from pykalman900.experiment.settings import ExperimentFile
 from pykalman900.network.network import Network
 
 # These keys change how a run goes, but not what it gives.
-_FREE_TO_CHANGE = {"checkpoint_seconds", "workers", "dask_scheduler", "retries", "timeout_seconds"}
-_FREE_TO_CHANGE |= {"check_hidden_state"}
+_FREE_TO_CHANGE = {
+    "checkpoint_seconds",
+    "workers",
+    "dask_scheduler",
+    "retries",
+    "timeout_seconds",
+    "check_hidden_state",
+}
 _LATER_KEYS = {"skip_columns"}  # in a list of tables, which version 0.2.0 did not have
 _DIGEST = "the checksum of the input data"  # a key in the header of a checkpoint
 

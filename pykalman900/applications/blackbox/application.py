@@ -78,7 +78,8 @@ class BlackBox(Application):
     @classmethod
     def outputs(cls, settings: Any) -> tuple[str, ...]:
         """Add the table of any parameters."""
-        return *super().outputs(settings), *["parameters.csv"] * bool(settings.parameters)
+        own = ("parameters.csv",) if settings.parameters else ()
+        return *super().outputs(settings), *own
 
     @classmethod
     def input_files(

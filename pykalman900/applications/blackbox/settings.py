@@ -177,8 +177,10 @@ class BlackBoxSettings(ExperimentFile):
         """Say what in this file cannot go together, if anything."""
         if None not in (self.errors.observation, self.errors.relative_observation):
             return "set observation or relative_observation under [errors], but not both."
-        sources = [self.errors.initial, self.model.ensemble]
-        if None not in sources or (sources == [None, None] and not self.parameters):
+        has_initial = self.errors.initial is not None
+        has_ensemble = self.model.ensemble is not None
+        has_spread = has_initial or has_ensemble or bool(self.parameters)
+        if (has_initial and has_ensemble) or not has_spread:
             return "set initial under [errors], or else ensemble under [model]."
         for name in self.parameters or ():
             if not (name.isascii() and name.isidentifier()):

@@ -73,7 +73,8 @@ class Isolated(_InWorkers):
             def in_turn(member: int) -> WorkerProcess:
                 return workers[member % len(workers)]
 
-            self._run(in_turn, step, offset, columns, about if about.size else None, True)
+            tangent_at = about if about.size else None
+            self._run(in_turn, step, offset, columns, tangent_at, in_a_copy=True)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -87,9 +88,10 @@ class Persistent(_InWorkers):
 
     def apply(self, step: int, offset: int, columns: Array, output: Array, about: Array) -> None:
         """Advance the members."""
-        self.members.prepare(range(offset, offset + len(columns)), step)
+        numbers = range(offset, offset + len(columns))
+        self.members.prepare(numbers, step)
         self._run(self.members.worker_of, step, offset, columns)
-        self.members.note_finished(range(offset, offset + len(columns)), step)
+        self.members.note_finished(numbers, step)
 
 
 class MemberProcesses(PersistentMembers):
