@@ -134,10 +134,21 @@ def _newest_version(header: dict[str, Any]) -> int:
 
 
 def require_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:
-    """Refuse a checkpoint that was made with other settings, and name the first of them."""
+    """Refuse a checkpoint that was made with other settings, and name the first of them.
+
+    A key that either side lacks within a table counts as None, so a table may gain keys.
+    """
     for name, value in json.loads(json.dumps(current)).items():
-        if stored.get(name) != value:
+        if _without_unset_keys(stored.get(name)) != _without_unset_keys(value):
             raise InputError(
                 f"{path} was made with other settings: {name} is {stored.get(name)!r} there, "
                 f"and {value!r} here."
             )
+
+
+def _without_unset_keys(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_without_unset_keys(entry) for entry in value]
+    if isinstance(value, dict):
+        return {key: _without_unset_keys(own) for key, own in value.items() if own is not None}
+    return value

@@ -38,7 +38,6 @@ _FREE_TO_CHANGE = {
     "timeout_seconds",
     "check_hidden_state",
 }
-_LATER_KEYS = {"skip_columns"}  # in a list of tables, which version 0.2.0 did not have
 _DIGEST = "the checksum of the input data"  # a key in the header of a checkpoint
 
 
@@ -124,7 +123,7 @@ class Journal:
     def _settings_by_name(self) -> dict[str, Any]:
         """A key that a checkpoint lacks counts as None there, so that is a new key's default."""
         return {
-            f"{key} under [{section}]": _without_later_keys(value)
+            f"{key} under [{section}]": value
             for section, keys in self.settings.model_dump(mode="json").items()
             if isinstance(keys, dict)
             for key, value in keys.items()
@@ -158,18 +157,6 @@ class Journal:
             raise InputError(f"{self._journal} is damaged. Start again with --overwrite.")
         run.restore(archive)
         return length, checksum
-
-
-def _without_later_keys(value: Any) -> Any:
-    """A list of tables is compared whole, so a key that it has gained must vanish while unset."""
-    if not isinstance(value, list):
-        return value
-    return [
-        {key: own for key, own in table.items() if own is not None or key not in _LATER_KEYS}
-        if isinstance(table, dict)
-        else table
-        for table in value
-    ]
 
 
 def _digest(inputs: Sequence[Array]) -> str:
