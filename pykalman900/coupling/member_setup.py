@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -68,33 +69,54 @@ def prepare(job: Job, folder: Path, task: Task, earlier: dict[str, str] | None) 
     restarts = {filled_name(name, values) for name in names}
     changed = {*restarts, *(filled_name(name, values) for name in job.fill), Path(LOG)}
     if earlier is None:
-        _copy(job.template, folder, Path(), changed, values)
-        renewed = [*(restart.path for restart in job.restarts), *job.fill]
-        renewed = [name for name in renewed if job.source(name) != Path(name)]
+        _start_from_template(job, folder, task, changed)
     else:
         _carry_over(job, folder, values, earlier, changed)
-        renewed = list(job.fill)
-    for name in renewed:
-        target = folder / filled_name(name, values)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        copy_file(job.template / job.source(name), target)
-    if earlier is None and task.home is not None:
-        for restart, own in zip(job.restarts, task.home.first, strict=False):
-            copy_file(own, folder / filled_name(restart.path, values))
-    for name in job.fill:
-        file = folder / filled_name(name, values)
-        text = filled(os.fsdecode(file.read_bytes()), values, str(job.template / job.source(name)))
-        file.write_bytes(os.fsencode(text))
-    fields, cut = job.fields.unpack(task.state), 0
-    for restart in job.restarts:
-        file = folder / filled_name(restart.path, values)
-        cut += write_fields(restart, file, fields)
-        if restart.path in job.dated:
-            write_time(file, values["time"])
+        _copy_inputs(job, folder, values, job.fill)
+    _fill_texts(job, folder, values)
+    cut = _write_state(job, folder, task)
     # Fortran's STOP exits with 0, so an old date is what shows a result that was never written.
     for name_of_step in restarts:
         if (folder / name_of_step).exists():
             os.utime(folder / name_of_step, (0, 0))
+    return cut
+
+
+def _start_from_template(job: Job, folder: Path, task: Task, changed: set[Path]) -> None:
+    """A member that has restart files of its own gets those in place of the template's."""
+    _copy(job.template, folder, Path(), changed, task.values)
+    inputs = [*(restart.path for restart in job.restarts), *job.fill]
+    renamed = [name for name in inputs if job.source(name) != Path(name)]
+    _copy_inputs(job, folder, task.values, renamed)
+    if task.home is not None:
+        for restart, own in zip(job.restarts, task.home.first, strict=False):
+            copy_file(own, folder / filled_name(restart.path, task.values))
+
+
+def _copy_inputs(job: Job, folder: Path, values: dict[str, str], names: Iterable[str]) -> None:
+    """Copy these files from the template, to the names that they have at this step."""
+    for name in names:
+        target = folder / filled_name(name, values)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        copy_file(job.template / job.source(name), target)
+
+
+def _fill_texts(job: Job, folder: Path, values: dict[str, str]) -> None:
+    for name in job.fill:
+        file = folder / filled_name(name, values)
+        text = filled(os.fsdecode(file.read_bytes()), values, str(job.template / job.source(name)))
+        file.write_bytes(os.fsencode(text))
+
+
+def _write_state(job: Job, folder: Path, task: Task) -> int:
+    """Return how many values the restarts could not hold."""
+    fields = job.fields.unpack(task.state)
+    cut = 0
+    for restart in job.restarts:
+        file = folder / filled_name(restart.path, task.values)
+        cut += write_fields(restart, file, fields)
+        if restart.path in job.dated:
+            write_time(file, task.values["time"])
     return cut
 
 
