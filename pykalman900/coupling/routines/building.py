@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 
@@ -37,21 +37,12 @@ def build(
             IgnoredInputWarning,
         )
     flags = [_anchored(flag) for flag in flags] + ["-frecursive"] * (is_reentrant and is_gfortran)
-    folders = [source.parent for source in sources]
-    folders += [Path(flag[2:]) for flag in flags if flag.startswith("-I")]
     inputs = [*map(str, sources), *(f"-I{source.parent}" for source in sources), *flags]
 
     stops = resources.files(__package__).joinpath("stops.c").read_text("utf-8")
     digest = hashlib.sha256(repr([version, inputs, stops]).encode())
-    pending, seen = [*sources, *(Path(flag) for flag in flags if flag[:1] == "/")], set()
-    while pending:
-        file = pending.pop()
-        if file not in seen and file.is_file():
-            seen.add(file)
-            content = file.read_bytes()
-            digest.update(content)
-            names = [os.fsdecode(name) for name in _INCLUDE.findall(content)]
-            pending += [(d / name).resolve() for name in names for d in [file.parent, *folders]]
+    for content in _contents(sources, flags):
+        digest.update(content)
 
     entry = _cache() / digest.hexdigest()[:32]
     if not (entry / "model.so").exists():
@@ -68,6 +59,22 @@ def build(
             for name in ("arguments.json", "model.so"):
                 Path(work, name).replace(entry / name)
     return entry / "model.so", json.loads((entry / "arguments.json").read_text("utf-8"))
+
+
+def _contents(sources: Sequence[Path], flags: Sequence[str]) -> Iterator[bytes]:
+    """The bytes of the sources, of any files among the flags, and of all that they include."""
+    folders = [source.parent for source in sources]
+    folders += [Path(flag[2:]) for flag in flags if flag.startswith("-I")]
+    pending = [*sources, *(Path(flag) for flag in flags if flag[:1] == "/")]
+    seen = set()
+    while pending:
+        file = pending.pop()
+        if file not in seen and file.is_file():
+            seen.add(file)
+            content = file.read_bytes()
+            yield content
+            names = [os.fsdecode(name) for name in _INCLUDE.findall(content)]
+            pending += [(d / name).resolve() for name in names for d in [file.parent, *folders]]
 
 
 def _stop_guard(compiler: str, source: str, work: str) -> list[str]:
