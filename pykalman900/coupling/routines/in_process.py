@@ -118,7 +118,9 @@ class InProcess(RoutineCallback):
         with loaded.in_use():
             if self.inputs is None:
                 if self.routines.set_parameters:
-                    _require_no(loaded.set_parameters(self.parameter_values(0)))
+                    problem = loaded.set_parameters(self.parameter_values(0))
+                    if problem:
+                        raise ModelError(f"set_parameters {problem}.")
                 step, tangent = loaded.addresses
                 call.use_compiled(step, tangent, loaded.thread_safe)
             yield
@@ -134,8 +136,3 @@ class InProcess(RoutineCallback):
             if problem:
                 message = f"step {step}, member {member}: the model {problem}."
                 raise ModelError(message, step, member)
-
-
-def _require_no(problem: str) -> None:
-    if problem:
-        raise ModelError(f"set_parameters {problem}.")
