@@ -42,8 +42,10 @@ def test_the_online_starter_runs_with_either_mpi_and_a_copy_that_stops_ends_the_
 
 
 @needs_mpich
-def test_the_classic_starter_runs_with_mpich_and_strict_checks(tmp_path):
-    assert last_error("classic", tmp_path / "start", "MPI=yes", "FC=mpifort.mpich", STRICT) < 0.3
+def test_the_classic_starter_gives_the_same_with_mpich_and_again_with_open_mpi(tmp_path):
+    folder, settings = tmp_path / "start", ("MPI=yes", STRICT)
+    with_mpich = last_error("classic", folder, "FC=mpifort.mpich", *settings)
+    assert with_mpich == last_error("classic", folder, *settings) < 0.3
 
 
 @pytest.mark.skipif(FLANG is None, reason="no flang")
