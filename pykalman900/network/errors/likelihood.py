@@ -14,11 +14,12 @@ import scipy.optimize
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.network.errors.neighbours import neighbourhoods
+from pykalman900.network.errors.spatial import usual_length
 from pykalman900.network.errors.statistics import ErrorStatistics
 
 MOST_READINGS = 4000  # whose conditional densities are summed
 _REACH = 4.0  # how far the logarithm of a parameter may go from its start
-_COEFFICIENT = 0.5  # the prior standard deviation of a slope
+COEFFICIENT = 0.5  # the prior standard deviation of a slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +47,18 @@ class Fit:
     converged: bool
 
 
-def fit(departures: Departures, given: Mapping[str, float], seed: int) -> Fit:
-    """Return the likeliest statistics. Those that are ``given`` stay as they are."""
+def fit(
+    departures: Departures, given: Mapping[str, float], seed: int, readings: int = MOST_READINGS
+) -> Fit:
+    """Return the likeliest statistics, from a sample of so many readings.
+
+    Those that are ``given`` stay as they are.
+    """
     start = replace(_first_guess(departures), **given)
     fixed = {*given, *(["daily_cycle"] if departures.is_daily else [])}
     names = [name for name in asdict(start) if name not in fixed]
     centre = np.log([getattr(start, name) for name in names])
-    likelihood = Likelihood(departures, np.random.default_rng(seed))
+    likelihood = Likelihood(departures, np.random.default_rng(seed), readings)
 
     def statistics(logarithms: Array) -> ErrorStatistics:
         return replace(start, **dict(zip(names, np.exp(logarithms).tolist(), strict=True)))
@@ -82,9 +88,8 @@ def _size_of(values: Array) -> float:
 
 def _first_guess(departures: Departures) -> ErrorStatistics:
     """Shares of the departures' size, and a length between the stations' spacing and span."""
-    size, km, is_daily = _size_of(departures.values), departures.km, departures.is_daily
-    nearest = np.where(km > 0, km, np.inf).min(axis=1)
-    length = float(np.sqrt(np.median(nearest) * km.max())) if km.max() > 0 else 50.0
+    size, is_daily = _size_of(departures.values), departures.is_daily
+    length = usual_length(departures.km)
     return ErrorStatistics(
         observation=0.3 * size,
         slope=0.1,
@@ -114,9 +119,11 @@ class Evaluation:
 class Likelihood:
     """Neighbourhoods share most of their pairs, so each distinct pair is worked out once."""
 
-    def __init__(self, departures: Departures, rng: np.random.Generator) -> None:
+    def __init__(
+        self, departures: Departures, rng: np.random.Generator, readings: int = MOST_READINGS
+    ) -> None:
         has_value, is_daily = ~np.isnan(departures.values), departures.is_daily
-        found = neighbourhoods(has_value, departures.km, is_daily, MOST_READINGS, rng)
+        found = neighbourhoods(has_value, departures.km, is_daily, readings, rng)
         rows, stations, count = found.rows, found.stations, len(departures.km)
         self.count, is_real = len(rows), rows >= 0
         values = np.where(is_real, departures.values[rows, stations], 0)
@@ -125,7 +132,7 @@ class Likelihood:
         last[:, -1] = 1
         self._right_sides = np.dstack([last, values, covariates])
         self._products = covariates[:, :, np.newaxis, 1] * covariates[:, np.newaxis, :, 1]
-        sizes = np.full(covariates.shape[2], _COEFFICIENT)
+        sizes = np.full(covariates.shape[2], COEFFICIENT)
         sizes[0] = 3 * _size_of(departures.values) + np.abs(np.nanmean(departures.values))
         self._prior_precision = np.diag(sizes**-2)
 

@@ -1,0 +1,192 @@
+"""How a quantity differs between stations at one time: its covariance, and kriging with that.
+
+The level that all stations share is unknown at each time, as in ordinary kriging. So the fit is by
+restricted maximum likelihood, which sees only the differences between stations.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from pykalman900._runtime.arrays import Array
+from pykalman900.network.places import Places
+
+MOST_STATIONS = 300  # of a fit. Of more it takes a sample.
+_LEAST_SHARE_OF_TIMES = 0.3  # of those of the fullest station, for a station to count in a fit
+_REACH = 5.0  # how far the logarithm of a parameter may go from its start
+
+
+@dataclass(frozen=True)
+class SpatialCovariance:
+    """variance * (exp(-km / length_km) + nugget + an offset for each type + a slope with height).
+
+    The last three are variances over that of the smooth part. A small one shrinks its offsets or
+    its slope towards no effect.
+    """
+
+    length_km: float
+    nugget: float
+    type_effect: float = 0.0
+    elevation_effect: float = 0.0
+    variance: float = 1.0
+
+    def between(self, first: Places, second: Places) -> Array:
+        """Return the covariance of two sets of places, without any station's own part."""
+        return self._without_nugget(first.km_to(second), first, second)
+
+    def among(self, places: Places, km: Array | None = None) -> Array:
+        """Return that of some stations with themselves. ``km`` are their distances, if known."""
+        shared = self._without_nugget(places.km_to(places) if km is None else km, places, places)
+        return np.asarray(shared + self.variance * self.nugget * np.eye(len(places)))
+
+    def of_each(self, places: Places) -> Array:
+        """Return the diagonal of ``between``."""
+        of_types = self.type_effect * np.square(places.types).sum(axis=1)
+        return np.asarray(
+            self.variance * (1 + of_types + self.elevation_effect * places.heights**2)
+        )
+
+    def _without_nugget(self, km: Array, first: Places, second: Places) -> Array:
+        total = np.exp(-km / self.length_km)
+        total += self.type_effect * first.types @ second.types.T
+        total += self.elevation_effect * np.outer(first.heights, second.heights)
+        return np.asarray(self.variance * total)
+
+
+def usual_length(km: Array) -> float:
+    """Return a length between the stations' spacing and their span, to start a fit from."""
+    if km.max(initial=0) == 0:
+        return 50.0
+    nearest = np.where(km > 0, km, np.inf).min(axis=1)
+    return float(np.sqrt(np.median(nearest) * km.max()))
+
+
+def fit_covariance(
+    values: Array,
+    places: Places,
+    start: SpatialCovariance,
+    doubts: Mapping[str, float],
+    independent_times: float,
+) -> SpatialCovariance:
+    """Return the likeliest covariance of values of shape (times, stations), with NaN for gaps.
+
+    ``doubts`` names the parameters to fit, each with the prior standard deviation of its logarithm
+    about that of ``start``. The values count as so many ``independent_times`` against that prior.
+    With fewer than two stations, or none that differ, the result is ``start`` with no variance.
+    """
+    chosen = _stations_to_fit(values)
+    scatter = _scatter(values[:, chosen]) if len(chosen) > 1 else np.zeros((1, 1))
+    if scatter.trace() == 0:
+        return replace(start, variance=0.0)
+    places, names = places[chosen], list(doubts)
+    km, contrasts = places.km_to(places), len(chosen) - 1
+    centre, widths = np.log([getattr(start, name) for name in names]), np.array([*doubts.values()])
+
+    def profiled(logarithms: Array) -> tuple[SpatialCovariance, float]:
+        """The covariance with its variance at the best, and its deviance."""
+        tried = dict(zip(names, np.exp(logarithms).tolist(), strict=True))
+        shape = replace(start, **tried, variance=1.0)
+        precision, log_determinant = _restricted_precision(shape.among(places, km))
+        variance = float(np.sum(precision * scatter)) / contrasts
+        return replace(shape, variance=variance), log_determinant + contrasts * np.log(variance)
+
+    def cost(logarithms: Array) -> float:
+        prior = np.square((logarithms - centre) / widths).sum()
+        return float(profiled(logarithms)[1] + prior / independent_times) / contrasts
+
+    bounds = np.column_stack([centre - _REACH, centre + _REACH])
+    best = scipy.optimize.minimize(cost, centre, method="L-BFGS-B", bounds=bounds, tol=1e-9).x
+    # Three digits, so that the rounding of another unit or machine cannot reach the result.
+    return profiled(np.log([float(f"{value:.3g}") for value in np.exp(best)]))[0]
+
+
+def _stations_to_fit(values: Array) -> Array:
+    counts = np.count_nonzero(~np.isnan(values), axis=0)
+    chosen = np.flatnonzero(
+        (counts > 0) & (counts >= _LEAST_SHARE_OF_TIMES * counts.max(initial=0))
+    )
+    if len(chosen) > MOST_STATIONS:
+        chosen = np.sort(np.random.default_rng(900).permutation(chosen)[:MOST_STATIONS])
+    return chosen
+
+
+def _scatter(values: Array) -> Array:
+    """The mean products of the values less their level, from the semivariance of each pair.
+
+    Pairs have different times in common, so the result has to be made positive semidefinite.
+    """
+    has_value = (~np.isnan(values)).astype(float)
+    filled = np.nan_to_num(values)
+    level = filled.sum(axis=1, keepdims=True) / np.maximum(has_value.sum(axis=1, keepdims=True), 1)
+    filled = (filled - level) * has_value
+    pairs, squares = has_value.T @ has_value, np.square(filled).T @ has_value
+    semivariance = (squares + squares.T - 2 * filled.T @ filled) / (2 * np.maximum(pairs, 1))
+    is_measured = (pairs > 0) & ~np.eye(len(pairs), dtype=bool)
+    semivariance[pairs == 0] = semivariance[is_measured].sum() / max(is_measured.sum(), 1)
+    centring = np.eye(len(pairs)) - 1 / len(pairs)
+    sizes, directions = np.linalg.eigh(-centring @ semivariance @ centring)
+    return np.asarray((directions * sizes.clip(0)) @ directions.T)
+
+
+def _restricted_precision(covariance: Array) -> tuple[Array, float]:
+    """The inverse for values whose level is unknown, and the log determinant of their contrasts."""
+    lower = scipy.linalg.cho_factor(covariance, lower=True, check_finite=False)
+    inverse = scipy.linalg.cho_solve(lower, np.eye(len(covariance)), check_finite=False)
+    sums = inverse.sum(axis=1)
+    log_determinant = 2 * np.log(lower[0].diagonal()).sum() + np.log(sums.sum())
+    return inverse - np.outer(sums, sums) / sums.sum(), float(log_determinant)
+
+
+def kriging_weights(
+    covariance: SpatialCovariance, stations: Places, targets: Places
+) -> tuple[Array, Array]:
+    """Return the weights, (stations, targets), and each target's variance without a nugget."""
+    shape = replace(covariance, variance=1.0)
+    count = len(stations)
+    bordered = np.ones((count + 1, count + 1))  # with the condition that the weights sum to 1
+    bordered[:count, :count], bordered[count, count] = shape.among(stations), 0
+    towards = np.vstack([shape.between(stations, targets), np.ones(len(targets))])
+    solved = np.linalg.solve(bordered, towards)
+    rest = shape.of_each(targets) - np.sum(solved * towards, axis=0)
+    return solved[:count], covariance.variance * np.maximum(rest, 0)
+
+
+def from_the_others(
+    values: Array, covariance: SpatialCovariance, places: Places
+) -> tuple[Array, Array]:
+    """Krige each station from the others that have a value at the same time.
+
+    ``values`` is (times, stations). Return the estimates, also where a station has no value, and
+    their variances with the nugget. Both are NaN where no other station has a value.
+    """
+    precision, _ = _restricted_precision(replace(covariance, variance=1.0).among(places))
+    estimates, variances = np.full((2, *values.shape), np.nan)
+    for has_value, rows in by_pattern(~np.isnan(values)):
+        known, gaps = np.flatnonzero(has_value), np.flatnonzero(~has_value)
+        if not len(known):
+            continue
+        # Blocks of one inverse serve every pattern of gaps (Dubrule, 1983).
+        of_gaps = np.linalg.inv(precision[np.ix_(gaps, gaps)])
+        across = precision[np.ix_(gaps, known)]
+        weights = -of_gaps @ across
+        filled = values[rows]
+        filled[:, gaps] = filled[:, known] @ weights.T
+        estimates[np.ix_(rows, gaps)] = filled[:, gaps]
+        variances[np.ix_(rows, gaps)] = of_gaps.diagonal()
+        if len(known) > 1:
+            own = precision.diagonal()[known] + np.sum(across * weights, axis=0)
+            estimates[np.ix_(rows, known)] = filled[:, known] - filled @ precision[:, known] / own
+            variances[np.ix_(rows, known)] = 1 / own
+    return estimates, covariance.variance * variances
+
+
+def by_pattern(has_value: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each distinct row, and where it stands."""
+    rows_of: dict[bytes, list[int]] = {}
+    for row, pattern in enumerate(has_value):
+        rows_of.setdefault(pattern.tobytes(), []).append(row)
+    for rows in rows_of.values():
+        yield has_value[rows[0]], np.array(rows)
