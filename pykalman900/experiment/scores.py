@@ -1,8 +1,9 @@
-"""Scores of the estimates and the baselines, and the verdict in words."""
+"""Scores of the estimates and the baselines, and how they compare."""
 
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.diagnostics import coverage, crps
@@ -22,24 +23,18 @@ ESTIMATES = {
     "free_run": "Free run",
     "persistence": "Persistence",
     "inverse_distance": "Interpolation",
+    "kriging": "Kriging",
     "climatology": "Climatology",
     "published": "Published simulation",
 }
 
-_OWN_FOLDS = "With each of the given folds withheld in turn"
-
-# The groups from the best evidence down, each with the start of its verdict.
-_EVIDENCE = {
-    "truth": "Against the twin's true surface field",
-    "cross_validation": "With each station withheld in turn",
-    "withheld": "At the withheld stations",
-    "used": (
-        "With no withheld readings, the analysis is not tested independently. At the stations in "
-        "use"
-    ),
-}
-_RIVALS = {
-    "analysis": {"free_run": "the free run", "inverse_distance": "interpolation"},
+# What each estimate is compared with. A withheld station has no persistence to go by.
+RIVALS = {
+    "analysis": {
+        "free_run": "the free run",
+        "inverse_distance": "interpolation",
+        "kriging": "kriging",
+    },
     "forecast": {
         "free_run": "the free run",
         "persistence": "persistence",
@@ -47,6 +42,8 @@ _RIVALS = {
         "published": "the published simulation",
     },
 }
+LEAST_STATIONS = 4  # for resampling them to mean anything
+_RESAMPLES = 1000
 
 
 def station_scores(series: StationSeries, baselines: dict[str, Array]) -> dict[str, Scores | None]:
@@ -67,6 +64,8 @@ def station_scores(series: StationSeries, baselines: dict[str, Array]) -> dict[s
         cases = [observed[:, chosen], own[unseen], expected[:, chosen]]
         if scores and not np.isnan(sum(cases)).all():
             scores[unseen] |= {"coverage": coverage(*cases), "crps": crps(*cases)}
+        if scores:
+            scores[unseen]["against"] = comparisons(unseen, own, observed[:, chosen])
         groups[group] = scores
     return groups
 
@@ -96,52 +95,46 @@ def _score(estimate: Array, observed: Array) -> dict[str, Any]:
     }
 
 
+def comparisons(ours: str, estimates: dict[str, Array], observed: Array) -> dict[str, Any]:
+    """Compare an estimate with each of its rivals, the hardest first. Columns are stations.
+
+    Each has the ``ratio`` of the RMSEs on the readings that both cover, the ``stations`` of those,
+    and the ratio's 90% interval from ``lower`` to ``upper`` when the stations are resampled.
+    """
+    found, own = {}, np.square(estimates[ours] - observed)
+    for name in (name for name in RIVALS[ours] if name in estimates):
+        squares = np.array([own, np.square(estimates[name] - observed)])
+        is_shared = ~np.isnan(squares).any(axis=0)
+        if is_shared.any():
+            sums = np.where(is_shared, squares, 0).sum(axis=1)
+            found[name] = _comparison(*sums[:, is_shared.any(axis=0)])
+    ratios = {name: np.inf if own["ratio"] is None else own["ratio"] for name, own in found.items()}
+    return {name: found[name] for name in sorted(found, key=lambda name: -ratios[name])}
+
+
+def _comparison(ours: Array, theirs: Array) -> dict[str, Any]:
+    """From each station's sum of squared errors. A rival that is exact has no ratio."""
+    stations = len(ours)
+    found: dict[str, Any] = {"ratio": None, "stations": stations, "lower": None, "upper": None}
+    if theirs.sum() <= 1e-18 * ours.sum():
+        return found if ours.any() else found | {"ratio": 1.0}
+    found["ratio"] = ratio = float(np.sqrt(ours.sum() / theirs.sum()))
+    if stations < LEAST_STATIONS:
+        return found
+    counts = np.random.default_rng(900).multinomial(stations, [1 / stations] * stations, _RESAMPLES)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logarithms = np.log((counts @ ours) / (counts @ theirs)) / 2
+    logarithms = logarithms[np.isfinite(logarithms)]
+    if len(logarithms):
+        # Student's quantile, since the percentiles of so few stations are too narrow.
+        deviation = logarithms.std() * np.sqrt(stations / (stations - 1))
+        reach = float(np.exp(scipy.special.stdtrit(stations - 1, 0.95) * deviation))
+        found |= {"lower": ratio / reach, "upper": ratio * reach}
+    return found
+
+
 def figure(value: float | None) -> str:
     """A score with three or more digits, and no exponent at everyday sizes."""
     if value is None:
         return "n/a"
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
-
-
-def verdict(
-    variable: str, unit: str, groups: dict[str, Scores | None], own_folds: bool = False
-) -> str:
-    """One sentence on the best evidence that the filter did not see.
-
-    ``own_folds`` says that the user has chosen the folds, which may leave stations out.
-    """
-    group = next((name for name in _EVIDENCE if groups.get(name)), "used")
-    scores = groups[group]
-    ours = "forecast" if group == "used" else "analysis"
-    if not scores:
-        return f"No reading of {variable} falls in the period."
-    rmse = scores[ours]["rmse"]
-    if rmse is None:
-        return f"No reading of {variable} can be compared with an estimate."
-    comparisons = []
-    for key, name in _RIVALS[ours].items():
-        theirs = scores.get(key, {}).get("rmse")
-        if theirs is not None:
-            comparisons.append(_compared(rmse, theirs, name))
-    evidence = _OWN_FOLDS if own_folds and group == "cross_validation" else _EVIDENCE[group]
-    subject = f"{evidence}, the {variable} {ours}"
-    sentence = f"{subject} has an RMSE of {figure(rmse)} {unit}".rstrip()
-    if len(comparisons) > 2:
-        comparisons = [", ".join(comparisons[:-1]), comparisons[-1]]
-    return f"{sentence}: {' and '.join(comparisons)}." if comparisons else f"{sentence}."
-
-
-def _compared(ours: float, theirs: float, rival: str) -> str:
-    """Two RMSEs in words. A rival's may be zero, or the rounding of zero."""
-    if theirs <= 1e-9 * ours:
-        return f"{'above' if ours else 'level with'} {rival} (which is exact)"
-    change = round(100 * (ours / theirs - 1))
-    if change >= 900:
-        relation = f"{ours / theirs:,.0f} times that of"
-    elif change <= -100:
-        relation = "over 99% below"
-    else:
-        relation = (
-            f"{abs(change)}% {'below' if change < 0 else 'above'}" if change else "level with"
-        )
-    return f"{relation} {rival} ({figure(theirs)})"

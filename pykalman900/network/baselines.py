@@ -5,7 +5,21 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
+from pykalman900.network.errors.spatial import (
+    SpatialCovariance,
+    by_pattern,
+    fit_covariance,
+    from_the_others,
+    kriging_weights,
+    usual_length,
+)
 from pykalman900.network.network import Network
+from pykalman900.network.places import plain_places
+
+MOST_KRIGED_SITES = 3000
+_LEAST_TIMES_BEFORE = 8  # with two readings, for the kriging to be fitted before the period
+_MOST_TIMES = 14 * 24
+_ROWS_AN_INDEPENDENT_TIME = 4
 
 
 def inverse_distance(readings: Array, distances: Array) -> Array:
@@ -27,7 +41,55 @@ def baselines(network: Network, readings: Array, rows: Array) -> dict[str, Array
         # A station is interpolated only from others with its kind of mean.
         distances[network.spans != network.spans[:, np.newaxis]] = np.inf
         found["inverse_distance"] = inverse_distance(in_use(network, readings)[rows], distances)
+        if len(network.spans) <= MOST_KRIGED_SITES:
+            found["kriging"] = _kriging(network, readings, rows)
     return found
+
+
+def _kriging(network: Network, readings: Array, rows: Array) -> Array:
+    """Ordinary kriging from the other stations in use that have the same kind of mean."""
+    assert network.positions is not None
+    due = in_use(network, readings)[rows]
+    estimates = np.empty(due.shape)
+    for span in np.unique(network.spans):
+        sites = np.flatnonzero(network.spans == span)
+        places, fitted = plain_places(network.positions[sites]), _fitted(network, readings, sites)
+        estimates[:, sites] = from_the_others(due[:, sites], fitted, places)[0]
+    return estimates
+
+
+def kriging_at(network: Network, readings: Array, rows: Array, points: Array) -> Array:
+    """Return that baseline at other points, in km, from those of the readings that are due."""
+    assert network.positions is not None
+    fitted = _fitted(network, readings, np.arange(len(network.spans)))
+    places, due = plain_places(network.positions), in_use(network, readings)[rows]
+    estimates = np.full((len(rows), len(points)), np.nan)
+    for has_value, own in by_pattern(~np.isnan(due)):
+        if has_value.any():
+            weights, _ = kriging_weights(fitted, places[has_value], plain_places(points))
+            estimates[own] = due[np.ix_(own, has_value)] @ weights
+    return estimates
+
+
+def _fitted(network: Network, readings: Array, sites: Array) -> SpatialCovariance:
+    """An exponential covariance with a nugget, from the readings of those sites that are in use."""
+    assert network.positions is not None
+    usable = np.where(network.withheld, np.nan, readings)[: network.end, sites]
+    training, places = (
+        _training_times(usable, network.first),
+        plain_places(network.positions[sites]),
+    )
+    start = SpatialCovariance(usual_length(places.km_to(places)), nugget=0.2)
+    times = max(len(training) / _ROWS_AN_INDEPENDENT_TIME, 1)
+    return fit_covariance(training, places, start, {"length_km": 2, "nugget": 2}, times)
+
+
+def _training_times(readings: Array, first: int) -> Array:
+    """The last rows before the period or, for lack of those, its own first ones."""
+    rows = np.flatnonzero(np.count_nonzero(~np.isnan(readings), axis=1) > 1)
+    before = rows[rows < first]
+    is_enough = len(before) >= _LEAST_TIMES_BEFORE
+    return np.asarray(readings[before[-_MOST_TIMES:] if is_enough else rows[:_MOST_TIMES]])
 
 
 def in_use(network: Network, readings: Array) -> Array:
