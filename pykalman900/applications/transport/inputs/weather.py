@@ -64,22 +64,23 @@ class Weather:
         model, shape = self._model, network.wind.shape
         if model.wind_speed is not None and model.wind_direction is not None:
             return np.full(shape, wind_vector(model.wind_speed, model.wind_direction))
-        rows = np.arange(shape[0])
         measured = np.count_nonzero(~np.isnan(network.wind), axis=1) > 0
-        period = measured[network.first : network.end]
-        if not period.any():
-            speed = constants.UNKNOWN_WIND_SPEED
+        speed = constants.UNKNOWN_WIND_SPEED
+        turning = wind_vector(speed, 15.0 * self.solar_hours)
+        if not measured[: network.end].any():
             self.notes.append(
                 f"The files give no wind, so the model has {speed} m/s, turning full "
                 "circle each day. Set wind_speed and wind_direction under [model] if you know them."
             )
-            turning = wind_vector(speed, 15.0 * self.solar_hours)
             return np.broadcast_to(turning[:, np.newaxis], shape)
-        gaps = int((~period).sum())
+        gaps = int((~measured[network.first : network.end]).sum())
         if gaps:
-            self.notes.append(f"The wind was interpolated in time over {gaps:,} hours without any.")
-        self.last_measured = max(int(rows[measured][-1]), network.end - 1)
-        mean = np.interp(rows, rows[measured], np.nanmean(network.wind[measured], axis=1))
+            self.notes.append(
+                f"The files have no wind in {gaps:,} hours. Up to {constants.WIND_HOLD_HOURS} in a "
+                "row keep the last one, and further ones repeat the day before."
+            )
+        self.last_measured = max(int(np.flatnonzero(measured)[-1]), network.end - 1)
+        mean = _without_gaps(network.wind, measured, turning, network.first)
         return np.where(measured[:, np.newaxis], network.wind, mean[:, np.newaxis])
 
     def _flow(self, row: int, recirculation: float = 0.0, known_until: int | None = None) -> Flow:
@@ -126,3 +127,16 @@ class Weather:
             departure = surface.reshape(shape) - surface.mean()
             components.append(self._shear * (surface.mean() + self._local * departure))
         return components[0], components[1], float(np.abs(wind).mean())
+
+
+def _without_gaps(wind: Array, measured: Array, assumed: Array, first: int) -> Array:
+    """The network's mean wind. No hour of the period takes its own from a later one."""
+    mean, rows = assumed.copy(), np.flatnonzero(measured)
+    mean[rows] = np.nanmean(wind[rows], axis=1)
+    if rows[0] <= first:
+        mean[: rows[0]] = mean[rows[0]]
+    latest = np.maximum.accumulate(np.where(measured, np.arange(len(mean)), -1))
+    for row in np.flatnonzero(~measured & (latest >= 0)):
+        is_held = row - latest[row] <= constants.WIND_HOLD_HOURS or row < 24
+        mean[row] = mean[latest[row] if is_held else row - 24]
+    return mean
