@@ -9,7 +9,7 @@ _STATIONS_A_TYPE = 3.0  # a type's error shrinks to the network's as if so many 
 _FACTOR_LIMITS = (0.5, 3.0)
 _LEAST_CASES = 20
 _LEAST_SPREAD = 0.3  # over the whole standard deviation
-RATE = 0.05  # with which a factor follows a change in about 60 times
+_RATE = 0.07  # with which a factor follows a change in about 40 times
 
 
 def size_of_misses(misses: Array) -> float:
@@ -36,7 +36,7 @@ def adjusted_factor(factor: float, misses: Array, variances: Array) -> float:
     if not len(relative):
         return factor
     outside = np.mean(np.abs(relative) > NINETY * factor)
-    return float(np.clip(factor * np.exp(RATE * (outside - (1 - LEVEL))), *_FACTOR_LIMITS))
+    return float(np.clip(factor * np.exp(_RATE * (outside - (1 - LEVEL))), *_FACTOR_LIMITS))
 
 
 def with_whole_size(whole: Array, error: Array) -> Array:

@@ -4,22 +4,62 @@ Each station has one bias, however long its record. So a few stations leave the 
 where both effects are small. The start was chosen on Madrid, Mexico City and Beijing.
 """
 
+from dataclasses import dataclass, replace
+
+import numpy as np
+
 from pykalman900._runtime.arrays import Array
-from pykalman900.network.errors.spatial import SpatialCovariance, fit_covariance
-from pykalman900.network.places import Siting
+from pykalman900.network.errors.spatial import (
+    SpatialCovariance,
+    fit_covariance,
+    kriging_weights,
+    usual_length,
+    usual_spacing,
+)
+from pykalman900.network.places import HEIGHT_UNIT_M, Places, Siting
 
-START = {"nugget": 0.3, "type_effect": 0.05, "elevation_effect": 0.1}
-DOUBTS = {"length_km": 1.0, "nugget": 1.0, "type_effect": 1.5, "elevation_effect": 1.5}
-INDEPENDENT_TIMES = 1.5  # that the biases at a day's hours count as
+_START = {"type_effect": 0.01, "elevation_effect": 0.1}
+# Of the logarithms, about that start. A type has no effect or a large one.
+_DOUBTS = {"length_km": 2.0, "nugget": 2.0, "type_effect": 2.5, "elevation_effect": 1.5}
+_LEAST_LENGTH_KM = 40.0  # to start from
+# The nugget starts at this over the stations' spacing: close ones stand in different streets.
+_NUGGET_KM, _NUGGET_LIMITS = 1.5, (0.05, 1.5)
+_CAUTION = 1.5  # on the fitted nugget, as one that is too small costs more than one too large
+_INDEPENDENT_TIMES = 1.5  # that the biases at a day's hours count as
 
 
-def fit_lasting(biases: Array, siting: Siting, length_km: float) -> SpatialCovariance:
+def fit_lasting(biases: Array, siting: Siting) -> SpatialCovariance:
     """Fit biases of shape (times of day, stations), with NaN for those that are unknown.
 
     A column that the list of stations lacks has no effect.
     """
     has = {"type_effect": bool(siting.type_names), "elevation_effect": siting.has_elevations}
     lacking = {name: 0.0 for name, is_there in has.items() if not is_there}
-    start = SpatialCovariance(length_km, **START | lacking)
-    doubts = {name: own for name, own in DOUBTS.items() if name not in lacking}
-    return fit_covariance(biases, siting.stations, start, doubts, INDEPENDENT_TIMES)
+    known = siting.stations[np.asarray(~np.isnan(biases).all(axis=0))]
+    km = known.km_to(known)
+    nugget = float(np.clip(_NUGGET_KM / usual_spacing(km), *_NUGGET_LIMITS))
+    start = SpatialCovariance(max(usual_length(km), _LEAST_LENGTH_KM), nugget, **_START | lacking)
+    doubts = {name: own for name, own in _DOUBTS.items() if name not in lacking}
+    fitted = fit_covariance(biases, siting.stations, start, doubts, _INDEPENDENT_TIMES)
+    return replace(fitted, nugget=_CAUTION * fitted.nugget)
+
+
+@dataclass(frozen=True, eq=False)
+class SitingEffects:
+    """What a station's type and elevation add to its bias, shrunk towards nothing."""
+
+    of_types: Array  # over that of a place on the map
+    per_100_m: float
+
+
+def siting_effects(biases: Array, covariance: SpatialCovariance, siting: Siting) -> SitingEffects:
+    """Return the effects that kriging with this covariance applies. NaN is an unknown bias."""
+    known, count = ~np.isnan(biases), len(siting.type_names)
+    if not known.any():
+        return SitingEffects(np.zeros(count), 0.0)
+    # One place, as the map has it, then with each type, and then 100 m higher.
+    types = np.vstack([siting.map_type, np.eye(count), siting.map_type])
+    heights = np.append(np.zeros(count + 1), 100 / HEIGHT_UNIT_M)
+    variants = Places(siting.stations.points[[0] * (count + 2)], types, heights)
+    values = biases[known] @ kriging_weights(covariance, siting.stations[known], variants)[0]
+    return SitingEffects(values[1:-1] - values[0], float(values[-1] - values[0]))

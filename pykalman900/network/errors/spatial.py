@@ -56,12 +56,17 @@ class SpatialCovariance:
         return np.asarray(self.variance * total)
 
 
+def usual_spacing(km: Array) -> float:
+    """Return the median distance to the nearest station elsewhere. With none it is infinite."""
+    nearest = np.where(km > 0, km, np.inf).min(axis=1, initial=np.inf)
+    return float(np.median(nearest)) if len(km) else np.inf
+
+
 def usual_length(km: Array) -> float:
     """Return a length between the stations' spacing and their span, to start a fit from."""
     if km.max(initial=0) == 0:
         return 50.0
-    nearest = np.where(km > 0, km, np.inf).min(axis=1)
-    return float(np.sqrt(np.median(nearest) * km.max()))
+    return float(np.sqrt(usual_spacing(km) * km.max()))
 
 
 def fit_covariance(

@@ -50,6 +50,16 @@ class ErrorStatistics:
     anomaly_length_km: float
     anomaly_memory_hours: float
 
+    @property
+    def local_variance(self) -> float:
+        """That of a station's own part of both fields."""
+        return self.bias_local**2 * (1 + self.daily_cycle**2) + self.anomaly_local**2
+
+    @property
+    def at_a_station(self) -> float:
+        """The standard deviation of all that a reading adds to its cell."""
+        return float(np.sqrt(self.observation**2 + self.local_variance))
+
     def field(self, name: str) -> ErrorField:
         """Return "bias" or "anomaly"."""
         values = asdict(self)
