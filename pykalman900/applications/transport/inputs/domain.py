@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pyproj
+from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
-from pykalman900.applications.transport.settings import TransportSettings
+from pykalman900.applications.transport.settings import ModelSettings, TransportSettings
 from pykalman900.errors import InputError
 from pykalman900.models.grid import Grid, stretched_layers
+from pykalman900.network.errors.spatial import usual_spacing
 
 _WIDEST = 3.0e6  # m; beyond it, one flat grid distorts too much
 _MOST_CELLS = 20_000_000
@@ -55,10 +57,12 @@ def choose_domain(
             f"{_WIDEST / 1000:,.0f} km. Check the position of {outlier!r} and the grid's centre."
         )
 
-    across, layers = constants.CELLS_ACROSS, constants.LAYERS
+    extent = span + 2 * max(constants.MARGIN * span.max(), constants.LEAST_MARGIN_M)
+    fine_enough = max(1000 * constants.COARSE_CELL_KM, usual_spacing(cdist(points, points)))
+    limits = constants.CELLS_ACROSS, constants.MOST_CELLS_ACROSS
+    across, layers = float(np.clip(extent.max() / fine_enough, *limits)), constants.LAYERS
     if settings.filter.row.holds == "matrix":
         across, layers = constants.CELLS_ACROSS_FOR_MATRIX, constants.LAYERS_FOR_MATRIX
-    extent = span + 2 * max(constants.MARGIN * span.max(), constants.LEAST_MARGIN_M)
     given = [
         length / cells for length, cells in zip(extent, (model.nx, model.ny), strict=True) if cells
     ]
@@ -87,3 +91,17 @@ def choose_domain(
         constants.DIFFUSIVITY_PER_KM * cell_km * max(nx, ny), 0
     )
     return Domain(grid, projection, latitude, longitude, points), settings.completed(model=chosen)
+
+
+def notes_on_cells(given: ModelSettings, domain: Domain) -> list[str]:
+    """Return the note that coarse cells need, unless they are the user's choice."""
+    cell_km = domain.grid.spacing / 1000
+    if given.cell_km or given.nx or given.ny or cell_km <= constants.COARSE_CELL_KM:
+        return []
+    spacing_km = usual_spacing(cdist(domain.stations, domain.stations)) / 1000
+    return [
+        f"The cells are {cell_km:g} km wide, to cover {domain.width / 1000:,.0f} km, and the "
+        f"stations are about {spacing_km:.0f} km apart. A map shows nothing "
+        "smaller than a cell. For a finer one, set cell_km under [model]: half the width takes "
+        "four to eight times as long."
+    ]
