@@ -11,7 +11,6 @@ from pykalman900.errors import InputError
 from pykalman900.network.network import Network, each_at_every_station, every_row
 
 HOUR = pd.Timedelta(hours=1)
-HISTORY_HOURS = 14 * 24  # the least that a record has before its period
 STORM = 25.0  # m/s
 STRONGEST_WIND = 75.0  # m/s; above it, a value is a code for "missing"
 
@@ -35,6 +34,10 @@ class HourlyNetwork(Network):
     def is_daily(self, variable: str) -> Array:
         """Return for each station whether it reports daily means of this variable."""
         return np.asarray(self.spans[self.sites_of(variable)] > 1)
+
+    def measured_to(self, row: int) -> list[Array]:
+        """Return the wind too."""
+        return [*super().measured_to(row), self.wind[: row + 1]]
 
     def row_at(self, moment: datetime.datetime, key: str) -> int:
         """Return the row of the user's time, which may lie outside the record."""

@@ -21,7 +21,6 @@ from pykalman900.io.names import WIND_DIRECTION, WIND_SPEED, plain_variable
 from pykalman900.io.readings import in_one_unit, place, without_impossible
 from pykalman900.io.units import USUAL_REFERENCE, needs_temperature, upwind_degrees
 from pykalman900.network.hourly import (
-    HISTORY_HOURS,
     HOUR,
     STORM,
     STRONGEST_WIND,
@@ -44,11 +43,12 @@ from pykalman900.network.settings import HourSettings, MonitoringSettings
 from pykalman900.network.strays import check_dates
 
 _MARGIN_HOURS = 72
+_LEAST_HISTORY_HOURS = 14 * 24  # which the screening and the baselines look back
 
 
 def hours_before(period: HourSettings) -> int:
     """Return how many rows a record has before its period."""
-    return max(HISTORY_HOURS, math.ceil(24 * period.spin_up_days) + 1)
+    return max(period.fit_hours, _LEAST_HISTORY_HOURS, math.ceil(24 * period.spin_up_days) + 1)
 
 
 @OBSERVATION

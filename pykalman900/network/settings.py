@@ -51,6 +51,12 @@ class HourSettings(Section):
     start: Moment | None = None
     days: Annotated[float, Field(gt=0, le=36_600)] | None = None
     spin_up_days: Annotated[float, Field(ge=0, le=366)] = 3
+    fit_days: Annotated[float, Field(ge=1, le=366)] = 28  # before the start, to learn from
+
+    @property
+    def fit_hours(self) -> int:
+        """The length of those days."""
+        return round(24 * self.fit_days)
 
 
 class DaySettings(Section):

@@ -1,10 +1,10 @@
-"""Emissions, inflow and error sizes for a city with no inventory.
+"""Emissions and inflow for a city with no inventory.
 
 They come from the stations in use, over the two weeks before the period, so the run's forecasts
 and its free run have seen nothing of the period itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -13,12 +13,12 @@ from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
 from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.inputs.emission import GriddedEmission, gridded_emission
-from pykalman900.applications.transport.settings import ErrorSettings, TransportSettings
+from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.applications.transport.sources import Sources
 from pykalman900.applications.transport.species import NO2, O3, SpeciesGroup
 from pykalman900.errors import InputError
 from pykalman900.models.transport import advance
-from pykalman900.network.hourly import HISTORY_HOURS, HourlyNetwork
+from pykalman900.network.hourly import HourlyNetwork
 
 Inventories = tuple[GriddedEmission | None, ...]  # one for each emitter
 
@@ -31,47 +31,56 @@ class FirstGuess:
     sources: Sources
     recirculation: float  # the share of the edge's own air in what enters through the sides
     levels: Array  # a typical concentration of each species, in the model's unit
-    errors: list[ErrorSettings]  # for each variable
-    rows: Array  # that it was calibrated on
-    free_run: Array  # at the stations in those rows, (rows, variables, stations)
+    rows: Array  # that the errors are learned from. The sources are scaled to the last of them.
+    readings: Array  # in those rows, (rows, variables, stations), with their peaks cut
+    free_run: Array  # likewise
     notes: list[str]
 
 
 def first_guess(city: City, group: SpeciesGroup) -> FirstGuess:
-    """Calibrate the sources and the errors on the readings of the stations in use."""
+    """Calibrate the sources on the readings of the stations in use."""
     network, notes = city.network, list[str]()
-    in_model_unit = [
-        _hour_by_hour(network, name) / scale
-        for name, scale in zip(group.variables, group.scales, strict=True)
+    usable = _in_model_unit(network, group)
+    rows = calibration_rows(city, group)
+    if rows[-1] >= network.first:
+        notes.append(
+            f"There are too few readings of {group.name} before the period, so the first guess and "
+            f"the errors come from {len(rows)} hours at its start. Forecasts and the free run in "
+            "those hours are not independent of the stations in use."
+        )
+    learned = [
+        _without_peaks(usable[rows, number], name, notes)
+        for number, name in enumerate(group.variables)
     ]
-    usable = np.stack(in_model_unit, axis=1)
-    rows = _calibration_rows(usable, network, group, notes)
+    recent = _recent_rows(rows, usable)
     readings = {
-        species: _without_peaks(usable[rows, number], group.variables[number], notes)
-        for number, species in enumerate(group.species)
+        species: own[-len(recent) :] for species, own in zip(group.species, learned, strict=True)
     }
 
     settings = city.settings.completed(model={"upwind_km": group.defaults.upwind_km})
     upwind = 1000 * (settings.model.upwind_km or 0)
     recirculation = upwind / (upwind + city.domain.grid.spacing)
-    trials = _Trials(city, group, rows, recirculation, _inventories(city, group, notes))
+    trials = _Trials(city, group, recent, recirculation, _inventories(city, group, notes))
     if group.reacting:
-        sources, free_run = trials.reacting_sources(readings)
+        sources = trials.reacting_sources(readings)
     else:
-        sources, free_run, found = trials.inert_sources(readings[0])
+        sources, found = trials.inert_sources(readings[0])
         settings = settings.completed(model=found)
 
+    free_run = replace(trials, rows=rows).run(sources)
     levels = np.maximum(free_run.mean(axis=(0, 2)), 1e-3 * free_run.mean())
-    errors = []
-    for name, species in zip(group.variables, group.species, strict=True):
-        levels[species] = np.nanmean(readings[species])
-        has_daily_means = bool(network.is_daily(name).any())
-        statistics = _error_statistics(readings[species], city, group, has_daily_means)
-        errors.append(settings.completed(errors=statistics).errors)
-    if len(errors) == 1:
-        settings = settings.model_copy(update={"errors": errors[0]})
-    at_stations = free_run[:, group.species]
-    return FirstGuess(settings, sources, recirculation, levels, errors, rows, at_stations, notes)
+    levels[group.species] = [np.nanmean(own) for own in readings.values()]
+    both = np.stack(learned, axis=1), free_run[:, group.species]
+    return FirstGuess(settings, sources, recirculation, levels, rows, *both, notes)
+
+
+def _in_model_unit(network: HourlyNetwork, group: SpeciesGroup) -> Array:
+    """The usable readings, (rows, variables, stations)."""
+    each = [
+        _hour_by_hour(network, name) / scale
+        for name, scale in zip(group.variables, group.scales, strict=True)
+    ]
+    return np.stack(each, axis=1)
 
 
 def _hour_by_hour(network: HourlyNetwork, variable: str) -> Array:
@@ -86,13 +95,11 @@ def _hour_by_hour(network: HourlyNetwork, variable: str) -> Array:
     return np.where(network.is_daily(variable), daily, readings)
 
 
-def _calibration_rows(
-    usable: Array, network: HourlyNetwork, group: SpeciesGroup, notes: list[str]
-) -> Array:
-    """The two weeks before the period or, if they have too few readings, its first hours."""
-    first = network.first
-    informative = np.asarray((usable[: network.end] > 0).any(axis=2))  # (rows, variables)
-    before = np.arange(first - HISTORY_HOURS, first)
+def calibration_rows(city: City, group: SpeciesGroup) -> Array:
+    """Return the rows before the period or, if they have too few readings, its first hours."""
+    network, first = city.network, city.network.first
+    informative = _informative(_in_model_unit(network, group)[: network.end])
+    before = np.arange(first - city.settings.period.fit_hours, first)
     if informative[before].sum(axis=0).min() >= constants.LEAST_CALIBRATION_HOURS:
         return before[informative[before].any(axis=1).argmax() :]
 
@@ -101,13 +108,19 @@ def _calibration_rows(
         name = group.variables[in_period.argmin()]
         raise InputError(f"every reading of {name} at the stations in use is zero.")
     starts = first + informative[first:].argmax(axis=0)
-    rows = np.arange(starts.min(), min(starts.max() + constants.FALLBACK_HOURS, network.end))
-    notes.append(
-        f"There are too few readings of {group.name} before the period, so the first guess comes "
-        f"from {len(rows)} hours at its start. Forecasts and the free run in those hours are not "
-        "independent of the stations in use."
-    )
-    return rows
+    return np.arange(starts.min(), min(starts.max() + constants.FALLBACK_HOURS, network.end))
+
+
+def _informative(usable: Array) -> Array:
+    """For each row and variable, whether any reading is above zero."""
+    return np.asarray((usable > 0).any(axis=2))
+
+
+def _recent_rows(rows: Array, usable: Array) -> Array:
+    """The last two weeks of the rows, if those have enough readings."""
+    recent = rows[-constants.SOURCE_HOURS :]
+    hours = _informative(usable[recent]).sum(axis=0).min()
+    return recent if hours >= constants.LEAST_CALIBRATION_HOURS else rows
 
 
 def _without_peaks(readings: Array, variable: str, notes: list[str]) -> Array:
@@ -136,8 +149,8 @@ def _inventories(city: City, group: SpeciesGroup, notes: list[str]) -> Inventori
     return found
 
 
-def _rounded(value: float) -> float:
-    """Three digits, so that the reported settings repeat the run exactly."""
+def rounded(value: float) -> float:
+    """Return three digits, so that the reported settings repeat the run exactly."""
     return float(f"{value:.3g}")
 
 
@@ -151,8 +164,8 @@ class _Trials:
     recirculation: float
     inventories: Inventories
 
-    def inert_sources(self, readings: Array) -> tuple[Sources, Array, dict[str, float]]:
-        """The sources, their run, and the keys under [model] that were found.
+    def inert_sources(self, readings: Array) -> tuple[Sources, dict[str, float]]:
+        """The sources, and the keys under [model] that were found.
 
         Inert air is linear in its emission, so one run tells how large that must be.
         """
@@ -167,17 +180,17 @@ class _Trials:
         else:
             pattern = self._pattern(readings, inflow)
 
-        response = self._run(Sources(pattern[np.newaxis], np.zeros(1), self.inventories))
+        response = self.run(Sources(pattern[np.newaxis], np.zeros(1), self.inventories))
         if emission is None:
             level = np.nanmean(readings)
             local = max(level - inflow, constants.LEAST_LOCAL_SHARE * level)
-            emission = _rounded(local / _mean_where_read(response[:, 0], readings))
+            emission = rounded(local / _mean_where_read(response[:, 0], readings))
         fluxes = emission * pattern[np.newaxis]
         sources = Sources(fluxes, np.array([inflow], float), self.inventories)
-        return sources, inflow + emission * response, {"inflow": inflow, "emission": emission}
+        return sources, {"inflow": inflow, "emission": emission}
 
-    def reacting_sources(self, readings: dict[int, Array]) -> tuple[Sources, Array]:
-        """The sources and their run. NOx is scaled to the mean NO2, and the inflow to the O3."""
+    def reacting_sources(self, readings: dict[int, Array]) -> Sources:
+        """The sources. NOx is scaled to the mean NO2, and the inflow to the O3."""
         ozone = readings[O3]
         dioxide = readings[NO2] if NO2 in readings else _usual_dioxide(ozone)
         given_inflow = self.city.settings.model.inflow
@@ -192,11 +205,13 @@ class _Trials:
             size = constants.NOX_FLUX_M_S * np.nanmean(dioxide)
             nox_flux = size * self._pattern(dioxide, dioxide_inflow)
 
-        for _ in range(constants.CHEMISTRY_TRIALS):
+        def sources() -> Sources:
             voc_flux = voc.mean if voc else constants.VOC_PER_NOX * nox_flux
             inflow = np.array([ozone_inflow, dioxide_inflow, 0, constants.VOC_INFLOW_PPB])
-            sources = Sources(np.array([nox_flux, voc_flux]), inflow, (nox, voc or nox))
-            free_run = self._run(sources)
+            return Sources(np.array([nox_flux, voc_flux]), inflow, (nox, voc or nox))
+
+        for _ in range(constants.CHEMISTRY_TRIALS):
+            free_run = self.run(sources())
             if given_inflow is None:
                 ratio = np.nanmean(ozone) / _mean_where_read(free_run[:, O3], ozone)
                 ozone_inflow *= np.clip(ratio, *constants.O3_INFLOW_CHANGE)
@@ -204,10 +219,10 @@ class _Trials:
                 ratio = np.nanmean(dioxide) / _mean_where_read(free_run[:, NO2], dioxide)
                 change = np.clip(ratio**constants.NOX_FLUX_EXPONENT, *constants.NOX_FLUX_CHANGE)
                 nox_flux = nox_flux * change
-        return sources, free_run
+        return sources()
 
-    def _run(self, sources: Sources) -> Array:
-        """What these sources give at the stations, (rows, species, stations)."""
+    def run(self, sources: Sources) -> Array:
+        """Return what these sources give at the stations, (rows, species, stations)."""
         grid, weather = self.city.domain.grid, self.city.weather
         sampler = grid.sampler(self.city.domain.stations, grid.size)
         fields = np.repeat(sources.inflow, grid.size)[np.newaxis]
@@ -243,7 +258,7 @@ def _background(readings: Array) -> float:
     hours_with_readings = readings[~np.isnan(readings).all(axis=1)]
     cleanest = np.nanmin(hours_with_readings, axis=1).mean()
     mean = np.nanmean(readings)
-    return _rounded(constants.INFLOW_FROM_CLEANEST * cleanest + constants.INFLOW_FROM_MEAN * mean)
+    return rounded(constants.INFLOW_FROM_CLEANEST * cleanest + constants.INFLOW_FROM_MEAN * mean)
 
 
 def _usual_dioxide(ozone: Array) -> Array:
@@ -252,40 +267,3 @@ def _usual_dioxide(ozone: Array) -> Array:
     means = np.nansum(ozone, axis=0) / np.where(counts, counts, np.nan)
     traffic = np.clip(2 - means / np.nanmean(means), *constants.NO2_OVER_USUAL)
     return np.where(np.isnan(ozone), np.nan, constants.USUAL_NO2_PPB * traffic)
-
-
-def _error_statistics(
-    readings: Array, city: City, group: SpeciesGroup, has_daily_means: bool
-) -> dict[str, float]:
-    """The keys under [errors], read off how the readings vary between neighbours and in time."""
-    reporting = ~np.isnan(readings).all(axis=0)
-    logs = np.log(readings[:, reporting] + group.defaults.offset * np.nanmean(readings))
-    hours = np.flatnonzero(~np.isnan(logs).all(axis=1))
-    network_mean = np.nanmean(logs[hours], axis=1)
-    hourly_change = np.diff(network_mean) / np.sqrt(np.diff(hours))
-
-    points = city.domain.stations[reporting]
-    distances = cdist(points, points)
-    np.fill_diagonal(distances, np.inf)
-    beside_neighbour = (logs - logs[:, distances.argmin(axis=1)]) / np.sqrt(2)
-    return {
-        "observation": _deviation(
-            beside_neighbour, group.defaults.reading_error, constants.READING_ERROR_LIMITS
-        ),
-        "model": _deviation(
-            hourly_change, constants.MODEL_ERROR_OVER_HOURLY_CHANGE, constants.MODEL_ERROR_LIMITS
-        ),
-        "inflow": _deviation(
-            network_mean - network_mean.mean(), 1.0, constants.INFLOW_ERROR_LIMITS
-        ),
-        "length_km": _rounded(city.domain.width / 1000 * constants.LENGTH_OVER_WIDTH),
-        "local_share": 0.0 if has_daily_means else constants.LASTING_SHARE,
-        "local_memory_hours": constants.LASTING_HOURS,
-    }
-
-
-def _deviation(sample: Array, factor: float, limits: tuple[float, float]) -> float:
-    """A multiple of the sample's RMS within the limits or, if it says nothing, their middle."""
-    sample = sample[~np.isnan(sample)]
-    deviation = factor * np.sqrt(np.mean(sample**2)) if sample.any() else sum(limits) / 2
-    return _rounded(np.clip(deviation, *limits))

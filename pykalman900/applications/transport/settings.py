@@ -6,10 +6,12 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from pykalman900.experiment.settings import (
+    Deviation,
     ExperimentFile,
     FilterSettings,
     InList,
     Lower,
+    OutputSettings,
     Positive,
     Share,
     ThresholdSettings,
@@ -24,6 +26,7 @@ class TransportFilterSettings(FilterSettings):
     """[filter]."""
 
     interval_hours: Annotated[int, Field(ge=1, le=8784)] = 1
+    kriging_weight: Annotated[float, Field(ge=0, le=1)] = 0.5
     localization_km: Positive | None = None
     localization_height_m: Positive | None = None
 
@@ -66,6 +69,12 @@ class ErrorSettings(Section):
     inflow_memory_hours: Positive = 48
     local_share: Annotated[float, Field(ge=0, le=0.99)] | None = None
     local_memory_hours: Positive | None = None
+    common_share: Annotated[float, Field(ge=0, le=0.99)] | None = None
+    bias_length_km: Positive | None = None
+    bias_nugget: Positive | None = None
+    type_effect: Deviation | None = None
+    elevation_effect: Deviation | None = None
+    spread_factor: Positive | None = None
     relative_to: Annotated[Literal["forecast", "value"], Lower] = "forecast"
 
 
@@ -75,6 +84,7 @@ class ForecastSettings(ThresholdSettings):
     hours: Annotated[int, Field(ge=1, le=720)] = 24
     start: Annotated[list[Moment], InList, Field(min_length=1)] | None = None
     wind: Annotated[Literal["measured", "last_day"], Lower] = "measured"
+    regression_weight: Annotated[float, Field(ge=0, le=1)] = 0.65
 
 
 class TransportSettings(ExperimentFile):
@@ -86,6 +96,7 @@ class TransportSettings(ExperimentFile):
     model: ModelSettings = ModelSettings()
     errors: ErrorSettings = ErrorSettings()
     forecast: ForecastSettings | None = None
+    output: OutputSettings = OutputSettings()
 
     def conflict(self) -> str | None:
         """Say what in this file cannot go together, if anything."""

@@ -17,10 +17,12 @@ from pykalman900._runtime.timing import MODEL
 from pykalman900.applications.transport.bias import BiasFactors, DiurnalBias
 from pykalman900.applications.transport.first_guess import FirstGuess
 from pykalman900.applications.transport.inputs.city import City
+from pykalman900.applications.transport.learning import Learned
 from pykalman900.applications.transport.species import SpeciesGroup
 from pykalman900.applications.transport.uncertainty import Uncertainty
 from pykalman900.covariances import SquareRoot
 from pykalman900.models.transport import Flow, advance, pull_back
+from pykalman900.network.places import Siting
 
 _HOUR = 3600.0  # s
 
@@ -54,19 +56,23 @@ class Tracer:
     """The hooks of one species group. They take many states along a first axis, in place."""
 
     def __init__(
-        self, city: City, group: SpeciesGroup, guess: FirstGuess, dtype: DTypeLike
+        self,
+        city: City,
+        group: SpeciesGroup,
+        guess: FirstGuess,
+        siting: Siting,
+        learned: list[Learned],
+        dtype: DTypeLike,
     ) -> None:
         self._network, self._weather, self._grid = city.network, city.weather, city.domain.grid
         self._group, self._dtype = group, dtype
         self._hours = np.asarray(city.network.times.hour)
         self._sources, self._recirculation = guess.sources, guess.recirculation
-        self.uncertainty = Uncertainty(city, group, guess, dtype)
+        self.uncertainty = Uncertainty(city, group, guess, siting, learned, dtype)
         self.layout = self.uncertainty.layout
         self._offsets = self.uncertainty.offsets
         self._scales = np.array(group.scales)[:, np.newaxis]
-        in_use, length = self.uncertainty.in_use, self.uncertainty.length
-        nugget = group.defaults.nugget
-        self._biases = [DiurnalBias(city.domain, in_use, length, nugget) for _ in group.variables]
+        self._biases = [DiurnalBias(own.diurnal, own.bias, siting, self._grid) for own in learned]
         self._last_factors: tuple[int, BiasFactors] | None = None  # and their step
         self._prepared = _Steps((0, None), np.empty(0), np.empty(0))
         self.wind_known_until: int | None = None  # the row after which a forecast has no wind
@@ -90,17 +96,23 @@ class Tracer:
         ratios = measured / modelled
         ratios.flat[self.layout.daily] = np.nan
         for bias, own_ratios in zip(self._biases, ratios, strict=True):
-            bias.learn(self._weather.solar_hours[row], own_ratios)
+            bias.fit.learn(self._weather.solar_hours[row], np.log(own_ratios))
         self._last_factors = None
+
+    def station_biases(self, row: int) -> Array:
+        """Return each station's own fit in this row, (variables, stations), or NaN if unknown."""
+        hour = self._weather.solar_hours[[row]]
+        fits = [bias.fit for bias in self._biases]
+        return np.array([np.where(fit.is_known, fit.logs(hour)[1][0], np.nan) for fit in fits])
 
     def learned_bias(self) -> Array:
         """Return all that has been learned, for a checkpoint."""
-        return np.array([bias.sums for bias in self._biases])
+        return np.array([bias.fit.sums for bias in self._biases])
 
     def restore_bias(self, learned: Array) -> None:
         """Go on from what ``learned_bias`` gave."""
         for bias, sums in zip(self._biases, learned, strict=True):
-            bias.sums = np.array(sums)
+            bias.fit.sums = np.array(sums)
         self._last_factors = None
 
     # The step.
@@ -271,8 +283,8 @@ class Tracer:
         of_readings *= (self.bias_factors(l).stations * _factor(own_errors))[0]
         layout.species(gradients)[:, 0, 0] += (uncertainty.sampler.T @ of_readings.T).T
         slope = (self._at_stations(stack) + self._offsets) / np.hypot(1, own_errors)
-        of_own_errors = uncertainty.lasting_size * slope[0] * of_readings
-        gradients[:, layout.own_errors] += of_own_errors[:, uncertainty.followed]
+        of_own_errors = (slope[0] * of_readings)[:, uncertainty.followed]
+        gradients[:, layout.own_errors] += uncertainty.lasting_size * of_own_errors
 
     # The errors.
 

@@ -52,7 +52,7 @@ SETTINGS = TransportSettings.model_validate(
             "variables": "CO",
             "synthetic": True,
         },
-        "period": {"start": _START, "days": _DAYS, "spin_up_days": 3},
+        "period": {"start": _START, "days": _DAYS, "spin_up_days": 3, "fit_days": 14},
         "filter": {"method": "rrsqrtkf", "modes": 50, "interval_hours": _INTERVAL},
         "model": {
             "cell_km": 1,

@@ -10,8 +10,11 @@ from pykalman900.applications.transport import constants
 from pykalman900.applications.transport.first_guess import FirstGuess
 from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.layout import Layout
+from pykalman900.applications.transport.learning import Learned
 from pykalman900.applications.transport.species import NO2, O3, SpeciesGroup
 from pykalman900.builders import spread_out
+from pykalman900.network.errors.spatial import kriging_weights
+from pykalman900.network.places import Places, Siting
 
 
 class Uncertainty:
@@ -22,51 +25,84 @@ class Uncertainty:
     """
 
     def __init__(
-        self, city: City, group: SpeciesGroup, guess: FirstGuess, dtype: DTypeLike
+        self,
+        city: City,
+        group: SpeciesGroup,
+        guess: FirstGuess,
+        siting: Siting,
+        learned: list[Learned],
+        dtype: DTypeLike,
     ) -> None:
         self._domain, self._grid = city.domain, city.domain.grid
-        self._group, self._guess, self._dtype = group, guess, dtype
+        self._group, self._guess, self._learned, self._dtype = group, guess, learned, dtype
         self.in_use = ~city.network.withheld_stations
         self.offsets = group.defaults.offset * guess.levels[group.species, np.newaxis]
-        shared = guess.errors[0]  # the keys that are the same for all variables
-        self.length = 1000 * self._sizes("length_km")[0, 0]
+        self.reading_offsets = (
+            np.array(group.scales)[:, np.newaxis] * self.offsets
+        )  # in their units
+        shared = learned[0].errors  # the keys that are the same for all variables
         self._make_random_fields(shared.emission)
-        self.inflow_size = self._sizes("inflow")
+        self.inflow_size = self._column("inflow")
 
-        # A station's own error is partly lasting. That part is estimated if it takes few modes.
-        whole_error, lasting_share = self._sizes("observation"), self._sizes("local_share")
-        is_affordable = self.in_use.sum() <= constants.MOST_STATIONS_WITH_OWN_ERROR
-        is_followed = self.in_use & is_affordable & bool(lasting_share.any())
-        self.followed = np.flatnonzero(is_followed)
-        self.lasting_size = whole_error * np.sqrt(lasting_share)
-        # The spread holds the lasting part for those stations, and for the withheld ones.
-        in_spread = lasting_share * (is_followed | ~self.in_use)
-        self.reading_size = whole_error * np.sqrt(1 - in_spread)
+        # A station's own error is partly lasting. That part is estimated, and the rest is noise.
+        of_types = np.array([siting.stations.by_type(own.type_errors) for own in learned])
+        whole_error = self._column("observation") * of_types
+        lasting_share = self._column("local_share")
+        self.followed = np.flatnonzero(self.in_use & bool(lasting_share.any()))
+        lasting_size = whole_error * np.sqrt(lasting_share)
+        self.lasting_size = lasting_size[:, self.followed]
+        self.reading_size = whole_error * np.sqrt(1 - lasting_share)
 
-        variables = len(group.variables)
-        counts = (
-            len(guess.sources.emission) * len(self.emission_fields),
-            variables * len(self.inflow_fields),
-            variables * len(self.followed),
+        emissions = len(guess.sources.emission) * len(self.emission_fields)
+        hours = (
+            np.full(emissions, shared.emission_memory_hours),
+            np.repeat(self._column("inflow_memory_hours"), len(self.inflow_fields)),
+            np.repeat(self._column("local_memory_hours"), len(self.followed)),
         )
-        lasting_hours = self._sizes("local_memory_hours")[0, 0]
-        hours = shared.emission_memory_hours, shared.inflow_memory_hours, lasting_hours
-        self.ar_coefficients = np.exp(-1 / np.repeat(hours, counts))
+        self.ar_coefficients = np.exp(-1 / np.concatenate(hours))
         is_daily = np.array([city.network.is_daily(name) for name in group.variables])
+        counts = len(hours[0]), len(hours[1]), len(hours[2])
         self.layout = Layout(self._grid, group.fields, counts, is_daily)
 
-        # Relative variances that no mode holds. At the surface cells it is the model's error
-        # between the knots. A withheld station has its own lasting error as well.
-        unexplained = (1 - np.square(self._noise_fields).sum(axis=0)).clip(0)
-        hours_unseen = constants.HOURS_BETWEEN_KNOTS
-        self.unresolved_at_cells = hours_unseen * self._sizes("model") ** 2 * unexplained
+        # Relative variances that no mode holds: the model's error between the knots, and what
+        # kriging cannot tell of the bias. A withheld station has its own part of each error too.
+        unexplained = (1 - np.square(self._noise_fields).sum(axis=1)).clip(0)
+        between_knots = constants.HOURS_BETWEEN_KNOTS * self._column("model") ** 2 * unexplained
         self.sampler = self._grid.sampler(self._domain.stations, self._grid.nx * self._grid.ny)
-        at_stations = (self.sampler @ self.unresolved_at_cells.T).T + self.lasting_size**2
+        cells = siting.on_the_map(self._grid.points() / 1000)
+        self.bias_variance_at_cells = self._bias_variances(siting, cells)
+        self.unresolved_at_cells = between_knots + self.bias_variance_at_cells
+        own_biases = np.array([[own.bias.variance * own.bias.nugget] for own in learned])
+        of_bias = (self._bias_variances(siting, siting.stations) + own_biases) * of_types**2
+        self.bias_variance_at_stations = of_bias
+        self.own_variance_at_stations = of_bias + lasting_size**2
+        at_stations = (self.sampler @ between_knots.T).T + self.own_variance_at_stations
         self.unresolved_at_stations = at_stations * ~self.in_use
 
-    def _sizes(self, key: str) -> Array:
+    def own_error_at_cells(self, variable: int, values: Array) -> Array:
+        """Return the standard deviation of what a reading on the map would add to these values."""
+        own = self._learned[variable]
+        variance = own.bias.variance * own.bias.nugget + self._column("observation")[variable] ** 2
+        return np.asarray(
+            np.sqrt(variance) * (np.maximum(values, 0) + self.reading_offsets[variable])
+        )
+
+    def sizes(self, values: Array) -> Array:
+        """Return what relative errors are a share of, for values of shape (variables, places)."""
+        return np.asarray(np.maximum(values, 0) + self.reading_offsets)
+
+    def _column(self, key: str) -> Array:
         """A key under [errors], as a column."""
-        return np.array([[getattr(errors, key)] for errors in self._guess.errors], float)
+        return np.array([[getattr(own.errors, key)] for own in self._learned], float)
+
+    def _bias_variances(self, siting: Siting, targets: Places) -> Array:
+        """Of the kriged diurnal bias correction, (variables, targets)."""
+        variances = np.zeros((len(self._learned), len(targets)))
+        for variance, own in zip(variances, self._learned, strict=True):
+            if own.bias_stations.any():
+                sources = siting.stations[own.bias_stations]
+                variance[:] = kriging_weights(own.bias, sources, targets)[1]
+        return variances
 
     def _make_random_fields(self, emission_size: float) -> None:
         """The modes, (knots, surface cells), of the errors of the model, emission and inflow."""
@@ -74,13 +110,14 @@ class Uncertainty:
         stations = self._domain.stations[self.in_use]
         knots = spread_out(stations, constants.MOST_STATION_KNOTS, gap=gap)
         knots = spread_out(cells, constants.FILLER_KNOTS, knots, gap=gap)
-        noise = _random_field(cells, knots, self.length, self._group.defaults.common_error)
-        self._noise_fields = noise.astype(self._dtype)
+        lengths, shares = 1000 * self._column("length_km")[:, 0], self._column("common_share")[:, 0]
+        noise = [_random_field(cells, knots, *own) for own in zip(lengths, shares, strict=True)]
+        self._noise_fields = np.array(noise, self._dtype)  # for each variable
 
         emission_knots = spread_out(knots, constants.EMISSION_KNOTS)
         common = constants.COMMON_EMISSION_ERROR
         self.emission_fields = emission_size * _random_field(
-            cells, emission_knots, self.length, common
+            cells, emission_knots, lengths[-1], common
         )
 
         corners = cells[[0, grid.nx - 1, -grid.nx, -1]]
@@ -89,11 +126,11 @@ class Uncertainty:
 
     def initial_modes(self, state: Array) -> Array:
         """Return a root of the error after the spin-up. Its readings are still to be filled in."""
-        return self._modes(state, self._sizes("initial"), np.ones(len(self.ar_coefficients)))
+        return self._modes(state, self._column("initial"), np.ones(len(self.ar_coefficients)))
 
     def hourly_modes(self, state: Array) -> Array:
         """Return the same for the error that an hour adds to this estimate."""
-        return self._modes(state, self._sizes("model"), np.sqrt(1 - self.ar_coefficients**2))
+        return self._modes(state, self._column("model"), np.sqrt(1 - self.ar_coefficients**2))
 
     def _modes(self, state: Array, relative: Array, of_coefficients: Array) -> Array:
         """Smooth fields times the concentration in every layer, and each coefficient alone."""
@@ -102,13 +139,15 @@ class Uncertainty:
         fading = np.exp(-self._grid.z / constants.ERROR_DEPTH_M)[:, np.newaxis]
         sizes = (concentrations + self.offsets[..., np.newaxis]) * fading
 
-        knots = len(self._noise_fields)
+        knots = self._noise_fields.shape[1]
         smooth_modes = len(observed_species) * knots
         root = np.zeros((smooth_modes + len(of_coefficients), layout.size), self._dtype)
         for number, species in enumerate(observed_species):
             modes = layout.species(root[number * knots : (number + 1) * knots])
             deviations = relative[number] * sizes[number]
-            np.multiply(deviations, self._noise_fields[:, np.newaxis], out=modes[:, species])
+            np.multiply(
+                deviations, self._noise_fields[number, :, np.newaxis], out=modes[:, species]
+            )
             if species == NO2:
                 modes[:, O3] = -constants.TITRATION * modes[:, NO2]
         np.fill_diagonal(root[smooth_modes:, layout.coefficients], of_coefficients)
@@ -149,10 +188,9 @@ class Uncertainty:
 def error_modes(group: SpeciesGroup, stations: int) -> int:
     """Return about how many modes an hour's error has, with so many stations in use."""
     knots = min(stations, constants.MOST_STATION_KNOTS) + constants.FILLER_KNOTS
-    own_errors = stations if stations <= constants.MOST_STATIONS_WITH_OWN_ERROR else 0
     corners = 4
     emitters = 2 if group.reacting else 1
-    of_each_variable = knots + corners + own_errors
+    of_each_variable = knots + corners + stations
     return len(group.variables) * of_each_variable + emitters * constants.EMISSION_KNOTS
 
 
