@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.experiment.records import Fields, Outlook, PendingRecord, StepRecord
+from pykalman900.experiment.records import Fields, Outlook, StepRecord
 from pykalman900.filters.base import Filter
 from pykalman900.filters.result import Estimate
 from pykalman900.network.network import Network
@@ -61,10 +61,6 @@ class System(ABC):
         """Return the estimate of this step at the sites."""
         return AtSites(self.sample(mean), np.sqrt(self.sample(variance)))
 
-    def reported_errors(self, record: PendingRecord, analysis: Array) -> Array:
-        """Return the errors for the outputs. By default they are those that the filter had."""
-        return record.error
-
     def forecast_fields(self, step: int) -> Fields:
         """Return what the outputs need of a step, as it is before the analysis."""
         return {}
@@ -72,6 +68,10 @@ class System(ABC):
     def analysis_fields(self, estimate: Estimate, earlier: Fields) -> Fields:
         """Return the record's fields, from the final estimate and what ``forecast_fields`` gave."""
         return earlier
+
+    def refined(self, record: StepRecord) -> StepRecord:
+        """Return a final record as the outputs are to have it."""
+        return record
 
     def after_analysis(self, row: int, accepted: Array) -> None:  # noqa: B027
         """Follow every step, with the readings that the filter had and did not reject."""
@@ -85,6 +85,14 @@ class System(ABC):
         found = self.at_sites(step, mean, variance)
         errors = self.reading_errors(self.network.row_of(step), found.mean)
         return Outlook(found.mean, found.spread, errors)
+
+    def corrected(self, row: int, outlook: Outlook) -> Outlook:
+        """Return a whole free forecast from this row as the outputs are to have it."""
+        return outlook
+
+    def basis(self) -> dict[str, Array]:
+        """Return what it was set up with. A run goes on from a shorter one only with the same."""
+        return {}
 
     def warnings(self) -> list[str]:
         """Return what the model itself has warned of."""

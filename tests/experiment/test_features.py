@@ -117,7 +117,8 @@ def test_a_forecast_is_the_run_without_its_later_readings(town, method):
     ahead = {"hours": 30, "start": starts, "threshold": 700}
     assert_frame_equal(town.run(filter=chosen, forecast=ahead), plain)
     table = pd.read_csv(town.output / "forecast.csv")
-    assert "54 of the 60 forecast hours use the wind that was measured" in town.scores["notes"][-1]
+    assert "54 of the 60 forecast hours use the wind that was measured" in town.scores["notes"][1]
+    assert "60 forecast hours of CO are the filter's alone" in town.scores["notes"][-1]
     assert list(table["wind"].unique()) == ["measured", "last_day"]
     expected = scipy.stats.norm.sf(
         700, table["forecast"], np.hypot(table["spread"], table["error"])

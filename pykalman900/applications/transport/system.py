@@ -10,22 +10,26 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.timing import MODEL
+from pykalman900.applications.transport.blends.analysis import AnalysisBlend
+from pykalman900.applications.transport.blends.forecast import ForecastBlend
 from pykalman900.applications.transport.first_guess import first_guess
 from pykalman900.applications.transport.inputs.city import City
+from pykalman900.applications.transport.learning import learn
 from pykalman900.applications.transport.species import SpeciesGroup
 from pykalman900.applications.transport.tracer import Tracer, keep_positive
 from pykalman900.experiment.methods import Problem, new_filter
-from pykalman900.experiment.records import Fields, Outlook, PendingRecord
+from pykalman900.experiment.records import Fields, Outlook, StepRecord
 from pykalman900.experiment.system import AtSites, System
 from pykalman900.filters.base import Filter
 from pykalman900.filters.result import Estimate
 from pykalman900.hooks import Model
 from pykalman900.localization import Localization
+from pykalman900.network.places import Siting
 from pykalman900.observations import Observations
 
 # A run cannot go on from the state of another model. Checkpoints of versions 0.1 and 0.2 name none:
 # the first had other parts, and the second the weather of the hour before.
-_MODEL_VERSION = 4
+_MODEL_VERSION = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +52,34 @@ class TransportSystem(System):
         self.network, self.label, self.group = city.network, group.name, group
         self.guess = first_guess(city, group)
         self.settings = self.guess.settings
-        self.tracer = Tracer(city, group, self.guess, self.settings.filter.dtype)
+        in_use = ~city.network.withheld_stations
+        self.siting = Siting(city.domain.stations / 1000, city.network.stations, in_use)
+        self.learned = [
+            learn(city, group, self.guess, self.siting, number)
+            for number in range(len(group.variables))
+        ]
+        if len(self.learned) == 1:
+            self.settings = self.settings.model_copy(update={"errors": self.learned[0].errors})
+        dtype = self.settings.filter.dtype
+        self.tracer = Tracer(city, group, self.guess, self.siting, self.learned, dtype)
         self.operator = self.tracer.layout.observed
         self._city = city
         self._makes_maps = makes_maps
         self._uncertainty = self.tracer.uncertainty
         self._scales = np.array(group.scales)[:, np.newaxis]
         self._usable = city.network.usable()
-
-        for row, free_run in zip(self.guess.rows, self.guess.free_run, strict=True):
-            if row < self.network.first:
-                self._learn_bias(row, self._usable[row], self._scales * free_run)
+        statistics = self.siting, self.learned, self._uncertainty
+        weight = self.settings.filter.kriging_weight
+        self._blend = AnalysisBlend(city.network, city.domain.grid, *statistics, weight)
+        self._forecast_blend = ForecastBlend(city, *statistics, self._earlier_free_run())
         self.free_state = self.tracer.spun_up(math.ceil(24 * self.settings.period.spin_up_days))
+
+    def _earlier_free_run(self) -> Array:
+        """That of the first guess at the sites, in the network's rows."""
+        free_run = np.full(self._usable.shape, np.nan)
+        at_sites = self._scales * self.guess.free_run
+        free_run[self.guess.rows] = at_sites.reshape(len(at_sites), -1)
+        return free_run
 
     def new_filter(self, observations: Observations, comm: Any) -> Filter:
         """Return the chosen method, started from the spun-up state."""
@@ -100,12 +120,17 @@ class TransportSystem(System):
         self.free_state = self.tracer.step(step, states, corrects_bias=False)[0]
 
     def after_analysis(self, row: int, accepted: Array) -> None:
-        """Teach the diurnal bias correction."""
-        self._learn_bias(row, accepted, self._by_variable(self.sample(self.free_state)))
-
-    def _learn_bias(self, row: int, readings: Array, free_run: Array) -> None:
+        """Teach the width of the intervals, and the diurnal bias correction."""
+        free_run = self.sample(self.free_state)
+        bias = self.tracer.bias_factors(row - self.network.first + 1).stations
+        self._blend.calibrate(accepted, free_run, bias, self.tracer.station_biases(row))
+        self._forecast_blend.note(row, accepted, free_run)
         if self.settings.model.daily_correction:
-            self.tracer.learn_bias(row, self._by_variable(readings), free_run)
+            self.tracer.learn_bias(row, self._by_variable(accepted), self._by_variable(free_run))
+
+    def refined(self, record: StepRecord) -> StepRecord:
+        """Average the analysis with a kriging, and calibrate its spread, where no reading is."""
+        return self._blend.refined(record)
 
     # At the stations.
 
@@ -114,8 +139,7 @@ class TransportSystem(System):
 
     def _sizes(self, at_sites: Array) -> Array:
         """What relative errors are a share of, (variables, stations)."""
-        offsets = self._scales * self._uncertainty.offsets
-        return np.asarray(np.maximum(self._by_variable(at_sites), 0) + offsets)
+        return self._uncertainty.sizes(self._by_variable(at_sites))
 
     def _errors_for(self, at_sites: Array) -> Array:
         return np.ravel(self._uncertainty.reading_size * self._sizes(at_sites))
@@ -126,10 +150,6 @@ class TransportSystem(System):
             is_read = self.network.due[row] & ~np.isnan(self._usable[row])
             expected = np.where(is_read, self._usable[row], expected)
         return self._errors_for(expected)
-
-    def reported_errors(self, record: PendingRecord, analysis: Array) -> Array:
-        """A withheld reading is compared with the analysis, so its error is a share of that."""
-        return np.where(self.network.withheld, self._errors_for(analysis), record.error)
 
     def at_sites(self, step: int, mean: Array, variance: Array) -> AtSites:
         """Return the estimate of each reading, with what no mode resolves in its spread."""
@@ -158,24 +178,31 @@ class TransportSystem(System):
 
     def forecast_fields(self, step: int) -> Fields:
         """Return the free run at the ground, and the bias correction that this step has had."""
+        bias = self.tracer.bias_factors(step)
+        fields = {
+            "station_bias": bias.stations,
+            "spread_factors": self._blend.spread_factors.copy(),
+        }
         if not self._makes_maps:
-            return {}
+            return fields
         surface = self._scales * self.tracer.layout.species(self.free_state)[self.group.species, 0]
-        return {
+        return fields | {
             "free_run": surface.reshape(-1, *self._city.domain.grid.shape[1:]),
-            "bias": self.tracer.bias_factors(step).cells,
+            "bias": bias.cells,
         }
 
     def analysis_fields(self, estimate: Estimate, earlier: Fields) -> Fields:
         """Return the maps of analysis.nc. All but the emission have a row for each variable."""
         if not self._makes_maps:
-            return {}
-        maps = self._maps(earlier["bias"], estimate.mean, estimate.variance)
+            return earlier
+        fields = dict(earlier)
+        bias = fields.pop("bias")
+        maps = self._maps(bias, estimate.mean, estimate.variance)
         factors = self.tracer.sources(estimate.mean[np.newaxis]).emission
-        return {
+        return fields | {
             "analysis": maps.mean,
             "spread": maps.spread,
-            "free_run": earlier["free_run"],
+            "cell_bias": bias[:, : fields["free_run"][0].size],
             "negative_cells": maps.lifted,
             "emission": self.guess.sources.emission[0] * factors[0, 0],  # of NOx, if they react
         }
@@ -198,6 +225,16 @@ class TransportSystem(System):
         fields = {"forecast": maps.mean[:, 0], "spread": maps.spread[:, 0]}
         return Outlook(found.mean, found.spread, self._errors_for(found.mean), fields)
 
+    def corrected(self, row: int, outlook: Outlook) -> Outlook:
+        """Average the forecast with a regression, and calibrate its spread."""
+        assert self.settings.forecast is not None
+        if self.settings.forecast.regression_weight == 0:
+            return outlook
+        start, state = row - self.network.first + 1, self.free_state[np.newaxis].copy()
+        steps = range(start, start + len(outlook.values))
+        free_run = [self.sample(self.tracer.step(l, state, corrects_bias=False)) for l in steps]
+        return self._forecast_blend.corrected(row, outlook, np.array(free_run))
+
     # Checkpoints.
 
     def inputs(self) -> list[Array]:
@@ -208,14 +245,26 @@ class TransportSystem(System):
         stations = self._city.domain.stations
         return [network.values(), network.wind, network.withheld, stations, *winds, *emissions]
 
+    def basis(self) -> dict[str, Array]:
+        """Return what the first guess and the errors were found from."""
+        guess, places = self.guess, self.siting.stations
+        of_stations = {"points": places.points, "types": places.types, "heights": places.heights}
+        return {"readings": guess.readings, "free_run": guess.free_run, **of_stations}
+
     def stored(self) -> dict[str, Array]:
-        """Return the diurnal bias correction."""
-        return {"bias": self.tracer.learned_bias(), "model_version": np.array(_MODEL_VERSION)}
+        """Return what it has learned as it ran."""
+        return self._forecast_blend.stored() | {
+            "bias": self.tracer.learned_bias(),
+            "spread_factors": self._blend.spread_factors,
+            "model_version": np.array(_MODEL_VERSION),
+        }
 
     def can_restore(self, arrays: Mapping[str, Array]) -> bool:
         """Say whether the checkpoint is of this very model."""
         return bool(arrays.get("model_version") == _MODEL_VERSION)
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
-        """Take back the diurnal bias correction."""
+        """Take that back."""
+        self._forecast_blend.restore(arrays)
+        self._blend.spread_factors = np.array(arrays["spread_factors"])
         self.tracer.restore_bias(arrays["bias"])

@@ -1,0 +1,1 @@
+"""Statistical estimates from the readings, which the filter's own are averaged with."""
