@@ -9,6 +9,7 @@ from pykalman900.experiment.settings import (
     ExperimentFile,
     InList,
     Lower,
+    OutputSettings,
     Positive,
     Seconds,
     Seed,
@@ -48,7 +49,7 @@ class ErrorFilterSettings(Section):
 
 
 class ErrorSettings(Section):
-    """[errors]: the fields of ErrorStatistics."""
+    """[errors]: the fields of ErrorStatistics, and two of SpatialCovariance."""
 
     observation: Positive | None = None
     slope: Deviation | None = None
@@ -62,6 +63,8 @@ class ErrorSettings(Section):
     anomaly_local: Deviation | None = None
     anomaly_length_km: Positive | None = None
     anomaly_memory_hours: Positive | None = None
+    type_effect: Deviation | None = None
+    elevation_effect: Deviation | None = None
 
 
 class ForecastSettings(ThresholdSettings):
@@ -86,6 +89,7 @@ class BackgroundSettings(ExperimentFile):
     filter: ErrorFilterSettings = ErrorFilterSettings()
     errors: ErrorSettings = ErrorSettings()
     forecast: ForecastSettings | None = None
+    output: OutputSettings = OutputSettings()
 
     def conflict(self) -> str | None:
         """Say what in this file cannot go together, if anything."""

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.network.errors.likelihood import Fit
+from pykalman900.network.errors.likelihood import COEFFICIENT, Fit
 from pykalman900.network.errors.statistics import DAILY_FREQUENCY
 
 # The factor on the covariance of the fit's coefficients. The fit's neighbourhoods miss what all
@@ -29,11 +30,16 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class ErrorState:
-    """``km`` has the distances between the stations in use."""
+    """``km`` has the distances between the stations in use.
+
+    The last ``shrunk`` coefficients start from their prior and not from the fit, so that they are
+    drawn towards no effect.
+    """
 
     fit: Fit
     km: Array
     step_hours: float
+    shrunk: int = 0
 
     @property
     def has_daily_cycle(self) -> bool:
@@ -49,7 +55,10 @@ class ErrorState:
         described = [(bias.memory_hours, lasting), (anomaly.memory_hours, anomaly.among(self.km))]
         if self.has_daily_cycle:
             described += [(bias.memory_hours, statistics.daily_cycle**2 * lasting)] * 2
-        described.append((np.inf, _COEFFICIENT_INFLATION * self.fit.covariance))
+        fitted = len(self.fit.coefficients) - self.shrunk
+        of_fitted = _COEFFICIENT_INFLATION * self.fit.covariance[:fitted, :fitted]
+        of_shrunk = COEFFICIENT**2 * np.eye(self.shrunk)
+        described.append((np.inf, scipy.linalg.block_diag(of_fitted, of_shrunk)))
         described.append((statistics.slope_memory_hours, np.array([[statistics.slope**2]])))
         parts, start = [], 0
         for memory, covariance in described:
@@ -71,7 +80,8 @@ class ErrorState:
     def prior(self) -> tuple[Array, Array]:
         """Return the mean and the covariance before any reading."""
         mean, covariance = np.zeros(self.size), np.zeros((self.size, self.size))
-        mean[self.parts[-2].span] = self.fit.coefficients
+        fitted = len(self.fit.coefficients) - self.shrunk
+        mean[self.parts[-2].span][:fitted] = self.fit.coefficients[:fitted]
         for part in self.parts:
             covariance[part.span, part.span] = part.covariance
         return mean, covariance

@@ -1,0 +1,56 @@
+"""What a station's type and elevation add to the model's error, as further covariates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pykalman900._runtime.arrays import Array
+from pykalman900.network.errors.calibration import type_factors
+from pykalman900.network.errors.lasting import fit_lasting
+from pykalman900.network.errors.likelihood import COEFFICIENT
+from pykalman900.network.errors.spatial import from_the_others
+from pykalman900.network.places import Places, Siting
+
+_MOST_TIMES = 60  # that tell the types' errors apart
+
+
+@dataclass(frozen=True, eq=False)
+class SitingCovariates:
+    """Sizes are prior standard deviations in the readings' unit. That of no effect is 0."""
+
+    siting: Siting
+    type_size: float
+    elevation_size: float
+    type_errors: Array  # the factor on a station's own error, for each type
+
+    def covariates(self, places: Places) -> Array:
+        """Return them, (places, count), scaled so that their coefficients have the usual prior."""
+        of_types = self.type_size * (places.types - self.siting.map_type)
+        of_elevation = self.elevation_size * places.heights[:, np.newaxis]
+        has_effect = [self.type_size > 0] * of_types.shape[1] + [self.elevation_size > 0]
+        return np.asarray(np.hstack([of_types, of_elevation])[:, has_effect] / COEFFICIENT)
+
+
+def siting_covariates(
+    departures: Array, siting: Siting, given: dict[str, float]
+) -> SitingCovariates:
+    """Fit them to each reading less the model, (times, stations), with NaN where withheld.
+
+    ``given`` has any of type_effect and elevation_effect that the user has set.
+    """
+    places = siting.stations
+    if not (siting.type_names or siting.has_elevations):
+        return SitingCovariates(siting, 0.0, 0.0, np.ones(0))
+    table = pd.DataFrame(departures)
+    biases = table.sub(table.mean(axis=1), axis=0).mean().to_numpy()[np.newaxis]
+    fitted = fit_lasting(biases, siting)
+    fitted = replace(fitted, **given)
+    type_errors = np.ones(0)
+    if siting.type_names:
+        sample = departures[:: max(len(departures) // _MOST_TIMES, 1)]
+        estimates, variances = from_the_others(sample, fitted, places)
+        type_errors = type_factors(sample - estimates, variances, places.types)
+    type_size = (fitted.variance * fitted.type_effect) ** 0.5
+    elevation_size = (fitted.variance * fitted.elevation_effect) ** 0.5 * siting.has_elevations
+    return SitingCovariates(siting, type_size, elevation_size, type_errors)
