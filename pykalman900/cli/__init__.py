@@ -55,6 +55,12 @@ def _parser() -> argparse.ArgumentParser:
     earlier = run.add_mutually_exclusive_group()
     earlier.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
     earlier.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    earlier.add_argument(
+        "--continue",
+        action="store_true",
+        dest="continues",
+        help="take the finished run in DIR on through new readings, or start it if there is none",
+    )
 
     about = "Write a small starting point that runs as it is."
     init = commands.add_parser("init", help=about, description=about, allow_abbrev=False)

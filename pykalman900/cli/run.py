@@ -28,7 +28,8 @@ def run(options: argparse.Namespace) -> None:
             _run(options)
     except (KeyboardInterrupt, ModelError, OSError):
         if options.rank == 0 and has_checkpoint(options.output):
-            print("A checkpoint is kept. Add --resume to go on from it.", file=sys.stderr)
+            advice = "Run the same command again" if options.continues else "Add --resume"
+            print(f"A checkpoint is kept. {advice} to go on from it.", file=sys.stderr)
         raise
     if options.timings and options.rank == 0:
         total = sum(seconds.values())
@@ -41,7 +42,9 @@ def _run(options: argparse.Namespace) -> None:
     folder = options.output
     with showing_progress(options.rank == 0) as progress:
         load = loading_libraries()(partial(load_experiment, options.file))
-        flags = RunOptions(folder, options.overwrite, options.resume, options.cross_validate)
+        flags = RunOptions(
+            folder, options.overwrite, options.resume, options.cross_validate, options.continues
+        )
         summary = run_experiment(load, flags, progress, options.comm)
     if summary is None:
         return

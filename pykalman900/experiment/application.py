@@ -7,9 +7,11 @@ from typing import Any, ClassVar
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
+from pykalman900.errors import InputError
 from pykalman900.experiment.cycle import Cycle, FilterCycle
 from pykalman900.experiment.history import History
 from pykalman900.experiment.outputs.inputs import existing_files
+from pykalman900.experiment.outputs.kept import AFRESH, FinishedRun
 from pykalman900.experiment.records import StepRecord
 from pykalman900.experiment.report.findings import Details
 from pykalman900.experiment.settings import ExperimentFile
@@ -28,9 +30,19 @@ class Output(ABC):
     def write(self, record: StepRecord) -> None:
         """Take the next record of that cycle."""
 
+    def gathered(self) -> dict[str, Array]:
+        """Return what it has gathered from the maps of the present cycle, for a kept state."""
+        return {}
+
+    def take_over(self, gathered: Mapping[str, Array]) -> None:  # noqa: B027
+        """Go on from that. The records that it covers will come without their maps."""
+
     @abstractmethod
     def close(self) -> None:
         """Close the files, also after a failure."""
+
+    def join_earlier(self) -> None:  # noqa: B027
+        """Once they are closed, put the fields of the run that is continued before the new ones."""
 
     @abstractmethod
     def details(self, history: History) -> Details:
@@ -46,6 +58,8 @@ class Application(ABC):
 
     schema: ClassVar[type[ExperimentFile]]
     file_keys: ClassVar[tuple[str, ...]] = ()  # those under [model] that name input files
+    # Whether `run --continue` can take it on. Its constructor then takes the finished run too.
+    can_continue: ClassVar[bool] = False
 
     title: str
     description: str
@@ -54,8 +68,16 @@ class Application(ABC):
     # After a product, BLAS threads spin for a while and slow a model's own threads.
     blas_threads: int | None = None
 
-    def __init__(self, settings: Any, path: Path | None, communicator: Communicator) -> None:
+    def __init__(
+        self,
+        settings: Any,
+        path: Path | None,
+        communicator: Communicator,
+        finished: FinishedRun | None = None,
+    ) -> None:
+        self.finished = finished  # which this run continues
         self.settings = settings  # a checkpoint must have been made with the same
+        self.given_settings = settings  # before any is completed
         self.folder = Path() if path is None else path.parent
         self.file_name = "" if path is None else path.name
         self.communicator = communicator
@@ -77,6 +99,7 @@ class Application(ABC):
         source = settings.observations
         named = [getattr(settings.model, key) for key in cls.file_keys]
         named += [*source.files, getattr(source, "stations", None)]
+        named += [settings.output.points] if hasattr(settings, "output") else []
         return existing_files([name for name in named if name], folder)
 
     @classmethod  # noqa: B027
@@ -94,15 +117,45 @@ class Application(ABC):
         """
         raise TypeError(f"{type(self).__name__} must have a system or a cycle of its own")
 
-    def cycle(self, network: Network, is_fold: bool) -> Cycle:
-        """Return the run of such a part."""
+    def system_after(self, network: Any, is_fold: bool, kept: Mapping[str, Array]) -> System:
+        """Return the same, for a kind that can save work with the arrays of a kept state."""
+        return self.system(network, is_fold)
+
+    def cycle(
+        self, network: Network, is_fold: bool, kept: Mapping[str, Array] | None = None
+    ) -> Cycle:
+        """Return the run of such a part. ``kept`` has the arrays of any state that it has kept."""
         checks_readings = bool(self.settings.observations.quality_control)
         plan = None if is_fold else self.forecast_plan
-        return FilterCycle(self.system(network, is_fold), checks_readings, plan, self.communicator)
+        system = self.system_after(network, is_fold, kept or {})
+        return FilterCycle(system, checks_readings, plan, self.communicator)
 
     @abstractmethod
     def output(self, stage: Path) -> Output:
         """Return the writer of analysis.nc, and of any further files of its own, in this folder."""
+
+    def kept_arrays(self, done_rows: Array) -> dict[str, Array]:
+        """Return what a continued run needs beside the readings, given each site's done row."""
+        return {}
+
+    @property
+    def earlier_fields(self) -> Path | None:
+        """The analysis.nc that this run adds to, if it continues a run that has the same axes."""
+        if self.finished is None or not self.has_axes_of(self.finished):
+            return None
+        path = self.finished.folder / "analysis.nc"
+        if not path.exists():
+            raise InputError(f"{path} is missing, and has the steps that are done. {AFRESH}")
+        return path
+
+    def has_axes_of(self, finished: FinishedRun) -> bool:
+        """Say whether that run's fields are on this one's grid, which the stations may decide."""
+        return True
+
+    @property
+    def mapped_variables(self) -> list[str]:
+        """Those whose fields have latitudes and longitudes, if [output] can ask for points."""
+        return list(self.network.units)
 
     def rivals(self, variable: str) -> Mapping[str, Array]:
         """Return further baselines, with a value for each row and each site of this variable."""

@@ -1,17 +1,24 @@
 """The one cycle of all kinds of model: predict, check and assimilate, beside a free run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.timing import ANALYSIS, MODEL
 from pykalman900._runtime.warnings import collecting
+from pykalman900.experiment.continuation import (
+    Record,
+    at_more_sites,
+    has_basis,
+    with_planned_forecast,
+)
 from pykalman900.experiment.journal import Journal
 from pykalman900.experiment.records import (
     Outlook,
@@ -38,6 +45,10 @@ class Cycle(ABC):
     @abstractmethod
     def records(self, journal: Journal) -> Iterator[StepRecord]:
         """Yield a record for each analysis time. The journal lets a run resume."""
+
+    def can_take_over(self, state: Archive) -> bool:
+        """Say whether it can go on from the state that a shorter run has kept."""
+        return False
 
     def warnings(self) -> list[str]:
         """Return what the filter has warned of in the whole run."""
@@ -66,6 +77,8 @@ class FilterCycle(Cycle):
         self._readings = np.where(self.network.due, self.network.usable(), np.nan)
         self._errors = np.empty(0)  # of the present step's readings
         self._pending: dict[int, PendingRecord] = {}  # by step, until their estimate is final
+        self._notes: list[str] = []  # of the model, since the last analysis time
+        self._least_kept = 1.0  # of the variance, likewise
         observations = Observations(
             lambda step: self._readings[self.network.row_of(step)],
             error=lambda step: np.square(self._errors),
@@ -79,32 +92,46 @@ class FilterCycle(Cycle):
         """Yield the records that a checkpoint covers, and then the new ones."""
         return journal.records(self)
 
-    def new_records(self) -> Iterator[StepRecord]:
-        """Yield a record for each analysis time that is still to come."""
-        return ANALYSIS.items(self._new_records())
+    @property
+    def row(self) -> int:
+        """The row in which the filter's last step has ended."""
+        return self.network.row_of(self._filter.step)
 
-    def _new_records(self) -> Iterator[StepRecord]:
+    def new_records(self, after_step: Callable[[], None] = lambda: None) -> Iterator[StepRecord]:
+        """Yield a record for each analysis time that is still to come.
+
+        ``after_step`` is called in each step, before whatever depends on where the period ends.
+        """
+        return ANALYSIS.items(self._new_records(after_step))
+
+    def _new_records(self, after_step: Callable[[], None]) -> Iterator[StepRecord]:
         kf, network = self._filter, self.network
-        yield from self._final_records()
-        notes: list[str] = []
-        least_kept = 1.0
+        yield from self._concluded_step()
         for step in range(kf.step + 1, network.steps + 1):
             row = network.row_of(step)
-            notes += self._predict(step)
+            self._notes += self._predict(step)
             if network.due[row].any():
-                record = self._analyse(step, least_kept, notes)
+                record = self._analyse(step)
                 self._pending[step] = record
                 accepted = np.where(record.flag == "rejected", np.nan, self._readings[row])
-                notes, least_kept = [], 1.0
+                self._notes, self._least_kept = [], 1.0
             else:
-                self._correct()
+                kf.correct(innovations=True)
                 accepted = self._readings[row]
-                least_kept = min(least_kept, kf.variance_kept)
+                self._least_kept = min(self._least_kept, kf.variance_kept)
             self.system.after_analysis(row, accepted)
-            if self._plan and row in self._plan.rows:
-                outlook = self._free_forecast(step, self._plan.steps)
-                self._pending[step] = replace(self._pending[step], outlook=outlook)
-            yield from self._final_records()
+            after_step()
+            yield from self._concluded_step()
+
+    def _concluded_step(self) -> Iterator[StepRecord]:
+        """End the run or make a forecast if that is due, and yield the records that are final."""
+        step, plan = self._filter.step, self._plan
+        if step == self.network.steps:
+            self._filter.finish()
+        record = self._pending.get(step)
+        if plan and self.row in plan.rows and record and record.outlook is None:
+            self._pending[step] = replace(record, outlook=self._free_forecast(step, plan.steps))
+        yield from self._final_records()
 
     def _predict(self, step: int) -> list[str]:
         """Advance the filter and the free run to this step. Return what the model has said."""
@@ -113,17 +140,12 @@ class FilterCycle(Cycle):
             self._filter.predict()
         return [note for of_rank in self._communicator.gather(notes) for note in of_rank]
 
-    def _correct(self) -> None:
-        self._filter.correct(innovations=True)
-        if self._filter.step == self.network.steps:
-            self._filter.finish()
-
-    def _analyse(self, step: int, least_kept: float, notes: list[str]) -> PendingRecord:
+    def _analyse(self, step: int) -> PendingRecord:
         kf, system, row = self._filter, self.system, self.network.row_of(step)
         forecast = system.at_sites(step, kf.mean, kf.variance)
         own_fields = system.forecast_fields(step)
         self._errors = system.reading_errors(row, forecast.mean)
-        self._correct()
+        kf.correct(innovations=True)
         checked = kf.innovations
         if checked is None:  # there was no reading
             flags = plain_flags(self._readings[row])
@@ -136,8 +158,8 @@ class FilterCycle(Cycle):
             free_run=system.sample(system.free_state),
             error=self._errors,
             **flags,
-            variance_kept=min(least_kept, kf.variance_kept),
-            notes=np.array(notes, str),
+            variance_kept=min(self._least_kept, kf.variance_kept),
+            notes=np.array(self._notes, str),
             fields=own_fields,
         )
 
@@ -147,15 +169,13 @@ class FilterCycle(Cycle):
             for step in range(start + 1, start + steps + 1):
                 kf.predict()
                 ahead.append(flattened(system.outlook(step, kf.mean, kf.variance)))
-        stacked = {name: np.array([own[name] for own in ahead]) for name in ahead[0]}
-        return Outlook(**unflattened(stacked))
+            stacked = {name: np.array([own[name] for own in ahead]) for name in ahead[0]}
+            return system.corrected(self.network.row_of(start), Outlook(**unflattened(stacked)))
 
     def _final_records(self) -> Iterator[StepRecord]:
         """Take the records whose estimate will not change off the queue."""
         kf = self._filter
-        # A checkpoint does not hold that the filter has finished, so the last step says it.
-        last = kf.step if kf.step == self.network.steps else kf.final_step
-        steps = [step for step in self._pending if step <= last]
+        steps = [step for step in self._pending if step <= kf.final_step]
         if not steps:
             return
         for estimate in kf.smoothed(steps[0], steps[-1]):
@@ -168,11 +188,10 @@ class FilterCycle(Cycle):
         final: dict[str, Any] = {
             "analysis": analysis.mean,
             "spread": analysis.spread,
-            "error": system.reported_errors(pending, analysis.mean),
             "converged": estimate.window is None or estimate.window.converged,
             "fields": system.analysis_fields(estimate, pending.fields),
         }
-        return StepRecord(**vars(pending) | final)
+        return system.refined(StepRecord(**vars(pending) | final))
 
     def warnings(self) -> list[str]:
         """Return what the filter has warned of. A checkpoint holds it, so it covers the run."""
@@ -201,10 +220,16 @@ class FilterCycle(Cycle):
         """Return those in another form that a checkpoint of format 1 may have had."""
         return self.system.older_inputs()
 
+    def basis(self) -> dict[str, Array]:
+        """Return what the model was set up with, which a longer run must share with it."""
+        return self.system.basis()
+
     def checkpoint(self) -> Archive:
         """Return all that the run must have to go on from here."""
         archive = self._filter.to_archive()
         archive.arrays.update(self.system.stored(), free_run=self.system.free_state)
+        archive.arrays.update(sites=_site_names(self.network), withheld=self.network.withheld)
+        archive.header.update(notes=self._notes, least_kept=self._least_kept)
         for step, record in self._pending.items():
             for name, array in flattened(record).items():
                 archive.arrays[f"pending {step} {name}"] = array
@@ -219,6 +244,8 @@ class FilterCycle(Cycle):
         self._filter.load_archive(archive)
         self.system.free_state = np.array(archive.arrays["free_run"])
         self.system.restore(archive.arrays)
+        self._notes = archive.header.get("notes", [])
+        self._least_kept = archive.header.get("least_kept", 1.0)
         for step, stored in _by_step(archive.arrays, "pending ").items():
             self._pending[step] = PendingRecord(**unflattened(stored))
         for step, stored in _by_step(archive.arrays, "waiting ").items():  # of format 1
@@ -226,9 +253,37 @@ class FilterCycle(Cycle):
             known = {field.name: getattr(record, field.name) for field in fields(PendingRecord)}
             self._pending[step] = PendingRecord(**known)
 
+    def can_take_over(self, state: Archive) -> bool:
+        """Say whether that state is of this model, with the same stations withheld."""
+        columns = self._columns_of(state)
+        withheld = self.network.withheld[columns]
+        has_sites = (columns >= 0).all() and np.array_equal(withheld, state.arrays["withheld"])
+        return bool(has_sites) and self.can_restore(state) and has_basis(state.arrays, self.basis())
+
+    def _columns_of(self, state: Archive) -> Array:
+        """Where each of its sites is among ours, or -1."""
+        return np.asarray(pd.Index(_site_names(self.network)).get_indexer(state.arrays["sites"]))
+
+    def take_over(self, state: Archive, records: list[StepRecord]) -> list[StepRecord]:
+        """Go on from a shorter run's state. Return its records as this run would have them."""
+        self.restore(state)
+        columns = self._columns_of(state)
+
+        def adapted(record: Record) -> Record:
+            if record.row < self.row:
+                record = with_planned_forecast(record, self._plan, self.network.stamps)
+            return at_more_sites(record, columns, len(self.network.site_stations))
+
+        self._pending = {step: adapted(record) for step, record in self._pending.items()}
+        return [adapted(record) for record in records]
+
     def from_format_1(self, stored: Mapping[str, Array], row: int) -> list[StepRecord]:
         """Convert an entry of an older journal, which starts at this row."""
         return self.system.from_format_1(stored, row)
+
+
+def _site_names(network: Network) -> Array:
+    return np.asarray(network.site_variables + "\n" + network.site_stations, str)
 
 
 def _by_step(arrays: Mapping[str, Array], prefix: str) -> dict[int, dict[str, Array]]:

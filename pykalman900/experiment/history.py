@@ -9,22 +9,12 @@ import pandas as pd
 from pykalman900._runtime.arrays import Array
 from pykalman900.diagnostics import probability_above
 from pykalman900.experiment.outputs.series import StationSeries
-from pykalman900.experiment.records import StepRecord
+from pykalman900.experiment.records import AT_SITES, StepRecord
 from pykalman900.experiment.scores import Scores, station_scores
 from pykalman900.network.baselines import baselines, in_use
 from pykalman900.network.forecasts import ForecastPlan
 from pykalman900.network.network import Network
 
-_AT_SITES = (
-    "forecast",
-    "forecast_spread",
-    "analysis",
-    "spread",
-    "free_run",
-    "error",
-    "flag",
-    "reason",
-)
 _GROSS_ERROR = "a gross error: it lies far beyond all other readings"
 
 
@@ -95,8 +85,7 @@ def history_of(
     sites, own = network.sites_of(variable), network.of_variables([variable])
     rows = np.array([record.row for record in records])
     values = {
-        name: np.array([getattr(record, name) for record in records])[:, sites]
-        for name in _AT_SITES
+        name: np.array([getattr(record, name) for record in records])[:, sites] for name in AT_SITES
     }
     # No baseline gets a reading that the filter has rejected.
     counting = own.values()

@@ -4,7 +4,7 @@ import io
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,18 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 
 Fields = dict[str, Array]  # an application's own arrays, by name
+MAPS = ("analysis", "spread", "free_run", "emission")  # those of them that can be large
+# The arrays of a record that have a value for each site.
+AT_SITES = (
+    "forecast",
+    "forecast_spread",
+    "analysis",
+    "spread",
+    "free_run",
+    "error",
+    "flag",
+    "reason",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +64,16 @@ class StepRecord(PendingRecord):
     analysis: Array
     spread: Array
     converged: bool = True
+
+    @property
+    def has_maps(self) -> bool:
+        """False for a step that an earlier run has done, and whose maps are in its files."""
+        return "analysis" in self.fields
+
+    def without_maps(self) -> "StepRecord":
+        """Return what a finished run keeps of it."""
+        small = {name: own for name, own in self.fields.items() if name not in MAPS}
+        return replace(self, fields=small)
 
 
 def flattened(record: PendingRecord | Outlook) -> dict[str, Array]:

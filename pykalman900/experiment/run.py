@@ -3,26 +3,41 @@
 import contextlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.native import VERSION
 from pykalman900._runtime.warnings import collecting
+from pykalman900.errors import InputError
+from pykalman900.experiment import products
 from pykalman900.experiment.application import Application
 from pykalman900.experiment.assimilation import Assimilation, Progress
+from pykalman900.experiment.continuation import (
+    binding_settings,
+    require_same_settings,
+    settings_by_name,
+)
 from pykalman900.experiment.health import innovation_figures, warnings_for
 from pykalman900.experiment.outputs.inputs import require_inputs_safe
-from pykalman900.experiment.outputs.workspace import STAGE, is_unfinished, workspace
+from pykalman900.experiment.outputs.kept import FinishedRun, has_state
+from pykalman900.experiment.outputs.workspace import STAGE, is_unfinished, was_continuing, workspace
 from pykalman900.experiment.report.findings import Findings
 from pykalman900.experiment.report.page import write_report
-from pykalman900.experiment.scores import verdict
 from pykalman900.experiment.settings import ExperimentFile
+from pykalman900.experiment.verdict import verdict
 from pykalman900.io.writing import write_table
 from pykalman900.parallel.communicators import communicator_of
 
 OUTPUTS = ("analysis.nc", "series.csv", "report.html", "scores.json")
-_OPTIONAL_OUTPUTS = ("forecast.nc", "forecast.csv", "cross_validation.csv", "parameters.csv")
+_OPTIONAL_OUTPUTS = (
+    "forecast.nc",
+    "forecast.csv",
+    "cross_validation.csv",
+    "parameters.csv",
+    *products.NAMES,
+)
 SCORES_FORMAT_VERSION = 1
 
 Summary = dict[str, Any]  # the content of scores.json
@@ -45,6 +60,7 @@ class RunOptions:
     overwrite: bool = False
     resume: bool = False
     cross_validate: bool = False
+    continues: bool = False
 
 
 def run_experiment(
@@ -63,9 +79,14 @@ def run_experiment(
         settings.warn_of_unused_keys()
         given = settings.model_dump(mode="json", exclude_unset=True)
         validation = ("cross_validation.csv",) if options.cross_validate else ()
-        names = (*experiment.application.outputs(settings), *validation, *OUTPUTS)
+        own = experiment.application.outputs(settings)
+        names = (*own, *products.product_names(settings, own), *validation, *OUTPUTS)
 
         earlier = _earlier_summary(options.folder)
+        if communicator.broadcast(options.resume and was_continuing(options.folder)):
+            options = replace(options, resume=False, continues=True)
+        if options.continues:
+            _require_continuable(experiment, options.folder, earlier, given)
         is_done = options.resume and _has_finished(options.folder, earlier, given, names)
         if communicator.broadcast(is_done):
             return _with_note_of_no_work(earlier) if is_first_rank else None
@@ -75,9 +96,10 @@ def run_experiment(
         stage = communicator.broadcast(stage)
 
         progress("Reading" if experiment.path else "Making the twin", 0, None)
-        application = experiment.application(settings, experiment.path, communicator)
+        application = _application(experiment, options, communicator, bool(earlier))
         with contextlib.closing(application):
-            findings = Assimilation(application, stage, progress).findings(options.cross_validate)
+            assimilation = Assimilation(application, stage, progress, options.continues)
+            findings = assimilation.findings(options.cross_validate)
         if findings is None:
             return None
 
@@ -88,6 +110,44 @@ def run_experiment(
         text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
         (stage / "scores.json").write_text(text + "\n", "utf-8")
     return summary
+
+
+def _require_continuable(
+    experiment: Experiment, folder: Path, earlier: Summary, given: dict[str, Any]
+) -> None:
+    """Outputs with no state are computed again, so they have to be of this experiment."""
+    if not experiment.application.can_continue:
+        raise InputError(
+            "--continue is for the kinds transport, background and blackbox. Use --overwrite."
+        )
+    has_outputs = any((folder / name).exists() for name in OUTPUTS)
+    if not has_outputs or has_state(folder):
+        return
+    if _binding(earlier.get("experiment", {})) != _binding(given):
+        raise InputError(
+            f"{folder} holds a run that has kept no state, and is not of these settings. Choose "
+            "another folder with --output, or replace the run with --overwrite."
+        )
+
+
+def _binding(content: dict[str, Any]) -> dict[str, Any]:
+    return binding_settings(settings_by_name(content))
+
+
+def _application(
+    experiment: Experiment, options: RunOptions, communicator: Communicator, has_outputs: bool
+) -> Application:
+    arguments = experiment.settings, experiment.path, communicator
+    finished = FinishedRun.in_folder(options.folder) if options.continues else None
+    if finished is not None:
+        require_same_settings(
+            finished, settings_by_name(experiment.settings.model_dump(mode="json"))
+        )
+        return experiment.application(*arguments, finished)
+    application = experiment.application(*arguments)
+    if options.continues and has_outputs:
+        application.notes.append("The earlier run had kept no state, so it was computed again.")
+    return application
 
 
 def _earlier_summary(folder: Path) -> Summary:
@@ -120,7 +180,7 @@ def _safe_workspace(
         ours, scratch = [folder / name for name in earlier_names], folder / STAGE
         inputs = experiment.application.input_files(experiment.settings, path.parent, scratch, ours)
         require_inputs_safe([path, *inputs], [folder / name for name in (*names, *stale)], scratch)
-    return workspace(folder, names, options.overwrite, options.resume, stale)
+    return workspace(folder, names, options.overwrite, options.resume, stale, options.continues)
 
 
 def _summary(findings: Findings, settings: ExperimentFile, warnings: list[str]) -> Summary:

@@ -24,6 +24,7 @@ Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Seconds = Annotated[float, Field(ge=0)]
 Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 InList = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+DailyFigure = Literal["mean", "maximum", "maximum_8h"]
 if TYPE_CHECKING:
     MethodName = str
 else:
@@ -122,6 +123,17 @@ class DayForecastSettings(ThresholdSettings):
         return plan_forecasts(network, self.days, "days", starts, self.threshold)
 
 
+class OutputSettings(Section):
+    """[output]. No key of it changes an estimate."""
+
+    points: str | None = None
+    daily: bool = False
+    limit: float | dict[str, float] | None = None
+    limit_of: DailyFigure | dict[str, DailyFigure] | None = None
+    keep_state: bool = True
+    provisional_steps: Annotated[int, Field(ge=0, le=10**6)] = 0
+
+
 class ExperimentFile(Section):
     """A whole file. Each kind of model has a subclass with its own sections."""
 
@@ -131,6 +143,7 @@ class ExperimentFile(Section):
         observations: Any
         filter: Any
         forecast: Any
+        output: OutputSettings
 
     def completed(self: FileType, **sections: dict[str, Any]) -> FileType:
         """Return these settings, with the given values for the keys that are still None."""
@@ -149,6 +162,13 @@ class ExperimentFile(Section):
         """Yield the keys that would have no effect, whether they are set or not."""
         if isinstance(self.filter, FilterSettings):
             yield from self.filter.unused_keys()
+        output = getattr(self, "output", None)
+        if output and not output.daily:
+            yield UnusedKeys("output", ["limit", "limit_of"], "daily is not true")
+        if output and output.daily and output.limit is None:
+            yield UnusedKeys("output", ["limit_of"], "there is no limit")
+        if output and not output.keep_state:
+            yield UnusedKeys("output", ["provisional_steps"], "keep_state is false")
 
     def warn_of_unused_keys(self) -> None:
         """Name those that are set. One at its default is not, as a report's settings list all."""

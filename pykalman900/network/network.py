@@ -84,6 +84,10 @@ class Network:
         withheld = self.withheld if variable is None else self.withheld[self.sites_of(variable)]
         return np.where(withheld, np.nan, self.values(variable))
 
+    def measured_to(self, row: int) -> list[Array]:
+        """Return all that has been measured up to this row."""
+        return [self.as_read[: row + 1]]
+
     def of_variables(self: NetworkType, variables: Sequence[str]) -> NetworkType:
         """Return the sites of some variables, one variable after another."""
         sites = np.concatenate([self.sites_of(name) for name in variables])

@@ -24,7 +24,7 @@ def assert_same_run(first, second):
     xr.testing.assert_equal(
         *(xr.load_dataset(folder / "analysis.nc") for folder in (first, second))
     )
-    assert sorted(path.name for path in second.iterdir()) == sorted(runner.OUTPUTS)
+    assert sorted(path.name for path in second.iterdir()) == [".state", *sorted(runner.OUTPUTS)]
 
 
 def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(town):

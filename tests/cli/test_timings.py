@@ -38,7 +38,7 @@ def test_each_moment_counts_once_and_for_its_own_part(town, capsys, monkeypatch,
     monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: sum(spent.values())))
     costs_a_second(tracer, "advance", "model")
     costs_a_second(feed, "screen", "observation")
-    costs_a_second(cycle.FilterCycle, "_correct", "analysis")
+    costs_a_second(cycle.FilterCycle, "_analyse", "analysis")
     costs_a_second(run, "write_report", "output")
     found = timings(capsys, town.write(filter={"method": method}))
     assert min(spent.values()) > 0

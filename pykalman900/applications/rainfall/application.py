@@ -78,7 +78,7 @@ class Rainfall(Application):
             self.notes.append(f"Left out, as {source.stations} does not list them: {unlisted}.")
         return record.loc[:, is_listed], stations.iloc[places[is_listed]]
 
-    def cycle(self, network: Network, is_fold: bool) -> RainfallCycle:
+    def cycle(self, network: Network, is_fold: bool, kept: Any = None) -> RainfallCycle:
         """Return the compiled filter's run on these gauges."""
         return RainfallCycle(network, self.settings)
 

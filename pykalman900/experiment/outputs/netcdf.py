@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+import shutil
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.native import VERSION
+from pykalman900.errors import InputError
+from pykalman900.experiment.outputs.kept import AFRESH
 from pykalman900.experiment.settings import ExperimentFile
 from pykalman900.grids.plane import Plane
 from pykalman900.io.netcdf.files import naming
@@ -21,6 +24,7 @@ from pykalman900.io.netcdf.files import naming
 FORMAT_VERSION = 1
 MEANINGS = {
     "analysis": "analysis",
+    "surface": "analysis in the lowest layer",
     "spread": "analysis error, one standard deviation",
     "emission": "emission, mean over the daily cycle",
     "free_run": "with no assimilation",
@@ -62,10 +66,16 @@ class _Waiting:
 
 
 class OutputFile:
-    """A file with the attributes that all outputs have. Change it only inside ``writing``."""
+    """A file with the attributes that all outputs have. Change it only inside ``writing``.
 
-    def __init__(self, path: Path, title: str, settings: ExperimentFile) -> None:
-        self._path = path
+    An ``earlier`` file, of a shorter run, supplies the places before the first that is written.
+    """
+
+    def __init__(
+        self, path: Path, title: str, settings: ExperimentFile, earlier: Path | None = None
+    ) -> None:
+        self._path, self._earlier = path, earlier
+        self._written: dict[str, range] = {}  # the places of each field
         self.stems: dict[str, str] = {}  # each variable's name in the file, before its kind
         self._waiting: dict[str, _Waiting] = {}  # by field
         path.unlink(missing_ok=True)
@@ -90,8 +100,8 @@ class OutputFile:
         return naming(self._path, writing=True)
 
     def add(self, name: str, dims: tuple[str, ...], values: Any, **attributes: Any) -> None:
-        """Add a coordinate. One that is its own only axis makes that axis."""
-        if dims == (name,):
+        """Add a coordinate. One that is its own only axis makes that axis, if it is not there."""
+        if dims == (name,) and name not in self.dataset.dimensions:
             # CF lets only an unlimited time come before axes such as stations or lead times.
             is_record = attributes.get("axis") == "T"
             self.dataset.createDimension(name, None if is_record else len(values))
@@ -178,12 +188,44 @@ class OutputFile:
         waiting = self._waiting.pop(name)
         with self.writing():
             self.dataset[name][waiting.first : waiting.end] = np.array(waiting.values)
+        first = self._written[name].start if name in self._written else waiting.first
+        self._written[name] = range(first, waiting.end)
 
     def close(self) -> None:
         """Write out what is left."""
         with self.writing(), contextlib.closing(self.dataset):
             for name in list(self._waiting):
                 self._flush(name)
+
+    def join_earlier(self) -> None:
+        """Once it is closed, add what was written to a copy of any earlier file, and become that.
+
+        The earlier fields are copied as bytes, so they cost no decompression.
+        """
+        if self._earlier is None:
+            return
+        new = self._path.replace(self._path.with_suffix(".new"))
+        shutil.copyfile(self._earlier, self._path)
+        with naming(self._earlier), netCDF4.Dataset(self._earlier) as earlier:
+            shapes = {name: own.shape[1:] for name, own in earlier.variables.items()}
+        with (
+            self.writing(),
+            netCDF4.Dataset(new) as source,
+            netCDF4.Dataset(self._path, "a") as whole,
+        ):
+            if shapes != {name: own.shape[1:] for name, own in source.variables.items()}:
+                raise InputError(f"{self._earlier} has been changed since its run. {AFRESH}")
+            whole.setncatts(source.__dict__)
+            for name, variable in source.variables.items():
+                whole[name].setncatts(
+                    {key: own for key, own in variable.__dict__.items() if key != "_FillValue"}
+                )
+                if name in self._written:
+                    for place in self._written[name]:
+                        whole[name][place] = variable[place]
+                elif variable.ndim == 1 and variable.get_dims()[0].isunlimited():
+                    whole[name][: len(variable)] = variable[:]
+        new.unlink()
 
 
 def _stem(variable: str) -> str:
