@@ -1,11 +1,12 @@
 """The experiment on one finished run of the user's own model."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.warnings import warn, warn_no_effect
 from pykalman900.applications.background.inputs import load_inputs
@@ -16,6 +17,7 @@ from pykalman900.applications.background.twin import write_twin
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.experiment.application import Application, Output
 from pykalman900.experiment.outputs.inputs import existing_files
+from pykalman900.experiment.outputs.kept import FinishedRun
 from pykalman900.network.forecasts import ForecastPlan, plan_forecasts
 from pykalman900.network.network import Network
 
@@ -24,11 +26,18 @@ class Background(Application):
     """The state is the model's error, and each variable has a filter of its own."""
 
     schema = BackgroundSettings
+    can_continue = True
     settings: BackgroundSettings
 
-    def __init__(self, settings: Any, path: Path | None, communicator: Communicator) -> None:
-        super().__init__(settings, path, communicator)
-        self._inputs = load_inputs(settings, self.folder, self.notes)
+    def __init__(
+        self,
+        settings: Any,
+        path: Path | None,
+        communicator: Communicator,
+        finished: FinishedRun | None = None,
+    ) -> None:
+        super().__init__(settings, path, communicator, finished)
+        self._inputs = load_inputs(settings, self.folder, self.notes, finished)
         self.network, clock = self._inputs.network, self._inputs.clock
         if clock.is_daily and settings.errors.daily_cycle:
             warn_no_effect("daily_cycle under [errors]", "the readings are daily")
@@ -108,11 +117,22 @@ class Background(Application):
 
     def system(self, network: Network, is_fold: bool) -> BackgroundSystem:
         """Return the model's error, as fitted on these stations in use."""
+        return self.system_after(network, is_fold, {})
+
+    def system_after(
+        self, network: Network, is_fold: bool, kept: Mapping[str, Array]
+    ) -> BackgroundSystem:
+        """Return the same, with any fit that has been kept."""
         makes_maps = not is_fold and self.communicator.rank == 0
         return BackgroundSystem(
-            self._inputs, network, self.settings, self.forecast_plan, makes_maps
+            self._inputs, network, self.settings, self.forecast_plan, makes_maps, kept
         )
 
     def output(self, stage: Path) -> Output:
         """Return the writer of analysis.nc and forecast.nc."""
-        return BackgroundOutput(stage, self.title, self.settings, self._inputs, self.forecast_plan)
+        parts = self.title, self.settings, self._inputs, self.forecast_plan
+        return BackgroundOutput(stage, *parts, self.earlier_fields)
+
+    def kept_arrays(self, done_rows: Array) -> dict[str, Array]:
+        """Return the model at the stations, and its running mean."""
+        return self._inputs.kept_arrays(done_rows)

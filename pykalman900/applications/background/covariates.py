@@ -4,7 +4,7 @@ A model is often right about a region's day and wrong about the contrasts within
 have to serve both.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,6 +75,17 @@ class ScaleReader:
         self._field: Array | None = None
         self._total: Array | float = 0.0  # of the values so far, with their weights
         self._weight: Array | float = 0.0
+
+    def stored(self) -> dict[str, Array]:
+        """Return all that it holds at its present row."""
+        field = np.full(0, np.nan) if self._field is None else self._field
+        held = {"row": self._row, "field": field, "total": self._total, "weight": self._weight}
+        return {name: np.asarray(own) for name, own in held.items()}
+
+    def restore(self, stored: Mapping[str, Array]) -> None:
+        """Go on from what ``stored`` gave, without the model's earlier records."""
+        self._row, self._total, self._weight = int(stored["row"]), stored["total"], stored["weight"]
+        self._field = stored["field"] if stored["field"].size else None
 
     def at(self, row: int) -> Scales | None:
         """Return them on the model's cells, or None for a row that the model lacks."""

@@ -1,5 +1,6 @@
 """Puts a model's run and a network's readings on one clock, side by side at the stations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,10 +17,13 @@ from pykalman900.applications.background.covariates import RegionalMean, ScaleRe
 from pykalman900.applications.background.model_run import ModelRun, Record
 from pykalman900.applications.background.settings import BackgroundSettings
 from pykalman900.errors import IgnoredInputWarning, InputError
+from pykalman900.experiment.outputs.kept import FinishedRun
+from pykalman900.experiment.records import with_prefix
 from pykalman900.grids.interpolation import sampled
 from pykalman900.grids.plane import Plane
 from pykalman900.grids.sphere import to_points
 from pykalman900.io.doubts import listing
+from pykalman900.io.headers.roles import POSITION
 from pykalman900.io.layouts.request import Request
 from pykalman900.io.measurements import matching_files
 from pykalman900.network.hourly import HOUR, stamps_of
@@ -40,10 +44,14 @@ class Modelled:
     records: list[list[Record]]  # of each row
     regional: RegionalMean
     step_hours: float
+    done: Mapping[str, Array]  # a reader and its values at the stations, if a run is continued
 
     def scale_reader(self) -> ScaleReader:
-        """Return a reader of its fields, which starts at row 0."""
-        return ScaleReader(self._surface, self.regional, self.step_hours)
+        """Return a reader of its fields, which starts at row 0 or at the last that is done."""
+        reader = ScaleReader(self._surface, self.regional, self.step_hours)
+        if self.done:
+            reader.restore(self.done)
+        return reader
 
     def _surface(self, row: int) -> Array | None:
         return (
@@ -64,9 +72,25 @@ class Inputs:
     modelled: dict[str, Modelled]
     at_sites: dict[str, Scales]  # (rows, a variable's sites)
 
+    def kept_arrays(self, done_rows: Array) -> dict[str, Array]:
+        """Return what spares a continued run the model's records, up to each site's done row."""
+        arrays: dict[str, Array] = {}
+        for name, modelled in self.modelled.items():
+            sites = self.network.sites_of(name)
+            row, scales = int(done_rows[sites[0]]), self.at_sites[name]
+            reader = modelled.scale_reader()
+            reader.at(row)
+            tables = np.array([scales.model, scales.regional, scales.recent])[:, : row + 1]
+            places = self.stations.loc[self.network.site_stations[sites], list(POSITION)]
+            own = reader.stored() | {"tables": tables, "places": places.to_numpy(float)}
+            arrays |= {f"model {name} {key}": array for key, array in own.items()}
+        return arrays
+
 
 @OBSERVATION
-def load_inputs(settings: BackgroundSettings, folder: Path, notes: list[str]) -> Inputs:
+def load_inputs(
+    settings: BackgroundSettings, folder: Path, notes: list[str], finished: FinishedRun | None
+) -> Inputs:
     """Read and screen the files. Stations and times that the model lacks are left out."""
     source = settings.observations
     run = ModelRun(settings.model, source.variables, folder, notes)
@@ -111,10 +135,12 @@ def load_inputs(settings: BackgroundSettings, folder: Path, notes: list[str]) ->
             raise InputError(f"no station in the grid has a reading of {name} in the period.")
         records = [by_row[name].get(time, []) for time in clock.times]
         unit = _unit(own, run, name, notes)
-        modelled[name] = Modelled(run, name, unit, records, regional, clock.step_hours)
         table = own.groupby(["start", "station"])["value"].mean().unstack().reindex(clock.times)
         tables[name] = table[read.stations.index.intersection(table.columns, sort=False)]
-        at_sites[name] = _at_stations(modelled[name], read.stations.loc[tables[name].columns])
+        stations = read.stations.loc[tables[name].columns]
+        done = _done_part(finished, name, stations, run.plane, len(records))
+        modelled[name] = Modelled(run, name, unit, records, regional, clock.step_hours, done)
+        at_sites[name] = _at_stations(modelled[name], stations)
     inputs = Inputs(
         _network(tables, modelled, at_sites, clock, read.stations),
         clock,
@@ -123,7 +149,19 @@ def load_inputs(settings: BackgroundSettings, folder: Path, notes: list[str]) ->
         modelled,
         at_sites,
     )
-    return replace(inputs, network=_screened(inputs, settings))
+    network = _screened(inputs, settings)
+    return replace(inputs, network=finished.with_done_readings(network) if finished else network)
+
+
+def _done_part(
+    finished: FinishedRun | None, variable: str, stations: pd.DataFrame, plane: Plane, rows: int
+) -> Mapping[str, Array]:
+    """What that run has kept of the model, if it had these stations and this grid."""
+    kept = with_prefix(finished.arrays, f"model {variable} ") if finished else {}
+    if not kept or not np.array_equal(kept["places"], stations[list(POSITION)]):
+        return {}
+    fits = kept["total"].size in (1, plane.latitude.size) and kept["tables"].shape[1] <= rows
+    return kept if fits else {}
 
 
 def _in_grid(readings: pd.DataFrame, stations: pd.DataFrame, plane: Plane) -> pd.DataFrame:
@@ -175,7 +213,9 @@ def _at_stations(modelled: Modelled, stations: pd.DataFrame) -> Scales:
     )
     reader = modelled.scale_reader()
     tables = np.full((3, len(modelled.records), len(stations)), np.nan)
-    for row in range(len(modelled.records)):
+    done = modelled.done.get("tables", tables[:, :0])
+    tables[:, : done.shape[1]] = done
+    for row in range(done.shape[1], len(modelled.records)):
         scales = reader.at(row)
         if scales is not None:
             tables[:, row] = [

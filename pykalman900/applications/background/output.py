@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pykalman900 import plots
+from pykalman900._runtime.arrays import Array
 from pykalman900.applications.background.inputs import Inputs
 from pykalman900.applications.background.settings import BackgroundSettings
 from pykalman900.applications.background.system import BackgroundSystem
@@ -81,6 +83,7 @@ class BackgroundOutput(Output):
         settings: BackgroundSettings,
         inputs: Inputs,
         plan: ForecastPlan | None,
+        earlier: Path | None = None,
     ) -> None:
         self._stage, self._settings, self._inputs, self._plan = stage, settings, inputs, plan
         self._variables: dict[str, _Variable] = {}
@@ -88,7 +91,7 @@ class BackgroundOutput(Output):
         self._forecasts = None
         with contextlib.ExitStack() as files:
             file = files.enter_context(
-                contextlib.closing(OutputFile(stage / "analysis.nc", title, settings))
+                contextlib.closing(OutputFile(stage / "analysis.nc", title, settings, earlier))
             )
             self._analyses = _GridFile(file, inputs, "time", inputs.network.analysis_rows.tolist())
             if plan:
@@ -138,9 +141,10 @@ class BackgroundOutput(Output):
     def write(self, record: StepRecord) -> None:
         """Write one time, and any forecast that starts there."""
         name, variable = self._running, self._variables[self._running]
-        maps = {kind: record.fields[kind] for kind in KINDS}
-        self._analyses.write(name, record.row, maps)
-        variable.maps.add(record.row, maps)
+        if record.has_maps:
+            maps = {kind: record.fields[kind] for kind in KINDS}
+            self._analyses.write(name, record.row, maps)
+            variable.maps.add(record.row, maps)
         variable.negative_cells += int(record.fields["negative_cells"])
         if self._forecasts and self._plan and record.outlook:
             values, spread = (record.outlook.fields[kind] for kind in ("analysis", "spread"))
@@ -150,9 +154,21 @@ class BackgroundOutput(Output):
                 ahead["probability"] = np.where(np.isnan(values), np.nan, chance)
             self._forecasts.write(name, record.row, ahead)
 
+    def gathered(self) -> dict[str, Array]:
+        """Return the sums and the frames for the report's maps."""
+        return self._variables[self._running].maps.gathered()
+
+    def take_over(self, gathered: Mapping[str, Array]) -> None:
+        """Go on from those."""
+        self._variables[self._running].maps.take_over(gathered)
+
     def close(self) -> None:
         """Close both files."""
         self._files.close()
+
+    def join_earlier(self) -> None:
+        """Put the times that were done before the new ones, in analysis.nc."""
+        self._analyses.file.join_earlier()
 
     def details(self, history: History) -> Details:
         """Return the maps, and what was fitted."""
@@ -165,7 +181,7 @@ class BackgroundOutput(Output):
         settings = self._settings.completed(errors=statistics).model_copy(
             update={"observations": source}
         )
-        _, slope, regional, recent = variable.fit.coefficients
+        _, slope, regional, recent = variable.fit.coefficients[:4]
         slopes = {"regional": 1 + slope - recent, "local": 1 + slope - regional - recent}
         notes = [
             variable.statement,
@@ -198,4 +214,5 @@ class BackgroundOutput(Output):
             counts,
             frames=variable.maps.frames(series, history.rows),
             notes=notes,
+            own_error=lambda values: np.full(values.shape, variable.fit.statistics.at_a_station),
         )

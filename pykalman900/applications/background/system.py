@@ -2,8 +2,8 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import astuple, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,20 +14,27 @@ from scipy.spatial.distance import cdist
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import collecting
+from pykalman900.applications.background.covariates import Scales
 from pykalman900.applications.background.filter import ErrorFilter
 from pykalman900.applications.background.inputs import Inputs
 from pykalman900.applications.background.kriging import Estimate, Kriging
 from pykalman900.applications.background.settings import BackgroundSettings
+from pykalman900.applications.background.siting import siting_covariates
 from pykalman900.applications.background.state import ErrorState
 from pykalman900.applications.background.training import training_rows
-from pykalman900.experiment.records import Fields, Outlook
+from pykalman900.experiment.continuation import has_basis
+from pykalman900.experiment.records import Fields, Outlook, with_prefix
 from pykalman900.experiment.system import AtSites, System
 from pykalman900.filters import result
-from pykalman900.network.errors.likelihood import Departures, fit
+from pykalman900.network.errors.likelihood import Departures, Fit, fit
+from pykalman900.network.errors.statistics import ErrorStatistics
 from pykalman900.network.forecasts import ForecastPlan
 from pykalman900.network.network import Network
+from pykalman900.network.places import Places, Siting
 from pykalman900.observations import Observations
 from pykalman900.quality import QualityControl
+
+_OF_FIT = "fit "  # before the names of its arrays in a checkpoint
 
 
 class BackgroundSystem(System):
@@ -42,6 +49,7 @@ class BackgroundSystem(System):
         settings: BackgroundSettings,
         plan: ForecastPlan | None,
         makes_maps: bool,
+        kept: Mapping[str, Array],
     ) -> None:
         assert network.positions is not None
         (self.variable,) = network.units
@@ -64,14 +72,24 @@ class BackgroundSystem(System):
         )
         rows, km = self.training.rows, cdist(self._stations, self._stations)
         self._usual = float(np.nanmean(self._model[rows, self._in_use]))
-        self._covariates = inputs.at_sites[self.variable].covariates(self._usual)
+        listed = inputs.stations.loc[network.site_stations]
+        self.siting = Siting(network.positions, listed, ~network.withheld)
         given = settings.errors.model_dump(exclude_none=True)
-        given |= {"daily_cycle": 0.0} if self._clock.is_daily else {}
-        learned = Departures(
-            departures[rows], self._covariates[rows, self._in_use], km, self._clock.step_hours
-        )
-        self.fit = fit(learned, given, settings.filter.seed)
-        self._state = ErrorState(self.fit, km, self._clock.step_hours)
+        effects: dict[str, float] = {
+            key: given.pop(key) for key in ("type_effect", "elevation_effect") if key in given
+        }
+        self.effects = siting_covariates((self._readings - self._model)[rows], self.siting, effects)
+        self._covariates = self._covariates_at(inputs.at_sites[self.variable], self.siting.stations)
+        self._is_continued = bool(kept) and has_basis(kept, self.basis())
+        if self._is_continued:
+            self.fit = _restored_fit(kept)
+        else:
+            given |= {"daily_cycle": 0.0} if self._clock.is_daily else {}
+            covariates = self._covariates[rows, self._in_use]
+            learned = Departures(departures[rows], covariates, km, self._clock.step_hours)
+            self.fit = fit(learned, given, settings.filter.seed)
+        shrunk = self.effects.covariates(self.siting.stations).shape[1]
+        self._state = ErrorState(self.fit, km, self._clock.step_hours, shrunk)
         self._to_withheld = Kriging(
             self.fit.statistics, self._stations, network.positions[self._withheld]
         )
@@ -79,6 +97,12 @@ class BackgroundSystem(System):
         self._latest: tuple[int, Array, Estimate] | None = None  # a step, its mean, and its summary
         self.operator = self._observe
         self.free_state = self._model[network.first]
+
+    def _covariates_at(self, scales: Scales, places: Places) -> Array:
+        """Those of the model, and then those of the places' types and elevations."""
+        of_model, of_places = scales.covariates(self._usual), self.effects.covariates(places)
+        of_places = np.broadcast_to(of_places, (*of_model.shape[:-1], of_places.shape[1]))
+        return np.concatenate([of_model, of_places], axis=-1)
 
     def _hour(self, row: int) -> float:
         return float(self._clock.times[row].hour)
@@ -103,7 +127,7 @@ class BackgroundSystem(System):
         first = self.network.first
         start = max(first - self._clock.rows_in(self._clock.spin_up_days), 0)
         estimate = self._state.prior()
-        if start < first:
+        if start < first and not self._is_continued:
             earlier = Observations(
                 self._readings[start:first],
                 error=self.fit.statistics.observation**2,
@@ -133,7 +157,7 @@ class BackgroundSystem(System):
     def reading_errors(self, row: int, expected: Array) -> Array:
         """A withheld station's own part of the error is unknown, so it counts here."""
         own = self.fit.statistics
-        local = own.bias_local**2 * (1 + own.daily_cycle**2) + own.anomaly_local**2
+        local = own.local_variance * self.siting.stations.by_type(self.effects.type_errors) ** 2
         return np.asarray(np.sqrt(own.observation**2 + local * self.network.withheld))
 
     def _summary(self, step: int) -> Estimate:
@@ -169,6 +193,10 @@ class BackgroundSystem(System):
     def _to_cells(self) -> Kriging:
         return Kriging(self.fit.statistics, self._stations, self._inputs.plane.points)
 
+    @cached_property
+    def _cells(self) -> Places:
+        return self.siting.on_the_map(self._inputs.plane.points)
+
     def _maps(self, step: int) -> Fields:
         if not self._makes_maps:
             return {}
@@ -181,7 +209,8 @@ class BackgroundSystem(System):
                 "free_run": unknown,
                 "negative_cells": np.array(0),
             }
-        error, variance = self._to_cells.error(self._summary(step), scales.covariates(self._usual))
+        covariates = self._covariates_at(scales, self._cells)
+        error, variance = self._to_cells.error(self._summary(step), covariates)
         corrected = scales.model + error
         maps = {
             "analysis": np.maximum(corrected, 0),
@@ -212,3 +241,21 @@ class BackgroundSystem(System):
     def inputs(self) -> list[Array]:
         """Return the readings, and the model and the stations' places."""
         return [self.network.values(), self._covariates, self._stations]
+
+    def basis(self) -> dict[str, Array]:
+        """Return what the statistics are fitted on."""
+        rows, places = self.training.rows, self.siting.stations
+        fitted_on = {"readings": self._readings[rows], "covariates": self._covariates[rows]}
+        return fitted_on | {"points": places.points, "withheld": self.network.withheld}
+
+    def stored(self) -> dict[str, Array]:
+        """Return the fit, which a continued run need not repeat."""
+        held = vars(self.fit) | {"statistics": astuple(self.fit.statistics)}
+        return {_OF_FIT + name: np.asarray(own) for name, own in held.items()}
+
+
+def _restored_fit(kept: Mapping[str, Array]) -> Fit:
+    held = with_prefix(kept, _OF_FIT)
+    statistics = ErrorStatistics(*held["statistics"].tolist())
+    arrays = np.array(held["coefficients"]), np.array(held["covariance"])
+    return Fit(statistics, *arrays, bool(held["converged"]))

@@ -10,6 +10,7 @@ from pykalman900.errors import InputError
 
 # Days before the period serve only if they have so many readings, on so many days.
 _ENOUGH_READINGS, _ENOUGH_DAYS = 100, 3
+_LEAST_DAYS = 14  # of the period itself otherwise, if it has so many
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,12 @@ def training_rows(
     days = clock.times[start : clock.first][before.any(axis=1)].normalize().nunique()
     is_enough = before.sum() >= _ENOUGH_READINGS and days >= _ENOUGH_DAYS
     latest = clock.end if forecast_row is None else forecast_row + 1
-    stop = clock.first if is_enough else latest
+    stop = clock.first
+    if not is_enough:  # as many of the period's own days, from its first reading
+        first_read = clock.first + int(has_value[clock.first :].any(axis=1).argmax())
+        stop = min(
+            latest, first_read + max(clock.rows_in(clock.fit_days), clock.rows_in(_LEAST_DAYS))
+        )
     rows = start + np.flatnonzero(has_value[start:stop].any(axis=1))
     if not len(rows):
         raise InputError(
@@ -52,4 +58,4 @@ def training_rows(
         )
     if count < _ENOUGH_READINGS:
         statement += " So few readings tell little, and the spread is rough. Add more days."
-    return Training(slice(start, stop), statement)
+    return Training(slice(start, int(rows[-1]) + 1 if not is_enough else stop), statement)

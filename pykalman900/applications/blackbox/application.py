@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Collection, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from pykalman900.coupling.restart import Restart
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.experiment.application import Application, Output
 from pykalman900.experiment.methods import filter_sizes
+from pykalman900.experiment.outputs.kept import FinishedRun
 from pykalman900.grids.catalogue import Catalogue
 from pykalman900.network.forecasts import ForecastPlan, plan_forecasts
 from pykalman900.network.network import Network
@@ -39,10 +41,17 @@ class BlackBox(Application):
     """The state is the fields of the restart files, and the readings lie at their cells."""
 
     schema = BlackBoxSettings
+    can_continue = True
     settings: BlackBoxSettings
 
-    def __init__(self, settings: Any, path: Path | None, communicator: Communicator) -> None:
-        super().__init__(settings, path, communicator)
+    def __init__(
+        self,
+        settings: Any,
+        path: Path | None,
+        communicator: Communicator,
+        finished: FinishedRun | None = None,
+    ) -> None:
+        super().__init__(settings, path, communicator, finished)
         with contextlib.ExitStack() as started:
             self._model = self._new_model(self._executor(started))
             fields, patterns = self._model.fields, settings.model.ensemble
@@ -114,6 +123,10 @@ class BlackBox(Application):
         self.notes += sites.notes
         self._limits = limits_of(settings.filter, sites, model.fields, catalogue, members)
         self.network = network_of(sites, settings, model, catalogue.units, self._errors.largest)
+        if self.finished is not None:
+            self.network = self.finished.with_done_readings(self.network)
+            errors = self.finished.with_done_rows(self.network, "errors", sites.errors)
+            self._sites = replace(sites, values=self.network.as_read, errors=errors)
         self._geography = geography_of(catalogue, sites.table, self.network.analysis_rows)
 
     def _executor(self, started: contextlib.ExitStack) -> Executor | None:
@@ -134,6 +147,7 @@ class BlackBox(Application):
 
     def _new_model(self, executor: Executor | None) -> BlackBoxModel:
         chosen = self.settings.model
+        is_checked = self.finished is not None and self.finished.last_done_row > 0  # in two steps
         return BlackBoxModel(
             chosen.command,
             self.folder / chosen.template,
@@ -148,7 +162,7 @@ class BlackBox(Application):
             date_restarts=chosen.date_restarts,
             persist=bool(chosen.persist),
             parameters={name: prior.middle for name, prior in priors_of(self.settings).items()},
-            check_hidden_state=chosen.check_hidden_state is not False,
+            check_hidden_state=chosen.check_hidden_state is not False and not is_checked,
         )
 
     def system(self, network: Network, is_fold: bool) -> BlackBoxSystem:
@@ -159,9 +173,18 @@ class BlackBox(Application):
 
     def output(self, stage: Path) -> Output:
         """Return the writer of analysis.nc."""
-        return BlackBoxOutput(
-            stage / "analysis.nc", self.title, self.settings, self._model, self._geography
-        )
+        parts = self.title, self.settings, self._model, self._geography
+        return BlackBoxOutput(stage / "analysis.nc", *parts, self.earlier_fields)
+
+    @property
+    def mapped_variables(self) -> list[str]:
+        """The observed fields that have a grid with a lowest level."""
+        grids = self._geography.grids
+        return [name for name in self.network.units if name in grids and grids[name].has_one_ground]
+
+    def kept_arrays(self, done_rows: Array) -> dict[str, Array]:
+        """Return the errors of the readings."""
+        return {"errors": self._sites.errors[: done_rows.max() + 1]}
 
     def close(self) -> None:
         """End the workers, or leave the Dask cluster."""

@@ -1,6 +1,7 @@
 """A black-box model's fields: in analysis.nc on the model's own axes, and in the report."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -65,6 +66,7 @@ class BlackBoxOutput(Output):
         settings: BlackBoxSettings,
         model: BlackBoxModel,
         geography: Geography,
+        earlier: Path | None = None,
     ) -> None:
         self._settings, self._fields = settings, model.fields
         self._geography = geography
@@ -72,7 +74,7 @@ class BlackBoxOutput(Output):
         self._courses = ParameterCourses("steps")
         self._table = path.with_name("parameters.csv")
         self._has_reported_parameters = False
-        self._file = OutputFile(path, title, settings)
+        self._file = OutputFile(path, title, settings, earlier)
         self._places: dict[Plane, str] = {}  # the names of each one's coordinates
         templates = model.templates
         uses_time = any("time" in template.layout.dims for template in templates.values())
@@ -100,6 +102,7 @@ class BlackBoxOutput(Output):
         """Add the steps and, under this name, their times if the period has any."""
         period = self._settings.period
         steps = np.arange(1, (period.steps or 0) + 1)
+        self._file.dataset.createDimension("step", None)  # a continued run adds to it
         self._file.add("step", ("step",), steps, long_name="model step")
         if not (period.start and period.step_seconds):
             return None
@@ -131,6 +134,11 @@ class BlackBoxOutput(Output):
 
     def write(self, record: StepRecord) -> None:
         """Write one step."""
+        parameters = with_prefix(record.fields, OF_PARAMETER)
+        for name, own in parameters.items():
+            self._courses.add(name, own)
+        if not record.has_maps:
+            return
         self._last_states = record.fields
         kinds = KINDS if self._geography.maps else ("analysis", "spread")
         states = {kind: self._fields.unpack(record.fields[kind]) for kind in kinds}
@@ -138,8 +146,7 @@ class BlackBoxOutput(Output):
             for kind in ("analysis", "spread"):
                 for name, values in states[kind].items():
                     self._file.write(name, kind, record.row, values)
-            for name, own in with_prefix(record.fields, OF_PARAMETER).items():
-                self._courses.add(name, own)
+            for name, own in parameters.items():
                 self._file.write(name, "analysis", record.row, own[0])
                 self._file.write(name, "spread", record.row, own[1])
         for name, maps in self._geography.maps.items():
@@ -147,9 +154,27 @@ class BlackBoxOutput(Output):
             lowest = tuple(grid.lowest().get(dim, slice(None)) for dim in grid.layout.dims)
             maps.add(record.row, {kind: own[name][lowest].ravel() for kind, own in states.items()})
 
+    def gathered(self) -> dict[str, Array]:
+        """Return the sums and the frames for the report's maps."""
+        return {
+            f"{name} {key}": array
+            for name, maps in self._geography.maps.items()
+            for key, array in maps.gathered().items()
+        }
+
+    def take_over(self, gathered: Mapping[str, Array]) -> None:
+        """Go on from those. A field that no station had observed starts its maps now."""
+        for name, maps in self._geography.maps.items():
+            if f"{name} totals" in gathered:
+                maps.take_over(with_prefix(gathered, f"{name} "))
+
     def close(self) -> None:
         """Close the file."""
         self._file.close()
+
+    def join_earlier(self) -> None:
+        """Put the times that were done before the new ones, in analysis.nc."""
+        self._file.join_earlier()
 
     def details(self, history: History) -> Details:
         """Return the field's pictures and, with the first variable, any parameters' courses."""

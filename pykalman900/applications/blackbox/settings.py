@@ -14,6 +14,7 @@ from pykalman900.experiment.settings import (
     InList,
     Lower,
     MethodName,
+    OutputSettings,
     Positive,
     ThresholdSettings,
     UnusedKeys,
@@ -171,6 +172,7 @@ class BlackBoxSettings(ExperimentFile):
     filter: EnsembleFilterSettings = EnsembleFilterSettings()
     errors: FieldErrorSettings = FieldErrorSettings()
     forecast: StepForecastSettings | None = None
+    output: OutputSettings = OutputSettings()
     parameters: dict[str, ParameterSettings] | None = None
 
     def conflict(self) -> str | None:

@@ -51,6 +51,7 @@ class BlackBoxSystem(System):
         self._free_runs = model.new_runs() if runs_free else None
         self._ensemble = None if ensemble is None else ensemble.astype(chosen.dtype, copy=False)
         self._usable = network.usable()
+        self._earlier_warning = ""  # from a checkpoint
 
     @cached_property
     def _usual_errors(self) -> Array:
@@ -77,17 +78,20 @@ class BlackBoxSystem(System):
 
     def warnings(self) -> list[str]:
         """Return what the check for hidden state has found."""
-        return [self._model.hidden_state] if self._model.hidden_state else []
+        found = self._model.hidden_state or self._earlier_warning
+        return [found] if found else []
 
     def stored(self) -> dict[str, Array]:
-        """Return the free run's folder, if it persists."""
-        if self._free_runs is None or self._free_runs.members is None:
-            return {}
-        arrays = self._free_runs.members.stored(self.filter.step, SERIAL)
-        return {_OF_FREE_RUN + name: array for name, array in arrays.items()}
+        """Return that, and the free run's folder if it persists."""
+        arrays = {"hidden_state": np.array("".join(self.warnings()))}
+        if self._free_runs is not None and self._free_runs.members is not None:
+            of_folder = self._free_runs.members.stored(self.filter.step, SERIAL)
+            arrays |= {_OF_FREE_RUN + name: array for name, array in of_folder.items()}
+        return arrays
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
         """Make that folder again."""
+        self._earlier_warning = str(arrays.get("hidden_state", ""))
         if self._free_runs is not None and self._free_runs.members is not None:
             own = with_prefix(arrays, _OF_FREE_RUN)
             self._free_runs.members.restore(own, self.filter.step, SERIAL)

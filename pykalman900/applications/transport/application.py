@@ -9,17 +9,20 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
+from pykalman900._runtime.warnings import warn
 from pykalman900.applications.transport import constants
 from pykalman900.applications.transport.inputs.city import City
-from pykalman900.applications.transport.inputs.domain import choose_domain
+from pykalman900.applications.transport.inputs.domain import choose_domain, notes_on_cells
 from pykalman900.applications.transport.inputs.weather import Weather
 from pykalman900.applications.transport.output import TransportOutput
 from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.applications.transport.sizes import require_room
 from pykalman900.applications.transport.species import species_groups
 from pykalman900.applications.transport.system import TransportSystem
+from pykalman900.errors import IgnoredInputWarning
 from pykalman900.experiment.application import Application, Output
 from pykalman900.experiment.methods import filter_sizes
+from pykalman900.experiment.outputs.kept import AFRESH, FinishedRun
 from pykalman900.network.forecasts import ForecastPlan, plan_forecasts
 from pykalman900.network.hourly import HourlyNetwork
 from pykalman900.network.monitoring import load_network, warn_of_storms
@@ -30,21 +33,32 @@ class Transport(Application):
     """Each species group has a cycle of its own. They share the grid and the weather."""
 
     schema = TransportSettings
+    can_continue = True
     file_keys = ("wind_file", "emission_file")
     settings: TransportSettings
     truth: Array | None = None  # a twin's surface field, for each of the network's rows
     emission_pattern: Array | None = None  # where a twin's filter believes the emissions are
 
-    def __init__(self, settings: Any, path: Path | None, communicator: Communicator) -> None:
-        super().__init__(settings, path, communicator)
+    def __init__(
+        self,
+        settings: Any,
+        path: Path | None,
+        communicator: Communicator,
+        finished: FinishedRun | None = None,
+    ) -> None:
+        super().__init__(settings, path, communicator, finished)
         self.title = f"{', '.join(settings.observations.variables)} analysis: {self.file_name}"
         network = self._load_network()
+        if finished is not None:
+            network = _with_done_wind(finished.with_done_readings(network), finished)
         self.notes += network.notes
         self._groups = species_groups(network, settings, self.notes)
         domain, completed = choose_domain(_with_sizes(settings, network), network.stations)
         for group in self._groups:
             require_room(completed, group, int((~network.withheld_stations).sum()), communicator)
-        network = replace(network, positions=np.tile(domain.stations, (len(network.units), 1)))
+        network = replace(
+            network, positions=np.tile(domain.stations / 1000, (len(network.units), 1))
+        )
         weather = Weather(network, domain, completed.model, self.folder)
         self.network = network
         self.city = City(network, domain, weather, completed, self.folder, self.emission_pattern)
@@ -53,7 +67,12 @@ class Transport(Application):
         # Only a full covariance has products large enough to gain from threads.
         self.blas_threads = None if settings.filter.row.holds == "matrix" else 1
 
-        self.notes += weather.notes
+        self.notes += [*notes_on_cells(settings.model, domain), *weather.notes]
+        if np.count_nonzero(~network.withheld_stations) > constants.MOST_STATION_KNOTS:
+            self.notes.append(
+                f"The model's error is exact at {constants.MOST_STATION_KNOTS} of the stations, "
+                "and interpolated between those. For more detail, split the network into regions."
+            )
         if weather.last_measured >= 0 and self.truth is None:
             self.notes.append(
                 "The scores of the forecast rest on the wind that the input gives for the hours "
@@ -107,7 +126,16 @@ class Transport(Application):
 
     def output(self, stage: Path) -> Output:
         """Return the writer of analysis.nc and forecast.nc."""
-        return TransportOutput(stage, self.title, self.city, self.forecast_plan, self.truth)
+        parts = self.title, self.city, self.forecast_plan, self.truth
+        return TransportOutput(stage, *parts, self.earlier_fields)
+
+    def kept_arrays(self, done_rows: Array) -> dict[str, Array]:
+        """Return the wind at the stations."""
+        return {"wind": self.city.network.wind[: done_rows.max() + 1]}
+
+    def has_axes_of(self, finished: FinishedRun) -> bool:
+        """The grid is chosen to cover the stations."""
+        return finished.has_sites_of(self.network)
 
     def forecast_columns(self, row: int) -> Mapping[str, Array]:
         """Say where each hour's wind comes from."""
@@ -115,10 +143,30 @@ class Transport(Application):
         return {"wind": self.city.weather.origins(row, self.settings.forecast)}
 
 
+def _with_done_wind(network: HourlyNetwork, finished: FinishedRun) -> HourlyNetwork:
+    """The network with the wind that the hours which are done have had."""
+    stored = finished.arrays["wind"]
+    wind = network.wind.copy()
+    wind[: len(stored)] = np.nan
+    wind[: len(stored), finished.columns_in(network)[: stored.shape[1]]] = stored
+    has_changed = ~np.isclose(wind, network.wind, equal_nan=True)
+    if has_changed.any():
+        row, column = np.argwhere(has_changed)[-1]
+        warn(
+            f"The files differ from {has_changed.sum():,} winds of hours that are already done. "
+            f"The latest is at {network.stations.index[column]} for {network.stamps[row]}. The "
+            f"outputs keep what was used. {AFRESH}",
+            IgnoredInputWarning,
+        )
+    return replace(network, wind=wind)
+
+
 def _with_sizes(settings: TransportSettings, network: HourlyNetwork) -> TransportSettings:
     """The settings with the period and the filter's sizes filled in."""
     chosen = settings.filter
-    sizes: dict[str, float] = {**filter_sizes(chosen, constants.MODES, constants.MEMBERS)}
+    for_stations = round(constants.MODES_A_STATION * len(network.stations))
+    modes = min(max(constants.MODES, for_stations), constants.MOST_MODES)
+    sizes: dict[str, float] = {**filter_sizes(chosen, modes, constants.MEMBERS)}
     if "damping" in chosen.row.options and chosen.lag != 0:
         sizes["damping"] = constants.DAMPING
     period = {"start": network.times[network.first].to_pydatetime(), "days": network.steps / 24}

@@ -2,7 +2,6 @@
 
 import datetime
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,17 +19,13 @@ from pykalman900.network.forecasts import ForecastPlan
 class _MapFile:
     """With the grid, the stations, and along ``clock`` the times of these rows."""
 
-    def __init__(self, path: Path, title: str, city: City, clock: str, rows: Array) -> None:
-        self._file = OutputFile(path, title, city.settings)
+    def __init__(self, file: OutputFile, city: City, clock: str, rows: Array) -> None:
+        self._file = file
         self._network = city.network
         self._places = {row: place for place, row in enumerate(rows)}
         with self._file.writing():
             self._add_time(clock, rows)
             self._add_space(city.domain)
-
-    def close(self) -> None:
-        """Close the file."""
-        self._file.close()
 
     def _add_time(self, name: str, rows: Array) -> None:
         network = self._network
@@ -89,8 +84,8 @@ class _MapFile:
 class AnalysisFile(_MapFile):
     """Each analysis time. ``truth`` is a twin's surface field, for each of the network's rows."""
 
-    def __init__(self, path: Path, title: str, city: City, truth: Array | None) -> None:
-        super().__init__(path, title, city, "time", city.network.analysis_rows)
+    def __init__(self, file: OutputFile, city: City, truth: Array | None) -> None:
+        super().__init__(file, city, "time", city.network.analysis_rows)
         self._truth = truth
         self._emission_scales: dict[str, float] = {}
         with self._file.writing():
@@ -103,6 +98,7 @@ class AnalysisFile(_MapFile):
             analysis = self._add_map(variable, "analysis", ("time", "z"))
             analysis.ancillary_variables = self._add_map(variable, "spread", ("time", "z")).name
             analysis.settings = settings.model_dump_json(exclude_none=True)
+            self._add_map(variable, "surface", ("time",))
             self._add_map(variable, "free_run", ("time",))
             if self._truth is not None:
                 self._add_map(variable, "truth", ("time",))
@@ -117,6 +113,7 @@ class AnalysisFile(_MapFile):
     def write(self, variable: str, row: int, maps: dict[str, Array], emission: Array) -> None:
         """Write a variable's maps of one time, by kind. The emission is in the model's unit."""
         maps = maps | {"emission": self._emission_scales[variable] * emission}
+        maps["surface"] = maps["analysis"][0]  # a GIS makes a band of every time and layer
         if self._truth is not None:
             maps["truth"] = self._truth[row]
         self._write(variable, row, maps)
@@ -125,8 +122,8 @@ class AnalysisFile(_MapFile):
 class ForecastFile(_MapFile):
     """The lowest layer, for each start and each hour ahead."""
 
-    def __init__(self, path: Path, title: str, city: City, plan: ForecastPlan) -> None:
-        super().__init__(path, title, city, "start", np.array(plan.rows))
+    def __init__(self, file: OutputFile, city: City, plan: ForecastPlan) -> None:
+        super().__init__(file, city, "start", np.array(plan.rows))
         assert city.settings.forecast is not None
         self._thresholds = plan.thresholds
         with self._file.writing():

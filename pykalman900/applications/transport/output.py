@@ -1,8 +1,11 @@
 """The transport model's maps: in analysis.nc and forecast.nc, and in the report."""
 
 import contextlib
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,19 +14,21 @@ from scipy.spatial.distance import cdist
 from pykalman900 import plots
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport.inputs.city import City
+from pykalman900.applications.transport.learning import described, notes_on_learning
 from pykalman900.applications.transport.netcdf import AnalysisFile, ForecastFile
 from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.applications.transport.system import TransportSystem
 from pykalman900.experiment.application import Output
 from pykalman900.experiment.cycle import FilterCycle
 from pykalman900.experiment.history import History
-from pykalman900.experiment.outputs.netcdf import MEANINGS
+from pykalman900.experiment.outputs.netcdf import MEANINGS, OutputFile
 from pykalman900.experiment.records import StepRecord
 from pykalman900.experiment.report import figures, slider
 from pykalman900.experiment.report.findings import Details, Picture
-from pykalman900.experiment.scores import Scores, score_all
-from pykalman900.network.baselines import inverse_distance
+from pykalman900.experiment.scores import Scores, comparisons, score_all
+from pykalman900.network.baselines import inverse_distance, kriging_at
 from pykalman900.network.forecasts import ForecastPlan
+from pykalman900.network.regression import LEAST_DAYS
 
 
 @dataclass
@@ -33,27 +38,36 @@ class _Variable:
     stem: str  # of its names in analysis.nc
     settings: TransportSettings  # with what was found for it
     notes: list[str]
+    statistics: dict[str, Any]  # that were learned
+    own_error: Callable[[Array], Array]
     negative_cells: int = 0
-    analyses: list[Array] = field(default_factory=list)  # at the ground, for a twin
-    free_runs: list[Array] = field(default_factory=list)
+    plain_hours: int = 0  # of forecasts, for which no regression could be fitted
 
 
 class TransportOutput(Output):
     """``truth`` is a twin's surface field, for each of the network's rows."""
 
     def __init__(
-        self, stage: Path, title: str, city: City, plan: ForecastPlan | None, truth: Array | None
+        self,
+        stage: Path,
+        title: str,
+        city: City,
+        plan: ForecastPlan | None,
+        truth: Array | None,
+        earlier: Path | None = None,
     ) -> None:
         self._stage, self._city, self._plan, self._truth = stage, city, plan, truth
         self._variables: dict[str, _Variable] = {}
         self._running: list[str] = []  # the variables of the present cycle
         self._forecasts = None
         with contextlib.ExitStack() as files:
-            self._analyses = AnalysisFile(stage / "analysis.nc", title, city, truth)
-            files.callback(self._analyses.close)
+            self._file = OutputFile(stage / "analysis.nc", title, city.settings, earlier)
+            files.callback(self._file.close)
+            self._analyses = AnalysisFile(self._file, city, truth)
             if plan:
-                self._forecasts = ForecastFile(stage / "forecast.nc", title, city, plan)
-                files.callback(self._forecasts.close)
+                file = OutputFile(stage / "forecast.nc", title, city.settings)
+                files.callback(file.close)
+                self._forecasts = ForecastFile(file, city, plan)
             self._files = files.pop_all()
 
     def start(self, cycle: FilterCycle) -> None:
@@ -63,9 +77,18 @@ class TransportOutput(Output):
         self._running = system.group.variables
         source = system.settings.observations.model_copy(update={"variables": self._running})
         alone = system.settings.model_copy(update={"observations": source})
-        for name in self._running:
+        for number, name in enumerate(self._running):
             stem = self._analyses.add_variable(name, system.settings, system.group.reacting)
-            self._variables[name] = _Variable(stem, alone, list(system.guess.notes))
+            self._variables[name] = _Variable(
+                stem,
+                alone,
+                [
+                    *system.guess.notes,
+                    *notes_on_learning(name, system.learned[number], system.siting),
+                ],
+                described(system.learned[number], system.siting),
+                partial(system.tracer.uncertainty.own_error_at_cells, number),
+            )
             if self._forecasts:
                 self._forecasts.add_variable(name)
 
@@ -73,20 +96,22 @@ class TransportOutput(Output):
         """Write the maps of each variable."""
         fields = record.fields
         for number, name in enumerate(self._running):
-            maps = {kind: fields[kind][number] for kind in ("analysis", "spread", "free_run")}
-            self._analyses.write(name, record.row, maps, fields["emission"])
+            if record.has_maps:
+                maps = {kind: fields[kind][number] for kind in ("analysis", "spread", "free_run")}
+                self._analyses.write(name, record.row, maps, fields["emission"])
             if self._forecasts and record.outlook:
                 ahead = {kind: own[:, number] for kind, own in record.outlook.fields.items()}
                 self._forecasts.write(name, record.row, ahead["forecast"], ahead["spread"])
-            variable = self._variables[name]
-            variable.negative_cells += int(fields["negative_cells"][number])
-            if self._truth is not None:
-                variable.analyses.append(maps["analysis"][0].flatten())
-                variable.free_runs.append(maps["free_run"].flatten())
+                self._variables[name].plain_hours += int(np.sum(~ahead.get("calibrated", np.True_)))
+            self._variables[name].negative_cells += int(fields["negative_cells"][number])
 
     def close(self) -> None:
         """Close both files."""
         self._files.close()
+
+    def join_earlier(self) -> None:
+        """Put the times that were done before the new ones, in analysis.nc."""
+        self._file.join_earlier()
 
     def details(self, history: History) -> Details:
         """Return the maps, and for a twin the scores against its truth."""
@@ -97,17 +122,22 @@ class TransportOutput(Output):
         times = self._city.network.analysis_rows.searchsorted(history.rows)
         frames = slider.frames(fields, variable.stem, history.series, times, room)
         mean_maps = figures.embedded(lambda: plots.maps(fields, name))
-        caption = (
-            "Over the period, in the lowest layer. The stations' numbers are those of the series "
-            "below."
-        )
+        caption = "Over the period, in the lowest layer. A name with no room is left out."
         return Details(
             variable.settings,
             pictures=[Picture("mean maps", caption, mean_maps), *self._forecast_pictures(name)],
-            counts={"negative_cells": variable.negative_cells},
-            scores=self._truth_scores(variable, history),
+            counts={
+                "negative_cells": variable.negative_cells,
+                "error_statistics": variable.statistics,
+            },
+            own_error=variable.own_error,
+            scores=self._truth_scores(fields, variable.stem, history),
             frames=frames,
-            notes=[*variable.notes, *self._notes_on_negative_cells(name, len(history.rows))],
+            notes=[
+                *variable.notes,
+                *self._notes_on_forecasts(name),
+                *self._notes_on_negative_cells(name, len(history.rows)),
+            ],
         )
 
     def _at_ground(self, stem: str) -> xr.Dataset:
@@ -128,18 +158,36 @@ class TransportOutput(Output):
         drawn = figures.embedded(lambda: plots.forecast(self._stage, name))
         return [Picture("forecast", caption, drawn)]
 
-    def _truth_scores(self, variable: _Variable, history: History) -> dict[str, Scores | None]:
+    def _truth_scores(
+        self, fields: xr.Dataset, stem: str, history: History
+    ) -> dict[str, Scores | None]:
         if self._truth is None:
             return {}
-        domain = self._city.domain
+        domain, network = self._city.domain, history.network
+        cells_km = domain.grid.points() / 1000
         to_cells = cdist(domain.stations, domain.grid.points())
         estimates = {
-            "analysis": np.array(variable.analyses),
-            "free_run": np.array(variable.free_runs),
+            "analysis": fields[f"{stem}_surface"].to_numpy().reshape(len(history.rows), -1),
+            "free_run": fields[f"{stem}_free_run"].to_numpy().reshape(len(history.rows), -1),
             "inverse_distance": inverse_distance(history.readings_in_use, to_cells),
+            "kriging": kriging_at(network, network.values(), history.rows, cells_km),
         }
         truth = self._truth[history.rows].reshape(len(history.rows), -1)
-        return {"truth": score_all(estimates, truth)}
+        scores = score_all(estimates, truth)
+        assert scores is not None
+        # As one column, since cells are no sample of stations.
+        columns = {name: own.reshape(-1, 1) for name, own in estimates.items()}
+        scores["analysis"]["against"] = comparisons("analysis", columns, truth.reshape(-1, 1))
+        return {"truth": scores}
+
+    def _notes_on_forecasts(self, name: str) -> list[str]:
+        count = self._variables[name].plain_hours
+        note = (
+            f"{count:,} forecast hours of {name} are the filter's alone, and their intervals are "
+            f"not calibrated: that needs {LEAST_DAYS} days of hourly readings before the start, "
+            "beside the forecast's own length."
+        )
+        return [note] if count else []
 
     def _notes_on_negative_cells(self, name: str, times: int) -> list[str]:
         count = self._variables[name].negative_cells
