@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from pykalman900.errors import InputError
 from pykalman900.network.network import Network
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -41,19 +44,20 @@ def plan_forecasts(
     rows = tuple(sorted(set(starts.values()))) or (int(possible[-1]),)
     if rows[-1] + steps >= len(network.stamps):
         raise ValueError(f"the network must have rows for {steps} {unit} after its period")
-    return ForecastPlan(rows, steps, unit, _thresholds(threshold, list(network.units)))
+    thresholds = by_variable(threshold, list(network.units), "threshold under [forecast]")
+    return ForecastPlan(rows, steps, unit, thresholds)
 
 
-def _thresholds(
-    given: float | Mapping[str, float] | None, variables: list[str]
-) -> dict[str, float]:
+def by_variable(
+    given: Value | Mapping[str, Value] | None, variables: list[str], key: str
+) -> dict[str, Value]:
+    """Return the user's ``key``, which is one value for all or a table, for each variable."""
     if not isinstance(given, Mapping):
         return {} if given is None else dict.fromkeys(variables, given)
     known = {name.casefold(): name for name in variables}
     for name in given:
         if name.casefold() not in known:
             raise InputError(
-                f"threshold under [forecast] has {name!r}, which is not one of variables: "
-                f"{', '.join(variables)}."
+                f"{key} has {name!r}, which is not one of variables: {', '.join(variables)}."
             )
-    return {known[name.casefold()]: limit for name, limit in given.items()}
+    return {known[name.casefold()]: value for name, value in given.items()}

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._runtime.arrays import Array
+from pykalman900.network.errors.calibration import NINETY
 
 _COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
-_NINETY = 1.6448536  # standard deviations each way
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class StationSeries:
     def table(self) -> pd.DataFrame:
         """Return its rows of series.csv."""
         values, times = self.values, len(self.stamps)
-        reach = _NINETY * np.hypot(values["spread"], values["error"])
+        reach = NINETY * np.hypot(values["spread"], values["error"])
         withheld = self.withheld & ~np.isnan(self.screened)
         arrays = {
             "time": self.stamps,

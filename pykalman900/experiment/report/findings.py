@@ -1,8 +1,12 @@
 """What a run has found, as scores.json and the report give it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.scores import Scores
 from pykalman900.experiment.settings import ExperimentFile
@@ -27,6 +31,8 @@ class Details:
     scores: dict[str, Scores | None] = field(default_factory=dict)  # further groups
     frames: dict[str, Any] | None = None  # of the moving maps
     notes: list[str] = field(default_factory=list)
+    # For values on the map: the standard deviation of what a reading there would add to its cell.
+    own_error: Callable[[Array], Array] = np.zeros_like
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,13 @@ from typing import Any
 
 import jinja2
 
+from pykalman900.experiment.outputs.daily import FIGURES
 from pykalman900.experiment.report.figures import station_pictures
 from pykalman900.experiment.report.findings import Findings
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
 from pykalman900.experiment.settings import ExperimentFile
 
-_MOST_REJECTED = 50
+_MOST_ROWS = 50
 
 
 def write_report(path: Path, findings: Findings, summary: dict[str, Any]) -> None:
@@ -26,13 +27,15 @@ def write_report(path: Path, findings: Findings, summary: dict[str, Any]) -> Non
         rejected = table[table["flag"] == "rejected"]
         own = station_pictures(found.series, found.tested, count)
         sections.append(
-            (found, [*found.details.pictures, *own], rejected[:_MOST_REJECTED].to_dict("records"))
+            (found, [*found.details.pictures, *own], rejected[:_MOST_ROWS].to_dict("records"))
         )
     page = environment.from_string(folder.joinpath("report.html").read_text("utf-8")).render(
         findings=findings,
         sections=sections,
         summary=summary,
         groups=GROUPS,
+        daily_figures=FIGURES,
+        most_rows=_MOST_ROWS,
         estimates=ESTIMATES,
         script=folder.joinpath("slider.js").read_text("utf-8"),
     )
