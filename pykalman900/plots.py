@@ -6,7 +6,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
 import textwrap
@@ -25,9 +24,10 @@ from pykalman900.diagnostics import rank_histogram
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.result import Result
 from pykalman900.grids.drawing import bounding_box, map_figure
+from pykalman900.grids.map_marks import add_names, add_scale_bar, degree_ticks
 from pykalman900.grids.panels import chart_panels, map_panels
-from pykalman900.grids.plane import Plane
 from pykalman900.grids.records import utc_moment
+from pykalman900.grids.results import at_ground, is_on_a_map, plane_of, stems_of
 from pykalman900.io.text import printable, unguarded
 from pykalman900.quality import Innovations
 
@@ -68,7 +68,7 @@ def maps(source: Any, variable: str | None = None, time: Any = None) -> Figure:
     titles |= {"spread": "Spread of the analysis", "emission": "Estimated emission"}
     panels = {}
     for kind in (kind for kind in titles if f"{stem}_{kind}" in fields):
-        field = _at_ground(fields[f"{stem}_{kind}"])
+        field = at_ground(fields[f"{stem}_{kind}"])
         chosen = field.mean(field.dims[:1]) if time is None else _nearest_time(field, time)
         panels[kind] = chosen.assign_attrs(field.attrs)
     shared = [panels[kind] for kind in ("analysis", "free_run", "truth") if kind in panels]
@@ -123,12 +123,6 @@ def forecast(source: Any, variable: str | None = None, start: int = -1) -> Figur
     return _map_panels(fields, panels)
 
 
-def _at_ground(field: xr.DataArray) -> xr.DataArray:
-    """A black-box field says where its lowest level is. The transport model's is the first."""
-    index = json.loads(field.attrs["lowest_level"]) if "lowest_level" in field.attrs else {"z": 0}
-    return field.isel(index, missing_dims="ignore")
-
-
 def _nearest_time(field: xr.DataArray, time: Any) -> xr.DataArray:
     along = field.dims[0]
     clocks = [
@@ -139,16 +133,8 @@ def _nearest_time(field: xr.DataArray, time: Any) -> xr.DataArray:
     return field.isel({along: np.abs(clocks[0].to_numpy() - utc_moment(time)).argmin()})
 
 
-def _degrees(field: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
-    """Its latitude and longitude, if it has them."""
-    by_name = {own.attrs.get("standard_name"): own for own in field.coords.values()}
-    return [by_name[name] for name in ("latitude", "longitude") if name in by_name]
-
-
 def _on_own_grid(panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
-    field = panels[0][1]
-    north, east = (own.broadcast_like(field).transpose(*field.dims) for own in _degrees(field))
-    plane = Plane(field.dims, north.to_numpy(), east.to_numpy())
+    plane = plane_of(panels[0][1])
     drawn = [
         (title, own.to_numpy(), readable_unit(own.attrs.get("units", "")), colours)
         for title, own, colours in panels
@@ -163,14 +149,23 @@ def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]
     figure, places = map_panels(len(panels), abs((north - south) / (east - west)))
     for (axes, bar), (title, field, colours) in zip(places, panels, strict=True):
         axes.set_title(title, fontsize="medium")
-        axes.set(xlabel="km east", ylabel="km north")
         image = axes.imshow(field, origin="lower", extent=(west, east, south, north), **colours)
         axes.autoscale(False)  # a station may lie outside a part of the grid
+        _mark_degrees(axes, fields)
+        add_scale_bar(axes, abs(east - west))
         unit = readable_unit(field.attrs.get("units", ""))
         figure.colorbar(image, cax=bar).set_label(unit, **_TEXT)
         bar.yaxis.set_offset_position("left")
         if "station_x" in fields:
-            _mark_stations(axes, fields, numbered=title.startswith("Spread"))
+            _mark_stations(axes, fields)
+    if "station_name" in fields:  # on the spread, whose pattern hides nothing but the stations
+        spread = next(
+            axes
+            for (axes, _), own in zip(places, panels, strict=True)
+            if own[0].startswith("Spread")
+        )
+        points = np.column_stack([fields["station_x"], fields["station_y"]]) / 1000
+        add_names(spread, points, fields["station_name"].to_numpy().tolist())
     if "station_x" in fields:
         figure.legend(
             *figure.axes[0].get_legend_handles_labels(),
@@ -179,6 +174,20 @@ def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]
             frameon=False,
         )
     return figure
+
+
+def _mark_degrees(axes: Axes, fields: xr.Dataset) -> None:
+    """The axes stay in km from the grid's centre, and are labelled where degrees cross them."""
+    if "latitude" not in fields:
+        axes.set(xlabel="km east", ylabel="km north")
+        return
+    for axis, (name, along, sides) in (
+        (axes.xaxis, ("longitude", "x", "WE")),
+        (axes.yaxis, ("latitude", "y", "SN")),
+    ):
+        edge = fields[name].isel({"y" if along == "x" else "x": 0})
+        ticks = degree_ticks(fields[along].to_numpy() / 1000, edge.to_numpy(), sides)
+        axis.set_ticks([place for place, _ in ticks], [label for _, label in ticks])
 
 
 def _edges_km(fields: xr.Dataset, axis: str) -> tuple[float, float]:
@@ -196,7 +205,7 @@ def readable_unit(unit: str) -> str:
     return "" if unit == "1" else unit.replace(" m s-1", " m/s").replace(" m-3", "/m3")
 
 
-def _mark_stations(axes: Axes, fields: xr.Dataset, numbered: bool) -> None:
+def _mark_stations(axes: Axes, fields: xr.Dataset) -> None:
     points = np.column_stack([fields["station_x"], fields["station_y"]]) / 1000
     withheld = fields["station_withheld"].to_numpy() > 0
     for chosen, marker, label in ((~withheld, "o", "in use"), (withheld, "^", "withheld")):
@@ -204,9 +213,6 @@ def _mark_stations(axes: Axes, fields: xr.Dataset, numbered: bool) -> None:
             face, edge = ("white", INK) if label == "withheld" else (INK, "white")
             x, y = points[chosen].T
             axes.scatter(x, y, s=32, c=face, marker=marker, edgecolors=edge, label=label)
-    if numbered and len(points) <= MOST_STATIONS:
-        for number, point in enumerate(points, 1):
-            axes.annotate(str(number), point, (3, 3), textcoords="offset points", fontsize=8)
 
 
 def series(
@@ -240,7 +246,7 @@ def series(
     stations = table.drop_duplicates("station").reset_index()
     stations = stations.sort_values("withheld", ascending=False, kind="stable")[:MOST_STATIONS]
     figure, panels = chart_panels(len(stations), min(2, len(stations)), 1.8, has_legend=True)
-    for axes, (number, station) in zip(panels, stations.iterrows(), strict=True):
+    for axes, (_, station) in zip(panels, stations.iterrows(), strict=True):
         own = table[table["station"] == station["station"]]
         rejected = own[own["flag"] == "rejected"]
         own = own.assign(observed=own["observed"].mask(own["flag"] == "rejected"))
@@ -250,7 +256,7 @@ def series(
         if len(name) > _LONGEST_NAME:
             name = name[: _LONGEST_NAME - 3] + "..."
         role = " (withheld)" if station["withheld"] else ""
-        axes.set_title(f"{number + 1}. {name}{role}", loc="left", fontsize="medium", **_TEXT)
+        axes.set_title(f"{name}{role}", loc="left", fontsize="medium", **_TEXT)
         axes.set_ylabel(textwrap.fill(printable(str(unit or "")), _UNIT_WIDTH), **_TEXT)
         low, high = (own["analysis"] + sign * 1.645 * own["spread"] for sign in (-1, 1))
         band: dict[str, Any] = {"color": BLUE, "lw": 0}
@@ -413,18 +419,12 @@ def _choice(names: list[str], variable: str | None) -> str:
     return names[0] if variable is None else variable
 
 
-def _is_on_a_map(field: xr.DataArray) -> bool:
-    """The gauges of a basin have places too, but no field between them."""
-    return len(_degrees(field)) == 2 and "lowest_level" in field.attrs
-
-
 def _stem(fields: xr.Dataset, variable: str | None, kind: str) -> str:
-    keys = [str(key) for key in fields.data_vars if str(key).endswith(f"_{kind}")]
+    stems = stems_of(fields, kind)
     if "crs" not in fields:
-        keys = [key for key in keys if _is_on_a_map(fields[key])]
-    if not keys:
+        stems = {name: own for name, own in stems.items() if is_on_a_map(fields[f"{own}_{kind}"])}
+    if not stems:
         raise InputError(f"this file has no {kind} on a map: it is not from a model with a grid.")
-    stems = {fields[key].long_name.removesuffix(f" {kind}"): key[: -len(kind) - 1] for key in keys}
     return str(stems[_choice(list(stems), variable)])
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.grids.interpolation import sampled
+from pykalman900.grids.map_marks import add_scale_bar
 from pykalman900.grids.plane import Plane
 from pykalman900.grids.sphere import near_longitude
 from pykalman900.io.text import printable
@@ -62,5 +63,6 @@ def map_figure(plane: Plane, box: Array, panels: Sequence[MapPanel]) -> Figure:
         aspect = shape * (east - west) / (north - south)
         extent = west, east, south, north
         drawn = axes.imshow(raster.of(values), extent=extent, aspect=aspect, **colours)
+        add_scale_bar(axes, raster.km)
         figure.colorbar(drawn).set_label(printable(unit), parse_math=False)
     return figure

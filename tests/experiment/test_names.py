@@ -19,7 +19,7 @@ def test_odd_names_reach_the_plots_the_report_and_the_netcdf_file(town):
     town.run(draw=True, observations={"variables": ["一氧化碳"], "withhold": ["001"]})
 
     titles = [axes.get_title("left") for axes in pk.plots.series(town.output).axes]
-    assert titles == ["4. 001 (withheld)", "1. NA", "2. +A1", r"3. \x1b[31mred"]
+    assert titles == ["001 (withheld)", "NA", "+A1", r"\x1b[31mred"]
     assert pk.plots.series(town.output, unit=None).axes[0].get_ylabel() == ""
     with pytest.warns(pk.IgnoredInputWarning, match="keep_default_na"):
         pk.plots.series(pd.read_csv(town.output / "series.csv"))

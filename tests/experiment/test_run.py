@@ -149,7 +149,7 @@ def test_users_text_stays_text(town, capsys):
     page = (town.output / "report.html").read_text()
     assert names["Mid"] not in page
     drawing = ET.fromstring(base64.b64decode(re.findall('base64,(.*?)"', page)[1]))
-    assert {f"4. {names['Mid']} (withheld)", "1. 东四"} <= set(drawing.itertext())
+    assert {f"{names['Mid']} (withheld)", "东四"} <= set(drawing.itertext())
 
 
 SMOOTHERS = ["rts", "enks", "var3d", "var4d", "en3dvar", "en4dvar", "henf", "hens"]

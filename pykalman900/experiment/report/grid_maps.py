@@ -15,6 +15,7 @@ from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.report import figures, slider
 from pykalman900.experiment.report.findings import Picture
 from pykalman900.grids.drawing import MapPanel, Raster, bounding_box, map_figure
+from pykalman900.grids.map_marks import add_names
 from pykalman900.grids.plane import Plane
 from pykalman900.grids.sphere import near_longitude
 
@@ -46,6 +47,21 @@ class GridMaps:
         if row in self._shown:
             self._frames[row] = [self._small.of(field) for field in fields]
 
+    def gathered(self) -> dict[str, Array]:
+        """Return all that it has taken so far."""
+        frames = {
+            "rows": np.array(list(self._frames), int),
+            "frames": np.array([*self._frames.values()]),
+        }
+        return {"totals": self._totals, "counts": self._counts, "box": self._box, **frames}
+
+    def take_over(self, gathered: Mapping[str, Array]) -> None:
+        """Go on from what a shorter run has taken. Frames of another part of the globe are lost."""
+        self._totals, self._counts = np.array(gathered["totals"]), np.array(gathered["counts"])
+        if np.array_equal(gathered["box"], self._box):
+            frames = zip(gathered["rows"].tolist(), gathered["frames"], strict=True)
+            self._frames = {row: list(own) for row, own in frames if row in self._shown}
+
     def picture(self, series: StationSeries, free_run: str = "Free run") -> Picture:
         """Return the means over the period. ``free_run`` is the title of that panel."""
         caption = (
@@ -70,6 +86,9 @@ class GridMaps:
         figure = map_figure(self._plane, self._box, panels)
         self._mark_stations(figure.axes[0], series, scale)
         self._mark_stations(figure.axes[3], series, None)
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine("none")  # since the names are placed for this very size
+        add_names(figure.axes[3], np.column_stack([self._east, self._north]), series.stations)
         return figure
 
     def _mark_stations(
@@ -105,4 +124,5 @@ class GridMaps:
         west, east, south, north = self._box
         places = (self._east - west) / (east - west), (north - self._north) / (north - south)
         shown = np.searchsorted(rows, list(self._frames))
-        return slider.frames_of(panels, self._small.km, np.column_stack(places), series, shown)
+        frame = slider.Frame(self._small.km, np.array([west, east]), np.array([north, south]))
+        return slider.frames_of(panels, frame, np.column_stack(places), series, shown)

@@ -50,6 +50,38 @@ for (const root of document.querySelectorAll(".slider")) {
     });
   }
 
+  function write(pen, text, x, y, align) {
+    Object.assign(pen, { font: "17px sans-serif", textAlign: align, textBaseline: "middle", lineJoin: "round" });
+    Object.assign(pen, { lineWidth: 4, strokeStyle: "rgba(255,255,255,.8)", fillStyle: "#222" });
+    pen.strokeText(text, x, y);
+    pen.fillText(text, x, y);
+    pen.strokeStyle = "#000";
+  }
+
+  function drawFrame(pen) {
+    pen.fillStyle = "rgba(0,0,0,.2)";
+    data.meridians.forEach(([across]) => pen.fillRect(across * width, height - 28, 1.5, 28));
+    data.parallels.forEach(([down]) => pen.fillRect(0, down * height, 28, 1.5));
+    data.meridians.filter(([across]) => across < 0.87).forEach(([across, text]) => write(pen, text, across * width + 4, height - 12, "left"));
+    data.parallels.filter(([down]) => down * height > 30 && down < 0.93).forEach(([down, text]) => write(pen, text, 3, down * height - 10, "left"));
+    write(pen, `${number(data.bar[0], 2)} km`, width - 12, 16, "right");
+    pen.fillRect(width - 12 - data.bar[1] * width, 29, data.bar[1] * width, 4);
+  }
+
+  // A name is left out where it would cover another.
+  function drawNames(pen) {
+    const taken = [];
+    for (const [whole, across, down] of data.stations.length <= 60 ? data.stations : []) {
+      const name = whole.length > 16 ? `${whole.slice(0, 13)}...` : whole;
+      const [length, y] = [pen.measureText(name).width, down * height];
+      const x = across * width + 8 + length < width ? across * width + 8 : across * width - 8 - length;
+      if (taken.every(([left, right, at]) => x > right || x + length < left || Math.abs(y - at) > 17)) {
+        taken.push([x - 12, x + length, y]);
+        write(pen, name, x, y, "left");
+      }
+    }
+  }
+
   function draw() {
     const frame = Number(range.value);
     const cells = data.nx * data.ny;
@@ -62,6 +94,8 @@ for (const root of document.querySelectorAll(".slider")) {
       small.getContext("2d").putImageData(image, 0, 0);
       panel.pen.drawImage(small, 0, 0, width, height);
       drawStations(panel, index === 0 ? data.readings[frame] : null);
+      drawFrame(panel.pen);
+      if (index === 1) drawNames(panel.pen);
     });
   }
 

@@ -4,14 +4,17 @@ import base64
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import matplotlib
 import numpy as np
+import pyproj
 import xarray as xr
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.outputs.series import StationSeries
+from pykalman900.grids.map_marks import bar_km, degree_ticks
 from pykalman900.plots import readable_unit
 
 ROOM = 2_500_000  # bytes for all frames of a report
@@ -31,6 +34,15 @@ class Panel:
     power: int = 1
 
 
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The width of the maps, and the degrees at even steps from edge to edge."""
+
+    km: float
+    longitudes: Array  # along the bottom, from the left
+    latitudes: Array  # along the left side, from the top
+
+
 def limits(images: Sequence[Array]) -> tuple[float, float]:
     """Return the ends of a colour scale, which a few extreme pixels do not stretch."""
     known = np.concatenate([image[~np.isnan(image)] for image in images])
@@ -39,13 +51,16 @@ def limits(images: Sequence[Array]) -> tuple[float, float]:
 
 
 def thinned(times: Array, pixels: int, stations: int, room: int) -> Array:
-    """Return as many of the times as fit in about ``room`` bytes."""
+    """Return those of the times that fit in about ``room`` bytes.
+
+    The stride is a power of two, so a longer run shows none of these times that this one does not.
+    """
     most = min(_MOST_FRAMES, room // (4 * pixels + 8 * min(stations, _MOST_STATIONS) + 40))
-    return times[:: math.ceil(len(times) / max(2, most))]
+    return times[:: 2 ** math.ceil(math.log2(max(len(times) / max(2, most), 1)))]
 
 
 def frames_of(
-    panels: Sequence[Panel], km: float, places: Array, series: StationSeries, shown: Array
+    panels: Sequence[Panel], frame: Frame, places: Array, series: StationSeries, shown: Array
 ) -> dict[str, Any]:
     """Return what slider.js draws. ``shown`` has the place of each frame among the series' times.
 
@@ -58,7 +73,10 @@ def frames_of(
     return {
         "nx": panels[0].values.shape[2],
         "ny": panels[0].values.shape[1],
-        "km": round(km, 1),
+        "km": round(frame.km, 1),
+        "bar": [bar_km(frame.km), bar_km(frame.km) / frame.km],
+        "meridians": _ticks(frame.longitudes, "WE"),
+        "parallels": _ticks(frame.latitudes, "SN"),
         "times": [max(stamps) for stamps in series.stamps[shown]],
         "start": int(np.nan_to_num(readings).sum(axis=1).argmax()),  # the worst hour
         "panels": [_encoded(panel) for panel in panels],
@@ -67,6 +85,10 @@ def frames_of(
         ],
         "readings": [[None if v != v else float(f"{v:.4g}") for v in row] for row in readings],
     }
+
+
+def _ticks(degrees: Array, sides: str) -> list[tuple[float, str]]:
+    return degree_ticks(np.linspace(0, 1, len(degrees)), degrees, sides)
 
 
 def _encoded(panel: Panel) -> dict[str, Any]:
@@ -114,4 +136,13 @@ def frames(
     east = (fields["station_x"] - fields["x"][0] + spacing / 2) / (spacing * block * nx)
     north = (fields["station_y"] - fields["y"][0] + spacing / 2) / (spacing * block * ny)
     places = np.column_stack([east, 1 - north])
-    return frames_of(panels, spacing * block * nx / 1000, places, series, shown)
+    # The last block may reach past the grid.
+    across, up = (
+        fields[axis][0].item() - spacing / 2 + np.linspace(0, spacing * block * count, 9)
+        for axis, count in (("x", nx), ("y", ny))
+    )
+    to_degrees = partial(pyproj.Proj(pyproj.CRS(fields["crs"].crs_wkt)), inverse=True)
+    longitudes = to_degrees(across, np.full(9, up[0]))[0]
+    latitudes = to_degrees(np.full(9, across[0]), up[::-1])[1]
+    frame = Frame(spacing * block * nx / 1000, longitudes, latitudes)
+    return frames_of(panels, frame, places, series, shown)
