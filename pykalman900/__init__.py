@@ -51,6 +51,7 @@ from pykalman900.smoothers.static import Var3D, Var4D
 
 if TYPE_CHECKING:
     from pykalman900 import chaos, plots
+    from pykalman900.applications.running import Run, run_experiment
     from pykalman900.grids.model_grid import ModelGrid
     from pykalman900.io.measurements import read_observations
     from pykalman900.io.units import convert_units
@@ -64,6 +65,8 @@ _LATE = {
     "chaos": "chaos",
     "topology": "topology",
     "ModelGrid": "grids.model_grid",
+    "Run": "applications.running",
+    "run_experiment": "applications.running",
     "Runoff": "models.runoff",
 }
 
@@ -107,6 +110,7 @@ __all__ = [
     "RelativeError",
     "Restart",
     "Result",
+    "Run",
     "Runoff",
     "SquareRoot",
     "UnusableFilterError",
@@ -128,6 +132,7 @@ __all__ = [
     "plots",
     "rank_histogram",
     "read_observations",
+    "run_experiment",
     "topology",
 ]
 

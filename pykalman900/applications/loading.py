@@ -1,6 +1,7 @@
 """From the path of an experiment file to its settings, and the application that runs them."""
 
 from pathlib import Path
+from typing import Any
 
 from pykalman900.applications import DEFAULT_KIND, KINDS
 from pykalman900.errors import InputError
@@ -14,7 +15,11 @@ def load_experiment(path: Path | None) -> Experiment:
         from pykalman900.applications.transport.twin import SETTINGS, SantiagoTwin
 
         return Experiment(SantiagoTwin, SETTINGS)
-    content = read_content(path)
+    return experiment_of(read_content(path), path)
+
+
+def experiment_of(content: dict[str, Any], path: Path) -> Experiment:
+    """Check the sections of a file. Its paths start beside ``path``, which messages name."""
     model = content.get("model")
     name = model.get("kind", DEFAULT_KIND) if isinstance(model, dict) else DEFAULT_KIND
     if str(name).lower() not in KINDS:

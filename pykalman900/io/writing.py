@@ -1,13 +1,13 @@
-"""Tables that the commands write."""
+"""Tables that the commands write, and reading them back."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from pykalman900.io.text import guarded
+from pykalman900.io.text import guarded, unguarded
 
-_USERS_TEXTS = ("station", "variable", "unit", "model_variable", "file")
+_USERS_TEXTS = ("station", "name", "variable", "unit", "model_variable", "file")
 
 
 def write_table(path: Path, tables: Sequence[pd.DataFrame]) -> None:
@@ -16,3 +16,16 @@ def write_table(path: Path, tables: Sequence[pd.DataFrame]) -> None:
     for column in table.columns.intersection(_USERS_TEXTS):
         table[column] = table[column].map({name: guarded(name) for name in table[column].unique()})
     table.to_csv(path, index=False, float_format="%.10g", encoding="utf-8")
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """Return such a table with the names as their user spells them, and its times as dates."""
+    texts = dict.fromkeys([*_USERS_TEXTS, "time", "start", "date"], str)
+    table = pd.read_csv(path, dtype=texts, keep_default_na=False, na_values=[""])
+    for column in table.columns.intersection(_USERS_TEXTS):
+        table[column] = table[column].map(unguarded, na_action="ignore")
+    for column in table.columns.intersection(["time", "start", "date"]):
+        times = table[column]
+        are_steps = times.str.isdecimal().all()
+        table[column] = times.astype(int) if are_steps else pd.to_datetime(times, format="ISO8601")
+    return table
