@@ -18,8 +18,8 @@ SPEED = {
     "scaling": ["threads", "ten_million", "streaming", "smoother", "plot"],
 }
 MODULES = {part: module for module, parts in SPEED.items() for part in parts}
-# The last four of these need data.
-SCRIPTS = ["coupling", "parallel", "reading", "experiments", "water", "background"]
+# The last five of these need data.
+SCRIPTS = ["coupling", "parallel", "reading", "experiments", "cities", "water", "background"]
 
 
 def main() -> int:
