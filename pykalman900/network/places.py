@@ -89,6 +89,11 @@ class Siting:
         return np.asarray(np.average(self._known_heights[nearest], axis=1, weights=weights))
 
 
+def is_near_a_source(stations: pd.DataFrame) -> Array:
+    """Return for each of these stations whether its type says so."""
+    return np.asarray(stations.reindex(columns=["type"])["type"].isin(NEAR_A_SOURCE))
+
+
 def _suits_a_map(labels: Array, in_use: Array) -> Array:
     """The background stations or else, of those with a type, the ones away from a source."""
     has_type = labels != ""

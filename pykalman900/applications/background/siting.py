@@ -33,7 +33,7 @@ class SitingCovariates:
 
 
 def siting_covariates(
-    departures: Array, siting: Siting, given: dict[str, float]
+    variable: str, departures: Array, siting: Siting, given: dict[str, float]
 ) -> SitingCovariates:
     """Fit them to each reading less the model, (times, stations), with NaN where withheld.
 
@@ -44,7 +44,7 @@ def siting_covariates(
         return SitingCovariates(siting, 0.0, 0.0, np.ones(0))
     table = pd.DataFrame(departures)
     biases = table.sub(table.mean(axis=1), axis=0).mean().to_numpy()[np.newaxis]
-    fitted = fit_lasting(biases, siting)
+    fitted = fit_lasting(variable, biases, siting)
     fitted = replace(fitted, **given)
     type_errors = np.ones(0)
     if siting.type_names:

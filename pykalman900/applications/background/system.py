@@ -78,7 +78,9 @@ class BackgroundSystem(System):
         effects: dict[str, float] = {
             key: given.pop(key) for key in ("type_effect", "elevation_effect") if key in given
         }
-        self.effects = siting_covariates((self._readings - self._model)[rows], self.siting, effects)
+        self.effects = siting_covariates(
+            self.variable, (self._readings - self._model)[rows], self.siting, effects
+        )
         self._covariates = self._covariates_at(inputs.at_sites[self.variable], self.siting.stations)
         self._is_continued = bool(kept) and has_basis(kept, self.basis())
         if self._is_continued:

@@ -128,4 +128,4 @@ MOST_STATION_BIAS = 1.5  # in the logarithm, beside the network's, in one hour
 # A fit shrinks to zero as if so many further hours had shown nothing, times the harmonic's order.
 NETWORK_RIDGE_HOURS = 12
 STATION_RIDGE_HOURS = 30
-ORDER_OF_STATION_MEAN = 0.8  # which stands in for 0 there
+ORDER_OF_STATION_MEAN = 0.2  # which stands in for 0 there

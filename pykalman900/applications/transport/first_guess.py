@@ -19,6 +19,7 @@ from pykalman900.applications.transport.species import NO2, O3, SpeciesGroup
 from pykalman900.errors import InputError
 from pykalman900.models.transport import advance
 from pykalman900.network.hourly import HourlyNetwork
+from pykalman900.network.places import is_near_a_source
 
 Inventories = tuple[GriddedEmission | None, ...]  # one for each emitter
 
@@ -237,9 +238,14 @@ class _Trials:
         return np.array(series[-len(self.rows) :])
 
     def _pattern(self, readings: Array, inflow: float) -> Array:
-        """A broad average of the stations' excess over the inflow, with a mean of 1."""
+        """A broad average of the stations' excess over the inflow, with a mean of 1.
+
+        A station next to a source tells nothing of its district, and counts only if most are.
+        """
         domain = self.city.domain
         reporting = ~np.isnan(readings).all(axis=0)
+        away = reporting & ~is_near_a_source(self.city.network.stations)
+        reporting = away if away.sum() >= reporting.sum() / 2 else reporting
         means = np.nanmean(readings[:, reporting], axis=0)
         excess = np.maximum(means - inflow, constants.LEAST_EXCESS * means.mean())
         distances = cdist(domain.grid.points(), domain.stations[reporting])

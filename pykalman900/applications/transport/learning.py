@@ -50,7 +50,7 @@ class Learned:
     diurnal: DiurnalFit  # as the days before the period leave it
     bias: SpatialCovariance
     anomaly: SpatialCovariance
-    stations: int  # that have had readings
+    reports: Array  # for each station, whether it has had readings
     is_by_day: bool  # whether most of them report daily means
     bias_stations: Array  # which it was fitted on
     type_errors: Array  # the factor on a station's own error, for each of the siting's types
@@ -84,7 +84,8 @@ def learn(
     parts, places = _parts(city, group, guess, number), siting.stations
     diurnal = parts.diurnal
     by_hour = np.where(diurnal.is_known, diurnal.logs(_MIDDLES_OF_HOURS)[1], np.nan)
-    bias, anomaly = fit_lasting(by_hour, siting), _anomaly_covariance(parts, places)
+    bias = fit_lasting(group.variables[number], by_hour, siting)
+    anomaly = _anomaly_covariance(parts, places)
     in_time = _in_time(parts, places, anomaly)
     found = _filter_keys(anomaly, in_time, parts)
     found |= {key: getattr(bias, name) for key, name in _BIAS_KEYS.items()}
@@ -109,7 +110,7 @@ def learn(
         diurnal=diurnal if is_before_period else DiurnalFit(len(places)),
         bias=bias,
         anomaly=anomaly,
-        stations=int(parts.reports.sum()),
+        reports=parts.reports,
         is_by_day=parts.is_by_day,
         bias_stations=diurnal.is_known,
         type_errors=type_errors,

@@ -156,4 +156,4 @@ def _for_few_stations(learned: Learned) -> float:
     """The further factor on a spread that the user has not set."""
     if learned.errors.spread_factor is not None:
         return 1.0
-    return 1 + constants.FEW_STATIONS / max(learned.stations, 1)
+    return 1 + constants.FEW_STATIONS / int(learned.reports.sum())

@@ -17,7 +17,7 @@ from pykalman900.applications.transport.uncertainty import Uncertainty
 from pykalman900.experiment.records import Outlook
 from pykalman900.network import regression
 from pykalman900.network.errors.calibration import with_whole_size
-from pykalman900.network.errors.spatial import kriging_weights
+from pykalman900.network.errors.spatial import from_the_others, kriging_weights
 from pykalman900.network.places import Siting
 
 
@@ -46,6 +46,7 @@ class ForecastBlend:
         self._city, self._learned, self._uncertainty = city, learned, uncertainty
         self._stations = siting.stations
         self._cells = siting.on_the_map(city.domain.grid.points() / 1000)
+        self._unread = [_size_of_kriging_error(own, siting) for own in learned]
         hours, network = city.settings.period.fit_hours, city.network
         self._hourly = np.where(network.spans > 1, np.nan, network.usable())
         # The last weeks. They go into a checkpoint.
@@ -115,19 +116,30 @@ class ForecastBlend:
             values[...] = np.maximum((values + offset) * np.exp(change) - offset, 0)
 
     def _calibrate(self, number: int, forecast: _Forecast, found: regression.Prediction) -> None:
-        """A place with no readings has a usual station's error, and that of its kriged bias."""
+        """A place with no readings has a usual station's error, and that of its kriged bias.
+
+        The first is no smaller than the error of an analysis there.
+        """
         uncertainty, errors = self._uncertainty, self._learned[number].errors
         offset = uncertainty.reading_offsets[number]
         sizes, map_sizes = forecast.values + offset, forecast.maps + offset
         forecast.error[...] = uncertainty.reading_size[number] * sizes
         if errors.spread_factor is not None:
             return
-        unknown_bias = np.isnan(found.values) * uncertainty.bias_variance_at_stations[number]
         whole = found.errors(forecast.values) * found.station_factors
-        whole = np.hypot(whole, np.sqrt(unknown_bias) * sizes)
+        of_bias, of_anomaly = uncertainty.bias_variance_at_stations[number], self._unread[number]
+        elsewhere = np.hypot(np.maximum(whole, of_anomaly * sizes), np.sqrt(of_bias) * sizes)
+        whole = np.where(np.isnan(found.values), elsewhere, whole)
         spread = with_whole_size(whole, forecast.error)
         forecast.spread[...] = np.where(np.isnan(spread), forecast.spread, spread)
 
         smooth = with_whole_size(found.errors(forecast.maps), (errors.observation or 0) * map_sizes)
         spread = np.hypot(smooth, np.sqrt(uncertainty.bias_variance_at_cells[number]) * map_sizes)
         forecast.map_spread[...] = np.where(np.isnan(spread), forecast.map_spread, spread)
+
+
+def _size_of_kriging_error(learned: Learned, siting: Siting) -> Array:
+    """For each station, the relative error of its anomaly when that is kriged from the others."""
+    has_values = np.where(learned.reports, 0.0, np.nan)[np.newaxis]
+    (variances,) = from_the_others(has_values, learned.anomaly, siting.stations)[1]
+    return np.asarray(learned.spread_factor * np.sqrt(np.nan_to_num(variances)))
