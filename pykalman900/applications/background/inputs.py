@@ -1,6 +1,5 @@
 """Puts a model's run and a network's readings on one clock, side by side at the stations."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,17 +12,15 @@ from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.timing import OBSERVATION
 from pykalman900._runtime.warnings import warn
 from pykalman900.applications.background.clock import DAY, Clock, choose_clock, records_by_row
-from pykalman900.applications.background.covariates import RegionalMean, ScaleReader, Scales
-from pykalman900.applications.background.model_run import ModelRun, Record
+from pykalman900.applications.background.covariates import RegionalMean, Scales
+from pykalman900.applications.background.model_run import ModelRun
+from pykalman900.applications.background.modelled import Modelled, done_part
 from pykalman900.applications.background.settings import BackgroundSettings
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.experiment.outputs.kept import FinishedRun
-from pykalman900.experiment.records import with_prefix
-from pykalman900.grids.interpolation import sampled
 from pykalman900.grids.plane import Plane
 from pykalman900.grids.sphere import to_points
 from pykalman900.io.doubts import listing
-from pykalman900.io.headers.roles import POSITION
 from pykalman900.io.layouts.request import Request
 from pykalman900.io.measurements import matching_files
 from pykalman900.network.hourly import HOUR, stamps_of
@@ -32,33 +29,6 @@ from pykalman900.network.monitoring import cleaned, gross_errors, hours_of
 from pykalman900.network.network import Network, every_row
 from pykalman900.network.readings import read_at_stations
 from pykalman900.network.screening import warn_if_constant, warn_if_far_apart
-
-
-@dataclass(frozen=True, eq=False)
-class Modelled:
-    """One variable of the model, in the readings' unit."""
-
-    run: ModelRun
-    variable: str
-    unit: str
-    records: list[list[Record]]  # of each row
-    regional: RegionalMean
-    step_hours: float
-    done: Mapping[str, Array]  # a reader and its values at the stations, if a run is continued
-
-    def scale_reader(self) -> ScaleReader:
-        """Return a reader of its fields, which starts at row 0 or at the last that is done."""
-        reader = ScaleReader(self._surface, self.regional, self.step_hours)
-        if self.done:
-            reader.restore(self.done)
-        return reader
-
-    def _surface(self, row: int) -> Array | None:
-        return (
-            self.run.surface(self.variable, self.records[row], self.unit)
-            if self.records[row]
-            else None
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +47,8 @@ class Inputs:
         arrays: dict[str, Array] = {}
         for name, modelled in self.modelled.items():
             sites = self.network.sites_of(name)
-            row, scales = int(done_rows[sites[0]]), self.at_sites[name]
-            reader = modelled.scale_reader()
-            reader.at(row)
-            tables = np.array([scales.model, scales.regional, scales.recent])[:, : row + 1]
-            places = self.stations.loc[self.network.site_stations[sites], list(POSITION)]
-            own = reader.stored() | {"tables": tables, "places": places.to_numpy(float)}
+            stations = self.stations.loc[self.network.site_stations[sites]]
+            own = modelled.kept(int(done_rows[sites[0]]), self.at_sites[name], stations)
             arrays |= {f"model {name} {key}": array for key, array in own.items()}
         return arrays
 
@@ -138,9 +104,9 @@ def load_inputs(
         table = own.groupby(["start", "station"])["value"].mean().unstack().reindex(clock.times)
         tables[name] = table[read.stations.index.intersection(table.columns, sort=False)]
         stations = read.stations.loc[tables[name].columns]
-        done = _done_part(finished, name, stations, run.plane, len(records))
+        done = done_part(finished, name, stations, run.plane, len(records))
         modelled[name] = Modelled(run, name, unit, records, regional, clock.step_hours, done)
-        at_sites[name] = _at_stations(modelled[name], stations)
+        at_sites[name] = modelled[name].at_stations(stations, clock.times)
     inputs = Inputs(
         _network(tables, modelled, at_sites, clock, read.stations),
         clock,
@@ -151,17 +117,6 @@ def load_inputs(
     )
     network = _screened(inputs, settings)
     return replace(inputs, network=finished.with_done_readings(network) if finished else network)
-
-
-def _done_part(
-    finished: FinishedRun | None, variable: str, stations: pd.DataFrame, plane: Plane, rows: int
-) -> Mapping[str, Array]:
-    """What that run has kept of the model, if it had these stations and this grid."""
-    kept = with_prefix(finished.arrays, f"model {variable} ") if finished else {}
-    if not kept or not np.array_equal(kept["places"], stations[list(POSITION)]):
-        return {}
-    fits = kept["total"].size in (1, plane.latitude.size) and kept["tables"].shape[1] <= rows
-    return kept if fits else {}
 
 
 def _in_grid(readings: pd.DataFrame, stations: pd.DataFrame, plane: Plane) -> pd.DataFrame:
@@ -205,23 +160,6 @@ def _unit(readings: pd.DataFrame, run: ModelRun, variable: str, notes: list[str]
             f"{f', {unit}' * bool(unit)}. Set unit under [observations]."
         )
     return unit
-
-
-def _at_stations(modelled: Modelled, stations: pd.DataFrame) -> Scales:
-    weights = modelled.run.plane.weights(
-        stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
-    )
-    reader = modelled.scale_reader()
-    tables = np.full((3, len(modelled.records), len(stations)), np.nan)
-    done = modelled.done.get("tables", tables[:, :0])
-    tables[:, : done.shape[1]] = done
-    for row in range(done.shape[1], len(modelled.records)):
-        scales = reader.at(row)
-        if scales is not None:
-            tables[:, row] = [
-                sampled(weights, own) for own in (scales.model, scales.regional, scales.recent)
-            ]
-    return Scales(*tables)
 
 
 def _network(
