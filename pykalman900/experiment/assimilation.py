@@ -17,7 +17,7 @@ from pykalman900.experiment.forecast_scores import scores_by_lead
 from pykalman900.experiment.health import convergence_notes, reanalysis_notes
 from pykalman900.experiment.history import History, history_of, pooled, without_fields
 from pykalman900.experiment.journal import Journal, Keeping
-from pykalman900.experiment.outputs.kept import last_done_row, write_readings
+from pykalman900.experiment.outputs.kept import FinishedRun, last_done_row, write_readings
 from pykalman900.experiment.products import Products
 from pykalman900.experiment.records import with_prefix
 from pykalman900.experiment.report.findings import Findings, VariableFindings
@@ -26,14 +26,6 @@ from pykalman900.network.folds import folded
 from pykalman900.network.network import Network
 
 Progress = Callable[[str, int, int | None], None]  # what is going on, steps done, steps in all
-_COMPUTED_AGAIN = {
-    False: (
-        "The times that were done have been computed again, since the model is set up otherwise "
-        "now: a station has joined, a file other than the readings has changed, or its errors are "
-        "still being learned from the period's first days."
-    ),
-    True: "The cross-validation has been computed from the period's start.",
-}  # by whether it is of a fold
 
 
 class Assimilation:
@@ -120,7 +112,7 @@ class Assimilation:
         if state and not cycle.can_take_over(state):
             state = None
         if application.finished and state is None:
-            self._notes.append(_COMPUTED_AGAIN[is_fold])
+            self._notes.append(_computed_again(application.finished, application.network, is_fold))
 
         if output:
             output.start(cycle)
@@ -187,3 +179,15 @@ def _some_of(stations: list[str], most: int = 12) -> str:
         if len(stations) <= most
         else f"{len(stations):,} stations from {stations[0]} on"
     )
+
+
+def _computed_again(finished: FinishedRun, network: Network, is_fold: bool) -> str:
+    if is_fold:
+        return "The cross-validation has been computed from the period's start."
+    reason = (
+        "the errors are still being learned from the period's first days, or an input other than "
+        "the readings has changed, such as the stations' types"
+    )
+    if not finished.has_sites_of(network):
+        reason = "a station has joined or moved"
+    return f"The times that were done have been computed again, since {reason}."

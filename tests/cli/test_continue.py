@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -168,6 +169,30 @@ def test_provisional_steps_take_in_a_late_reading(town):
     assert not summary(output)["warnings"]
 
 
+def test_a_stray_reading_from_the_future_settles_no_hour(town):
+    town.run(period=OPEN_END)
+    everything = town.readings
+    stray = everything.query("time == '2021-05-03T12:00:00'")[:1]
+    town.readings = pd.concat([everything[everything["time"] < PIECES[0]], stray])
+    go_on(town, "2022")
+    town.readings = everything
+    for until in PIECES[1:]:  # of which the first ends before that reading
+        output = go_on(town, until)
+    assert_same_outputs(town.output, output)
+    assert not summary(output)["warnings"]
+
+
+def test_a_daily_mean_is_waited_for(town):
+    is_east = (town.readings["station"] == "East") & (town.readings["variable"] == "CO")
+    east, town.readings = town.readings[is_east], town.readings[~is_east]
+    daily = east.groupby([east["time"].str[:10], "station", "variable"])["value"].mean()
+    for days, until in ((1, PIECES[1]), (3, "2022")):
+        daily[:days].to_csv(town.folder / "daily_means.csv")
+        output = go_on(town, until, observations={"files": ["readings.csv", "daily_means.csv"]})
+    town.run(period=OPEN_END, observations={"files": ["readings.csv", "daily_means.csv"]})
+    assert_same_outputs(town.output, output)
+
+
 @pytest.mark.parametrize("cause", ["a station joins", "no days before"])
 def test_a_model_that_is_set_up_otherwise_is_computed_again_with_a_note(town, cause):
     table = town.readings
@@ -297,6 +322,15 @@ def test_three_pieces_of_a_background_run_equal_one_and_read_only_new_records(
         for own in ("whole", "output")
     ]
     assert frames[0] == frames[1]
+
+    Path("model/wrfout_2024-07-05.nc").touch()
+    with netCDF4.Dataset("model/wrfout_2024-07-06.nc", "a") as file:
+        file["o3"][3:5] *= 1.5
+    for _ in range(2):
+        assert main(["run", "experiment.toml", "--continue"]) == 0
+        assert_same_outputs(tmp_path / "whole", tmp_path / "output")
+        (warning,) = summary(tmp_path / "output")["warnings"]
+        assert "changed at 2 times that are already done. The latest is 2024-07-06T04" in warning
 
 
 @pytest.fixture

@@ -24,6 +24,8 @@ FOLDER, SUFFIX = ".state", ".state"
 _READINGS = f"readings{SUFFIX}"
 AFRESH = "To compute the whole period again, use --overwrite."
 _SAME_PLACE_KM = 1e-6
+_FULL_SHARE, _USUAL_ROWS = 1 / 3, 24  # a full row has over this share of the readings of the last
+_LONGEST_WAIT = 72  # rows, for a daily mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +77,15 @@ class FinishedRun:
                 f"{self.folder} holds a run from {header['start']}, but this one would start at "
                 f"{start}. Set start under [period]. {AFRESH}"
             )
-        if network.steps < header["steps"]:
+        if network.steps <= self.last_done_row - header["first"]:
             raise InputError(
-                f"{self.folder} holds a run to {header['end']}, but this one would end at {end}. "
+                f"{self.folder} holds a run to {header['done']}, but this one would end at {end}. "
                 f"Check [period], and that no file of readings is missing. {AFRESH}"
             )
         if network.first != header["first"]:
             raise InputError(
-                f"{self.folder} holds a run that had other days before its start. Put fit_days, "
-                f"spin_up_days and the files of those days back as they were. {AFRESH}"
+                f"{self.folder} holds a run that looks back to {header['earliest']}, but this one "
+                f"to {network.stamps[0]}. Put the files of those days back. {AFRESH}"
             )
 
     def with_done_readings(self, network: NetworkType) -> NetworkType:
@@ -150,10 +152,24 @@ def _of_changes(network: Network, used: Array, has_changed: Array) -> str:
 def last_done_row(network: Network, provisional_steps: int) -> int:
     """Return the row up to which a run is done for good. It may lie before the period.
 
-    Later rows have had no reading yet, or are provisional, and are computed again.
+    Later rows are computed again. They are provisional, or still lack most of their readings.
     """
-    rows = np.flatnonzero((network.due & ~np.isnan(network.as_read)).any(axis=1))
-    return max(int(rows.max(initial=-1)) - provisional_steps, network.first - 1)
+    has_reading = network.due & ~np.isnan(network.as_read)
+    row = _last_full_row(has_reading)
+    of_daily_means = has_reading[:, network.spans > 1]
+    if of_daily_means.shape[1]:  # which arrive after their day's last hour
+        awaited = max(_last_full_row(of_daily_means), network.first - 1) + network.spans.max()
+        row = int(np.clip(awaited - 1, row - _LONGEST_WAIT, row))
+    return max(row - provisional_steps, network.first - 1)
+
+
+def _last_full_row(has_reading: Array) -> int:
+    """So a stray reading from the future, or the first few of a new hour, settle nothing."""
+    counts = has_reading.sum(axis=1)
+    if not counts.any():
+        return -1
+    usual = np.median(counts[counts > 0][-_USUAL_ROWS:])
+    return int(np.flatnonzero(counts > _FULL_SHARE * usual)[-1])
 
 
 def write_readings(
@@ -167,9 +183,9 @@ def write_readings(
     header = {
         "settings": settings,
         "start": network.stamps[network.first],
-        "end": network.stamps[network.end - 1],
+        "earliest": network.stamps[0],
+        "done": network.stamps[max(done_rows.max(), 0)],
         "first": network.first,
-        "steps": network.steps,
     }
     arrays = {
         "site_stations": network.site_stations.astype(str),

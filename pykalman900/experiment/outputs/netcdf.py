@@ -2,8 +2,8 @@
 
 import contextlib
 import datetime
+import json
 import re
-import shutil
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,11 +12,11 @@ from typing import Any
 
 import netCDF4
 import numpy as np
+import pandas as pd
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.native import VERSION
-from pykalman900.errors import InputError
-from pykalman900.experiment.outputs.kept import AFRESH
+from pykalman900.experiment.outputs.joining import join
 from pykalman900.experiment.settings import ExperimentFile
 from pykalman900.grids.plane import Plane
 from pykalman900.io.netcdf.files import naming
@@ -148,6 +148,11 @@ class OutputFile:
         variable.long_name = f"name of the {dim}"
         variable[:] = np.array(names, object)
 
+    def list_stations(self, stations: pd.DataFrame) -> None:
+        """Note each one's latitude and longitude for the maps, with no axis that could not grow."""
+        places = stations[["latitude", "longitude"]].to_numpy().tolist()
+        self.dataset.stations = json.dumps(dict(zip(stations.index, places, strict=True)))
+
     def add_field(
         self,
         variable: str,
@@ -198,34 +203,9 @@ class OutputFile:
                 self._flush(name)
 
     def join_earlier(self) -> None:
-        """Once it is closed, add what was written to a copy of any earlier file, and become that.
-
-        The earlier fields are copied as bytes, so they cost no decompression.
-        """
-        if self._earlier is None:
-            return
-        new = self._path.replace(self._path.with_suffix(".new"))
-        shutil.copyfile(self._earlier, self._path)
-        with naming(self._earlier), netCDF4.Dataset(self._earlier) as earlier:
-            shapes = {name: own.shape[1:] for name, own in earlier.variables.items()}
-        with (
-            self.writing(),
-            netCDF4.Dataset(new) as source,
-            netCDF4.Dataset(self._path, "a") as whole,
-        ):
-            if shapes != {name: own.shape[1:] for name, own in source.variables.items()}:
-                raise InputError(f"{self._earlier} has been changed since its run. {AFRESH}")
-            whole.setncatts(source.__dict__)
-            for name, variable in source.variables.items():
-                whole[name].setncatts(
-                    {key: own for key, own in variable.__dict__.items() if key != "_FillValue"}
-                )
-                if name in self._written:
-                    for place in self._written[name]:
-                        whole[name][place] = variable[place]
-                elif variable.ndim == 1 and variable.get_dims()[0].isunlimited():
-                    whole[name][: len(variable)] = variable[:]
-        new.unlink()
+        """Once it is closed, put the fields of any earlier file before those that were written."""
+        if self._earlier is not None:
+            join(self._earlier, self._path, self._written)
 
 
 def _stem(variable: str) -> str:
