@@ -14,6 +14,7 @@ from pykalman900.experiment.history import History
 from pykalman900.experiment.outputs.daily import (
     Days,
     daily_table,
+    days_of,
     days_over_limit,
     limits_of,
     write_daily_fields,
@@ -51,12 +52,15 @@ class Products:
                     "lowest level. Leave it out, or withhold stations at those places."
                 )
             self._points = read_stations(application.folder / chosen.points, notes=notes)
-        self._days = Days(self._network) if chosen.daily else None
+        self._days: Days | None = None
+        self._days_of_readings: Days | None = None
+        if chosen.daily:
+            self._days, self._days_of_readings = days_of(self._network)
         self._limits = limits_of(chosen, list(self._network.units)) if chosen.daily else {}
         if self._days and self._days.step_hours > 1:
             notes.append(
-                f"The daily figures rest on one analysis every {self._days.step_hours:g} hours, so "
-                "their maxima are too low. Analyse every hour for those."
+                f"The daily figures rest on one analysis every {self._days.step_hours:g} hours, "
+                "so they are rough, above all the maxima. The observed ones take every reading."
             )
         self._tables: dict[str, list[pd.DataFrame]] = {}
 
@@ -82,17 +86,24 @@ class Products:
         self, days: Days, history: History, at_points: pd.DataFrame | None
     ) -> pd.DataFrame:
         """A station that reports daily means has only those."""
-        series, rows = history.series, self._network.analysis_rows
-        name, is_daily = series.variable, history.network.spans > 1
+        assert self._days_of_readings is not None
+        series, rows, own = history.series, self._network.analysis_rows, history.network
+        name, is_daily = series.variable, own.spans > 1
+        analyses = np.full((len(rows), len(series.stations)), np.nan)
+        has_analysis = series.stamps != ""
+        analyses[rows.searchsorted(history.rows)] = np.where(
+            has_analysis, series.values["analysis"], np.nan
+        )
+        readings = own.values()[: own.end]  # also between analyses, and before the period
+        readings[history.rows] = np.where(has_analysis, series.screened, readings[history.rows])
         figures: dict[str, Array] = {}
-        for prefix, values in (("", series.values["analysis"]), ("observed_", series.screened)):
-            at_all_times = np.full((len(rows), values.shape[1]), np.nan)
-            at_all_times[rows.searchsorted(history.rows)] = np.where(
-                series.stamps != "", values, np.nan
-            )
-            found = days.figures(at_all_times)
-            found["mean"][:, is_daily] = days.last_of_each(at_all_times)[:, is_daily]
-            figures |= {prefix + figure: own for figure, own in found.items()}
+        for prefix, by, values in (
+            ("", days, analyses),
+            ("observed_", self._days_of_readings, readings),
+        ):
+            found = by.figures(values)
+            found["mean"][:, is_daily] = by.last_of_each(values)[:, is_daily]
+            figures |= {prefix + figure: table for figure, table in found.items()}
         limit = self._limits.get(name)
         tables = [
             daily_table(days, name, "station", np.array(series.stations, object), figures, limit)

@@ -46,26 +46,13 @@ def limits_of(chosen: OutputSettings, variables: list[str]) -> dict[str, Limit]:
     }
 
 
+@dataclass(frozen=True, eq=False)
 class Days:
-    """The days of a network's analysis times, on the input's clock."""
+    """Some dates, and the times of the values that their figures are made of."""
 
-    def __init__(self, network: Network) -> None:
-        stamps = network.stamps[network.analysis_rows]
-        if stamps[0].isdecimal():
-            raise InputError("daily under [output] needs start and step_seconds under [period].")
-        self._times = pd.DatetimeIndex(stamps).tz_localize(None)
-        row = (
-            pd.Timestamp(network.stamps[1]) - pd.Timestamp(network.stamps[0])
-            if len(network.stamps) > 1
-            else _HOUR
-        )
-        self.step_hours = float(row / _HOUR) * max(network.interval, network.spans.min())
-        if self.step_hours > _WINDOW_HOURS:
-            raise InputError(
-                f"daily under [output] needs an analysis every {_WINDOW_HOURS} hours or more "
-                f"often, and this run has one every {self.step_hours:g}. Leave it out."
-            )
-        self.dates = self._times.normalize().unique()
+    dates: pd.DatetimeIndex
+    times: pd.DatetimeIndex  # on the input's clock
+    step_hours: float
 
     def figures(self, values: Any) -> dict[str, Array]:
         """Return each figure by day. ``values`` has the times first, and is read day by day."""
@@ -74,13 +61,15 @@ class Days:
 
     def last_of_each(self, values: Array) -> Array:
         """Return each day's last value, where a daily mean stands."""
-        return np.asarray(pd.DataFrame(values).groupby(self._times.normalize()).last())
+        return np.asarray(
+            pd.DataFrame(values).groupby(self.times.normalize()).last().loc[self.dates]
+        )
 
     def _of_day(self, values: Any, date: pd.Timestamp) -> list[Array]:
         window = _WINDOW_HOURS * _HOUR
-        first, end = self._times.searchsorted([date - window, date + 24 * _HOUR])
+        first, end = self.times.searchsorted([date - window, date + 24 * _HOUR])
         block = np.asarray(values[first:end], float)
-        table = pd.DataFrame(block.reshape(len(block), -1), self._times[first:end])
+        table = pd.DataFrame(block.reshape(len(block), -1), self.times[first:end])
         in_day, in_window = (
             int(np.ceil(_COMPLETE * hours / self.step_hours - 1e-6))
             for hours in (24, _WINDOW_HOURS)
@@ -91,6 +80,23 @@ class Days:
             for figure, source in ((own.mean(), own), (own.max(), own), (windows.max(), windows))
         ]
         return [figure.reshape(block.shape[1:]) for figure in figures]
+
+
+def days_of(network: Network) -> tuple[Days, Days]:
+    """Return the period's days by the analysis times, and by all rows up to its end."""
+    if network.stamps[0].isdecimal():
+        raise InputError("daily under [output] needs start and step_seconds under [period].")
+    times = pd.DatetimeIndex(network.stamps).tz_localize(None)
+    row_hours = (times[1] - times[0]) / _HOUR if len(times) > 1 else 1.0
+    step_hours = row_hours * max(network.interval, network.spans.min())
+    if step_hours > _WINDOW_HOURS:
+        raise InputError(
+            f"daily under [output] needs an analysis every {_WINDOW_HOURS} hours or more often, "
+            f"and this run has one every {step_hours:g}. Leave it out."
+        )
+    analysed = times[network.analysis_rows]
+    dates = analysed.normalize().unique()
+    return Days(dates, analysed, step_hours), Days(dates, times[: network.end], row_hours)
 
 
 def _running_means(table: pd.DataFrame, window: pd.Timedelta, least: int) -> pd.DataFrame:
