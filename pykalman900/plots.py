@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import os
 import textwrap
@@ -28,6 +29,7 @@ from pykalman900.grids.map_marks import add_names, add_scale_bar, degree_ticks
 from pykalman900.grids.panels import chart_panels, map_panels
 from pykalman900.grids.records import utc_moment
 from pykalman900.grids.results import at_ground, is_on_a_map, plane_of, stems_of
+from pykalman900.grids.sphere import near_longitude
 from pykalman900.io.text import printable, unguarded
 from pykalman900.quality import Innovations
 
@@ -130,21 +132,36 @@ def _nearest_time(field: xr.DataArray, time: Any) -> xr.DataArray:
     ]
     if not clocks:
         raise InputError("this run has no times. Leave time out.")
-    return field.isel({along: np.abs(clocks[0].to_numpy() - utc_moment(time)).argmin()})
+    times, wanted = clocks[0].to_numpy(), utc_moment(time)
+    nearest = np.abs(times - wanted).argmin()
+    if not times[0] <= wanted <= times[-1]:
+        drawn = pd.Timestamp(times[nearest]).isoformat()
+        warn(f"time is outside the run, so {drawn} is drawn. Choose another.", IgnoredInputWarning)
+    return field.isel({along: nearest})
 
 
-def _on_own_grid(panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
+def _on_own_grid(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
     plane = plane_of(panels[0][1])
     drawn = [
         (title, own.to_numpy(), readable_unit(own.attrs.get("units", "")), colours)
         for title, own, colours in panels
     ]
-    return map_figure(plane, bounding_box(plane), drawn)
+    box = bounding_box(plane)
+    figure = map_figure(plane, box, drawn)
+    stations = json.loads(fields.attrs.get("stations", "{}"))
+    if stations:
+        north, east = np.transpose(list(stations.values()))
+        points = np.column_stack([near_longitude(east, box[:2].mean()), north])
+        spread = next(axes for axes in figure.axes if axes.get_title().startswith("Spread"))
+        spread.autoscale(False)
+        spread.scatter(points[:, 0], points[:, 1], s=8, c=INK, linewidths=0)
+        add_names(spread, points, list(stations))
+    return figure
 
 
 def _map_panels(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]]) -> Figure:
     if "crs" not in fields:
-        return _on_own_grid(panels)
+        return _on_own_grid(fields, panels)
     west, east, south, north = (*_edges_km(fields, "x"), *_edges_km(fields, "y"))
     figure, places = map_panels(len(panels), abs((north - south) / (east - west)))
     for (axes, bar), (title, field, colours) in zip(places, panels, strict=True):

@@ -82,6 +82,10 @@ class Run:
             raise InputError(f"this run has no table {name!r}. It has {', '.join(tables)}.")
         return read_table(self.folder / f"{name}.csv")
 
+    def __fspath__(self) -> str:
+        """A run stands for its folder, as in ``pk.plots.maps(run)``."""
+        return str(self.folder)
+
     def __repr__(self) -> str:
         verdicts = [own["verdict"] for own in self.scores["variables"].values()]
         return "\n".join([f"Run in {self.folder}", *verdicts])

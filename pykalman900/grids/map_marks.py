@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pykalman900._runtime.arrays import Array
@@ -55,6 +56,12 @@ def add_names(axes: Axes, points: Array, names: Sequence[str]) -> None:
     """Write each name beside its point, on a side where it covers no other. Some may find none."""
     if len(names) > MOST_NAMES:
         return
+    figure = axes.figure
+    if isinstance(figure, Figure) and (
+        engine := figure.get_layout_engine()
+    ):  # names are placed for this very size
+        engine.execute(figure)
+        figure.set_layout_engine("none")
     axes.apply_aspect()
     to_points = 72 / axes.figure.dpi
     centres = axes.transData.transform(points) * to_points

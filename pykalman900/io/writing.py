@@ -20,7 +20,7 @@ def write_table(path: Path, tables: Sequence[pd.DataFrame]) -> None:
 
 def read_table(path: Path) -> pd.DataFrame:
     """Return such a table with the names as their user spells them, and its times as dates."""
-    texts = dict.fromkeys([*_USERS_TEXTS, "time", "start", "date"], str)
+    texts = dict.fromkeys([*_USERS_TEXTS, "time", "start", "date", "reason"], str)
     table = pd.read_csv(path, dtype=texts, keep_default_na=False, na_values=[""])
     for column in table.columns.intersection(_USERS_TEXTS):
         table[column] = table[column].map(unguarded, na_action="ignore")

@@ -59,6 +59,7 @@ class _GridFile:
             )
             file.add(axis, (axis,), hours, **self.clock, **described)
             self._dims, self._coordinates = file.add_plane(inputs.plane)
+            file.list_stations(inputs.stations.loc[inputs.network.station_names])
 
     def add_field(self, variable: str, kind: str, leading: tuple[str, ...], unit: str) -> Any:
         field = self.file.add_field(variable, kind, (*leading, *self._dims), unit)
@@ -214,5 +215,5 @@ class BackgroundOutput(Output):
             counts,
             frames=variable.maps.frames(series, history.rows),
             notes=notes,
-            own_error=lambda values: np.full(values.shape, variable.fit.statistics.at_a_station),
+            own_error=lambda values: variable.fit.statistics.at_a_station + 0 * values,
         )

@@ -41,6 +41,7 @@ class Geography:
 
     grids: dict[str, Grid]
     maps: dict[str, GridMaps]
+    stations: pd.DataFrame  # those that have a latitude and a longitude, by name
 
 
 def geography_of(catalogue: Catalogue, sites: pd.DataFrame, rows: Array) -> Geography:
@@ -53,7 +54,8 @@ def geography_of(catalogue: Catalogue, sites: pd.DataFrame, rows: Array) -> Geog
         is_at_ground = (own["level"] <= 0).all() and grid.has_one_ground
         if is_at_ground and grid.plane.latitude.size > 1:
             maps[name] = GridMaps(grid.plane, own, rows, len(observed))
-    return Geography(grids, maps)
+    stations = sites.dropna(subset="latitude").drop_duplicates("station").set_index("station")
+    return Geography(grids, maps, stations)
 
 
 class BlackBoxOutput(Output):
@@ -80,6 +82,7 @@ class BlackBoxOutput(Output):
         uses_time = any("time" in template.layout.dims for template in templates.values())
         with self._file.writing():
             clock = self._add_clock("date" if uses_time else "time")
+            self._file.list_stations(geography.stations)
             for name, template in templates.items():
                 dims = ["step", *self._add_axes(template.layout)]
                 grid = geography.grids.get(name)

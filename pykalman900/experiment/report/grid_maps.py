@@ -86,8 +86,6 @@ class GridMaps:
         figure = map_figure(self._plane, self._box, panels)
         self._mark_stations(figure.axes[0], series, scale)
         self._mark_stations(figure.axes[3], series, None)
-        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-        figure.set_layout_engine("none")  # since the names are placed for this very size
         add_names(figure.axes[3], np.column_stack([self._east, self._north]), series.stations)
         return figure
 
