@@ -43,7 +43,7 @@ def checked_settings(
         # A misspelt key also makes the right one missing, so it comes first.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise InputError(
-            "\n".join(f"{path}: {_describe(problem, schema)}" for problem in problems)
+            "\n".join(dict.fromkeys(f"{path}: {_describe(own, schema)}" for own in problems))
         ) from None
     conflict = settings.conflict()
     if conflict:
@@ -73,8 +73,16 @@ def _describe(problem: Any, schema: type[ExperimentFile]) -> str:
         limit = f"{limits['min_length']} or more" if is_short else f"at most {limits['max_length']}"
         reason = f"the number of its entries should be {limit}"
     given = problem["input"]
+    if _has_split_name(given):
+        return f'{name} has a name with a dot, which needs quotes: {{"PM2.5" = 30}}.'
     shown = given.isoformat() if isinstance(given, datetime.date | datetime.time) else repr(given)
     return f"{name} is {shown}, but {reason[0].lower()}{reason[1:]}."
+
+
+def _has_split_name(given: Any) -> bool:
+    """TOML reads PM2.5 = 30 as a table PM2 with the key 5."""
+    tables = [given, *given.values()] if isinstance(given, dict) else []
+    return any(isinstance(own, dict) and any(str(key).isdecimal() for key in own) for own in tables)
 
 
 def known_keys(schema: Any, within: Sequence[str] = ()) -> Iterator[tuple[str, list[str]]]:

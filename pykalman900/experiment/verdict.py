@@ -40,7 +40,7 @@ def verdict(
         return f"{opening}."
 
     best, *others = (
-        _compared(own["ratio"], RIVALS[ours][name], scores[name]["rmse"])
+        _compared(own["ratio"], RIVALS[ours][name], rmse, scores[name]["rmse"])
         for name, own in comparisons.items()
     )
     sentences = [f"{opening}: {best}{', the best baseline' if others else ''}."]
@@ -68,7 +68,7 @@ def _noise(comparison: dict[str, Any]) -> str:
     )
 
 
-def _compared(ratio: float | None, rival: str, theirs: float) -> str:
+def _compared(ratio: float | None, rival: str, ours: float, theirs: float) -> str:
     """A ratio of two RMSEs in words. It is None if the rival's is zero, or the rounding of zero."""
     if ratio is None:
         return f"above {rival} (which is exact)"
@@ -81,4 +81,6 @@ def _compared(ratio: float | None, rival: str, theirs: float) -> str:
         relation = f"{abs(change)}% {'below' if change < 0 else 'above'}"
     else:
         relation = "level with"
+    if abs(ours - ratio * theirs) > 0.02 * ours:  # the two RMSEs are of different readings
+        return f"{relation} {rival} (where that has a value)"
     return f"{relation} {rival} ({figure(theirs)})"

@@ -58,6 +58,7 @@ class Siting:
         labels = given["type"].astype(object).fillna("").to_numpy()
         known = sorted(set(labels) - {""})
         self.type_names: list[str] = known if len(set(labels[in_use]) - {""}) > 1 else []
+        self.is_all_near_sources = bool(np.isin(labels[in_use], NEAR_A_SOURCE).all())
         has_type = labels[:, np.newaxis] == np.array(self.type_names, object)
         self.map_type = _shares(has_type[in_use & _suits_a_map(labels, in_use)])
         usual_type = _shares(has_type[in_use])

@@ -145,6 +145,7 @@ def test_no_estimate_has_seen_a_withheld_station_or_anything_after_its_start(tmp
 
 def test_forecasts_have_true_intervals_at_each_lead(tmp_path):
     city = City(tmp_path, days=3)
+    city.values[city.values.index.hour == 14] *= 1.4  # too sharp for the filter's harmonics
     forecast = {"start": pd.date_range(START, periods=10, freq="7h")}
     run = city.run(forecast=forecast)
     table = run.table("forecast")
@@ -163,7 +164,11 @@ def test_forecasts_have_true_intervals_at_each_lead(tmp_path):
     assert by_lead[-1]["yesterday"] == pytest.approx(np.sqrt(squares[0] / squares[1]))
     assert by_lead[-1]["yesterday"] < 0.8  # the best is 0.71, as a day leaves nothing of an anomaly
     plain = city.run(forecast=forecast | {"regression_weight": 0})
-    assert by_lead[-1]["rmse"] < plain.scores["variables"]["CO"]["by_lead"][-1]["rmse"]
+    ours, its = (
+        np.mean([lead["rmse"] for lead in own.scores["variables"]["CO"]["by_lead"]])
+        for own in (run, plain)
+    )
+    assert ours < 0.97 * its
 
 
 def test_a_background_keeps_a_street_out_of_its_maps_too(tmp_path, monkeypatch):

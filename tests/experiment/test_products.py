@@ -51,6 +51,27 @@ def by_hand(values, day):
     return [*of_day, max(means) if len(means) >= 18 else np.nan]
 
 
+def readings_of(town):
+    table = town.readings.query("variable == 'CO'")
+    return table.set_index(["station", pd.to_datetime(table["time"])])["value"]
+
+
+def test_the_readings_daily_figures_take_the_hours_between_analyses(town):
+    town.run(filter={"interval_hours": 6}, output={"daily": True})
+    row = (
+        pd.read_csv(town.output / "daily.csv").query("station == 'East'").filter(like="observed_m")
+    )
+    assert_allclose(row.iloc[0], by_hand(readings_of(town)["East"], "2021-05-02"))
+    assert any("they are rough" in note for note in town.scores["notes"])
+
+
+def test_a_name_with_a_dot_is_told_to_take_quotes(town, capsys):
+    path = town.write()
+    path.write_text(path.read_text() + "\n[output]\ndaily = true\nlimit = {PM2.5 = 30}")
+    assert main(["run", str(path)]) == 2
+    assert capsys.readouterr().err.count("needs quotes") == 1
+
+
 def test_daily_figures_follow_the_directive_at_stations_and_on_the_map(town):
     table = town.readings
     is_gap = (table["station"] == "East") & table["time"].between("2021-05-03T04", "2021-05-03T10")
@@ -60,8 +81,8 @@ def test_daily_figures_follow_the_directive_at_stations_and_on_the_map(town):
     daily, figures = pd.read_csv(town.output / "daily.csv"), ["mean", "maximum", "maximum_8h"]
     assert len(daily) == 8
     for _, row in daily.iterrows():
-        for column, prefix in (("analysis", ""), ("observed", "observed_")):
-            expected = by_hand(series[column][row["station"]], row["date"])
+        for values, prefix in ((series["analysis"], ""), (readings_of(town), "observed_")):
+            expected = by_hand(values[row["station"]], row["date"])
             assert_allclose(
                 row[[prefix + own for own in figures]].astype(float), expected, rtol=1e-8
             )
@@ -148,6 +169,10 @@ def test_a_background_has_addresses_and_days_too(tmp_path, monkeypatch):
         assert_allclose(points[column], withheld[column], rtol=2e-3)
     means = run.table("daily").query("station == 'S01'").groupby("kind")["mean"].mean()
     assert means["point"] == pytest.approx(means["station"], rel=1e-3)
+    names = {text.get_text() for axes in pk.plots.maps(run).axes for text in axes.texts}
+    assert {"S03", "S24", "200 km"} <= names
+    with pytest.warns(pk.IgnoredInputWarning, match="2024-07-06T23:00:00 is drawn"):
+        pk.plots.maps(run, time="2030-01-01")
     daily = xr.load_dataset("output/daily.nc")["O3_mean"]
     assert_allclose(daily[0], run.fields["O3_analysis"][:24].mean("time"), rtol=1e-5)
 
@@ -196,6 +221,8 @@ def test_the_verdict_names_the_best_baseline_and_the_noise():
         0.9 * sizes, sizes
     )
     assert "within the noise of resampling the 10 stations" in said(0.9 * sizes, sizes[:, ::-1])
+    with_gaps = np.where(sizes > 1, np.nan, sizes)
+    assert "10% below kriging (where that has a value)" in said(0.9 * sizes, with_gaps)
     assert "3 stations are too few" in said(sizes[:, :3], sizes[:, :3])
     assert "above interpolation (2.00), the best" in said(4 * sizes, 5 * sizes)
 

@@ -169,8 +169,12 @@ def notes_on_learning(variable: str, learned: Learned, siting: Siting) -> list[s
     by_type = [f"{name} {change:+.0%}" for name, change in changes if abs(change) >= _WORTH_A_NOTE]
     if by_type:
         notes.append(
-            f"By their type, stations read this much more {variable} than the maps show: "
-            f"{', '.join(by_type)}."
+            f"By their type, stations differ from the maps of {variable} by: {', '.join(by_type)}."
+        )
+    if siting.is_all_near_sources:
+        notes.append(
+            "Every station in use is next to traffic or industry, so the maps show such places. "
+            "Add a background station to have the air between them."
         )
     per_100_m = learned.effects.per_100_m
     if abs(per_100_m) >= _WORTH_A_NOTE:
