@@ -15,6 +15,7 @@ from pykalman900.network.errors.calibration import size_of_misses
 
 LEAST_DAYS = 4  # with readings, and of cases for a lead
 _OFFSET = 0.1  # under the root, as a share of the mean reading
+_OZONE_OFFSET = 5.0  # for its fit: ozone's departures add to its level, and do not multiply it
 _MEMORY_DAYS = 20.0  # of the mean for each hour
 _RIDGE = 0.005  # times the variance of the departures
 _CASES_A_STATION = 100  # a station's error shrinks to the network's as if so many had shown that
@@ -43,7 +44,9 @@ def days_with_readings(readings: Array) -> float:
     return float(np.count_nonzero(~np.isnan(readings).all(axis=1)) / 24)
 
 
-def predict(readings: Array, model: Array, weekdays: Array, knows_weather: Array) -> Prediction:
+def predict(
+    readings: Array, model: Array, weekdays: Array, knows_weather: Array, is_ozone: bool = False
+) -> Prediction:
     """Forecast from the last of the readings, which are (hours, stations) with NaN for gaps.
 
     ``model`` and ``weekdays`` have those hours, and then the leads. ``knows_weather`` says for each
@@ -56,8 +59,9 @@ def predict(readings: Array, model: Array, weekdays: Array, knows_weather: Array
         return Prediction(values, 1.0, root_errors, factors)
 
     level = float(np.nanmean(readings))
-    roots = np.sqrt(np.vstack([readings, values]) / level + _OFFSET)
-    predictors = _Predictors(roots, np.sqrt(model / level + _OFFSET), weekdays, hours)
+    offset = _OZONE_OFFSET if is_ozone else _OFFSET
+    roots = np.sqrt(np.vstack([readings, values]) / level + offset)
+    predictors = _Predictors(roots, np.sqrt(model / level + offset), weekdays, hours)
     for lead in range(1, leads + 1):
         table = predictors.table(lead, bool(knows_weather[lead - 1]))
         wanted = predictors.departures[lead:hours]
@@ -65,10 +69,14 @@ def predict(readings: Array, model: Array, weekdays: Array, knows_weather: Array
             break
         coefficients, misses = _ridge(table[: len(wanted)], wanted, predictors.size)
         root = predictors.usual[hours - 1 + lead] + table[-1] @ coefficients
+        mean_square = np.maximum(root, 0) ** 2 + np.nanmean(misses**2)
+        values[lead - 1] = level * np.maximum(mean_square - offset, 0)
+
+        if is_ozone:  # its errors grow with its level all the same
+            fitted = np.maximum((roots[lead:hours] - misses) ** 2 - offset, 0)
+            misses = np.sqrt(readings[lead:] / level + _OFFSET) - np.sqrt(fitted + _OFFSET)
         factors[lead - 1] = _station_factors(misses)
         root_errors[lead - 1] = _present_size(misses / factors[lead - 1])
-        mean_square = np.maximum(root, 0) ** 2 + np.nanmean(misses**2)
-        values[lead - 1] = level * np.maximum(mean_square - _OFFSET, 0)
     return Prediction(values, level, root_errors, factors)
 
 

@@ -17,14 +17,17 @@ def anomalies(seed):
     return scipy.signal.lfilter([1], [1, -KEPT], noise, axis=0)
 
 
-def test_it_nears_the_best_forecast_of_a_cycle_and_an_ar1_process_with_true_intervals():
+@pytest.mark.parametrize("is_ozone", [False, True])
+def test_it_nears_the_best_forecast_of_a_cycle_and_an_ar1_process_with_true_intervals(is_ozone):
     ours, best, inside = [], [], []
     for seed in range(6):
         own = anomalies(seed)
         truth = (CYCLE + own) ** 2
         readings = np.where(np.random.default_rng(seed).random(truth.shape) < 0.05, np.nan, truth)
         readings[HOURS - 1] = truth[HOURS - 1]
-        found = predict(readings[:HOURS], np.ones_like(truth), WEEKDAYS, np.ones(LEADS, bool))
+        found = predict(
+            readings[:HOURS], np.ones_like(truth), WEEKDAYS, np.ones(LEADS, bool), is_ozone
+        )
         fading = KEPT ** np.arange(1, LEADS + 1)[:, None]
         best.append((CYCLE[HOURS:] + fading * own[HOURS - 1]) ** 2 - truth[HOURS:])
         ours.append(found.values - truth[HOURS:])

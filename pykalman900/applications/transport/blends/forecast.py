@@ -15,6 +15,7 @@ from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.learning import Learned
 from pykalman900.applications.transport.uncertainty import Uncertainty
 from pykalman900.experiment.records import Outlook
+from pykalman900.io.names import plain_variable
 from pykalman900.network import regression
 from pykalman900.network.errors.calibration import with_whole_size
 from pykalman900.network.errors.spatial import from_the_others, kriging_weights
@@ -88,7 +89,8 @@ class ForecastBlend:
 
         for number, sites in enumerate(np.split(np.arange(model.shape[1]), len(self._learned))):
             readings, columns = self._readings[:, sites], slice(sites[0], sites[-1] + 1)
-            found = regression.predict(readings, model[:, sites], weekdays, knows_weather)
+            is_ozone = plain_variable(network.site_variables[sites[0]]) == "O3"
+            found = regression.predict(readings, model[:, sites], weekdays, knows_weather, is_ozone)
             maps = [fields[kind][:, number].reshape(leads, -1) for kind in ("forecast", "spread")]
             forecast = _Forecast(*(own[:, columns] for own in at_sites), *maps)
             trust = min(regression.days_with_readings(readings) / constants.FULL_REGRESSION_DAYS, 1)
