@@ -115,3 +115,14 @@ def test_a_split_hook_that_fails_before_its_exchange_ends_the_job(hooks):
     errors = mpirun(2, sys.executable, "-c", program, code=1, env=waiting, seconds=60).stderr
     assert "a hook failed on rank 1" in errors
     assert "KeyError: 'no boundary file'" in errors
+
+
+def test_a_run_of_two_ranks_is_continued_by_three(town):
+    chosen = {"method": "etkf", "members": 12}
+    unbroken = town.run(filter=chosen)
+    for ranks, days in ((2, 0.4), (3, 1)):
+        file = town.write(filter=chosen, period={"days": days})
+        done = mpirun(ranks, COMMAND, "run", file, "--continue", cwd=town.folder)
+    assert "computed again" not in done.stdout
+    pieces = pd.read_csv(town.folder / "output/series.csv")
+    pd.testing.assert_frame_equal(pieces, unbroken, rtol=1e-6)
