@@ -78,7 +78,7 @@ def fitting_share(settings: dict, output: Path) -> float:
 
         return mock.patch.object(owner, name, measured)
 
-    trials = first_guess._Trials  # noqa: SLF001
+    trials = first_guess._Trials  # noqa: SLF001 - only a timer needs it
     with (
         timed(system, "learn"),
         timed(system.AnalysisBlend, "calibrate"),

@@ -11,12 +11,12 @@ import threadpoolctl
 
 from pykalman900._runtime.archive import read_archive
 from pykalman900.experiment.application import Application, Output
-from pykalman900.experiment.continuation import OF_OUTPUT, settings_by_name
+from pykalman900.experiment.continuation import OF_OUTPUT, Keeping, settings_by_name
 from pykalman900.experiment.cycle import Cycle
 from pykalman900.experiment.forecast_scores import scores_by_lead
 from pykalman900.experiment.health import convergence_notes, reanalysis_notes
 from pykalman900.experiment.history import History, history_of, pooled, without_fields
-from pykalman900.experiment.journal import Journal, Keeping
+from pykalman900.experiment.journal import Journal
 from pykalman900.experiment.outputs.kept import FinishedRun, last_done_row, write_readings
 from pykalman900.experiment.products import Products
 from pykalman900.experiment.records import with_prefix

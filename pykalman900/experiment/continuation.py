@@ -5,13 +5,13 @@ the period's end: a smoother's last window, or a forecast. It holds the earlier 
 their maps, which analysis.nc has.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pykalman900._runtime.archive import require_same
+from pykalman900._runtime.archive import Archive, require_same
 from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.experiment.outputs.kept import AFRESH, FinishedRun
@@ -33,6 +33,16 @@ _FREE_TO_CHANGE = {
 LENGTH_KEYS = ("days under [period]", "steps under [period]")
 # A continued run may change these too, and its forecasts.
 _FREE_TO_CONTINUE = (*LENGTH_KEYS, "folds under [observations]", "files under [observations]")
+
+
+@dataclass(frozen=True)
+class Keeping:
+    """How a cycle takes part in ``--continue``."""
+
+    row: int | None = None  # at which it keeps its state
+    of_output: Callable[[], dict[str, Array]] = dict  # what goes into that beside the cycle's own
+    is_continued: bool = False
+    state: Archive | None = None  # of the finished run
 
 
 def settings_by_name(content: Mapping[str, Any]) -> dict[str, Any]:

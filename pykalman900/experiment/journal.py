@@ -33,6 +33,7 @@ from pykalman900.experiment.continuation import (
     LENGTH_KEYS,
     OF_OUTPUT,
     RECORDS,
+    Keeping,
     has_basis,
     settings_by_name,
 )
@@ -83,16 +84,6 @@ class Resumable(Protocol):
 
     def from_format_1(self, stored: Mapping[str, Array], row: int) -> list[StepRecord]:
         """Convert an entry of an older journal, which starts at this row."""
-
-
-@dataclass(frozen=True)
-class Keeping:
-    """How a cycle takes part in ``--continue``."""
-
-    row: int | None = None  # at which it keeps its state
-    of_output: Callable[[], dict[str, Array]] = dict  # what goes into that beside the cycle's own
-    is_continued: bool = False
-    state: Archive | None = None  # of the finished run
 
 
 @dataclass
