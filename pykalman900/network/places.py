@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.warnings import warn_no_effect
 
 HEIGHT_UNIT_M = 300.0
 BACKGROUND, NEAR_A_SOURCE = "background", ("traffic", "industrial")  # as the reader spells them
@@ -74,6 +75,16 @@ class Siting:
         heights = self._heights_at(points)
         heights[is_known] = self._known_heights
         self.stations = Places(points, types, heights)
+
+    def warn_of_unused(self, type_effect: float | None, elevation_effect: float | None) -> None:
+        """Name those of these keys under [errors] that are set, and have no column to act on."""
+        if type_effect and not self.type_names:
+            warn_no_effect(
+                "type_effect under [errors]", "the stations in use do not differ in type"
+            )
+        if elevation_effect and not self.has_elevations:
+            reason = "the stations in use do not differ in elevation"
+            warn_no_effect("elevation_effect under [errors]", reason)
 
     def on_the_map(self, points: Array) -> Places:
         """Return places away from any street, at about the elevation of the stations around."""

@@ -186,3 +186,8 @@ def test_a_background_keeps_a_street_out_of_its_maps_too(tmp_path, monkeypatch):
         (run.series["analysis"] - plain.series["analysis"]).groupby(run.series["station"]).mean()
     )
     assert_allclose(change[["S01", "S02", "S03"]], [-15, 0, 0], atol=3)
+
+
+def test_an_effect_with_no_column_gets_a_warning(town):
+    town.run(errors={"elevation_effect": 0.5})
+    assert "do not differ in elevation" in town.scores["warnings"][0]

@@ -40,6 +40,7 @@ def siting_covariates(
     ``given`` has any of type_effect and elevation_effect that the user has set.
     """
     places = siting.stations
+    siting.warn_of_unused(given.get("type_effect"), given.get("elevation_effect"))
     if not (siting.type_names or siting.has_elevations):
         return SitingCovariates(siting, 0.0, 0.0, np.ones(0))
     table = pd.DataFrame(departures)

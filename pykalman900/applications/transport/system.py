@@ -54,6 +54,8 @@ class TransportSystem(System):
         self.settings = self.guess.settings
         in_use = ~city.network.withheld_stations
         self.siting = Siting(city.domain.stations / 1000, city.network.stations, in_use)
+        given = self.settings.errors
+        self.siting.warn_of_unused(given.type_effect, given.elevation_effect)
         self.learned = [
             learn(city, group, self.guess, self.siting, number)
             for number in range(len(group.variables))
