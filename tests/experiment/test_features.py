@@ -73,7 +73,7 @@ def test_a_daily_mean_is_met_by_the_mean_of_its_day(town):
     )
     town.readings = town.readings.query("station != 'North'")
     series = town.run(
-        period={"days": 2}, errors={"observation": 0.01}, model={"daily_correction": False}
+        period={"days": 2}, errors={"observation": 0.003}, model={"daily_correction": False}
     )
     east = series.query("station == 'East'")
     assert list(east["time"]) == ["2021-05-02T00:00:00", "2021-05-03T00:00:00"]
@@ -117,7 +117,7 @@ def test_a_forecast_is_the_run_without_its_later_readings(town, method):
     ahead = {"hours": 30, "start": starts, "threshold": 700}
     assert_frame_equal(town.run(filter=chosen, forecast=ahead), plain)
     table = pd.read_csv(town.output / "forecast.csv")
-    assert "54 of the 60 forecast hours use the wind that was measured" in town.scores["notes"][1]
+    assert "54 of the 60 forecast hours use the wind that was measured" in town.scores["notes"][-2]
     assert "60 forecast hours of CO are the filter's alone" in town.scores["notes"][-1]
     assert list(table["wind"].unique()) == ["measured", "last_day"]
     expected = scipy.stats.norm.sf(
@@ -129,8 +129,10 @@ def test_a_forecast_is_the_run_without_its_later_readings(town, method):
         assert ((fields["CO_probability"] > 0.5) == (fields["CO_forecast"] > 700)).all()
     town.readings = town.readings.query("variable != 'CO' or time <= '2021-05-02T11:00:00'")
     blind = town.run(filter=chosen).query("time > '2021-05-02T11:00:00'")
-    columns = ["forecast", "spread"]
-    assert_allclose(table[columns][: len(blind)], blind[columns], rtol=0.01)
+    table, in_use = table[: len(blind)], ~blind["withheld"].to_numpy()
+    assert_allclose(table["forecast"], blind["forecast"], rtol=0.01)
+    # At a withheld station the analysis's spread is calibrated, and this forecast's is not.
+    assert_allclose(table["spread"][in_use], blind["spread"][in_use], rtol=0.01)
 
 
 @pytest.mark.slow
