@@ -26,5 +26,5 @@ def test_odd_names_reach_the_plots_the_report_and_the_netcdf_file(town):
 
     pictures = re.findall(r'svg\+xml;base64,([^"]+)', (town.output / "report.html").read_text())
     texts = ["".join(ElementTree.fromstring(base64.b64decode(own)).itertext()) for own in pictures]
-    assert any("1. NA" in text for text in texts)
+    assert sum("NA" in text.split() for text in texts) == 2  # the maps, and the series
     assert "一氧化碳_analysis" in xr.load_dataset(town.output / "analysis.nc")
