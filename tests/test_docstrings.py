@@ -55,6 +55,8 @@ def test_a_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch, req
     text = NAMES[name].__doc__
     if name.startswith("plots.") and '"output' in text:
         (tmp_path / "output").symlink_to(request.getfixturevalue("finished_run"))
+    if "``air-quality`` in the working folder" in text:
+        assert cli.main(["init", "air-quality", str(tmp_path)]) == 0
     monkeypatch.chdir(tmp_path)
     given = {"np": np, "pk": pk}
     example = doctest.DocTestParser().get_doctest(text, given, name, None, None)

@@ -40,7 +40,8 @@ class Run:
     With the starting point ``air-quality`` in the working folder:
 
     >>> run = pk.run_experiment("experiment.toml", output="from_python", overwrite=True)
-    >>> run.series.query("withheld").plot(x="time", y=["observed", "analysis"])  # doctest: +SKIP
+    >>> run.series.query("withheld")["station"].unique().tolist()
+    ['Centre']
     """
 
     folder: Path
@@ -87,8 +88,7 @@ class Run:
         return str(self.folder)
 
     def __repr__(self) -> str:
-        verdicts = [own["verdict"] for own in self.scores["variables"].values()]
-        return "\n".join([f"Run in {self.folder}", *verdicts])
+        return f"Run(folder={self.folder.name!r}, variables={list(self.scores['variables'])})"
 
     def _repr_html_(self) -> str:
         """The report, in a frame of its own so that its styles stay out of the notebook."""
