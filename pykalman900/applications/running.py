@@ -24,7 +24,7 @@ from pykalman900.io.writing import read_table
 class Run:
     """The outputs of a finished experiment. Each file is read when it is first asked for.
 
-    Attributes
+    Parameters
     ----------
     folder : pathlib.Path
         Where the files are.
