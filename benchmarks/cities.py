@@ -17,7 +17,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-import regional
+from twins import regional
 
 import pykalman900 as pk
 from pykalman900.applications.transport import first_guess, system
