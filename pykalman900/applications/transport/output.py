@@ -102,7 +102,8 @@ class TransportOutput(Output):
             if self._forecasts and record.outlook:
                 ahead = {kind: own[:, number] for kind, own in record.outlook.fields.items()}
                 self._forecasts.write(name, record.row, ahead["forecast"], ahead["spread"])
-                self._variables[name].plain_hours += int(np.sum(~ahead.get("calibrated", np.True_)))
+                if "calibrated" in ahead:  # which it is not if the regression is turned off
+                    self._variables[name].plain_hours += int(np.sum(~ahead["calibrated"]))
             self._variables[name].negative_cells += int(fields["negative_cells"][number])
 
     def close(self) -> None:

@@ -37,9 +37,8 @@ class Uncertainty:
         self._group, self._guess, self._learned, self._dtype = group, guess, learned, dtype
         self.in_use = ~city.network.withheld_stations
         self.offsets = group.defaults.offset * guess.levels[group.species, np.newaxis]
-        self.reading_offsets = (
-            np.array(group.scales)[:, np.newaxis] * self.offsets
-        )  # in their units
+        scales = np.array(group.scales)[:, np.newaxis]
+        self.reading_offsets = scales * self.offsets  # in the readings' units
         shared = learned[0].errors  # the keys that are the same for all variables
         self._make_random_fields(shared.emission)
         self.inflow_size = self._column("inflow")

@@ -47,7 +47,7 @@ class ForecastBlend:
         self._city, self._learned, self._uncertainty = city, learned, uncertainty
         self._stations = siting.stations
         self._cells = siting.on_the_map(city.domain.grid.points() / 1000)
-        self._unread = [_size_of_kriging_error(own, siting) for own in learned]
+        self._kriging_errors = [_size_of_kriging_error(own, siting) for own in learned]
         hours, network = city.settings.period.fit_hours, city.network
         self._hourly = np.where(network.spans > 1, np.nan, network.usable())
         # The last weeks. They go into a checkpoint.
@@ -81,9 +81,8 @@ class ForecastBlend:
         at_sites = [own.copy() for own in (outlook.values, outlook.spread, outlook.error)]
         fields = {kind: own.copy() for kind, own in outlook.fields.items()}
         model = np.vstack([self._free_run, free_run])
-        weekdays = np.asarray(network.times.day_of_week)[
-            row + 1 + leads - len(model) : row + 1 + leads
-        ]
+        end = row + 1 + leads
+        weekdays = np.asarray(network.times[end - len(model) : end].day_of_week)
         knows_weather = self._city.weather.origins(row, chosen) != "last_day"
         fields["calibrated"] = np.zeros((leads, len(self._learned)), bool)
 
@@ -129,7 +128,8 @@ class ForecastBlend:
         if errors.spread_factor is not None:
             return
         whole = found.errors(forecast.values) * found.station_factors
-        of_bias, of_anomaly = uncertainty.bias_variance_at_stations[number], self._unread[number]
+        of_bias = uncertainty.bias_variance_at_stations[number]
+        of_anomaly = self._kriging_errors[number]
         elsewhere = np.hypot(np.maximum(whole, of_anomaly * sizes), np.sqrt(of_bias) * sizes)
         whole = np.where(np.isnan(found.values), elsewhere, whole)
         spread = with_whole_size(whole, forecast.error)
