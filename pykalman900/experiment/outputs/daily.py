@@ -20,11 +20,11 @@ from pykalman900.grids.results import at_ground, stems_of
 from pykalman900.io.names import plain_variable
 from pykalman900.io.netcdf.files import naming
 from pykalman900.network.forecasts import by_variable
+from pykalman900.network.hourly import HOUR
 from pykalman900.network.network import Network
 
 FIGURES = {"mean": "mean", "maximum": "maximum", "maximum_8h": "maximum 8-hour mean"}
 _USUAL_FIGURES = {"O3": "maximum_8h", "CO": "maximum_8h", "NO2": "maximum"}  # else the mean
-_HOUR = pd.Timedelta(hours=1)
 _COMPLETE, _WINDOW_HOURS = 0.75, 8
 
 
@@ -66,8 +66,8 @@ class Days:
         )
 
     def _of_day(self, values: Any, date: pd.Timestamp) -> list[Array]:
-        window = _WINDOW_HOURS * _HOUR
-        first, end = self.times.searchsorted([date - window, date + 24 * _HOUR])
+        window = _WINDOW_HOURS * HOUR
+        first, end = self.times.searchsorted([date - window, date + 24 * HOUR])
         block = np.asarray(values[first:end], float)
         table = pd.DataFrame(block.reshape(len(block), -1), self.times[first:end])
         in_day, in_window = (
@@ -87,7 +87,7 @@ def days_of(network: Network) -> tuple[Days, Days]:
     if network.stamps[0].isdecimal():
         raise InputError("daily under [output] needs start and step_seconds under [period].")
     times = pd.DatetimeIndex(network.stamps).tz_localize(None)
-    row_hours = (times[1] - times[0]) / _HOUR if len(times) > 1 else 1.0
+    row_hours = (times[1] - times[0]) / HOUR if len(times) > 1 else 1.0
     step_hours = row_hours * max(network.interval, network.spans.min())
     if step_hours > _WINDOW_HOURS:
         raise InputError(

@@ -203,10 +203,7 @@ def move_state(stage: Path, folder: Path) -> None:
 
     The readings go first. A cycle's older state is still right beside newer readings.
     """
-    new, home = (
-        sorted(stage.glob(f"*{SUFFIX}"), key=lambda path: path.name != _READINGS),
-        folder / FOLDER,
-    )
+    new, home = _state_files(stage), folder / FOLDER
     if new:
         home.mkdir(exist_ok=True)
     for path in new:
@@ -217,8 +214,13 @@ def move_state(stage: Path, folder: Path) -> None:
 def drop_state(folder: Path, keep: frozenset[str] | set[str] = frozenset()) -> None:
     """Remove the files of a folder's state, but for some."""
     home = folder / FOLDER
-    for path in sorted(home.glob(f"*{SUFFIX}"), key=lambda path: path.name != _READINGS):
+    for path in _state_files(home):
         if path.name not in keep:
             path.unlink()
     if home.is_dir() and not any(home.iterdir()):
         home.rmdir()
+
+
+def _state_files(folder: Path) -> list[Path]:
+    """That of the readings comes first."""
+    return sorted(folder.glob(f"*{SUFFIX}"), key=lambda path: path.name != _READINGS)
