@@ -75,10 +75,8 @@ def _fitted(network: Network, readings: Array, sites: Array) -> SpatialCovarianc
     """An exponential covariance with a nugget, from the readings of those sites that are in use."""
     assert network.positions is not None
     usable = np.where(network.withheld, np.nan, readings)[: network.end, sites]
-    training, places = (
-        _training_times(usable, network.first),
-        plain_places(network.positions[sites]),
-    )
+    training = _training_times(usable, network.first)
+    places = plain_places(network.positions[sites])
     start = SpatialCovariance(usual_length(places.km_to(places)), nugget=0.2)
     times = max(len(training) / _ROWS_AN_INDEPENDENT_TIME, 1)
     return fit_covariance(training, places, start, {"length_km": 2, "nugget": 2}, times)

@@ -28,8 +28,7 @@ def spread_factor(misses: Array, variances: Array) -> float:
 def adjusted_factor(factor: float, misses: Array, variances: Array) -> float:
     """Return that factor after one more time: wider if over a tenth of its readings lay outside.
 
-    In the long run the interval then holds its share, however the errors change (Gibbs and Candes,
-    2021).
+    In the long run the interval then holds its share, however the errors change.
     """
     relative = _relative(misses, variances)
     relative = relative[~np.isnan(relative)]

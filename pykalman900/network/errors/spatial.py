@@ -173,7 +173,7 @@ def from_the_others(
         known, gaps = np.flatnonzero(has_value), np.flatnonzero(~has_value)
         if not len(known):
             continue
-        # Blocks of one inverse serve every pattern of gaps (Dubrule, 1983).
+        # Blocks of one inverse serve every pattern of gaps.
         of_gaps = np.linalg.inv(precision[np.ix_(gaps, gaps)])
         across = precision[np.ix_(gaps, known)]
         weights = -of_gaps @ across
