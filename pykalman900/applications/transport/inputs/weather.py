@@ -51,7 +51,7 @@ class Weather:
             self._wind = self._station_winds(network)
         reach = constants.STATION_WIND_REACH * domain.width
         self._weights = [
-            np.exp(-cdist(faces, domain.stations) / reach)
+            np.exp(-cdist(domain.stations, faces) / reach)
             for faces in (self._grid.points(x_faces=True), self._grid.points(y_faces=True))
         ]
         z = self._grid.z[:, np.newaxis, np.newaxis]
@@ -118,15 +118,16 @@ class Weather:
 
     def _from_stations(self, row: int) -> tuple[Array, Array, float]:
         grid = self._grid
-        known = ~np.isnan(self._wind[row])
-        wind = self._wind[row, known]
+        wind = self._wind[row]
+        known = ~np.isnan(wind)
         shapes = (grid.ny, grid.nx + 1), (grid.ny + 1, grid.nx)
         components = []
         for weights, part, shape in zip(self._weights, (wind.real, wind.imag), shapes, strict=True):
-            surface = (weights[:, known] * part).sum(axis=1) / weights[:, known].sum(axis=1)
-            departure = surface.reshape(shape) - surface.mean()
-            components.append(self._shear * (surface.mean() + self._local * departure))
-        return components[0], components[1], float(np.abs(wind).mean())
+            total, weight = np.einsum("ks,sf->kf", [np.where(known, part, 0), known], weights)
+            surface = (total / weight).reshape(shape)
+            mean = surface.mean()
+            components.append(self._shear * mean + self._shear * self._local * (surface - mean))
+        return components[0], components[1], float(np.abs(wind[known]).mean())
 
 
 def _without_gaps(wind: Array, measured: Array, assumed: Array, first: int) -> Array:
