@@ -5,12 +5,10 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
+from pykalman900.network.errors.kriging import LeaveOneOut, by_pattern, kriging_weights
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
-    by_pattern,
     fit_covariance,
-    from_the_others,
-    kriging_weights,
     usual_length,
 )
 from pykalman900.network.network import Network
@@ -54,7 +52,7 @@ def _kriging(network: Network, readings: Array, rows: Array) -> Array:
     for span in np.unique(network.spans):
         sites = np.flatnonzero(network.spans == span)
         places, fitted = plain_places(network.positions[sites]), _fitted(network, readings, sites)
-        estimates[:, sites] = from_the_others(due[:, sites], fitted, places)[0]
+        estimates[:, sites] = LeaveOneOut(fitted, places)(due[:, sites])[0]
     return estimates
 
 

@@ -9,12 +9,11 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from pykalman900.network.errors.calibration import adjusted_factor, spread_factor, type_factors
+from pykalman900.network.errors.kriging import Kriging, LeaveOneOut
 from pykalman900.network.errors.lasting import fit_lasting, siting_effects
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
     fit_covariance,
-    from_the_others,
-    kriging_weights,
 )
 from pykalman900.network.places import Places, Siting, plain_places
 
@@ -38,7 +37,8 @@ def test_each_station_from_the_others_is_ordinary_kriging(seed, count):
     matrix = 3 * (matrix + 0.5 * (kinds[:, None] == kinds) + 0.1 * np.outer(heights, heights))
     values = np.where(rng.random((4, count)) < 0.3, np.nan, rng.normal(5, 2, (4, count)))
     covariance = SpatialCovariance(12, 0.2, 0.5, 0.1, variance=3)
-    estimates, variances = from_the_others(values, covariance, places)
+    estimates, variances = LeaveOneOut(covariance, places)(values)
+    kriging = Kriging(covariance, places, places)  # one for all patterns of gaps
     for (row, station), estimate in np.ndenumerate(estimates):
         known = np.flatnonzero(~np.isnan(values[row]) & (np.arange(count) != station))
         if not len(known):
@@ -46,8 +46,8 @@ def test_each_station_from_the_others_is_ordinary_kriging(seed, count):
             continue
         expected = textbook(matrix, values[row], known, station)
         assert_allclose((estimate, variances[row, station]), expected, rtol=1e-8)
-        weights, rest = kriging_weights(covariance, places[known], places[[station]])
-        assert_allclose((values[row, known] @ weights[:, 0], rest[0] + 0.6), expected, rtol=1e-8)
+        kriged, rest = kriging(np.where(np.arange(count) == station, np.nan, values[row]))
+        assert_allclose((kriged[station], rest[station] + 0.6), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(("length", "nugget"), [(8, 0.1), (40, 0.5)])

@@ -7,9 +7,9 @@ import pandas as pd
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.network.errors.calibration import type_factors
+from pykalman900.network.errors.kriging import LeaveOneOut
 from pykalman900.network.errors.lasting import fit_lasting
 from pykalman900.network.errors.likelihood import COEFFICIENT
-from pykalman900.network.errors.spatial import from_the_others
 from pykalman900.network.places import Places, Siting
 
 _MOST_TIMES = 60  # that tell the types' errors apart
@@ -50,7 +50,7 @@ def siting_covariates(
     type_errors = np.ones(0)
     if siting.type_names:
         sample = departures[:: max(len(departures) // _MOST_TIMES, 1)]
-        estimates, variances = from_the_others(sample, fitted, places)
+        estimates, variances = LeaveOneOut(fitted, places)(sample)
         type_errors = type_factors(sample - estimates, variances, places.types)
     type_size = (fitted.variance * fitted.type_effect) ** 0.5
     elevation_size = (fitted.variance * fitted.elevation_effect) ** 0.5 * siting.has_elevations

@@ -13,8 +13,9 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
 from pykalman900.models.grid import Grid
-from pykalman900.network.errors.spatial import SpatialCovariance, kriging_weights
-from pykalman900.network.places import Siting
+from pykalman900.network.errors.kriging import Kriging
+from pykalman900.network.errors.spatial import SpatialCovariance
+from pykalman900.network.places import Places
 
 # The terms of the fit: a constant, and then a cosine and a sine for each harmonic.
 _ORDERS = np.repeat(np.arange(constants.BIAS_HARMONICS + 1), 2)[1:]
@@ -83,33 +84,24 @@ class DiurnalBias:
     """Spreads a fit over the stations that it knows nothing of, and over the grid."""
 
     def __init__(
-        self, fit: DiurnalFit, covariance: SpatialCovariance, siting: Siting, grid: Grid
+        self,
+        fit: DiurnalFit,
+        covariance: SpatialCovariance,
+        stations: Places,
+        cells: Places,
+        grid: Grid,
     ) -> None:
         self.fit = fit
-        self._covariance, self._grid = covariance, grid
-        self._stations, self._cells = siting.stations, siting.on_the_map(grid.points() / 1000)
-        self._known = np.zeros(len(self._stations), bool)
-        self._to_stations = np.zeros((0, len(self._stations)))
-        self._to_cells = np.zeros((0, len(self._cells)))
+        self._to_stations = Kriging(covariance, stations, stations)
+        self._to_cells = Kriging(covariance, stations, cells)
+        self._fading = np.exp(-(grid.z - grid.z[0]) / constants.BIAS_DEPTH_M)
 
     def factors(self, hour: float) -> BiasFactors:
         """Return the correction at this solar hour. That of the cells fades with height."""
         (of_network,), (fitted,) = self.fit.logs(np.array([hour]))
-        known = self._with_present_weights()
-        of_stations = np.where(
-            known, fitted, np.einsum("s,sc->c", fitted[known], self._to_stations)
-        )
-        surface = np.einsum("s,sc->c", fitted[known], self._to_cells)
-        heights = self._grid.z - self._grid.z[0]
-        of_cells = np.outer(np.exp(-heights / constants.BIAS_DEPTH_M), of_network + surface)
+        is_known = self.fit.is_known
+        known = np.where(is_known, fitted, np.nan)
+        of_stations = np.where(is_known, fitted, np.nan_to_num(self._to_stations(known)[0]))
+        surface = np.nan_to_num(self._to_cells(known)[0])
+        of_cells = np.outer(self._fading, of_network + surface)
         return BiasFactors(np.exp(of_network + of_stations), np.exp(of_cells).ravel())
-
-    def _with_present_weights(self) -> Array:
-        """Return the stations whose bias is known, after making the weights for those."""
-        known = self.fit.is_known
-        if known.any() and not np.array_equal(known, self._known):
-            sources = self._stations[known]
-            self._to_stations = kriging_weights(self._covariance, sources, self._stations)[0]
-            self._to_cells = kriging_weights(self._covariance, sources, self._cells)[0]
-            self._known = known
-        return self._known

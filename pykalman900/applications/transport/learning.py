@@ -19,12 +19,12 @@ from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.settings import ErrorSettings
 from pykalman900.applications.transport.species import SpeciesGroup
 from pykalman900.network.errors.calibration import spread_factor, type_factors
+from pykalman900.network.errors.kriging import LeaveOneOut
 from pykalman900.network.errors.lasting import SitingEffects, fit_lasting, siting_effects
 from pykalman900.network.errors.likelihood import Departures, fit
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
     fit_covariance,
-    from_the_others,
     usual_length,
 )
 from pykalman900.network.errors.statistics import ErrorStatistics
@@ -100,7 +100,7 @@ def learn(
     nugget = max(chosen["observation"] ** 2 / variance, constants.LEAST_NUGGET)
     anomaly = SpatialCovariance(chosen["length_km"], nugget, variance=variance)
 
-    misses, variances = left_out(parts.biases, bias, parts.anomalies, anomaly, places)
+    misses, variances = LeftOut(bias, anomaly, places).misses(parts.biases, parts.anomalies)
     type_errors = type_factors(misses, variances, places.types)
     in_logs = siting_effects(by_hour.mean(axis=0), bias, siting)
     to_level = 1 + group.defaults.offset  # as the logarithms are of the level plus the offset
@@ -224,15 +224,15 @@ def _filter_keys(
     }
 
 
-def left_out(
-    biases: Array,
-    bias: SpatialCovariance,
-    anomalies: Array,
-    anomaly: SpatialCovariance,
-    places: Places,
-) -> tuple[Array, Array]:
-    """Return the share by which kriging from the others misses each reading, and its variance."""
-    of_anomalies, variances = from_the_others(anomalies, anomaly, places)
-    of_biases, bias_variances = from_the_others(biases, bias, places)
-    misses = np.expm1(anomalies - of_anomalies + np.nan_to_num(biases - of_biases))
-    return misses, variances + np.nan_to_num(bias_variances)
+class LeftOut:
+    """Kriges both parts of each station's reading from those of the other stations."""
+
+    def __init__(self, bias: SpatialCovariance, anomaly: SpatialCovariance, places: Places) -> None:
+        self._bias, self._anomaly = LeaveOneOut(bias, places), LeaveOneOut(anomaly, places)
+
+    def misses(self, biases: Array, anomalies: Array) -> tuple[Array, Array]:
+        """Return the share by which that misses each reading, and its expected variance."""
+        of_anomalies, variances = self._anomaly(anomalies)
+        of_biases, bias_variances = self._bias(biases)
+        misses = np.expm1(anomalies - of_anomalies + np.nan_to_num(biases - of_biases))
+        return misses, variances + np.nan_to_num(bias_variances)

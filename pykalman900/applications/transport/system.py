@@ -17,6 +17,7 @@ from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.learning import learn
 from pykalman900.applications.transport.species import SpeciesGroup
 from pykalman900.applications.transport.tracer import Tracer, keep_positive
+from pykalman900.applications.transport.uncertainty import Uncertainty
 from pykalman900.experiment.methods import Problem, new_filter
 from pykalman900.experiment.records import Fields, Outlook, StepRecord
 from pykalman900.experiment.system import AtSites, System
@@ -63,11 +64,11 @@ class TransportSystem(System):
         if len(self.learned) == 1:
             self.settings = self.settings.model_copy(update={"errors": self.learned[0].errors})
         dtype = self.settings.filter.dtype
-        self.tracer = Tracer(city, group, self.guess, self.siting, self.learned, dtype)
+        self._uncertainty = Uncertainty(city, group, self.guess, self.siting, self.learned, dtype)
+        self.tracer = Tracer(city, group, self.guess, self.learned, self._uncertainty, dtype)
         self.operator = self.tracer.layout.observed
         self._city = city
         self._makes_maps = makes_maps
-        self._uncertainty = self.tracer.uncertainty
         self._scales = np.array(group.scales)[:, np.newaxis]
         self._usable = city.network.usable()
         statistics = self.siting, self.learned, self._uncertainty

@@ -22,7 +22,6 @@ from pykalman900.applications.transport.species import SpeciesGroup
 from pykalman900.applications.transport.uncertainty import Uncertainty
 from pykalman900.covariances import SquareRoot
 from pykalman900.models.transport import Flow, advance, pull_back
-from pykalman900.network.places import Siting
 
 _HOUR = 3600.0  # s
 
@@ -60,19 +59,19 @@ class Tracer:
         city: City,
         group: SpeciesGroup,
         guess: FirstGuess,
-        siting: Siting,
         learned: list[Learned],
+        uncertainty: Uncertainty,
         dtype: DTypeLike,
     ) -> None:
         self._network, self._weather, self._grid = city.network, city.weather, city.domain.grid
         self._group, self._dtype = group, dtype
         self._hours = np.asarray(city.network.times.hour)
         self._sources, self._recirculation = guess.sources, guess.recirculation
-        self.uncertainty = Uncertainty(city, group, guess, siting, learned, dtype)
-        self.layout = self.uncertainty.layout
-        self._offsets = self.uncertainty.offsets
+        self.uncertainty = uncertainty
+        self.layout, self._offsets = uncertainty.layout, uncertainty.offsets
         self._scales = np.array(group.scales)[:, np.newaxis]
-        self._biases = [DiurnalBias(own.diurnal, own.bias, siting, self._grid) for own in learned]
+        places = uncertainty.stations, uncertainty.cells
+        self._biases = [DiurnalBias(own.diurnal, own.bias, *places, self._grid) for own in learned]
         self._last_factors: tuple[int, BiasFactors] | None = None  # and their step
         self._prepared = _Steps((0, None), np.empty(0), np.empty(0))
         self.wind_known_until: int | None = None  # the row after which a forecast has no wind

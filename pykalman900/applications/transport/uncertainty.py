@@ -13,7 +13,7 @@ from pykalman900.applications.transport.layout import Layout
 from pykalman900.applications.transport.learning import Learned
 from pykalman900.applications.transport.species import NO2, O3, SpeciesGroup
 from pykalman900.builders import spread_out
-from pykalman900.network.errors.spatial import kriging_weights
+from pykalman900.network.errors.kriging import kriging_weights
 from pykalman900.network.places import Places, Siting
 
 
@@ -35,6 +35,7 @@ class Uncertainty:
     ) -> None:
         self._domain, self._grid = city.domain, city.domain.grid
         self._group, self._guess, self._learned, self._dtype = group, guess, learned, dtype
+        self.stations, self.cells = siting.stations, siting.on_the_map(self._grid.points() / 1000)
         self.in_use = ~city.network.withheld_stations
         self.offsets = group.defaults.offset * guess.levels[group.species, np.newaxis]
         scales = np.array(group.scales)[:, np.newaxis]
@@ -68,11 +69,10 @@ class Uncertainty:
         unexplained = (1 - np.square(self._noise_fields).sum(axis=1)).clip(0)
         between_knots = constants.HOURS_BETWEEN_KNOTS * self._column("model") ** 2 * unexplained
         self.sampler = self._grid.sampler(self._domain.stations, self._grid.nx * self._grid.ny)
-        cells = siting.on_the_map(self._grid.points() / 1000)
-        self.bias_variance_at_cells = self._bias_variances(siting, cells)
+        self.bias_variance_at_cells = self._bias_variances(self.cells)
         self.unresolved_at_cells = between_knots + self.bias_variance_at_cells
         own_biases = np.array([[own.bias.variance * own.bias.nugget] for own in learned])
-        of_bias = (self._bias_variances(siting, siting.stations) + own_biases) * of_types**2
+        of_bias = (self._bias_variances(self.stations) + own_biases) * of_types**2
         self.bias_variance_at_stations = of_bias
         self.own_variance_at_stations = of_bias + lasting_size**2
         at_stations = (self.sampler @ between_knots.T).T + self.own_variance_at_stations
@@ -94,12 +94,12 @@ class Uncertainty:
         """A key under [errors], as a column."""
         return np.array([[getattr(own.errors, key)] for own in self._learned], float)
 
-    def _bias_variances(self, siting: Siting, targets: Places) -> Array:
+    def _bias_variances(self, targets: Places) -> Array:
         """Of the kriged diurnal bias correction, (variables, targets)."""
         variances = np.zeros((len(self._learned), len(targets)))
         for variance, own in zip(variances, self._learned, strict=True):
             if own.bias_stations.any():
-                sources = siting.stations[own.bias_stations]
+                sources = self.stations[own.bias_stations]
                 variance[:] = kriging_weights(own.bias, sources, targets)[1]
         return variances
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.io.names import plain_variable
+from pykalman900.network.errors.kriging import kriging_weights
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
     fit_covariance,
-    kriging_weights,
     usual_length,
     usual_spacing,
 )

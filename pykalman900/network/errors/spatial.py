@@ -1,10 +1,10 @@
-"""How a quantity differs between stations at one time: its covariance, and kriging with that.
+"""How a quantity differs between stations at one time: its covariance, and the fit of that.
 
 The level that all stations share is unknown at each time, as in ordinary kriging. So the fit is by
 restricted maximum likelihood, which sees only the differences between stations.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -94,7 +94,7 @@ def fit_covariance(
         """The covariance with its variance at the best, and its deviance."""
         tried = dict(zip(names, np.exp(logarithms).tolist(), strict=True))
         shape = replace(start, **tried, variance=1.0)
-        precision, log_determinant = _restricted_precision(shape.among(places, km))
+        precision, log_determinant = restricted_precision(shape.among(places, km))
         variance = float(np.sum(precision * scatter)) / contrasts
         return replace(shape, variance=variance), log_determinant + contrasts * np.log(variance)
 
@@ -136,62 +136,10 @@ def _scatter(values: Array) -> Array:
     return np.asarray((directions * sizes.clip(0)) @ directions.T)
 
 
-def _restricted_precision(covariance: Array) -> tuple[Array, float]:
-    """The inverse for values whose level is unknown, and the log determinant of their contrasts."""
+def restricted_precision(covariance: Array) -> tuple[Array, float]:
+    """Return the inverse for values of unknown level, and their contrasts' log determinant."""
     lower = scipy.linalg.cho_factor(covariance, lower=True, check_finite=False)
     inverse = scipy.linalg.cho_solve(lower, np.eye(len(covariance)), check_finite=False)
     sums = inverse.sum(axis=1)
     log_determinant = 2 * np.log(lower[0].diagonal()).sum() + np.log(sums.sum())
     return inverse - np.outer(sums, sums) / sums.sum(), float(log_determinant)
-
-
-def kriging_weights(
-    covariance: SpatialCovariance, stations: Places, targets: Places
-) -> tuple[Array, Array]:
-    """Return the weights, (stations, targets), and each target's variance without a nugget."""
-    shape = replace(covariance, variance=1.0)
-    count = len(stations)
-    bordered = np.ones((count + 1, count + 1))  # with the condition that the weights sum to 1
-    bordered[:count, :count], bordered[count, count] = shape.among(stations), 0
-    towards = np.vstack([shape.between(stations, targets), np.ones(len(targets))])
-    solved = np.linalg.solve(bordered, towards)
-    rest = shape.of_each(targets) - np.sum(solved * towards, axis=0)
-    return solved[:count], covariance.variance * np.maximum(rest, 0)
-
-
-def from_the_others(
-    values: Array, covariance: SpatialCovariance, places: Places
-) -> tuple[Array, Array]:
-    """Krige each station from the others that have a value at the same time.
-
-    ``values`` is (times, stations). Return the estimates, also where a station has no value, and
-    their variances with the nugget. Both are NaN where no other station has a value.
-    """
-    precision, _ = _restricted_precision(replace(covariance, variance=1.0).among(places))
-    estimates, variances = np.full((2, *values.shape), np.nan)
-    for has_value, rows in by_pattern(~np.isnan(values)):
-        known, gaps = np.flatnonzero(has_value), np.flatnonzero(~has_value)
-        if not len(known):
-            continue
-        # Blocks of one inverse serve every pattern of gaps.
-        of_gaps = np.linalg.inv(precision[np.ix_(gaps, gaps)])
-        across = precision[np.ix_(gaps, known)]
-        weights = -of_gaps @ across
-        filled = values[rows]
-        filled[:, gaps] = filled[:, known] @ weights.T
-        estimates[np.ix_(rows, gaps)] = filled[:, gaps]
-        variances[np.ix_(rows, gaps)] = of_gaps.diagonal()
-        if len(known) > 1:
-            own = precision.diagonal()[known] + np.sum(across * weights, axis=0)
-            estimates[np.ix_(rows, known)] = filled[:, known] - filled @ precision[:, known] / own
-            variances[np.ix_(rows, known)] = 1 / own
-    return estimates, covariance.variance * variances
-
-
-def by_pattern(has_value: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield each distinct row, and where it stands."""
-    rows_of: dict[bytes, list[int]] = {}
-    for row, pattern in enumerate(has_value):
-        rows_of.setdefault(pattern.tobytes(), []).append(row)
-    for rows in rows_of.values():
-        yield has_value[rows[0]], np.array(rows)

@@ -11,14 +11,14 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
-from pykalman900.applications.transport.learning import Learned, left_out
+from pykalman900.applications.transport.learning import Learned, LeftOut
 from pykalman900.applications.transport.uncertainty import Uncertainty
 from pykalman900.experiment.records import Fields, StepRecord
 from pykalman900.models.grid import Grid
 from pykalman900.network.errors.calibration import adjusted_factor, with_whole_size
-from pykalman900.network.errors.spatial import kriging_weights
+from pykalman900.network.errors.kriging import Kriging
 from pykalman900.network.hourly import HourlyNetwork
-from pykalman900.network.places import Places, Siting
+from pykalman900.network.places import Siting
 
 
 class AnalysisBlend:
@@ -38,7 +38,10 @@ class AnalysisBlend:
     ) -> None:
         self._network, self._learned, self._weight = network, learned, weight
         self._uncertainty, self._offsets = uncertainty, uncertainty.reading_offsets
-        self._stations, self._cells = siting.stations, siting.on_the_map(grid.points() / 1000)
+        self._stations = stations = siting.stations
+        self._left_out = [LeftOut(own.bias, own.anomaly, stations) for own in learned]
+        self._to_stations = [Kriging(own.anomaly, stations, stations) for own in learned]
+        self._to_cells = [Kriging(own.anomaly, stations, uncertainty.cells) for own in learned]
         self._usable = network.usable()
         self._is_daily = self._by_variable(network.spans > 1)
         # Only stations with the kind of mean that most of them report are kriged together.
@@ -71,8 +74,8 @@ class AnalysisBlend:
         anomalies = self._anomalies(readings, free_run, bias)
         for number, own in enumerate(self._learned):
             if own.errors.spread_factor is None:
-                parts = fitted[[number]], own.bias, anomalies[[number]], own.anomaly
-                misses, variances = left_out(*parts, self._stations)
+                left_out = self._left_out[number]
+                misses, variances = left_out.misses(fitted[[number]], anomalies[[number]])
                 variances *= self._stations.by_type(own.type_errors) ** 2
                 factor = self.spread_factors[number]
                 self.spread_factors[number] = adjusted_factor(factor, misses, variances)
@@ -100,7 +103,7 @@ class AnalysisBlend:
     ) -> StepRecord:
         uncertainty, sizes = self._uncertainty, self._uncertainty.sizes
         analysis = self._by_variable(record.analysis)
-        logs, variances = self._kriged(anomalies, self._stations)
+        logs, variances = _kriged(anomalies, self._to_stations)
         logs[~self._takes_part] = np.nan
         analysis = self._averaged(analysis, self._corrected(record.free_run, bias) * np.exp(logs))
         kriged_spread = np.sqrt(variances + uncertainty.own_variance_at_stations) * sizes(analysis)
@@ -119,7 +122,7 @@ class AnalysisBlend:
         """What changes at the ground fades with height, as the bias correction does."""
         sizes, shape = self._uncertainty.sizes, fields["analysis"].shape
         analysis, spread = (fields[kind].reshape(*shape[:2], -1) for kind in ("analysis", "spread"))
-        logs, variances = self._kriged(anomalies, self._cells)
+        logs, variances = _kriged(anomalies, self._to_cells)
         logs[self._by_day[:, 0]] = np.nan  # the maps are of one hour
         corrected = bias * sizes(fields["free_run"].reshape(len(bias), -1))
         surface = self._averaged(analysis[:, 0], corrected * np.exp(logs))
@@ -135,21 +138,16 @@ class AnalysisBlend:
             "spread": spread.reshape(shape).astype("f4"),
         }
 
-    def _kriged(self, anomalies: Array, places: Places) -> tuple[Array, Array]:
-        """The anomalies at these places, and their variances. With no reading both are NaN."""
-        logs, variances = np.full((2, len(anomalies), len(places)), np.nan)
-        for number, (own, learned) in enumerate(zip(anomalies, self._learned, strict=True)):
-            known = ~np.isnan(own)
-            if known.any():
-                weights, variances[number] = kriging_weights(
-                    learned.anomaly, self._stations[known], places
-                )
-                logs[number] = np.einsum("s,sp->p", own[known], weights)
-        return logs, variances
-
     def _averaged(self, analysis: Array, kriged_size: Array) -> Array:
         kriged = np.maximum(kriged_size - self._offsets, 0)
         return np.asarray(analysis + self._weight * np.nan_to_num(kriged - analysis))
+
+
+def _kriged(anomalies: Array, krigings: list[Kriging]) -> tuple[Array, Array]:
+    """Each variable's anomalies at the targets, and their variances. With no reading, NaN."""
+    found = [kriging(own) for kriging, own in zip(krigings, anomalies, strict=True)]
+    logs, variances = np.stack(found, axis=1)
+    return logs, variances
 
 
 def _for_few_stations(learned: Learned) -> float:

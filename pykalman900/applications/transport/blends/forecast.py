@@ -18,7 +18,7 @@ from pykalman900.experiment.records import Outlook
 from pykalman900.io.names import plain_variable
 from pykalman900.network import regression
 from pykalman900.network.errors.calibration import with_whole_size
-from pykalman900.network.errors.spatial import from_the_others, kriging_weights
+from pykalman900.network.errors.kriging import LeaveOneOut, kriging_weights
 from pykalman900.network.places import Siting
 
 
@@ -45,8 +45,7 @@ class ForecastBlend:
         free_run: Array,
     ) -> None:
         self._city, self._learned, self._uncertainty = city, learned, uncertainty
-        self._stations = siting.stations
-        self._cells = siting.on_the_map(city.domain.grid.points() / 1000)
+        self._stations, self._cells = siting.stations, uncertainty.cells
         self._kriging_errors = [_size_of_kriging_error(own, siting) for own in learned]
         hours, network = city.settings.period.fit_hours, city.network
         self._hourly = np.where(network.spans > 1, np.nan, network.usable())
@@ -143,5 +142,5 @@ class ForecastBlend:
 def _size_of_kriging_error(learned: Learned, siting: Siting) -> Array:
     """For each station, the relative error of its anomaly when that is kriged from the others."""
     has_values = np.where(learned.reports, 0.0, np.nan)[np.newaxis]
-    (variances,) = from_the_others(has_values, learned.anomaly, siting.stations)[1]
+    (variances,) = LeaveOneOut(learned.anomaly, siting.stations)(has_values)[1]
     return np.asarray(learned.spread_factor * np.sqrt(np.nan_to_num(variances)))
