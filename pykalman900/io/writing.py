@@ -25,7 +25,11 @@ def read_table(path: Path) -> pd.DataFrame:
     for column in table.columns.intersection(_USERS_TEXTS):
         table[column] = table[column].map(unguarded, na_action="ignore")
     for column in table.columns.intersection(["time", "start", "date"]):
-        times = table[column]
-        are_steps = times.str.isdecimal().all()
-        table[column] = times.astype(int) if are_steps else pd.to_datetime(times, format="ISO8601")
+        table[column] = read_times(table[column])
     return table
+
+
+def read_times(texts: pd.Series) -> pd.Series:
+    """Return such a table's times as dates, or as numbers if they count steps."""
+    are_steps = texts.str.isdecimal().all()
+    return texts.astype(int) if are_steps else pd.to_datetime(texts, format="ISO8601")

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import xarray as xr
+from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -255,6 +256,15 @@ def test_the_plots_draw_the_outputs_and_a_result(town):
         assert (
             sum(bar.get_height() for bar in pk.plots.diagnostics(source).axes[0].patches) == count
         )
+
+
+def test_a_series_is_drawn_on_the_inputs_clock_from_any_source(town):
+    town.run(observations={"utc_offset_hours": 9})
+    as_texts = pd.read_csv(town.output / "series.csv")
+    as_dates = as_texts.assign(time=pd.to_datetime(as_texts["time"]))
+    for source in (town.output, as_texts, as_dates):
+        first = pk.plots.series(source).axes[0].lines[0].get_xydata()[0, 0]
+        assert first == date2num(np.datetime64("2021-05-02T00"))
 
 
 def test_a_map_of_a_part_of_the_grid_lies_where_its_cells_do(town):

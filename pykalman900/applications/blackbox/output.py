@@ -29,7 +29,7 @@ from pykalman900.grids.plane import Plane
 from pykalman900.io.netcdf.lock import LIBRARY_LOCK
 from pykalman900.io.netcdf.variables import Layout
 from pykalman900.io.writing import write_table
-from pykalman900.plots import BLUE
+from pykalman900.plots.style import BLUE
 
 _PANELS = {"analysis": "Analysis", "free_run": "Free run", "spread": "Spread of the analysis"}
 _STEPS_A_CHUNK = 1000  # of a parameter

@@ -13,6 +13,7 @@ from pykalman900 import plots
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.report.findings import Picture
 from pykalman900.io.text import printable
+from pykalman900.plots.style import BLUE, INK
 
 _MOST_POINTS = 14_000  # in all series together, which keeps the report under 10 MB
 
@@ -78,8 +79,8 @@ def _against_readings(series: StationSeries) -> Figure:
     for axes, kind, title in zip(
         panels, ("free_run", "analysis"), ("Free run", "Analysis"), strict=True
     ):
-        axes.plot(readings, series.values[kind][0, chosen], ".", color=plots.BLUE, ms=4, alpha=0.6)
-        axes.axline((np.nan_to_num(readings).max(),) * 2, slope=1, color=plots.INK, lw=0.8)
+        axes.plot(readings, series.values[kind][0, chosen], ".", color=BLUE, ms=4, alpha=0.6)
+        axes.axline((np.nan_to_num(readings).max(),) * 2, slope=1, color=INK, lw=0.8)
         axes.set(
             title=f"{title} {where}",
             xlabel=f"reading{unit}",

@@ -9,7 +9,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pykalman900 import plots
 from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.report import figures, slider
@@ -18,6 +17,7 @@ from pykalman900.grids.drawing import MapPanel, Raster, bounding_box, map_figure
 from pykalman900.grids.map_marks import add_names
 from pykalman900.grids.plane import Plane
 from pykalman900.grids.sphere import near_longitude
+from pykalman900.plots.style import INK
 
 KINDS = ("analysis", "free_run", "spread")
 
@@ -95,12 +95,12 @@ class GridMaps:
         readings = pd.DataFrame(series.screened).mean().to_numpy()
         size = float(np.clip(1500 / len(readings) ** 0.7, 6, 40))
         for chosen, marker in ((~series.withheld, "o"), (series.withheld, "^")):
-            style: dict[str, Any] = {"c": plots.INK, "s": size / 3, "linewidths": 0}
+            style: dict[str, Any] = {"c": INK, "s": size / 3, "linewidths": 0}
             if scale is not None:
                 style = {
                     "c": readings[chosen],
                     "s": size,
-                    "edgecolors": plots.INK,
+                    "edgecolors": INK,
                     "linewidths": size / 50 + 0.1,
                     **scale,
                 }

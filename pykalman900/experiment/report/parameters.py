@@ -12,7 +12,7 @@ from pykalman900.experiment.records import Fields
 from pykalman900.experiment.report import figures
 from pykalman900.experiment.report.findings import Picture
 from pykalman900.filters.result import Estimate, ParameterEstimate
-from pykalman900.plots import BLUE, set_time_axis
+from pykalman900.plots.style import BLUE, set_time_axis
 
 FIGURES = ("mean", "spread", "lower", "upper")
 _MOST_POINTS = 500  # of a parameter's course

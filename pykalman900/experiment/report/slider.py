@@ -15,7 +15,7 @@ import xarray as xr
 from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.grids.map_marks import bar_km, degree_ticks
-from pykalman900.plots import readable_unit
+from pykalman900.plots.style import readable_unit
 
 ROOM = 2_500_000  # bytes for all frames of a report
 MOST_ACROSS, _MOST_FRAMES, _MOST_STATIONS = 64, 800, 300
