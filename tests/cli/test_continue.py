@@ -317,6 +317,7 @@ def test_three_pieces_of_a_background_run_equal_one_and_read_only_new_records(
     assert_same_outputs(tmp_path / "whole", tmp_path / "output")
     assert len(fits) == 1
     assert min(record.time for record in records) == np.datetime64("2024-07-06T11:00")
+    assert len(records) < 2.2 * len(set(records))  # for the stations, and for the maps
     frames = [
         (Path(own) / "report.html").read_text().split("application/json")[1].split("</script>")[0]
         for own in ("whole", "output")

@@ -1,8 +1,9 @@
 """One variable of the model, row by row, and what a continued run keeps of it."""
 
+import copy
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,7 @@ from pykalman900.grids.plane import Plane
 from pykalman900.io.headers.roles import POSITION
 
 _DIFFERS = -1  # in place of a row's signature, so that the next run compares it again
+_BOOKMARKS = 12  # each holds three fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class Modelled:
     regional: RegionalMean
     step_hours: float
     done: Mapping[str, Array]  # what ``kept`` gave, if a run is continued
+    _bookmarks: dict[int, ScaleReader] = field(default_factory=dict, init=False)  # by their row
 
     def scale_reader(self) -> ScaleReader:
         """Return a reader of its fields, which starts at row 0 or at the last that is done."""
@@ -54,8 +57,12 @@ class Modelled:
         done = self.done.get("tables", tables[:, :0])
         tables[:, : done.shape[1]] = done
         reader = self.scale_reader()
-        for row in range(done.shape[1], len(self.records)):
+        new_rows = range(done.shape[1], len(self.records))
+        marked_rows = new_rows[:: len(new_rows) // _BOOKMARKS + 1]
+        for row in new_rows:
             scales = reader.at(row)
+            if row in marked_rows:  # so that ``kept`` need not read all records again
+                self._bookmarks[row] = copy.copy(reader)
             if scales is not None:
                 fields = scales.model, scales.regional, scales.recent
                 tables[:, row] = [sampled(weights, own) for own in fields]
@@ -75,9 +82,9 @@ class Modelled:
         """Read again those of the done rows whose files are not as they were."""
         earlier, used = self.done["signatures"], self.done["tables"][0]
         for row in np.flatnonzero(earlier != self._signatures[: len(earlier)]).tolist():
-            field = self._surface(row)
-            if field is not None and not np.allclose(
-                sampled(weights, field), used[row], rtol=1e-6, atol=0, equal_nan=True
+            surface = self._surface(row)
+            if surface is not None and not np.allclose(
+                sampled(weights, surface), used[row], rtol=1e-6, atol=0, equal_nan=True
             ):
                 self._signatures[row] = _DIFFERS
         changed = np.flatnonzero(self._signatures == _DIFFERS)
@@ -91,7 +98,8 @@ class Modelled:
 
     def kept(self, row: int, at_stations: Scales, stations: pd.DataFrame) -> dict[str, Array]:
         """Return what spares a continued run the records up to this row."""
-        reader = self.scale_reader()
+        earlier = [own for own in self._bookmarks if own <= row]
+        reader = copy.copy(self._bookmarks[max(earlier)]) if earlier else self.scale_reader()
         reader.at(row)
         tables = np.array([at_stations.model, at_stations.regional, at_stations.recent])
         return reader.stored() | {
