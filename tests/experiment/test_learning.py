@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.signal
+import xarray as xr
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.spatial.distance import cdist
@@ -93,6 +94,23 @@ def test_a_street_is_kept_out_of_the_map_and_given_to_a_withheld_station_of_its_
 
     without = city.run(errors={"type_effect": 0}).scores["variables"]["CO"]["withheld"]
     assert without["analysis"]["rmse"] > 1.3 * scores["rmse"]
+
+
+def test_a_background_run_keeps_a_street_out_of_its_map_too(tmp_path):
+    city, degrees = City(tmp_path), np.linspace(-0.1, 0.6, 8)
+    axes = {"time": city.values.index[:-24], "latitude": degrees, "longitude": degrees}
+    values = np.random.default_rng(0).normal(350, 5, (len(axes["time"]), 8, 8))
+    xr.DataArray(values, axes, name="CO", attrs={"units": "ug/m3"}).to_netcdf(tmp_path / "run.nc")
+    city.settings["model"] = {"kind": "background", "files": str(tmp_path / "run.nc")}
+    run = city.run()
+    over_the_mean = (STREET - 1) / (1 + (STREET - 1) / 3)
+    assert learned(run)["types"]["traffic"]["offset"] == pytest.approx(over_the_mean, rel=0.15)
+    assert any("traffic +" in note for note in run.scores["notes"])
+    means = run.series.query("withheld").groupby("station")["analysis"].mean()
+    by_type = means.groupby(city.stations["type"]).mean()
+    assert by_type["Traffic"] / by_type["urban background"] == pytest.approx(STREET, rel=0.12)
+    background = city.values.loc[START:, city.stations["type"] != "Traffic"][:48].mean().mean()
+    assert run.fields["CO_analysis"][:, 2:6, 2:6].mean() == pytest.approx(background, rel=0.05)
 
 
 def test_what_the_user_sets_wins(tmp_path):

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from pykalman900.network.errors.calibration import adjusted_factor, spread_factor, type_factors
+from pykalman900.network.errors.effects import siting_effects
 from pykalman900.network.errors.kriging import Kriging, LeaveOneOut
-from pykalman900.network.errors.lasting import fit_lasting, siting_effects
+from pykalman900.network.errors.lasting import fit_lasting
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
     fit_covariance,
@@ -70,7 +71,8 @@ def network(rng, **columns):
 
 
 def effects(siting, biases):
-    return siting_effects(biases, fit_lasting("CO", biases[None], siting), siting)
+    fitted = fit_lasting("CO", biases[None], siting)
+    return siting_effects(biases, fitted, siting, np.ones(0), as_share=np.asarray)
 
 
 def test_real_effects_of_type_and_elevation_are_found():

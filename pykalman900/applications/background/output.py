@@ -23,6 +23,7 @@ from pykalman900.experiment.records import Fields, StepRecord
 from pykalman900.experiment.report import figures
 from pykalman900.experiment.report.findings import Details, Picture
 from pykalman900.experiment.report.grid_maps import KINDS, GridMaps
+from pykalman900.network.errors.effects import SitingEffects
 from pykalman900.network.errors.likelihood import Fit
 from pykalman900.network.forecasts import ForecastPlan
 
@@ -33,6 +34,7 @@ class _Variable:
 
     fit: Fit
     statement: str  # of what that was fitted on
+    effects: SitingEffects
     maps: GridMaps
     negative_cells: int = 0
 
@@ -121,7 +123,9 @@ class BackgroundOutput(Output):
         maps = GridMaps(
             self._inputs.plane, stations, network.analysis_rows, len(self._inputs.network.units)
         )
-        self._variables[name] = _Variable(system.fit, system.training.statement, maps)
+        self._variables[name] = _Variable(
+            system.fit, system.training.statement, system.effects, maps
+        )
         with self._analyses.file.writing():
             for kind in KINDS:
                 self._analyses.add_field(name, kind, ("time",), cf_unit(unit))
@@ -189,6 +193,7 @@ class BackgroundOutput(Output):
             f"Where the model's {name} is 1 above the usual over a whole region, the readings "
             f"are higher by {slopes['regional']:.2f}. For one place alone that slope is "
             f"{slopes['local']:.2f}.",
+            *variable.effects.notes(name),
         ]
         if not variable.fit.converged:
             notes.append(
@@ -201,7 +206,7 @@ class BackgroundOutput(Output):
             )
         counts = {
             "negative_cells": variable.negative_cells,
-            "error_statistics": statistics,
+            "error_statistics": statistics | variable.effects.described(),
             "slopes": slopes,
         }
         pictures = [variable.maps.picture(series, "The model as it is")]

@@ -78,9 +78,10 @@ class BackgroundSystem(System):
         effects: dict[str, float] = {
             key: given.pop(key) for key in ("type_effect", "elevation_effect") if key in given
         }
-        self.effects = siting_covariates(
-            self.variable, (self._readings - self._model)[rows], self.siting, effects
+        self._of_siting = siting_covariates(
+            self.variable, self._readings[rows], self._model[rows], self.siting, effects
         )
+        self.effects = self._of_siting.effects
         self._covariates = self._covariates_at(inputs.at_sites[self.variable], self.siting.stations)
         self._is_continued = bool(kept) and has_basis(kept, self.basis())
         if self._is_continued:
@@ -90,7 +91,7 @@ class BackgroundSystem(System):
             covariates = self._covariates[rows, self._in_use]
             learned = Departures(departures[rows], covariates, km, self._clock.step_hours)
             self.fit = fit(learned, given, settings.filter.seed)
-        shrunk = self.effects.covariates(self.siting.stations).shape[1]
+        shrunk = self._of_siting.covariates(self.siting.stations).shape[1]
         self._state = ErrorState(self.fit, km, self._clock.step_hours, shrunk)
         self._to_withheld = Kriging(
             self.fit.statistics, self._stations, network.positions[self._withheld]
@@ -102,7 +103,7 @@ class BackgroundSystem(System):
 
     def _covariates_at(self, scales: Scales, places: Places) -> Array:
         """Those of the model, and then those of the places' types and elevations."""
-        of_model, of_places = scales.covariates(self._usual), self.effects.covariates(places)
+        of_model, of_places = scales.covariates(self._usual), self._of_siting.covariates(places)
         of_places = np.broadcast_to(of_places, (*of_model.shape[:-1], of_places.shape[1]))
         return np.concatenate([of_model, of_places], axis=-1)
 

@@ -19,8 +19,9 @@ from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.settings import ErrorSettings
 from pykalman900.applications.transport.species import SpeciesGroup
 from pykalman900.network.errors.calibration import spread_factor, type_factors
+from pykalman900.network.errors.effects import SitingEffects, siting_effects
 from pykalman900.network.errors.kriging import LeaveOneOut
-from pykalman900.network.errors.lasting import SitingEffects, fit_lasting, siting_effects
+from pykalman900.network.errors.lasting import fit_lasting
 from pykalman900.network.errors.likelihood import Departures, fit
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
@@ -38,7 +39,6 @@ _BIAS_KEYS = {
     "type_effect": "type_effect",
     "elevation_effect": "elevation_effect",
 }
-_WORTH_A_NOTE = 0.02
 _NOTHING = 1e-4  # a size, in the logarithm
 
 
@@ -53,8 +53,7 @@ class Learned:
     reports: Array  # for each station, whether it has had readings
     is_by_day: bool  # whether most of them report daily means
     bias_stations: Array  # which it was fitted on
-    type_errors: Array  # the factor on a station's own error, for each of the siting's types
-    effects: SitingEffects  # as shares of the mean level
+    effects: SitingEffects
     spread_factor: float  # that has made the intervals true in those days
 
 
@@ -102,8 +101,10 @@ def learn(
 
     misses, variances = LeftOut(bias, anomaly, places).misses(parts.biases, parts.anomalies)
     type_errors = type_factors(misses, variances, places.types)
-    in_logs = siting_effects(by_hour.mean(axis=0), bias, siting)
     to_level = 1 + group.defaults.offset  # as the logarithms are of the level plus the offset
+    effects = siting_effects(
+        by_hour.mean(axis=0), bias, siting, type_errors, lambda logs: to_level * np.expm1(logs)
+    )
     is_before_period = guess.rows[-1] < city.network.first
     return Learned(
         errors=errors,
@@ -113,10 +114,7 @@ def learn(
         reports=parts.reports,
         is_by_day=parts.is_by_day,
         bias_stations=diurnal.is_known,
-        type_errors=type_errors,
-        effects=SitingEffects(
-            to_level * np.expm1(in_logs.of_types), to_level * np.expm1(in_logs.per_100_m)
-        ),
+        effects=effects,
         spread_factor=spread_factor(misses, variances * places.by_type(type_errors) ** 2),
     )
 
@@ -148,38 +146,11 @@ def _anomaly_covariance(parts: _Parts, places: Places) -> SpatialCovariance:
     return fit_covariance(parts.anomalies, places, start, constants.ANOMALY_DOUBTS, times)
 
 
-def described(learned: Learned, siting: Siting) -> dict[str, Any]:
+def described(learned: Learned) -> dict[str, Any]:
     """Return ``error_statistics`` of scores.json. Offsets are shares of the mean level."""
     found = learned.errors.model_dump(exclude={"relative_to", "spread_factor"})
     found["first_spread_factor"] = rounded(learned.spread_factor)
-    for name, offset, error in zip(
-        siting.type_names, learned.effects.of_types, learned.type_errors, strict=True
-    ):
-        own = {"offset": rounded(offset), "error": rounded(error)}
-        found.setdefault("types", {})[name] = own
-    if siting.has_elevations:
-        found["offset_per_100_m"] = rounded(learned.effects.per_100_m)
-    return found
-
-
-def notes_on_learning(variable: str, learned: Learned, siting: Siting) -> list[str]:
-    """Return what the stations' types and elevations have been found to do, if it is much."""
-    notes = []
-    changes = zip(siting.type_names, learned.effects.of_types, strict=True)
-    by_type = [f"{name} {change:+.0%}" for name, change in changes if abs(change) >= _WORTH_A_NOTE]
-    if by_type:
-        notes.append(
-            f"By their type, stations differ from the maps of {variable} by: {', '.join(by_type)}."
-        )
-    if siting.is_all_near_sources:
-        notes.append(
-            "Every station in use is next to traffic or industry, so the maps show such places. "
-            "Add a background station to have the air between them."
-        )
-    per_100_m = learned.effects.per_100_m
-    if abs(per_100_m) >= _WORTH_A_NOTE:
-        notes.append(f"{variable} changes by {per_100_m:+.0%} with every 100 m of elevation.")
-    return notes
+    return found | learned.effects.described()
 
 
 def _in_time(parts: _Parts, places: Places, anomaly: SpatialCovariance) -> ErrorStatistics:

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from pykalman900 import plots
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport.inputs.city import City
-from pykalman900.applications.transport.learning import described, notes_on_learning
+from pykalman900.applications.transport.learning import described
 from pykalman900.applications.transport.netcdf import AnalysisFile, ForecastFile
 from pykalman900.applications.transport.settings import TransportSettings
 from pykalman900.applications.transport.system import TransportSystem
@@ -84,9 +84,9 @@ class TransportOutput(Output):
                 alone,
                 [
                     *system.guess.notes,
-                    *notes_on_learning(name, system.learned[number], system.siting),
+                    *system.learned[number].effects.notes(name),
                 ],
-                described(system.learned[number], system.siting),
+                described(system.learned[number]),
                 partial(system.tracer.uncertainty.own_error_at_cells, number),
             )
             if self._forecasts:

@@ -45,7 +45,7 @@ class Uncertainty:
         self.inflow_size = self._column("inflow")
 
         # A station's own error is partly lasting. That part is estimated, and the rest is noise.
-        of_types = np.array([siting.stations.by_type(own.type_errors) for own in learned])
+        of_types = np.array([siting.stations.by_type(own.effects.type_errors) for own in learned])
         whole_error = self._column("observation") * of_types
         lasting_share = self._column("local_share")
         self.followed = np.flatnonzero(self.in_use & bool(lasting_share.any()))

@@ -10,14 +10,13 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.io.names import plain_variable
-from pykalman900.network.errors.kriging import kriging_weights
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
     fit_covariance,
     usual_length,
     usual_spacing,
 )
-from pykalman900.network.places import HEIGHT_UNIT_M, Places, Siting
+from pykalman900.network.places import Siting
 
 
 @dataclass(frozen=True)
@@ -55,24 +54,3 @@ def fit_lasting(variable: str, biases: Array, siting: Siting) -> SpatialCovarian
     doubts = {name: own for name, own in prior.doubts.items() if name not in lacking}
     fitted = fit_covariance(biases, siting.stations, start, doubts, _INDEPENDENT_TIMES)
     return replace(fitted, nugget=_CAUTION * fitted.nugget)
-
-
-@dataclass(frozen=True, eq=False)
-class SitingEffects:
-    """What a station's type and elevation add to its bias, shrunk towards nothing."""
-
-    of_types: Array  # over that of a place on the map
-    per_100_m: float
-
-
-def siting_effects(biases: Array, covariance: SpatialCovariance, siting: Siting) -> SitingEffects:
-    """Return the effects that kriging with this covariance applies. NaN is an unknown bias."""
-    known, count = ~np.isnan(biases), len(siting.type_names)
-    if not known.any():
-        return SitingEffects(np.zeros(count), 0.0)
-    # One place, as the map has it, then with each type, and then 100 m higher.
-    types = np.vstack([siting.map_type, np.eye(count), siting.map_type])
-    heights = np.append(np.zeros(count + 1), 100 / HEIGHT_UNIT_M)
-    variants = Places(siting.stations.points[[0] * (count + 2)], types, heights)
-    values = biases[known] @ kriging_weights(covariance, siting.stations[known], variants)[0]
-    return SitingEffects(values[1:-1] - values[0], float(values[-1] - values[0]))

@@ -76,7 +76,7 @@ class AnalysisBlend:
             if own.errors.spread_factor is None:
                 left_out = self._left_out[number]
                 misses, variances = left_out.misses(fitted[[number]], anomalies[[number]])
-                variances *= self._stations.by_type(own.type_errors) ** 2
+                variances *= self._stations.by_type(own.effects.type_errors) ** 2
                 factor = self.spread_factors[number]
                 self.spread_factors[number] = adjusted_factor(factor, misses, variances)
 
