@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.diagnostics import probability_above
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.records import AT_SITES, StepRecord
 from pykalman900.experiment.scores import Scores, station_scores
@@ -49,7 +48,6 @@ class History:
         """
         network, stations = self.network, len(self.sites)
         comparable = np.where(network.spans > 1, np.nan, network.values())
-        threshold = plan.thresholds.get(self.series.variable, np.nan)
         leads = np.arange(1, plan.steps + 1)
         tables = []
         for record in self.records:
@@ -58,8 +56,6 @@ class History:
             values = record.outlook.values[:, self.sites].ravel()
             spread = record.outlook.spread[:, self.sites].ravel()
             error = record.outlook.error[:, self.sites].ravel()
-            expected = np.hypot(spread, error)
-            probability = probability_above(threshold, values, expected)
             columns = {
                 "start": network.stamps[record.row],
                 "time": np.repeat(network.stamps[record.row + leads], stations),
@@ -70,7 +66,7 @@ class History:
                 "forecast": values,
                 "spread": spread,
                 "error": error,
-                "probability": np.where(np.isnan(threshold + expected), np.nan, probability),
+                "probability": plan.probability(self.series.variable, values, spread, error),
             }
             for name, by_lead in further_columns(record.row).items():
                 columns[name] = np.repeat(by_lead, stations)

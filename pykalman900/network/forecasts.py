@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from pykalman900._runtime.arrays import Array
+from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError
 from pykalman900.network.network import Network
 
@@ -20,6 +22,12 @@ class ForecastPlan:
     steps: int
     unit: str  # what a step is called, such as "hours"
     thresholds: Mapping[str, float]  # of the variables that have one
+
+    def probability(self, variable: str, values: Array, spread: Array, error: Array) -> Array:
+        """Return that of a reading above the threshold. With none, or no forecast, it is NaN."""
+        threshold, whole = self.thresholds.get(variable, np.nan), np.hypot(spread, error)
+        above = probability_above(threshold, values, whole)
+        return np.where(np.isnan(threshold + whole), np.nan, above)
 
 
 def plan_forecasts(

@@ -11,12 +11,11 @@ import xarray as xr
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.warnings import warn
-from pykalman900.diagnostics import probability_above
 from pykalman900.errors import IgnoredInputWarning
 from pykalman900.grids.interpolation import sampled
 from pykalman900.grids.results import at_ground, plane_of, stems_of
 from pykalman900.io.doubts import listing
-from pykalman900.network.errors.calibration import NINETY
+from pykalman900.network.errors.calibration import interval
 from pykalman900.network.forecasts import ForecastPlan
 from pykalman900.network.network import Network
 
@@ -47,10 +46,8 @@ class Addresses:
             f"lead_{plan.unit}": leads,
         }
         table = self._table(path, "forecast", pd.DataFrame(clock))
-        values, whole = table["forecast"].to_numpy(), np.hypot(table["spread"], table["error"])
-        threshold = plan.thresholds.get(self.variable, np.nan)
-        probability = probability_above(threshold, values, np.asarray(whole))
-        return table.assign(probability=np.where(np.isnan(threshold + whole), np.nan, probability))
+        values, spread, error = table[["forecast", "spread", "error"]].to_numpy().T
+        return table.assign(probability=plan.probability(self.variable, values, spread, error))
 
     def _table(self, path: Path, kind: str, clock: pd.DataFrame) -> pd.DataFrame:
         """``clock`` has a row for each of the file's maps."""
@@ -60,15 +57,13 @@ class Addresses:
             names, weights = self._weights(fields[0][0, 0] if kind == "forecast" else fields[0][0])
             values, spread = (_at_places(field, weights).ravel() for field in fields)
         error = self.own_error(values)
-        reach = NINETY * np.hypot(spread, error)
         columns = {
             "name": np.tile(names, len(clock)),
             "variable": self.variable,
             kind: values,
             "spread": spread,
             "error": error,
-            "lower": np.maximum(values - reach, self.network.least),
-            "upper": values + reach,
+            **interval(values, spread, error, self.network.least),
         }
         return clock.loc[clock.index.repeat(len(names))].reset_index(drop=True).assign(**columns)
 

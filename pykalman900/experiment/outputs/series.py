@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.network.errors.calibration import NINETY
+from pykalman900.network.errors.calibration import interval
 
 _COLUMNS = ("observed", "forecast", "analysis", "spread", "free_run")
 
@@ -32,7 +32,6 @@ class StationSeries:
     def table(self) -> pd.DataFrame:
         """Return its rows of series.csv."""
         values, times = self.values, len(self.stamps)
-        reach = NINETY * np.hypot(values["spread"], values["error"])
         withheld = self.withheld & ~np.isnan(self.screened)
         arrays = {
             "time": self.stamps,
@@ -42,8 +41,7 @@ class StationSeries:
             "withheld": np.tile(self.withheld, (times, 1)),
             "forecast_spread": values["forecast_spread"],
             "error": values["error"],
-            "lower": np.maximum(values["analysis"] - reach, self.least),
-            "upper": values["analysis"] + reach,
+            **interval(values["analysis"], values["spread"], values["error"], self.least),
             "flag": np.where(withheld, "withheld", values["flag"]),
             "reason": values["reason"],
         }

@@ -12,6 +12,12 @@ _LEAST_SPREAD = 0.3  # over the whole standard deviation
 _RATE = 0.07  # with which a factor follows a change in about 40 times
 
 
+def interval(values: Array, spread: Array, error: Array, least: float) -> dict[str, Array]:
+    """Return the ``lower`` and ``upper`` ends of the 90% interval for a reading."""
+    reach = NINETY * np.hypot(spread, error)
+    return {"lower": np.maximum(values - reach, least), "upper": values + reach}
+
+
 def size_of_misses(misses: Array) -> float:
     """Return the standard deviation whose 90% interval holds 90% of these. NaN is no case."""
     return float(np.nanquantile(np.abs(misses), LEVEL) / NINETY)
