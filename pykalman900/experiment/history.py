@@ -10,7 +10,7 @@ from pykalman900._runtime.arrays import Array
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.records import AT_SITES, StepRecord
 from pykalman900.experiment.scores import Scores, station_scores
-from pykalman900.network.baselines import baselines, in_use
+from pykalman900.network.baselines import baselines
 from pykalman900.network.forecasts import ForecastPlan
 from pykalman900.network.network import Network
 
@@ -31,7 +31,7 @@ class History:
     rows: Array  # of the network
     series: StationSeries
     baselines: dict[str, Array]
-    readings_in_use: Array  # those that the filter has accepted
+    readings: Array  # in all of the network's rows, without those that the filter has rejected
     records: Sequence[StepRecord]  # of the whole cycle
     sites: Array  # this variable's among the cycle's
 
@@ -104,7 +104,7 @@ def history_of(
         unscored=int(np.count_nonzero(rows < own.first + own.spin_up)),
     )
     others = baselines(own, counting, rows) | {name: rival[rows] for name, rival in rivals.items()}
-    return History(own, rows, series, others, in_use(own, counting)[rows], records, sites)
+    return History(own, rows, series, others, counting, records, sites)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ from pykalman900.experiment.records import StepRecord
 from pykalman900.experiment.report import figures, slider
 from pykalman900.experiment.report.findings import Details, Picture
 from pykalman900.experiment.scores import Scores, comparisons, score_all
-from pykalman900.network.baselines import inverse_distance, kriging_at
+from pykalman900.network.baselines import in_use, inverse_distance, kriging_at
 from pykalman900.network.forecasts import ForecastPlan
 from pykalman900.network.regression import LEAST_DAYS
 
@@ -167,11 +167,12 @@ class TransportOutput(Output):
         domain, network = self._city.domain, history.network
         cells_km = domain.grid.points() / 1000
         to_cells = cdist(domain.stations, domain.grid.points())
+        due = in_use(network, history.readings)[history.rows]
         estimates = {
             "analysis": fields[f"{stem}_surface"].to_numpy().reshape(len(history.rows), -1),
             "free_run": fields[f"{stem}_free_run"].to_numpy().reshape(len(history.rows), -1),
-            "inverse_distance": inverse_distance(history.readings_in_use, to_cells),
-            "kriging": kriging_at(network, network.values(), history.rows, cells_km),
+            "inverse_distance": inverse_distance(due, to_cells),
+            "kriging": kriging_at(network, history.readings, history.rows, cells_km),
         }
         truth = self._truth[history.rows].reshape(len(history.rows), -1)
         scores = score_all(estimates, truth)
