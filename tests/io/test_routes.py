@@ -64,6 +64,8 @@ def test_a_list_names_what_it_leaves_out():
     assert np.isnan(read_stations(write("list.csv", text), notes=notes).at["A", "elevation"])
     assert "line 2: elevation 'high' was left out" in notes[0]
     assert "'Baujahr' was not understood" in notes[1]
+    read_stations(write("list.csv", "station,lat,lon,elevation\nA,1,2,-9999"), notes=notes)
+    assert "'-9999' was left out. Give it as a plain number from -450 to 9000 m." in notes[2]
 
 
 def test_a_row_of_totals_is_no_station():

@@ -167,7 +167,7 @@ def _size(table: Table, role: str, unit: str, doubts: Doubts) -> Array:
         return np.full(len(values), np.nan)
     is_odd = numerals.is_unreadable[labels.codes] | (values < least) | (values > most)
     if is_odd.any():
-        problem = f"was left out. Give it as a plain number, in {target}."
+        problem = f"was left out. Give it as a plain number from {least:g} to {most:g} {target}."
         table.doubt(int(is_odd.argmax()), role, problem, doubts)
     return np.where(is_odd, np.nan, values)
 
