@@ -26,6 +26,7 @@ from pykalman900.io.stations import read_stations
 from pykalman900.io.writing import write_table
 
 NAMES = ("points.csv", "points_forecast.csv", "daily.csv", "daily.nc")
+_POINTS_ADVICE = "The file of points under [output] takes the columns name, latitude and longitude."
 
 
 def product_names(settings: Any, other_outputs: Sequence[str]) -> list[str]:
@@ -51,7 +52,8 @@ class Products:
                     "points under [output] needs an observed field with latitude, longitude and a "
                     "lowest level. Leave it out, or withhold stations at those places."
                 )
-            self._points = read_stations(application.folder / chosen.points, notes=notes)
+            path = application.folder / chosen.points
+            self._points = read_stations(path, notes=notes, advice=_POINTS_ADVICE)
         self._days: Days | None = None
         self._days_of_readings: Days | None = None
         if chosen.daily:

@@ -23,6 +23,10 @@ from pykalman900.io.layouts.places import PLACE_FACTS, SWAPPED, degrees_in, plac
 from pykalman900.io.options import ReadingOptions
 from pykalman900.io.text import bare_key, clean_name, name_key
 
+_HEADER_ADVICE = (
+    "Name its columns with the setting station_columns, like "
+    '{station = "Ort", latitude = "Breite", longitude = "Länge"}.'
+)
 _COLUMN_ADVICE = (
     "Give a column its role with the setting station_columns, or list it in the setting ignore."
 )
@@ -46,33 +50,35 @@ def read_stations(
     options: ReadingOptions | None = None,
     notes: list[str] | None = None,
     needed: Sequence[str] = POSITION,
+    advice: str = "",
 ) -> pd.DataFrame:
     """The needed columns, by default latitude and longitude in degrees, indexed by station.
 
     Where the list has them, there are also ``elevation`` in m, ``type``, the ``area`` of a gauge's
     basin in km2, and ``aliases``. ``attrs["agency"]`` names the list's publisher, or is empty.
+    ``advice`` says how to mend the columns of a list that no setting applies to.
     """
     options, doubts = options or ReadingOptions(), Doubts()
 
     def find(ways: list[Sheet], _: Sequence[list[str]]) -> Header:
         header = find_list(ways, options, needed)
         if header is None:
-            advice = (
-                "Name its columns with the setting station_columns, like "
-                '{station = "Ort", latitude = "Breite", longitude = "Länge"}.'
-            )
-            raise no_header(ways, ["station", *needed], advice)
+            raise no_header(ways, ["station", *needed], advice or _HEADER_ADVICE)
         return header
 
     header = sole_header(path, options.encoding, find, doubts)
-    stations, _ = stations_under(header, options, doubts, has_positions="latitude" in needed)
+    stations, _ = stations_under(header, options, doubts, "latitude" in needed, advice)
     if notes is not None:
         notes += doubts.messages()
     return stations
 
 
 def stations_under(
-    header: Header, options: ReadingOptions, doubts: Doubts, has_positions: bool = True
+    header: Header,
+    options: ReadingOptions,
+    doubts: Doubts,
+    has_positions: bool = True,
+    advice: str = "",
 ) -> tuple[pd.DataFrame, list[ColumnFate]]:
     """Return the stations of a list, and what became of each of its columns."""
     for role in ("station", *POSITION):
@@ -113,7 +119,7 @@ def stations_under(
     if aliases:
         stations["aliases"] = [aliases.get(name_key(name), ()) for name in stations.index]
     stations.attrs["agency"] = header.agency.name
-    return stations, account.close(table, _COLUMN_ADVICE, doubts)
+    return stations, account.close(table, advice or _COLUMN_ADVICE, doubts)
 
 
 def _with_positions(table: Table, doubts: Doubts) -> Table:

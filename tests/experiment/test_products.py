@@ -117,6 +117,12 @@ def test_a_mistake_under_output_is_refused_before_the_run(
     assert message in capsys.readouterr().err
 
 
+def test_points_with_other_columns_get_no_advice_about_the_stations_settings(town):
+    (town.folder / "homes.txt").write_text("name,x,y\nHome,1,2")
+    with pytest.raises(pk.InputError, match=r"points under \[output\] takes the columns name,"):
+        pk.run_experiment(town.write(output={"points": "homes.txt"}), town.folder / "out")
+
+
 def test_the_list_of_points_is_never_replaced_by_the_output_of_that_name(town, capsys):
     (town.folder / "points.csv").write_text(HOMES)
     path = town.write(output={"points": "points.csv"}, observations={"files": "readings.csv"})
