@@ -1,13 +1,13 @@
-"""Skill in cities on weeks that nothing was tuned on: ``cities.py [CITY ...]``.
+"""Skill in cities on weeks that nothing was tuned on: ``cities.py [--further] [CITY ...]``.
 
 Each case is a cross-validation of a week with default settings, and a forecast every seven hours,
 so that one starts at each hour of the day. The forecasts' baselines and all ratios are worked out
 here from the tables. The data: madrid/ and mexico/ in $PYKALMAN900_DATA. "twin" needs none.
 """
 
+import argparse
 import contextlib
 import os
-import sys
 import tempfile
 import time
 import warnings
@@ -29,6 +29,17 @@ CASES = [
     ("madrid", "2019-02-18", {"CO": (0.60, 0.97)}),
     ("madrid", "2019-07-15", {"O3": (0.50, 0.93), "NO2": (0.63, 0.95)}),
     ("twin", regional.START, {"CO": None}),
+]
+# The second Monday of June, August and November. No setting may follow from what these show.
+FURTHER_WEEKS = {
+    "mexico": ["2017-06-12", "2017-08-14", "2017-11-13"],
+    "madrid": ["2019-06-10", "2019-08-12", "2019-11-11"],
+}
+FURTHER_CASES = [
+    (city, start, dict.fromkeys(gases))
+    for city, starts in FURTHER_WEEKS.items()
+    for start in starts
+    for gases in (["CO"], ["O3", "NO2"])
 ]
 
 
@@ -117,9 +128,12 @@ def measure(city: str, start: str, targets: dict, scratch: Path) -> list[float]:
 
 def main() -> None:
     warnings.simplefilter("ignore", pk.ApproximationWarning)
-    of_cities = []
-    for city, start, targets in CASES:
-        is_wanted = city in sys.argv[1:] or not sys.argv[1:]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cities", nargs="*", help="of mexico, madrid and twin; by default all")
+    parser.add_argument("--further", action="store_true", help="the weeks that have no targets")
+    chosen, of_cities = parser.parse_args(), []
+    for city, start, targets in FURTHER_CASES if chosen.further else CASES:
+        is_wanted = city in chosen.cities or not chosen.cities
         if is_wanted and (city == "twin" or "PYKALMAN900_DATA" in os.environ):
             with tempfile.TemporaryDirectory() as scratch:
                 ratios = measure(city, start, targets, Path(scratch))
