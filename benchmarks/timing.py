@@ -44,7 +44,7 @@ def report(name: str, ratios: Any, most: float | None = None, least: float | Non
     low, middle, high = np.percentile(ratios, [25, 50, 75])
     line = f"{name:66} {middle:8.3g} {f'({low:.3g} to {high:.3g})' * (np.size(ratios) > 1):20}"
     if most is not None:
-        line += f"at most {most}: {'met' if middle <= most else 'MISSED'}"
+        line += f"at most {most}: {'met' if middle <= most else 'MISSED'}  "
     if least is not None:
         line += f"at least {least}: {'met' if middle >= least else 'MISSED'}"
     print(line.rstrip(), flush=True)
