@@ -94,6 +94,7 @@ def test_madrids_files_give_the_tidy_values_at_the_listed_stations(data):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The default load_merged_cells")  # which pandas leaves unset
 @pytest.mark.parametrize("as_text", [False, True])
 def test_mexico_citys_workbook_gives_the_tidy_values(data, tmp_path, as_text):
     path = data / "mexico/raw/2017CO.xls"
