@@ -118,7 +118,11 @@ def test_a_failed_write_leaves_the_earlier_run_whole(town, limit):
 @pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_leaves_nothing(tmp_path, stop):
-    with subprocess.Popen(QUIET, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+    def heed_it():  # a shell's background jobs ignore SIGINT, and pass that on
+        signal.signal(stop, signal.SIG_DFL)
+
+    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True, "preexec_fn": heed_it}
+    with subprocess.Popen(QUIET, **options) as process:
         while process.poll() is None and not list(tmp_path.glob("output/*/analysis.nc")):
             time.sleep(0.05)
         time.sleep(0.5)
