@@ -56,13 +56,13 @@ def nearest_time(field: xr.DataArray, time: Any) -> xr.DataArray:
 def read_series(source: Any, variable: str | None) -> pd.DataFrame:
     """Return one variable's rows of series.csv, with its times on the input's clock."""
     if isinstance(source, pd.DataFrame):
+        _require_series_columns(source)
         table = _with_own_names(source)
     else:
         _require_path(source, "a DataFrame of its series.csv")
-        table = read_table(_file(source, "series.csv"))
-    lacking = {"time", "variable", "observed", "forecast", "withheld"} - set(table)
-    if lacking:
-        raise InputError(f"this table has no column {min(lacking)}: it is not a run's series.csv.")
+        path = _file(source, "series.csv")
+        _require_series_columns(pd.read_csv(path, nrows=0))  # another table's times may not parse
+        table = read_table(path)
     chosen = _choice(list(table["variable"].unique()), variable and unguarded(variable))
     table = table[table["variable"] == chosen]
     absent = [
@@ -86,6 +86,12 @@ def result_table(result: Result) -> pd.DataFrame:
     return table.assign(
         time=np.repeat(result.steps, seen.flag.shape[1]), variable="", withheld=False
     )
+
+
+def _require_series_columns(table: pd.DataFrame) -> None:
+    lacking = {"time", "variable", "observed", "forecast", "withheld"} - set(table)
+    if lacking:
+        raise InputError(f"this table has no column {min(lacking)}: it is not a run's series.csv.")
 
 
 def _require_path(source: Any, alternative: str) -> None:

@@ -267,6 +267,12 @@ def test_a_series_is_drawn_on_the_inputs_clock_from_any_source(town):
         assert first == date2num(np.datetime64("2021-05-02T00"))
 
 
+def test_a_plot_refuses_another_table_before_it_reads_its_times(tmp_path):
+    (tmp_path / "readings.csv").write_text("time,station,value\n2 May 2021,North,400")
+    with pytest.raises(pk.InputError, match="has no column forecast: it is not a run's"):
+        pk.plots.series(tmp_path / "readings.csv")
+
+
 def test_a_map_of_a_part_of_the_grid_lies_where_its_cells_do(town):
     town.run()
     with xr.open_dataset(town.output / "analysis.nc") as whole:
