@@ -18,6 +18,7 @@ from pykalman900.applications.transport.sources import Sources
 from pykalman900.applications.transport.species import NO2, O3, SpeciesGroup
 from pykalman900.errors import InputError
 from pykalman900.models.transport import advance
+from pykalman900.network.errors.spatial import rounded
 from pykalman900.network.hourly import HourlyNetwork
 from pykalman900.network.places import is_near_a_source
 
@@ -148,11 +149,6 @@ def _inventories(city: City, group: SpeciesGroup, notes: list[str]) -> Inventori
     if found[0] is None:
         raise InputError(f"{path} has no variable {emitters[0]} or {emitters[0]}_emission.")
     return found
-
-
-def rounded(value: float) -> float:
-    """Return three digits, so that the reported settings repeat the run exactly."""
-    return float(f"{value:.3g}")
 
 
 @dataclass(frozen=True, eq=False)

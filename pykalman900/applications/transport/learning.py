@@ -14,7 +14,7 @@ import pandas as pd
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
 from pykalman900.applications.transport.bias import DiurnalFit
-from pykalman900.applications.transport.first_guess import FirstGuess, rounded
+from pykalman900.applications.transport.first_guess import FirstGuess
 from pykalman900.applications.transport.inputs.city import City
 from pykalman900.applications.transport.settings import ErrorSettings
 from pykalman900.applications.transport.species import SpeciesGroup
@@ -26,6 +26,7 @@ from pykalman900.network.errors.likelihood import Departures, fit
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
     fit_covariance,
+    rounded,
     usual_length,
 )
 from pykalman900.network.errors.statistics import ErrorStatistics

@@ -8,7 +8,7 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.network.errors.kriging import kriging_weights
-from pykalman900.network.errors.spatial import SpatialCovariance
+from pykalman900.network.errors.spatial import SpatialCovariance, rounded
 from pykalman900.network.places import HEIGHT_UNIT_M, Places, Siting
 
 _WORTH_A_NOTE = 0.02
@@ -28,10 +28,10 @@ class SitingEffects:
         found: dict[str, Any] = {}
         by_type = zip(self.siting.type_names, self.of_types, self.type_errors, strict=True)
         for name, offset, error in by_type:
-            own = {"offset": float(f"{offset:.3g}"), "error": float(f"{error:.3g}")}
+            own = {"offset": rounded(offset), "error": rounded(error)}
             found.setdefault("types", {})[name] = own
         if self.siting.has_elevations:
-            found["offset_per_100_m"] = float(f"{self.per_100_m:.3g}")
+            found["offset_per_100_m"] = rounded(self.per_100_m)
         return found
 
     def notes(self, variable: str) -> list[str]:

@@ -56,6 +56,11 @@ class SpatialCovariance:
         return np.asarray(self.variance * total)
 
 
+def rounded(value: float) -> float:
+    """Return three digits of what was fitted, so that the reported value repeats a run exactly."""
+    return float(f"{value:.3g}")
+
+
 def usual_spacing(km: Array) -> float:
     """Return the median distance to the nearest station elsewhere. With none it is infinite."""
     nearest = np.where(km > 0, km, np.inf).min(axis=1, initial=np.inf)
@@ -105,7 +110,7 @@ def fit_covariance(
     bounds = np.column_stack([centre - _REACH, centre + _REACH])
     best = scipy.optimize.minimize(cost, centre, method="L-BFGS-B", bounds=bounds, tol=1e-9).x
     # Three digits, so that the rounding of another unit or machine cannot reach the result.
-    return profiled(np.log([float(f"{value:.3g}") for value in np.exp(best)]))[0]
+    return profiled(np.log([rounded(value) for value in np.exp(best)]))[0]
 
 
 def _stations_to_fit(values: Array) -> Array:
