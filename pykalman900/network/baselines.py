@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from pykalman900._runtime.arrays import Array
-from pykalman900.network.errors.kriging import LeaveOneOut, by_pattern, kriging_weights
+from pykalman900.network.errors.kriging import LeaveOneOut, OrdinaryKriging
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
     fit_covariance,
@@ -61,12 +61,8 @@ def kriging_at(network: Network, readings: Array, rows: Array, points: Array) ->
     assert network.positions is not None
     fitted = _fitted(network, readings, np.arange(len(network.spans)))
     places, due = plain_places(network.positions), in_use(network, readings)[rows]
-    estimates = np.full((len(rows), len(points)), np.nan)
-    for has_value, own in by_pattern(~np.isnan(due)):
-        if has_value.any():
-            weights, _ = kriging_weights(fitted, places[has_value], plain_places(points))
-            estimates[own] = due[np.ix_(own, has_value)] @ weights
-    return estimates
+    kriging = OrdinaryKriging(fitted, places, plain_places(points))
+    return np.array([kriging(own)[0] for own in due])
 
 
 def _fitted(network: Network, readings: Array, sites: Array) -> SpatialCovariance:

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from pykalman900.network.errors.calibration import adjusted_factor, spread_factor, type_factors
 from pykalman900.network.errors.effects import siting_effects
-from pykalman900.network.errors.kriging import Kriging, LeaveOneOut
+from pykalman900.network.errors.kriging import LeaveOneOut, OrdinaryKriging
 from pykalman900.network.errors.lasting import fit_lasting
 from pykalman900.network.errors.spatial import (
     SpatialCovariance,
@@ -39,7 +39,7 @@ def test_each_station_from_the_others_is_ordinary_kriging(seed, count):
     values = np.where(rng.random((4, count)) < 0.3, np.nan, rng.normal(5, 2, (4, count)))
     covariance = SpatialCovariance(12, 0.2, 0.5, 0.1, variance=3)
     estimates, variances = LeaveOneOut(covariance, places)(values)
-    kriging = Kriging(covariance, places, places)  # one for all patterns of gaps
+    kriging = OrdinaryKriging(covariance, places, places)  # one for all patterns of gaps
     for (row, station), estimate in np.ndenumerate(estimates):
         known = np.flatnonzero(~np.isnan(values[row]) & (np.arange(count) != station))
         if not len(known):

@@ -13,7 +13,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
 from pykalman900.models.grid import Grid
-from pykalman900.network.errors.kriging import Kriging
+from pykalman900.network.errors.kriging import OrdinaryKriging
 from pykalman900.network.errors.spatial import SpatialCovariance
 from pykalman900.network.places import Places
 
@@ -72,6 +72,11 @@ def _terms(hour: float | Array) -> Array:
     return np.asarray(np.cos(_ORDERS * hour * np.pi / 12 - _PHASES))
 
 
+def fading_with_height(grid: Grid) -> Array:
+    """Return for each layer the share that it gets of a correction at the ground."""
+    return np.asarray(np.exp(-(grid.z - grid.z[0]) / constants.BIAS_DEPTH_M))
+
+
 @dataclass(frozen=True, eq=False)
 class BiasFactors:
     """What the model's values are multiplied by at one hour."""
@@ -92,9 +97,9 @@ class DiurnalBias:
         grid: Grid,
     ) -> None:
         self.fit = fit
-        self._to_stations = Kriging(covariance, stations, stations)
-        self._to_cells = Kriging(covariance, stations, cells)
-        self._fading = np.exp(-(grid.z - grid.z[0]) / constants.BIAS_DEPTH_M)
+        self._to_stations = OrdinaryKriging(covariance, stations, stations)
+        self._to_cells = OrdinaryKriging(covariance, stations, cells)
+        self._fading = fading_with_height(grid)
 
     def factors(self, hour: float) -> BiasFactors:
         """Return the correction at this solar hour. That of the cells fades with height."""

@@ -100,7 +100,9 @@ def learn(
     nugget = max(chosen["observation"] ** 2 / variance, constants.LEAST_NUGGET)
     anomaly = SpatialCovariance(chosen["length_km"], nugget, variance=variance)
 
-    misses, variances = LeftOut(bias, anomaly, places).misses(parts.biases, parts.anomalies)
+    misses, variances = LeaveOneOutErrors(bias, anomaly, places).misses(
+        parts.biases, parts.anomalies
+    )
     type_errors = type_factors(misses, variances, places.types)
     to_level = 1 + group.defaults.offset  # as the logarithms are of the level plus the offset
     effects = siting_effects(
@@ -196,7 +198,7 @@ def _filter_keys(
     }
 
 
-class LeftOut:
+class LeaveOneOutErrors:
     """Kriges both parts of each station's reading from those of the other stations."""
 
     def __init__(self, bias: SpatialCovariance, anomaly: SpatialCovariance, places: Places) -> None:

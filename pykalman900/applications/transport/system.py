@@ -71,7 +71,7 @@ class TransportSystem(System):
         self._makes_maps = makes_maps
         self._scales = np.array(group.scales)[:, np.newaxis]
         self._usable = city.network.usable()
-        statistics = self.siting, self.learned, self._uncertainty
+        statistics = self.learned, self._uncertainty
         weight = self.settings.filter.kriging_weight
         self._blend = AnalysisBlend(city.network, city.domain.grid, *statistics, weight)
         self._forecast_blend = ForecastBlend(city, *statistics, self._earlier_free_run())

@@ -24,7 +24,7 @@ def kriging_weights(
     return solved[:count], covariance.variance * np.maximum(rest, 0)
 
 
-class Kriging:
+class OrdinaryKriging:
     """From stations to targets, hour after hour. The weights serve until other stations report."""
 
     def __init__(self, covariance: SpatialCovariance, stations: Places, targets: Places) -> None:
@@ -61,7 +61,7 @@ class LeaveOneOut:
         A station with no value has an estimate too. Both are NaN where no other has a value.
         """
         estimates, variances = np.full((2, *values.shape), np.nan)
-        for has_value, rows in by_pattern(~np.isnan(values)):
+        for has_value, rows in _by_pattern(~np.isnan(values)):
             if has_value.any():
                 estimates[rows], variances[rows] = self._with_same_gaps(values[rows], has_value)
         return estimates, self._variance * variances
@@ -86,7 +86,7 @@ class LeaveOneOut:
         return estimates, variances
 
 
-def by_pattern(has_value: Array) -> Iterator[tuple[Array, Array]]:
+def _by_pattern(has_value: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each distinct row, and where it stands."""
     rows_of: dict[bytes, list[int]] = {}
     for row, pattern in enumerate(has_value):

@@ -11,14 +11,14 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900.applications.transport import constants
-from pykalman900.applications.transport.learning import Learned, LeftOut
+from pykalman900.applications.transport.bias import fading_with_height
+from pykalman900.applications.transport.learning import Learned, LeaveOneOutErrors
 from pykalman900.applications.transport.uncertainty import Uncertainty
 from pykalman900.experiment.records import Fields, StepRecord
 from pykalman900.models.grid import Grid
 from pykalman900.network.errors.calibration import adjusted_factor, with_whole_size
-from pykalman900.network.errors.kriging import Kriging
+from pykalman900.network.errors.kriging import OrdinaryKriging
 from pykalman900.network.hourly import HourlyNetwork
-from pykalman900.network.places import Siting
 
 
 class AnalysisBlend:
@@ -31,23 +31,24 @@ class AnalysisBlend:
         self,
         network: HourlyNetwork,
         grid: Grid,
-        siting: Siting,
         learned: list[Learned],
         uncertainty: Uncertainty,
         weight: float,
     ) -> None:
         self._network, self._learned, self._weight = network, learned, weight
         self._uncertainty, self._offsets = uncertainty, uncertainty.reading_offsets
-        self._stations = stations = siting.stations
-        self._left_out = [LeftOut(own.bias, own.anomaly, stations) for own in learned]
-        self._to_stations = [Kriging(own.anomaly, stations, stations) for own in learned]
-        self._to_cells = [Kriging(own.anomaly, stations, uncertainty.cells) for own in learned]
+        stations = uncertainty.stations
+        self._left_out = [LeaveOneOutErrors(own.bias, own.anomaly, stations) for own in learned]
+        self._to_stations = [OrdinaryKriging(own.anomaly, stations, stations) for own in learned]
+        self._to_cells = [
+            OrdinaryKriging(own.anomaly, stations, uncertainty.cells) for own in learned
+        ]
         self._usable = network.usable()
         self._is_daily = self._by_variable(network.spans > 1)
         # Only stations with the kind of mean that most of them report are kriged together.
         self._by_day = np.array([[own.is_by_day] for own in learned])
         self._takes_part = self._is_daily == self._by_day
-        self._fading = np.exp(-(grid.z - grid.z[0]) / constants.BIAS_DEPTH_M)[:, np.newaxis]
+        self._fading = fading_with_height(grid)[:, np.newaxis]
         factors = [own.errors.spread_factor or own.spread_factor for own in learned]
         self.spread_factors = np.array(factors)
         self._widening = np.array([[_for_few_stations(own)] for own in learned])
@@ -76,7 +77,7 @@ class AnalysisBlend:
             if own.errors.spread_factor is None:
                 left_out = self._left_out[number]
                 misses, variances = left_out.misses(fitted[[number]], anomalies[[number]])
-                variances *= self._stations.by_type(own.effects.type_errors) ** 2
+                variances *= self._uncertainty.stations.by_type(own.effects.type_errors) ** 2
                 factor = self.spread_factors[number]
                 self.spread_factors[number] = adjusted_factor(factor, misses, variances)
 
@@ -143,7 +144,7 @@ class AnalysisBlend:
         return np.asarray(analysis + self._weight * np.nan_to_num(kriged - analysis))
 
 
-def _kriged(anomalies: Array, krigings: list[Kriging]) -> tuple[Array, Array]:
+def _kriged(anomalies: Array, krigings: list[OrdinaryKriging]) -> tuple[Array, Array]:
     """Each variable's anomalies at the targets, and their variances. With no reading, NaN."""
     found = [kriging(own) for kriging, own in zip(krigings, anomalies, strict=True)]
     logs, variances = np.stack(found, axis=1)

@@ -19,7 +19,7 @@ from pykalman900.io.names import plain_variable
 from pykalman900.network import regression
 from pykalman900.network.errors.calibration import with_whole_size
 from pykalman900.network.errors.kriging import LeaveOneOut, kriging_weights
-from pykalman900.network.places import Siting
+from pykalman900.network.places import Places
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +39,13 @@ class ForecastBlend:
     def __init__(
         self,
         city: City,
-        siting: Siting,
         learned: list[Learned],
         uncertainty: Uncertainty,
         free_run: Array,
     ) -> None:
         self._city, self._learned, self._uncertainty = city, learned, uncertainty
-        self._stations, self._cells = siting.stations, uncertainty.cells
-        self._kriging_errors = [_size_of_kriging_error(own, siting) for own in learned]
+        self._stations, self._cells = uncertainty.stations, uncertainty.cells
+        self._kriging_errors = [_size_of_kriging_error(own, self._stations) for own in learned]
         hours, network = city.settings.period.fit_hours, city.network
         self._hourly = np.where(network.spans > 1, np.nan, network.usable())
         # The last weeks. They go into a checkpoint.
@@ -139,8 +138,8 @@ class ForecastBlend:
         forecast.map_spread[...] = np.where(np.isnan(spread), forecast.map_spread, spread)
 
 
-def _size_of_kriging_error(learned: Learned, siting: Siting) -> Array:
+def _size_of_kriging_error(learned: Learned, stations: Places) -> Array:
     """For each station, the relative error of its anomaly when that is kriged from the others."""
     has_values = np.where(learned.reports, 0.0, np.nan)[np.newaxis]
-    (variances,) = LeaveOneOut(learned.anomaly, siting.stations)(has_values)[1]
+    (variances,) = LeaveOneOut(learned.anomaly, stations)(has_values)[1]
     return np.asarray(learned.spread_factor * np.sqrt(np.nan_to_num(variances)))
