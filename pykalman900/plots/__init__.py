@@ -16,7 +16,7 @@ from pykalman900.errors import InputError
 from pykalman900.filters.result import Result
 from pykalman900.grids.panels import chart_panels
 from pykalman900.grids.results import at_ground
-from pykalman900.plots.charts import draw_innovations, draw_ranks, draw_station, draw_their_size
+from pykalman900.plots.charts import draw_innovation_rms, draw_innovations, draw_ranks, draw_station
 from pykalman900.plots.mapping import draw_maps
 from pykalman900.plots.sources import nearest_time, read_fields, read_series, result_table, stem_for
 
@@ -190,5 +190,5 @@ def diagnostics(source: Any, variable: str | None = None) -> Figure:
     figure, panels = chart_panels(3, 3, 2.8, has_legend=False)
     draw_ranks(panels[0], title, counts)
     draw_innovations(panels[1], sizes)
-    draw_their_size(panels[2], sizes, used["time"])
+    draw_innovation_rms(panels[2], sizes, used["time"])
     return figure

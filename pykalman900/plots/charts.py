@@ -15,30 +15,31 @@ from pykalman900.plots.style import AS_TEXT, BLUE, INK, ORANGE, RED, set_time_ax
 _LONGEST_NAME, _UNIT_WIDTH = 44, 20  # characters that fit above and beside a station's panel
 
 
-def draw_station(axes: Axes, own: pd.DataFrame, unit: str, most_times: int) -> None:
+def draw_station(axes: Axes, rows: pd.DataFrame, unit: str, most_times: int) -> None:
     """Draw one station's rows of series.csv."""
-    station = own.iloc[0]
-    rejected = own[own["flag"] == "rejected"]
-    own = own.assign(observed=own["observed"].mask(own["flag"] == "rejected"))
-    groups = own.groupby(np.arange(len(own)) // math.ceil(len(own) / most_times))
-    own, time = groups.mean(numeric_only=True), groups["time"].first()
+    station = rows.iloc[0]
+    is_rejected = rows["flag"] == "rejected"
+    rejected = rows[is_rejected]
+    screened = rows.assign(observed=rows["observed"].mask(is_rejected))
+    groups = screened.groupby(np.arange(len(rows)) // math.ceil(len(rows) / most_times))
+    means, time = groups.mean(numeric_only=True), groups["time"].first()
     name = printable(station["station"])
     if len(name) > _LONGEST_NAME:
         name = name[: _LONGEST_NAME - 3] + "..."
     role = " (withheld)" if station["withheld"] else ""
     axes.set_title(f"{name}{role}", loc="left", fontsize="medium", **AS_TEXT)
     axes.set_ylabel(textwrap.fill(printable(str(unit or "")), _UNIT_WIDTH), **AS_TEXT)
-    low, high = (own["analysis"] + sign * 1.645 * own["spread"] for sign in (-1, 1))
+    low, high = (means["analysis"] + sign * 1.645 * means["spread"] for sign in (-1, 1))
     band: dict[str, Any] = {"color": BLUE, "lw": 0}
     axes.fill_between(
-        time, own["lower"], own["upper"], alpha=0.13, label="90% for a reading", **band
+        time, means["lower"], means["upper"], alpha=0.13, label="90% for a reading", **band
     )
     axes.fill_between(
-        time, np.fmax(low, own["lower"]), high, alpha=0.25, label="90% for the truth", **band
+        time, np.fmax(low, means["lower"]), high, alpha=0.25, label="90% for the truth", **band
     )
-    axes.plot(time, own["analysis"], color=BLUE, lw=1.1, label="analysis", zorder=3)
-    axes.plot(time, own["free_run"], color=ORANGE, lw=0.9, label="free run")
-    axes.plot(time, own["observed"], ".", color=INK, ms=2.5, label="observed", zorder=4)
+    axes.plot(time, means["analysis"], color=BLUE, lw=1.1, label="analysis", zorder=3)
+    axes.plot(time, means["free_run"], color=ORANGE, lw=0.9, label="free run")
+    axes.plot(time, means["observed"], ".", color=INK, ms=2.5, label="observed", zorder=4)
     limits = axes.get_ylim()
     marks = rejected[:most_times]
     axes.plot(
@@ -49,7 +50,7 @@ def draw_station(axes: Axes, own: pd.DataFrame, unit: str, most_times: int) -> N
         label="rejected",
         clip_on=not len(marks),
     )
-    axes.set_ylim(max(limits[0], 0) if (own["lower"] >= 0).all() else limits[0], limits[1])
+    axes.set_ylim(max(limits[0], 0) if (means["lower"] >= 0).all() else limits[0], limits[1])
     set_time_axis(axes, time, 8)
 
 
@@ -70,8 +71,8 @@ def draw_innovations(axes: Axes, sizes: pd.Series) -> None:
     axes.legend(frameon=False)
 
 
-def draw_their_size(axes: Axes, sizes: pd.Series, times: pd.Series) -> None:
-    """Draw their root mean square over time."""
+def draw_innovation_rms(axes: Axes, sizes: pd.Series, times: pd.Series) -> None:
+    """Draw the root mean square over time of the innovations over their expected size."""
     axes.set(title="Their RMS over time")
     squares = (sizes**2).groupby(times).mean()
     group = np.arange(len(squares)) // max(1, math.ceil(len(squares) / 100))

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.grids.drawing import bounding_box, map_figure
 from pykalman900.grids.map_marks import add_names, add_scale_bar, degree_ticks
@@ -35,13 +36,8 @@ def draw_maps(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]]])
         if "station_x" in fields:
             _mark_stations(axes, fields)
     if "station_name" in fields:  # on the spread, whose pattern hides nothing but the stations
-        spread = next(
-            axes
-            for (axes, _), own in zip(places, panels, strict=True)
-            if own[0].startswith("Spread")
-        )
-        points = np.column_stack([fields["station_x"], fields["station_y"]]) / 1000
-        add_names(spread, points, fields["station_name"].to_numpy().tolist())
+        names = fields["station_name"].to_numpy().tolist()
+        add_names(_spread_panel(figure), _stations_km(fields), names)
     if "station_x" in fields:
         figure.legend(
             *figure.axes[0].get_legend_handles_labels(),
@@ -64,11 +60,19 @@ def _on_own_grid(fields: xr.Dataset, panels: list[tuple[str, Any, dict[str, Any]
     if stations:
         north, east = np.transpose(list(stations.values()))
         points = np.column_stack([near_longitude(east, box[:2].mean()), north])
-        spread = next(axes for axes in figure.axes if axes.get_title().startswith("Spread"))
+        spread = _spread_panel(figure)
         spread.autoscale(False)
         spread.scatter(points[:, 0], points[:, 1], s=8, c=INK, linewidths=0)
         add_names(spread, points, list(stations))
     return figure
+
+
+def _spread_panel(figure: Figure) -> Axes:
+    return next(axes for axes in figure.axes if axes.get_title().startswith("Spread"))
+
+
+def _stations_km(fields: xr.Dataset) -> Array:
+    return np.asarray(np.column_stack([fields["station_x"], fields["station_y"]]) / 1000)
 
 
 def _mark_degrees(axes: Axes, fields: xr.Dataset) -> None:
@@ -95,7 +99,7 @@ def _edges_km(fields: xr.Dataset, axis: str) -> tuple[float, float]:
 
 
 def _mark_stations(axes: Axes, fields: xr.Dataset) -> None:
-    points = np.column_stack([fields["station_x"], fields["station_y"]]) / 1000
+    points = _stations_km(fields)
     withheld = fields["station_withheld"].to_numpy() > 0
     for chosen, marker, label in ((~withheld, "o", "in use"), (withheld, "^", "withheld")):
         if chosen.any():
