@@ -78,16 +78,20 @@ def test_the_length_is_that_of_the_errors_and_not_of_the_grid(tmp_path, length):
     assert learned(run)["length_km"] == pytest.approx(length, rel=0.35)
 
 
-def test_a_street_is_kept_out_of_the_map_and_given_to_a_withheld_station_of_its_type(tmp_path):
-    city = City(tmp_path)
-    run = city.run()
-    assert learned(run)["types"]["traffic"]["offset"] > 0.3
+def assert_street_is_at_its_stations_only(city, run, field):
     assert any("traffic +" in note for note in run.scores["notes"])
     means = run.series.query("withheld").groupby("station")["analysis"].mean()
     by_type = means.groupby(city.stations["type"]).mean()
     assert by_type["Traffic"] / by_type["urban background"] == pytest.approx(STREET, rel=0.12)
     background = city.values.loc[START:, city.stations["type"] != "Traffic"][:48].mean().mean()
-    assert run.fields["CO_surface"][:, 2:6, 2:6].mean() == pytest.approx(background, rel=0.05)
+    assert run.fields[field][:, 2:6, 2:6].mean() == pytest.approx(background, rel=0.05)
+
+
+def test_a_street_is_kept_out_of_the_map_and_given_to_a_withheld_station_of_its_type(tmp_path):
+    city = City(tmp_path)
+    run = city.run()
+    assert learned(run)["types"]["traffic"]["offset"] > 0.3
+    assert_street_is_at_its_stations_only(city, run, "CO_surface")
     scores = run.scores["variables"]["CO"]["withheld"]["analysis"]
     assert scores["against"]["kriging"]["upper"] < 0.9
     assert 0.85 <= scores["coverage"] <= 0.97
@@ -105,12 +109,7 @@ def test_a_background_run_keeps_a_street_out_of_its_map_too(tmp_path):
     run = city.run()
     over_the_mean = (STREET - 1) / (1 + (STREET - 1) / 3)
     assert learned(run)["types"]["traffic"]["offset"] == pytest.approx(over_the_mean, rel=0.15)
-    assert any("traffic +" in note for note in run.scores["notes"])
-    means = run.series.query("withheld").groupby("station")["analysis"].mean()
-    by_type = means.groupby(city.stations["type"]).mean()
-    assert by_type["Traffic"] / by_type["urban background"] == pytest.approx(STREET, rel=0.12)
-    background = city.values.loc[START:, city.stations["type"] != "Traffic"][:48].mean().mean()
-    assert run.fields["CO_analysis"][:, 2:6, 2:6].mean() == pytest.approx(background, rel=0.05)
+    assert_street_is_at_its_stations_only(city, run, "CO_analysis")
 
 
 def test_what_the_user_sets_wins(tmp_path):
