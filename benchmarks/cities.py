@@ -131,7 +131,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cities", nargs="*", help="of mexico, madrid and twin; by default all")
     parser.add_argument("--further", action="store_true", help="the weeks that have no targets")
-    chosen, of_cities = parser.parse_args(), []
+    chosen = parser.parse_args()
+    of_cities = []
     for city, start, targets in FURTHER_CASES if chosen.further else CASES:
         is_wanted = city in chosen.cities or not chosen.cities
         if is_wanted and (city == "twin" or "PYKALMAN900_DATA" in os.environ):

@@ -67,7 +67,9 @@ def read_stations(
         return header
 
     header = sole_header(path, options.encoding, find, doubts)
-    stations, _ = stations_under(header, options, doubts, "latitude" in needed, advice)
+    stations, _ = stations_under(
+        header, options, doubts, has_positions="latitude" in needed, advice=advice
+    )
     if notes is not None:
         notes += doubts.messages()
     return stations

@@ -123,7 +123,9 @@ class Weather:
         shapes = (grid.ny, grid.nx + 1), (grid.ny + 1, grid.nx)
         components = []
         for weights, part, shape in zip(self._weights, (wind.real, wind.imag), shapes, strict=True):
-            total, weight = np.einsum("ks,sf->kf", [np.where(known, part, 0), known], weights)
+            # On each face, the weighted sum of the known winds, and the sum of their weights.
+            at_stations = [np.where(known, part, 0), known]
+            total, weight = np.einsum("ks,sf->kf", at_stations, weights)
             surface = (total / weight).reshape(shape)
             mean = surface.mean()
             components.append(self._shear * mean + self._shear * self._local * (surface - mean))
