@@ -12,9 +12,9 @@ import numpy as np
 from pykalman900._runtime.archive import Archive, Stream, read_archive, require_same, write_archive
 from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
+from pykalman900.filters.losses.watch import Watch
 from pykalman900.filters.readout import ReadableState
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.filters.watch import Watch
 
 _PROGRESS = ("columns", "step", "corrected", "kept")
 

@@ -24,9 +24,9 @@ from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.base import Filter
-from pykalman900.filters.sampling_error import SamplingError
+from pykalman900.filters.losses.sampling_error import SamplingError
+from pykalman900.filters.losses.truncation import Truncation
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.filters.truncation import Truncation
 from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization, geometry_of

@@ -15,8 +15,8 @@ from pykalman900._runtime.native import Call
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.base import Filter
+from pykalman900.filters.losses.truncation import Truncation
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.filters.truncation import Truncation
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of

@@ -22,8 +22,8 @@ from pykalman900._runtime.timing import MODEL
 from pykalman900.covariances import StateCovariance
 from pykalman900.errors import IgnoredInputWarning, InputError, UnusableFilterError
 from pykalman900.filters.feed import Feed
+from pykalman900.filters.losses.watch import Watch, digits_of
 from pykalman900.filters.snapshot import GatheredMoments, Snapshot, Transition
-from pykalman900.filters.watch import Watch, digits_of
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
 from pykalman900.parallel.rows import Rows

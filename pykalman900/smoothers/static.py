@@ -17,8 +17,8 @@ from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike, SquareRoot, StateCovariance
 from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.filters.arguments import with_shared_arguments
+from pykalman900.filters.losses.watch import tally_of
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.filters.watch import tally_of
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of

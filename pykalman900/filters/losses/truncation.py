@@ -7,7 +7,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.kernels import Reduction
 from pykalman900._runtime.warnings import warn_no_effect
-from pykalman900.filters.watch import Watch
+from pykalman900.filters.losses.watch import Watch
 from pykalman900.parallel.rows import Rows
 
 

@@ -14,7 +14,7 @@ from pykalman900._runtime.native import Tally
 from pykalman900._runtime.warnings import are_collected, warn
 from pykalman900.analysis import unreached_message
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning
-from pykalman900.filters.sampling_error import SamplingError
+from pykalman900.filters.losses.sampling_error import SamplingError
 
 _MOST_LOST_AT_ONCE = 0.1  # of the sum of all variances
 _MOST_LOST_BY_ONE = 0.5  # of one variable's variance
