@@ -9,30 +9,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._runtime.archive import Archive
-from pykalman900._runtime.arrays import Array, seed_value, state_array, whole_number
-from pykalman900._runtime.batch import Batch, Prediction
-from pykalman900._runtime.bounds import Bounds, bounds_of
-from pykalman900._runtime.callbacks import AlreadyAdvanced
-from pykalman900._runtime.ensembles import ensemble_array
-from pykalman900._runtime.kernels import EnsembleAnalysis, Loop, Reduction
-from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.batch import Batch
+from pykalman900._runtime.kernels import EnsembleAnalysis, Loop
 from pykalman900._runtime.native import Call
 from pykalman900._runtime.warnings import warn
 from pykalman900.analysis import analysis_options
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.filters.arguments import with_shared_arguments
-from pykalman900.filters.base import Filter
 from pykalman900.filters.losses.sampling_error import SamplingError
 from pykalman900.filters.losses.truncation import Truncation
+from pykalman900.filters.members import MemberFilter, Start
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization, geometry_of
 from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
-from pykalman900.parallel.rows import Rows
 from pykalman900.quality import Innovations, mark_unused
 
 # The rows of the history of inflation, as in fortran/analysis/inflation.f90.
@@ -41,7 +35,7 @@ _MOST_STEPS_UNWATCHED = 1000  # in the compiled loop, before what they have lost
 
 
 @with_shared_arguments
-class ENKF(Filter):
+class ENKF(MemberFilter):
     """The ensemble Kalman filter with perturbed observations.
 
     The model runs once for each member, and needs no tangent. Member ``i`` is corrected by
@@ -67,10 +61,6 @@ class ENKF(Filter):
     _name = "enkf"
     _method = "enkf"  # its analysis, in the table of methods
     _tall_carried: tuple[str, ...] = ("inflation",)
-    _array_names = ("ensemble",)
-    _column_name = "member"
-    _may_drop = True
-    _keeps_members = True
 
     def __init__(
         self,
@@ -92,34 +82,9 @@ class ENKF(Filter):
     ) -> None:
         communicator = communicator_of(comm, split)
         with communicator.together():
-            own_seed = seed_value(seed)
-            is_given = ensemble is not None
-            communicator.require_same({"seed": seed, "whether ensemble is given": is_given})
-            self._seed = communicator.broadcast(own_seed)
-            self._seed_given = seed is not None
             self._options = analysis_options(self._method, inflation, rotate)
-            self._independent = 0  # variables with an error of their own
-            self._has_noise = False
-            if ensemble is None:
-                if state is None or covariance is None or members is None:
-                    raise InputError(
-                        "an ensemble filter needs state, covariance and members, or an ensemble."
-                    )
-                mean = state_array(state)
-                rows = Rows(communicator, mean.shape, mean.dtype, split)
-                super().__init__(model, observations, rows)
-                first = self._drawn(mean, covariance, whole_number(members, "members", 2))
-            elif state is not None or covariance is not None:
-                raise InputError("give either ensemble, or state and covariance, but not both.")
-            else:
-                given = ensemble_array(ensemble, copy=communicator.size == 1 or split)
-                if members not in (None, len(given)):
-                    raise InputError(f"members is {members!r}, but ensemble has {len(given)}.")
-                rows = Rows(communicator, given.shape[1:], given.dtype, split)
-                super().__init__(model, observations, rows)
-                first = rows.own(given.reshape(len(given), -1))
-            self._first_size = len(first)
-            self._reduction = Reduction(len(first), np.empty(0, self._dtype))
+            start = Start(state, covariance, members, seed, ensemble)
+            first = self._set_up(model, observations, start, communicator, split)
             self._localize(localization)
             self._bounds = self._own_bounds(minimum, maximum)
             if self._options.rotate and self._model.members is not None:
@@ -134,15 +99,6 @@ class ENKF(Filter):
     def _configure(self) -> None:
         """Check a subclass's own settings, once the ensemble's size is known."""
 
-    def _drawn(self, mean: Array, covariance: CovarianceLike, size: int) -> Array:
-        self._communicator.require_same({"members": size})
-        subject = f"an ensemble of {self._n:,} states"
-        needed = self._rows.bytes_here(size)
-        require_memory(needed, subject, f"its {size:,} members", "Use fewer members.")
-        prior = self._prior(covariance)
-        self._independent = sum(self._communicator.allgather(prior.independent))
-        return self._kernels.draw(self._rows.own(mean.ravel()), prior, self._seed, size)
-
     def _localize(self, localization: Localization | None) -> None:
         whole = geometry_of(localization, math.prod(self._shape))
         own_positions = np.ascontiguousarray(self._rows.own(whole.variables.T).T)
@@ -153,31 +109,9 @@ class ENKF(Filter):
         self._nearest: tuple[int | None, Array] | None = None  # and its step, if the sites move
         self._communicator.require_same({"inflation, rotate and localization": self._options})
 
-    def _own_bounds(self, minimum: ArrayLike | None, maximum: ArrayLike | None) -> Bounds | None:
-        whole = bounds_of(minimum, maximum, self._shape, self._dtype)
-        self._communicator.require_same(
-            {"whether there is a minimum or maximum": whole is not None}
-        )
-        if whole is None:
-            return None
-        return Bounds(self._rows.own(whole.minimum), self._rows.own(whole.maximum))
-
     def _first_carried(self) -> dict[str, Array]:
         has_factor = self._chosen_options.inflation > 1
         return {"inflation": np.ones((2, self._rows.count))} if has_factor else {}
-
-    # What the user can read.
-
-    @property
-    def ensemble(self) -> Array:
-        """A copy of the members, ``(members, *shape)``."""
-        members = self._rows.shown(self._members())
-        return members.copy() if np.may_share_memory(members, self._members()) else members
-
-    @property
-    def seed(self) -> int:
-        """The seed in use. If none was given, pass this one to repeat the run."""
-        return self._seed
 
     @property
     def inflation(self) -> Array:
@@ -185,99 +119,6 @@ class ENKF(Filter):
         if not self._chosen_options.adaptation:
             return np.full(self._shape, self._chosen_options.inflation)
         return self._rows.shown(self._now.carried["inflation"][FACTORS].copy())
-
-    @property
-    def raised(self) -> tuple[int, int]:
-        """How many values the bounds have moved so far, and how many means they could not keep."""
-        values, means = self._now.carried.get("raised", (0, 0))
-        return int(values), int(means)
-
-    def _members(self) -> Array:
-        return self._now.arrays[0]
-
-    def _own_moments(self) -> tuple[Array, Array]:
-        return self._kernels.moments(self._members())
-
-    def _scaled_anomalies(self) -> Array:
-        members = self._members()
-        anomalies: Array = members - self._own_moments()[0]
-        anomalies /= math.sqrt(len(members) - 1)
-        return anomalies
-
-    def _covariance_of(self, indices: Array | None) -> Array:
-        if indices is None:
-            return self._rows.square(self._scaled_anomalies(), None)
-        return np.atleast_2d(np.cov(self._rows.picked(self._members(), indices), rowvar=False))
-
-    def _variance_of(self, indices: Array, weights: Any) -> Array:
-        sums = weights @ self._rows.picked(self._members(), indices).T
-        return np.asarray(sums.var(axis=1, ddof=1))
-
-    def _share_above(self, threshold: Array) -> Array:
-        own = self._rows.own(np.broadcast_to(threshold, self._shape).ravel())
-        counts = np.zeros(self._rows.count)
-        for member in self._members():
-            counts += member > own
-        return self._rows.shown(counts / len(self._members()))
-
-    # Checkpoints.
-
-    def _identity(self) -> dict[str, Any]:
-        seed = {"seed": self._seed} if self._seed_given else {}
-        return super()._identity() | {"members": self._first_size} | seed
-
-    def _add_to_archive(self, archive: Archive) -> None:
-        archive.header["seed"] = self._seed
-        if self._model.members is not None:
-            archive.arrays.update(self._model.members.stored(self.step, self._communicator))
-
-    def _restore(self, archive: Archive) -> None:
-        super()._restore(archive)
-        self._seed = archive.header["seed"]
-        if self._model.members is not None:
-            self._model.members.restore(archive.arrays, self.step, self._communicator)
-
-    # The prediction.
-
-    def _predict(self) -> None:
-        self._advance_members(self._noise_now())
-
-    def _advance_members(self, noise: StateCovariance) -> None:
-        now, members = self._now, self._members()
-        in_place = self._too_large_to_copy(len(members))
-        if not in_place:
-            members = members.copy()
-        # The predictor makes up for the reduction of a step on which correct() was not called.
-        reduction = self._reduction
-        if now.corrected or now.step == 0:
-            reduction = Reduction(len(members), reduction.weights)
-        after = Snapshot((members,), step=now.step + 1, carried=now.carried)
-        model = self._model
-        # Else Fortran shares the members out among ranks, or reduces them before the model runs.
-        can_lend = self._communicator.size == 1 and reduction.modes >= len(members)
-        with self._moving_to(after, overwrites=in_place) as call:
-            if can_lend and model.may_borrow(members):
-                call.started = True
-                members = model.borrow(now.step, members)
-                call.moved = members
-                model = AlreadyAdvanced()
-            self._kernels.ensemble_predict(
-                call, model, now.step, noise, members, self._seed, reduction
-            )
-        self._review_prediction(call, noise)
-
-    def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
-        independent = sum(self._communicator.allgather(noise.independent))
-        self._independent = max(self._independent, independent)
-        self._has_noise |= bool(independent or len(noise.root))
-
-    def _apply_bounds(self) -> None:
-        if self._bounds is None:
-            return
-        members = self._members()
-        lifted = self._rows.summed(self._kernels.bound(members, self._bounds))
-        self._carry(raised=self._now.carried.get("raised", 0) + lifted)
-        self._watch.note_bound(lifted[0] / (self._n * len(members)))
 
     # The analysis.
 
@@ -315,11 +156,6 @@ class ENKF(Filter):
 
     def _enter_compiled_loop(self, call: Call, loop: Loop, now: Snapshot) -> None:
         self._kernels.ensemble_loop(call, loop, now.arrays[0], self._analysis(loop.batch, now))
-
-    def _predicted(self, batch: Batch) -> Prediction:
-        return Prediction.of_members(
-            self._kernels.observe_members(batch, self.step, self._members())
-        )
 
     def _own_factors(self) -> Array | float:
         """The factors that the last analysis put on this rank's forecast anomalies."""

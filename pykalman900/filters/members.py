@@ -1,0 +1,215 @@
+"""What all methods with members share: the first draw, the prediction, bounds and checkpoints."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pykalman900._runtime.archive import Archive
+from pykalman900._runtime.arrays import Array, seed_value, state_array, whole_number
+from pykalman900._runtime.batch import Batch, Prediction
+from pykalman900._runtime.bounds import Bounds, bounds_of
+from pykalman900._runtime.callbacks import AlreadyAdvanced
+from pykalman900._runtime.communicator import Communicator
+from pykalman900._runtime.ensembles import ensemble_array
+from pykalman900._runtime.kernels import Reduction
+from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.native import Call
+from pykalman900.covariances import CovarianceLike, StateCovariance
+from pykalman900.errors import InputError
+from pykalman900.filters.base import Filter
+from pykalman900.filters.snapshot import Snapshot
+from pykalman900.hooks import Model
+from pykalman900.observations import Observations
+from pykalman900.parallel.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The user's arguments that say what the first members are."""
+
+    state: ArrayLike | None
+    covariance: CovarianceLike | None
+    members: int | None
+    seed: int | None
+    ensemble: ArrayLike | None
+
+
+class MemberFilter(Filter):
+    """A filter whose one array is its members. A subclass supplies the analysis."""
+
+    _array_names = ("ensemble",)
+    _column_name = "member"
+    _may_drop = True
+    _keeps_members = True
+    _bounds: Bounds | None = None
+
+    def _set_up(
+        self,
+        model: Model,
+        observations: Observations,
+        start: Start,
+        communicator: Communicator,
+        split: bool,
+    ) -> Array:
+        """Begin a constructor. Return this rank's rows of the first members."""
+        own_seed = seed_value(start.seed)
+        is_given = start.ensemble is not None
+        communicator.require_same({"seed": start.seed, "whether ensemble is given": is_given})
+        self._seed = communicator.broadcast(own_seed)
+        self._seed_given = start.seed is not None
+        self._independent = 0  # variables with an error of their own
+        self._has_noise = False
+        if start.ensemble is None:
+            if start.state is None or start.covariance is None or start.members is None:
+                raise InputError(
+                    "an ensemble filter needs state, covariance and members, or an ensemble."
+                )
+            mean = state_array(start.state)
+            super().__init__(model, observations, Rows(communicator, mean.shape, mean.dtype, split))
+            first = self._drawn(mean, start.covariance, whole_number(start.members, "members", 2))
+        elif start.state is not None or start.covariance is not None:
+            raise InputError("give either ensemble, or state and covariance, but not both.")
+        else:
+            given = ensemble_array(start.ensemble, copy=communicator.size == 1 or split)
+            if start.members not in (None, len(given)):
+                raise InputError(f"members is {start.members!r}, but ensemble has {len(given)}.")
+            rows = Rows(communicator, given.shape[1:], given.dtype, split)
+            super().__init__(model, observations, rows)
+            first = rows.own(given.reshape(len(given), -1))
+        self._first_size = len(first)
+        self._reduction = Reduction(len(first), np.empty(0, self._dtype))
+        return first
+
+    def _drawn(self, mean: Array, covariance: CovarianceLike, size: int) -> Array:
+        self._communicator.require_same({"members": size})
+        subject = f"an ensemble of {self._n:,} states"
+        needed = self._rows.bytes_here(size)
+        require_memory(needed, subject, f"its {size:,} members", "Use fewer members.")
+        prior = self._prior(covariance)
+        self._independent = sum(self._communicator.allgather(prior.independent))
+        return self._kernels.draw(self._rows.own(mean.ravel()), prior, self._seed, size)
+
+    def _own_bounds(self, minimum: ArrayLike | None, maximum: ArrayLike | None) -> Bounds | None:
+        whole = bounds_of(minimum, maximum, self._shape, self._dtype)
+        self._communicator.require_same(
+            {"whether there is a minimum or maximum": whole is not None}
+        )
+        if whole is None:
+            return None
+        return Bounds(self._rows.own(whole.minimum), self._rows.own(whole.maximum))
+
+    # What the user can read.
+
+    @property
+    def ensemble(self) -> Array:
+        """A copy of the members, ``(members, *shape)``."""
+        members = self._rows.shown(self._members())
+        return members.copy() if np.may_share_memory(members, self._members()) else members
+
+    @property
+    def seed(self) -> int:
+        """The seed in use. If none was given, pass this one to repeat the run."""
+        return self._seed
+
+    @property
+    def raised(self) -> tuple[int, int]:
+        """How many values the bounds have moved so far, and how many means they could not keep."""
+        values, means = self._now.carried.get("raised", (0, 0))
+        return int(values), int(means)
+
+    def _members(self) -> Array:
+        return self._now.arrays[0]
+
+    def _own_moments(self) -> tuple[Array, Array]:
+        return self._kernels.moments(self._members())
+
+    def _scaled_anomalies(self) -> Array:
+        members = self._members()
+        anomalies: Array = members - self._own_moments()[0]
+        anomalies /= math.sqrt(len(members) - 1)
+        return anomalies
+
+    def _covariance_of(self, indices: Array | None) -> Array:
+        if indices is None:
+            return self._rows.square(self._scaled_anomalies(), None)
+        return np.atleast_2d(np.cov(self._rows.picked(self._members(), indices), rowvar=False))
+
+    def _variance_of(self, indices: Array, weights: Any) -> Array:
+        sums = weights @ self._rows.picked(self._members(), indices).T
+        return np.asarray(sums.var(axis=1, ddof=1))
+
+    def _share_above(self, threshold: Array) -> Array:
+        own = self._rows.own(np.broadcast_to(threshold, self._shape).ravel())
+        counts = np.zeros(self._rows.count)
+        for member in self._members():
+            counts += member > own
+        return self._rows.shown(counts / len(self._members()))
+
+    def _predicted(self, batch: Batch) -> Prediction:
+        return Prediction.of_members(
+            self._kernels.observe_members(batch, self.step, self._members())
+        )
+
+    # Checkpoints.
+
+    def _identity(self) -> dict[str, Any]:
+        seed = {"seed": self._seed} if self._seed_given else {}
+        return super()._identity() | {"members": self._first_size} | seed
+
+    def _add_to_archive(self, archive: Archive) -> None:
+        archive.header["seed"] = self._seed
+        if self._model.members is not None:
+            archive.arrays.update(self._model.members.stored(self.step, self._communicator))
+
+    def _restore(self, archive: Archive) -> None:
+        super()._restore(archive)
+        self._seed = archive.header["seed"]
+        if self._model.members is not None:
+            self._model.members.restore(archive.arrays, self.step, self._communicator)
+
+    # The prediction.
+
+    def _predict(self) -> None:
+        self._advance_members(self._noise_now())
+
+    def _advance_members(self, noise: StateCovariance) -> None:
+        now, members = self._now, self._members()
+        in_place = self._too_large_to_copy(len(members))
+        if not in_place:
+            members = members.copy()
+        # The predictor makes up for the reduction of a step on which correct() was not called.
+        reduction = self._reduction
+        if now.corrected or now.step == 0:
+            reduction = Reduction(len(members), reduction.weights)
+        after = Snapshot((members,), step=now.step + 1, carried=now.carried)
+        model = self._model
+        # Else Fortran shares the members out among ranks, or reduces them before the model runs.
+        can_lend = self._communicator.size == 1 and reduction.modes >= len(members)
+        with self._moving_to(after, overwrites=in_place) as call:
+            if can_lend and model.may_borrow(members):
+                call.started = True
+                members = model.borrow(now.step, members)
+                call.moved = members
+                model = AlreadyAdvanced()
+            self._kernels.ensemble_predict(
+                call, model, now.step, noise, members, self._seed, reduction
+            )
+        self._review_prediction(call, noise)
+
+    def _review_prediction(self, call: Call, noise: StateCovariance) -> None:
+        independent = sum(self._communicator.allgather(noise.independent))
+        self._independent = max(self._independent, independent)
+        self._has_noise |= bool(independent or len(noise.root))
+
+    def _apply_bounds(self) -> None:
+        if self._bounds is None:
+            return
+        members = self._members()
+        lifted = self._rows.summed(self._kernels.bound(members, self._bounds))
+        self._carry(raised=self._now.carried.get("raised", 0) + lifted)
+        self._watch.note_bound(lifted[0] / (self._n * len(members)))
