@@ -20,9 +20,13 @@ from pykalman900._runtime.native import Call
 from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.values import FunctionValues
 from pykalman900.errors import InputError
-from pykalman900.filters.checkpoints import CheckpointedState
-from pykalman900.filters.compiled_loop import LARGEST_FILTER, LoopTransition, steps_in_one_call
-from pykalman900.filters.feed import FixedTable
+from pykalman900.filters.parts.checkpoints import CheckpointedState
+from pykalman900.filters.parts.compiled_loop import (
+    LARGEST_FILTER,
+    LoopTransition,
+    steps_in_one_call,
+)
+from pykalman900.filters.parts.feed import FixedTable
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.quality import stacked

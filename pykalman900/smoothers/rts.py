@@ -17,8 +17,8 @@ from pykalman900._runtime.kernels import Chain
 from pykalman900._runtime.memory import require_memory
 from pykalman900.covariances import CovarianceLike, StateCovariance, matrix_root
 from pykalman900.filters.arguments import with_shared_arguments
-from pykalman900.filters.compiled_loop import LoopTransition
 from pykalman900.filters.ekf import EKF
+from pykalman900.filters.parts.compiled_loop import LoopTransition
 from pykalman900.filters.result import Result
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model

@@ -13,7 +13,7 @@ from pykalman900._runtime.archive import Archive, Stream, read_archive, require_
 from pykalman900._runtime.arrays import Array
 from pykalman900.errors import InputError
 from pykalman900.filters.losses.watch import Watch
-from pykalman900.filters.readout import ReadableState
+from pykalman900.filters.parts.readout import ReadableState
 from pykalman900.filters.snapshot import Snapshot
 
 _PROGRESS = ("columns", "step", "corrected", "kept")

@@ -12,12 +12,12 @@ from pykalman900._runtime.arrays import Array, finite_array, whole_number
 from pykalman900._runtime.memory import require_memory
 from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError
+from pykalman900.filters.parts.correction import CorrectedState
 from pykalman900.filters.result import Estimate
-from pykalman900.filters.state import FilterState
 from pykalman900.quality import Innovations
 
 
-class ReadableState(FilterState):
+class ReadableState(CorrectedState):
     """A filter's state, with its moments and its warnings."""
 
     @abstractmethod

@@ -1,11 +1,10 @@
-"""A filter's estimate, and the two calls that change it: each succeeds whole or not at all."""
+"""A filter's estimate, and how it changes: each call succeeds whole or not at all."""
 
 from __future__ import annotations
 
 import contextlib
 import copy
 import threading
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -14,28 +13,24 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pykalman900._runtime.arrays import Array
-from pykalman900._runtime.batch import Batch, Prediction
 from pykalman900._runtime.callbacks import Buffers
 from pykalman900._runtime.kernels import Kernels
 from pykalman900._runtime.native import Call
 from pykalman900._runtime.timing import MODEL
 from pykalman900.covariances import StateCovariance
-from pykalman900.errors import IgnoredInputWarning, InputError, UnusableFilterError
-from pykalman900.filters.feed import Feed
+from pykalman900.errors import InputError, UnusableFilterError
 from pykalman900.filters.losses.watch import Watch, digits_of
+from pykalman900.filters.parts.feed import Feed
 from pykalman900.filters.snapshot import GatheredMoments, Snapshot, Transition
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
 from pykalman900.parallel.rows import Rows
-from pykalman900.quality import Innovations, mark_unused
 
 FilterType = TypeVar("FilterType", bound="FilterState")
 
-_NO_SUSPECTS = np.empty((2, 0))
-
 
 class FilterState(ABC):
-    """The estimate at one step, with ``predict`` and ``correct``.
+    """The estimate at one step, with ``predict``.
 
     A call that fails is rolled back where the arrays allow it. A method supplies the abstract
     routines, and changes the estimate only through ``_moving_to``, ``_commit`` and ``_carry``.
@@ -108,29 +103,14 @@ class FilterState(ABC):
         """Advance the estimate by one step."""
 
     @abstractmethod
-    def _assimilate(self, batch: Batch, after: Snapshot) -> None:
-        """Go on to ``after``, with its arrays corrected by the batch, which may be empty."""
-
-    @abstractmethod
-    def _predicted(self, batch: Batch) -> Prediction:
-        """What the observation operator makes of the present estimate."""
-
-    @abstractmethod
     def _own_moments(self) -> tuple[Array, Array]:
         """New arrays of the mean and the variance, in this rank's rows."""
-
-    def _predicted_mean(self, batch: Batch) -> Array:
-        return self._predicted(batch).mean
 
     def _first_carried(self) -> dict[str, Array]:
         return {}
 
     def _apply_bounds(self) -> None:  # noqa: B027
         """Bring an estimate that has just changed within any bounds."""
-
-    def _inflation_at(self, batch: Batch) -> Array | float:
-        """The factor on the forecast's anomalies at each observation."""
-        return 1.0
 
     # How the estimate changes.
 
@@ -208,7 +188,7 @@ class FilterState(ABC):
             own = digits_of(*self._own_moments())
             self._watch.note_digits(self.step, self._communicator.allgather(own))
 
-    # The two calls.
+    # The prediction.
 
     @property
     def step(self) -> int:
@@ -234,24 +214,6 @@ class FilterState(ABC):
             self._model.check_hidden_state(self.step, *self._moments())
         self._predict()
 
-    def correct(self, *, innovations: bool = False) -> None:
-        """Assimilate this step's observations, if it has any. A second call does nothing.
-
-        Parameters
-        ----------
-        innovations : bool, default False
-            Keep a record of each observation's forecast and analysis, as ``innovations``.
-
-        Examples
-        --------
-        >>> kf = pk.EKF(pk.Model(lambda l, x: x), pk.Observations({0: [2.0]}, error=1), [0.0], 1.0)
-        >>> kf.correct()
-        >>> kf.mean, kf.variance
-        (array([1.]), array([0.5]))
-        """
-        self._require_no_forecast("correct")
-        self._exclusively(lambda: self._correct(innovations))
-
     def _prior(self, covariance: Any, dtype: Any = None) -> StateCovariance:
         if covariance is None or callable(covariance):
             raise InputError(
@@ -266,60 +228,3 @@ class FilterState(ABC):
             return self._noise
         given = self._rows.watched(self._noise)(self.step)
         return self._rows.covariance(given, f"the model's error({self.step})")
-
-    def _correct(self, innovations: bool) -> None:
-        now = self._now
-        self._warn_of_late_arrivals()
-        if now.corrected:
-            return
-        batch = self._feed.batch(now.step)
-        if self._communicator.size > 1:
-            name = f"the checksum of the observations at step {now.step}"
-            self._communicator.require_same({name: zlib.crc32(batch.y.tobytes())})
-        if batch.is_empty and now.step == 0:
-            return
-        after = replace(now, corrected=True)
-        if not batch.is_empty and (innovations or self._feed.needs_forecast):
-            self._assimilate_with_record(batch, after)
-        else:
-            self._assimilate(batch, after)
-
-    def _assimilate_with_record(self, batch: Batch, after: Snapshot) -> None:
-        """Predict the observations once from the forecast, and once from the analysis."""
-        with_forecast = replace(batch, forecast=self._predicted(batch))
-        inflation = self._inflation_at(batch)
-        suspects = after.carried.get("suspects", _NO_SUSPECTS)
-        screened = self._feed.screened(after.step, with_forecast, inflation, suspects)
-        record = screened.record
-        carried = after.carried
-        if screened.suspects.size:
-            carried = {**carried, "suspects": screened.suspects}
-        self._assimilate(screened.batch, replace(after, carried=carried, innovations=record))
-
-        record.analysis[batch.present] = self._predicted_mean(batch)
-        # An adaptive factor is final only now.
-        record.forecast_variance[batch.present] *= (self._inflation_at(batch) / inflation) ** 2
-        self._mark_unused(record, batch)
-
-    def _forecast_of(self, batch: Batch) -> Prediction:
-        """The prediction of a batch that is about to be assimilated, made only if it has none."""
-        return batch.forecast or self._predicted(batch)
-
-    def _mark_unused(self, record: Innovations, batch: Batch) -> None:
-        if batch.is_diagonal:  # one with a correlated error still tells of the others' errors
-            certain = batch.present[record.forecast_variance[batch.present] == 0]
-            mark_unused(record, certain, "the forecast has no spread here")
-
-    def _warn_of_late_arrivals(self) -> None:
-        """A mapping may gain values for a step whose analysis is past."""
-        now = self._now
-        first_open = now.step + 1 if now.corrected else now.step
-        late = [step for step in self._feed.take_arrivals() if step < first_open]
-        if late:
-            self._watch.once(
-                "late",
-                f"values[{late[0]}] was added after the filter had passed that step, and is not "
-                "assimilated. Add a step's values before its correct(), or load a checkpoint "
-                "from before it.",
-                IgnoredInputWarning,
-            )

@@ -1,0 +1,1 @@
+"""The parts that the base class of all filters is made of."""

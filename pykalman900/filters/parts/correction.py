@@ -1,0 +1,116 @@
+"""Takes observations through their checks into a method's analysis, and keeps the record."""
+
+from __future__ import annotations
+
+import zlib
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.batch import Batch, Prediction
+from pykalman900.errors import IgnoredInputWarning
+from pykalman900.filters.parts.state import FilterState
+from pykalman900.filters.snapshot import Snapshot
+from pykalman900.quality import Innovations, mark_unused
+
+_NO_SUSPECTS = np.empty((2, 0))
+
+
+class CorrectedState(FilterState):
+    """A filter's state, with ``correct``."""
+
+    # What a method supplies.
+
+    @abstractmethod
+    def _assimilate(self, batch: Batch, after: Snapshot) -> None:
+        """Go on to ``after``, with its arrays corrected by the batch, which may be empty."""
+
+    @abstractmethod
+    def _predicted(self, batch: Batch) -> Prediction:
+        """What the observation operator makes of the present estimate."""
+
+    def _predicted_mean(self, batch: Batch) -> Array:
+        return self._predicted(batch).mean
+
+    def _inflation_at(self, batch: Batch) -> Array | float:
+        """The factor on the forecast's anomalies at each observation."""
+        return 1.0
+
+    # The call.
+
+    def correct(self, *, innovations: bool = False) -> None:
+        """Assimilate this step's observations, if it has any. A second call does nothing.
+
+        Parameters
+        ----------
+        innovations : bool, default False
+            Keep a record of each observation's forecast and analysis, as ``innovations``.
+
+        Examples
+        --------
+        >>> kf = pk.EKF(pk.Model(lambda l, x: x), pk.Observations({0: [2.0]}, error=1), [0.0], 1.0)
+        >>> kf.correct()
+        >>> kf.mean, kf.variance
+        (array([1.]), array([0.5]))
+        """
+        self._require_no_forecast("correct")
+        self._exclusively(lambda: self._correct(innovations))
+
+    def _correct(self, innovations: bool) -> None:
+        now = self._now
+        self._warn_of_late_arrivals()
+        if now.corrected:
+            return
+        batch = self._feed.batch(now.step)
+        if self._communicator.size > 1:
+            name = f"the checksum of the observations at step {now.step}"
+            self._communicator.require_same({name: zlib.crc32(batch.y.tobytes())})
+        if batch.is_empty and now.step == 0:
+            return
+        after = replace(now, corrected=True)
+        if not batch.is_empty and (innovations or self._feed.needs_forecast):
+            self._assimilate_with_record(batch, after)
+        else:
+            self._assimilate(batch, after)
+
+    def _assimilate_with_record(self, batch: Batch, after: Snapshot) -> None:
+        """Predict the observations once from the forecast, and once from the analysis."""
+        with_forecast = replace(batch, forecast=self._predicted(batch))
+        inflation = self._inflation_at(batch)
+        suspects = after.carried.get("suspects", _NO_SUSPECTS)
+        screened = self._feed.screened(after.step, with_forecast, inflation, suspects)
+        record = screened.record
+        carried = after.carried
+        if screened.suspects.size:
+            carried = {**carried, "suspects": screened.suspects}
+        self._assimilate(screened.batch, replace(after, carried=carried, innovations=record))
+
+        record.analysis[batch.present] = self._predicted_mean(batch)
+        # An adaptive factor is final only now.
+        record.forecast_variance[batch.present] *= (self._inflation_at(batch) / inflation) ** 2
+        self._mark_unused(record, batch)
+
+    def _forecast_of(self, batch: Batch) -> Prediction:
+        """The prediction of a batch that is about to be assimilated, made only if it has none."""
+        return batch.forecast or self._predicted(batch)
+
+    def _mark_unused(self, record: Innovations, batch: Batch) -> None:
+        if batch.is_diagonal:  # one with a correlated error still tells of the others' errors
+            certain = batch.present[record.forecast_variance[batch.present] == 0]
+            mark_unused(record, certain, "the forecast has no spread here")
+
+    def _warn_of_late_arrivals(self) -> None:
+        """A mapping may gain values for a step whose analysis is past."""
+        now = self._now
+        first_open = now.step + 1 if now.corrected else now.step
+        late = [step for step in self._feed.take_arrivals() if step < first_open]
+        if late:
+            self._watch.once(
+                "late",
+                f"values[{late[0]}] was added after the filter had passed that step, and is not "
+                "assimilated. Add a step's values before its correct(), or load a checkpoint "
+                "from before it.",
+                IgnoredInputWarning,
+            )
