@@ -45,7 +45,7 @@ contains
       if (present(tallied)) tallying = tallied
       rooted = methods(method)%rooted
       plain = methods(method)%plain
-      call gram_weights(predicted, set, method, inflation, noise, left)
+      call gram_weights(predicted, set, method, inflation, noise, left, status%tally%log_density)
       if (allocated(left)) then
          allocate (right(m, m), source=0.0_dp)
          do j = 1, m

@@ -7,8 +7,8 @@
 !> V has min(p, m) columns, so the work is done in the smaller space. Y Y^T + R is never formed:
 !> that sum would round R away under a vague prior. Exact observations are the limit s = infinity.
 module pk_analysis_gain
-   use pk_analysis_whitening, only: has_exact, observation_set, whiten
-   use pk_linalg_dense, only: add_product, row_squares, scaled_columns, times
+   use pk_analysis_whitening, only: has_exact, log_two_pi, observation_set, whiten
+   use pk_linalg_dense, only: add_product, row_squares, scaled_columns, times, triangular_root
    use pk_linalg_kinds, only: dp, rounding_noise, state_epsilon
    use pk_linalg_status, only: fail, failed, numerical_failure, status_type
    use pk_parallel_team, only: team_type
@@ -79,7 +79,32 @@ contains
          call fail(status, numerical_failure, "the numbers overflowed. Rescale the observations")
       end if
       call set%team%agree(status)
+      if (set%wants_density .and. .not. failed(status)) then
+         status%tally%log_density = log_density(set, gain, u(:, :r), misfit(:, 1), exact)
+      end if
    end subroutine solve_gain
+
+   !> log N(y; H(x), Y Y^T + R). The determinant is that of R times the product of 1 + s^2. The
+   !> quadratic form is the analysis's least cost: |c|^2, and the squares of the misfit that is left.
+   !> Exact observations that repeat others have their density on the subspace that they can fill.
+   real(dp) function log_density(set, gain, u, misfit, exact)
+      type(observation_set), intent(in) :: set
+      type(gain_type), intent(in) :: gain
+      real(dp), intent(in) :: u(:, :), misfit(:)  !< of the noisy ones, once the exact are met
+      real(dp), contiguous, intent(in) :: exact(:, :)  !< the rows of Y that have no error
+
+      real(dp), allocatable :: root(:, :)
+      real(dp) :: left(size(misfit))
+      integer :: e, i
+
+      e = size(gain%shift) - size(u, 2)
+      left = misfit - matmul(u, gain%absorbed(e + 1:)*matmul(misfit, u))
+      log_density = set%log_peak + sum(log(gain%remaining(e + 1:))) &
+                    - (sum(gain%shift**2) + sum(left**2))/2
+      if (e == 0) return
+      root = triangular_root(transpose(times(exact, gain%directions(:, :e), "NN")))
+      log_density = log_density - e*log_two_pi/2 - sum([(log(root(i, i)), i=1, e)])
+   end function log_density
 
    !> Singular values near 1 decide the gain, so the fast method will do unless some dwarf others.
    subroutine decompose(team, a, u, s, v, status)

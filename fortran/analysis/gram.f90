@@ -7,7 +7,8 @@ module pk_analysis_gram
    use pk_analysis_whitening, only: has_exact, observation_set
    use pk_linalg_blas, only: dgemm, dsyrk, hold_blas, release_blas
    use pk_linalg_dense, only: centred_rows, mirror_lower, times
-   use pk_linalg_inverse_root, only: apply_functions, factor_shifts, lost_share, shifted_type
+   use pk_linalg_inverse_root, only: apply_functions, factor_shifts, log_determinant, lost_share, &
+                                     shifted_type
    use pk_linalg_kinds, only: dp
    use pk_linalg_tall_update, only: always, block_rows, worth_threads
    implicit none
@@ -17,15 +18,17 @@ module pk_analysis_gram
 contains
 
    !> The W of  mean + inflation A + A W, or nothing.
-   subroutine gram_weights(predicted, set, method, inflation, noise, weights)
+   subroutine gram_weights(predicted, set, method, inflation, noise, weights, log_density)
       real(dp), intent(in) :: predicted(:, :), inflation, noise(:, :)
       type(observation_set), intent(in) :: set
       integer, intent(in) :: method
       real(dp), allocatable, intent(out) :: weights(:, :)
+      real(dp), intent(inout) :: log_density  !< of the observations, if the set wants it
 
       real(dp), parameter :: largest_norm = 1.0e5_dp
       type(shifted_type) :: shifted
       real(dp), allocatable :: sums(:, :)
+      real(dp) :: solved(size(predicted, 2)), unused(size(predicted, 2)), least_cost
       integer :: m
 
       m = size(predicted, 2)
@@ -36,6 +39,10 @@ contains
       call factor_shifts(sums(:m, :m), shifted)
       weights = square_weights(shifted, method, inflation, sums(:m, m + 1), sums(:m, m + 2:))
       call set%team%share(weights)
+      if (.not. set%wants_density) return
+      call apply_functions(shifted, sums(:m, m + 1), solved, unused)
+      least_cost = sums(m + 1, m + 1) - dot_product(sums(:m, m + 1), solved)
+      log_density = set%log_peak - (log_determinant(shifted) + least_cost)/2
    end subroutine gram_weights
 
    !> That W from the factors of C = I + G. The anomalies lose the method's share, and the members

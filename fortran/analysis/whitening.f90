@@ -5,10 +5,12 @@ module pk_analysis_whitening
    use pk_linalg_dense, only: add_product
    use pk_linalg_kinds, only: dp
    use pk_linalg_status, only: failed, status_type
-   use pk_parallel_team, only: from_first, team_type
+   use pk_parallel_team, only: from_first, summed, team_type
    implicit none
    private
-   public :: prepare_observations, whiten, has_exact
+   public :: prepare_observations, ask_for_density, whiten, has_exact
+
+   real(dp), parameter, public :: log_two_pi = log(8*atan(1.0_dp))
 
    !> One step's observations. With R = L L^T, L = [L1; L2] in the order `order`, the noisy
    !> observations are L1^-1 y1 and the exact ones y2 - L2 L1^-1 y1.
@@ -25,6 +27,8 @@ module pk_analysis_whitening
       !> each member, or for the mean and then for each mode.
       real(dp), allocatable :: images(:, :)
       logical :: in_blocks = .false.         !< L is split over the team
+      logical :: wants_density = .false.     !< whether the gain is to tally their log density
+      real(dp) :: log_peak = 0               !< then, that of the noisy ones' errors at zero
       class(team_type), allocatable :: team
    end type observation_set
 
@@ -72,6 +76,31 @@ contains
          set%root = root(set%order, :)
       end if
    end subroutine prepare_observations
+
+   !> Has each gain of a prepared set tally the log density of its observations.
+   subroutine ask_for_density(set)
+      type(observation_set), intent(inout) :: set
+
+      integer, allocatable :: rows(:), columns(:)
+      real(dp) :: log_root  ! of the determinant of L1
+      integer :: i, j
+
+      if (set%in_blocks) then
+         call set%team%blocks(set%noisy, rows, columns)
+         log_root = 0
+         do j = 1, size(columns)
+            i = findloc(rows, columns(j), dim=1)
+            if (i > 0) log_root = log_root + log(set%root(i, j))
+         end do
+         log_root = set%team%over(summed, log_root)
+      else if (allocated(set%root)) then
+         log_root = sum([(log(set%root(i, i)), i=1, set%noisy)])
+      else
+         log_root = sum(log(set%deviation(set%order(:set%noisy))))
+      end if
+      set%log_peak = -set%noisy*log_two_pi/2 - log_root
+      set%wants_density = .true.
+   end subroutine ask_for_density
 
    pure logical function has_exact(set)
       type(observation_set), intent(in) :: set

@@ -186,7 +186,8 @@ contains
       select type (operator)
       type is (matrix_hook)
          if (is_small_state(set%team)) then
-            call correct_small(operator, step, state, covariance, set, done)
+            call correct_small(operator, step, state, covariance, set, status%tally%log_density, &
+                               done)
             if (done) return
          end if
       end select

@@ -4,6 +4,7 @@
 !> observations one by one. Each is `done` only if its numbers are plainly safe. If not, it has
 !> changed nothing, and the general routine takes that step, with all its care and its messages.
 module pk_filters_small_linear
+   use, intrinsic :: iso_c_binding, only: c_bool
    use pk_analysis_whitening, only: has_exact, observation_set, whiten
    use pk_filters_matrix_hook, only: has_step, matrix_hook, multiply
    use pk_linalg_cholesky, only: smallest_safe_pivot
@@ -57,12 +58,13 @@ contains
    end subroutine predict_small
 
    !> The arguments are those of `ekf_correct`.
-   subroutine correct_small(operator, step, state, covariance, set, done)
+   subroutine correct_small(operator, step, state, covariance, set, log_density, done)
       type(matrix_hook), intent(in) :: operator
       integer, intent(in) :: step
       real(wp), contiguous, intent(inout) :: state(:)
       real(dp), contiguous, intent(inout) :: covariance(:, :)
       type(observation_set), intent(in) :: set
+      real(dp), intent(inout) :: log_density  !< of the observations, if the set wants it
       logical, intent(out) :: done
 
       real(dp) :: work(size(state), size(state) + 1, 3)  ! [S x], [T c] and S [T c]
@@ -73,7 +75,7 @@ contains
       if (.not. done) return
       work(:, n + 1, 1) = state
       call small_weights(operator, step, work(:, :, 1), set, work(:, n + 1, 2), work(:, :n, 2), &
-                         done)
+                         done, log_density)
       if (.not. done) return
       call set_product(work(:, :, 3), 1.0_dp, work(:, :n, 1), work(:, :, 2), "NN")
       state = real(state + work(:, n + 1, 3), wp)
@@ -81,15 +83,17 @@ contains
    end subroutine correct_small
 
    !> The analysis in the modes' own terms: the mean moves by S shift, and Sa = S transform.
-   subroutine small_weights(operator, step, forecast, set, shift, transform, done)
+   subroutine small_weights(operator, step, forecast, set, shift, transform, done, log_density)
       type(matrix_hook), intent(in) :: operator
       integer, intent(in) :: step
       real(dp), contiguous, intent(in) :: forecast(:, :)  !< [S x]
       type(observation_set), intent(in) :: set
       real(dp), contiguous, intent(out) :: shift(:), transform(:, :)
       logical, intent(out) :: done
+      real(dp), intent(inout), optional :: log_density
 
       real(dp), allocatable :: seen(:, :), images(:, :), exact(:, :)
+      real(dp) :: cost
       integer :: p, m, i
 
       done = .not. has_exact(set)
@@ -108,7 +112,9 @@ contains
          end do
       end if
       done = sum_of_squares(p*m, seen) < vaguest_prior .and. is_moderate(p, seen(:, m + 1))
-      if (done) call sequential_weights(p, m, seen, shift, transform)
+      if (.not. done) return
+      cost = sequential_weights(p, m, seen, logical(set%wants_density, c_bool), shift, transform)
+      if (set%wants_density .and. present(log_density)) log_density = set%log_peak - cost/2
    end subroutine small_weights
 
    !> Whether no number is NaN, or large enough to overflow in a step.

@@ -10,7 +10,7 @@ module pk_linalg_inverse_root
    use pk_linalg_kinds, only: dp
    implicit none
    private
-   public :: factor_shifts, apply_functions, lost_share
+   public :: factor_shifts, apply_functions, lost_share, log_determinant
 
    real(dp), parameter, public :: largest_trace = 1.0e6_dp  !< of G, for full precision
    integer, parameter :: nodes = 32, lanes = 4
@@ -89,6 +89,13 @@ contains
          self%inverse(:, i) = 1/(diagonal(i) + (1 + shift) - beside(i - 1)*self%lower(:, i))
       end do
    end subroutine factor_shifts
+
+   !> That of C.
+   pure real(dp) function log_determinant(self)
+      type(shifted_type), intent(in) :: self
+
+      log_determinant = -sum(log(self%inverse(0, :self%n)))
+   end function log_determinant
 
    pure subroutine copy_padded(a, rows, padded)
       real(dp), intent(in) :: a(:, :)

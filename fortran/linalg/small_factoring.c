@@ -108,16 +108,17 @@ CLONED bool pk_small_triangularize(int rows, int columns, double *matrix) {
 
 /* Potter's square-root update, one observation after another. `seen` is (p, m + 1): the whitened
  * images of m modes, and then the whitened misfit. The mean of the modes' coefficients moves by
- * `shift`, and the analysis root is the forecast's times `transform`.
+ * `shift`, and the analysis root is the forecast's times `transform`. If `scored`, the result is
+ * the sum of log(v) + d^2 / v, for each observation's innovation d and its variance v.
  *
  * The observations of one vector go through the update together, as further rows of the transform.
  */
-CLONED void pk_sequential_weights(int p, int m, const double *seen, double *shift,
-                                  double *transform) {
+CLONED double pk_sequential_weights(int p, int m, const double *seen, bool scored, double *shift,
+                                    double *transform) {
     const int own = vectors_for(m), stride = own + 1;
     doubles a[stride * m] ALIGNED, images[m + 1] ALIGNED;
     doubles moved[stride] ALIGNED, gain[stride] ALIGNED;
-    double f[m];
+    double f[m], cost = 0;
     for (int s = 0; s < stride * m; s++) a[s] = (doubles){0};
     for (int s = 0; s < stride; s++) moved[s] = (doubles){0};
     for (int j = 0; j < m; j++) ((double *)(a + j * stride))[j] = 1;
@@ -138,6 +139,7 @@ CLONED void pk_sequential_weights(int p, int m, const double *seen, double *shif
             const double expected = 1 + ((const double *)(gain + own))[i];
             const double step = ((const double *)(moved + own))[i] / expected;
             const double scale = 1 / (expected + sqrt(expected));
+            if (scored) cost += log(expected) + step * step * expected;
             for (int s = 0; s < stride; s++) {
                 moved[s] -= gain[s] * step;
                 const doubles share = gain[s] * scale;
@@ -147,4 +149,5 @@ CLONED void pk_sequential_weights(int p, int m, const double *seen, double *shif
     }
     unpad(m, 1, moved, false, shift);
     for (int j = 0; j < m; j++) unpad(m, 1, a + j * stride, false, transform + (ptrdiff_t)j * m);
+    return cost;
 }

@@ -27,14 +27,15 @@ module pk_linalg_small_factors
          real(dp), intent(inout) :: matrix(rows, columns)
       end function small_triangularize
 
-      subroutine sequential_weights(p, m, seen, shift, transform) &
+      real(dp) function sequential_weights(p, m, seen, scored, shift, transform) &
          bind(c, name="pk_sequential_weights")
-         import :: c_int, dp
+         import :: c_bool, c_int, dp
          implicit none
          integer(c_int), value, intent(in) :: p, m
          real(dp), intent(in) :: seen(p, m + 1)
+         logical(c_bool), value, intent(in) :: scored
          real(dp), intent(out) :: shift(m), transform(m, m)
-      end subroutine sequential_weights
+      end function sequential_weights
    end interface
 
 end module pk_linalg_small_factors

@@ -25,6 +25,7 @@ module pk_linalg_status
       real(dp) :: shrinkage_squares = 0  !< |W|^2 / (m - 1)
       real(dp) :: unreached = 0        !< observations that no variable is near
       real(dp) :: first_unreached = 0  !< from 1
+      real(dp) :: log_density = 0      !< of the last gain's observations, if they ask for it
    end type tally_type
 
    type, public :: status_type

@@ -2,6 +2,7 @@
 module pk_python_bridge
    use, intrinsic :: iso_c_binding, only: c_associated, c_bool, c_char, c_f_pointer, &
                      c_f_procpointer, c_funptr, c_int, c_ptr
+   use pk_analysis_whitening, only: ask_for_density, observation_set, prepare_observations
    use pk_api_procedures, only: pk_step, pk_step_tangent, procedure_hook
    use pk_filters_matrix_hook, only: matrix_hook
    use pk_linalg_kinds, only: dp, i8, wp
@@ -12,7 +13,7 @@ module pk_python_bridge
    use pk_parallel_team, only: team_type
    implicit none
    private
-   public :: python_callback, make_hook, join, publish
+   public :: python_callback, make_hook, join, take_observations, publish
 
    !> Mirrored by `_REPORT` in pykalman900/_runtime/native.py.
    type, bind(c), public :: report_type
@@ -27,6 +28,7 @@ module pk_python_bridge
       type(c_ptr) :: given             !< in: a flag for each row of that operator
       integer(c_int) :: thread_safe, batched, split  !< in: as in the hooks
       integer(c_int) :: one_at_a_time, pinned        !< in: likewise
+      integer(c_int) :: wants_density                !< in: as in the set of observations
       integer(c_int) :: ranks, comm                  !< in: 0 or their number, and MPI's handle
       integer(c_int) :: rank                         !< the one at fault
       character(kind=c_char, len=1) :: message(message_length)
@@ -150,6 +152,19 @@ contains
       end if
       if (failed(status)) call publish(status, report, team)
    end subroutine join
+
+   !> Prepares a set of observations as Python asks. `error` is R, or its diagonal as one column.
+   subroutine take_observations(report, team, values, error, set, status, keep_matrix)
+      type(report_type), intent(in) :: report
+      class(team_type), intent(in) :: team
+      real(dp), intent(in) :: values(:), error(:, :)
+      type(observation_set), intent(out) :: set
+      type(status_type), intent(inout) :: status
+      logical, intent(in), optional :: keep_matrix
+
+      call prepare_observations(team, values, error, set, status, keep_matrix)
+      if (report%wants_density /= 0 .and. .not. failed(status)) call ask_for_density(set)
+   end subroutine take_observations
 
    subroutine apply(self, step, columns, status, output, about)
       class(python_hook), intent(in) :: self

@@ -6,7 +6,7 @@ module pk_python_filters
    use pk_analysis_options, only: analysis_options_type
    use pk_analysis_places, only: places_type
    use pk_analysis_scheme, only: make_scheme, scheme_type
-   use pk_analysis_whitening, only: observation_set, prepare_observations
+   use pk_analysis_whitening, only: observation_set
    use pk_filters_ekf, only: ekf_correct, ekf_predict, root_for
    use pk_filters_enkf, only: enkf_correct
    use pk_filters_hooks, only: advance_modes, evaluate, observe_modes
@@ -16,7 +16,8 @@ module pk_python_filters
    use pk_linalg_status, only: failed, status_type
    use pk_parallel_hook, only: hook_type
    use pk_parallel_team, only: team_type
-   use pk_python_bridge, only: join, make_hook, publish, python_callback, report_type
+   use pk_python_bridge, only: join, make_hook, publish, python_callback, report_type, &
+                               take_observations
    implicit none
    private
    public :: py_ekf_predict, py_ekf_correct, py_rrsqrtkf_predict, py_rrsqrtkf_correct
@@ -64,7 +65,7 @@ contains
       call make_hook(hook, tangent, report, user)
       call join(report, n, team, status)
       if (failed(status)) return
-      call prepare_observations(team, y, error, set, status)
+      call take_observations(report, team, y, error, set, status)
       if (k > 0) set%images = known
       if (p > 0 .and. .not. failed(status)) then
          call ekf_correct(user, step, state, covariance, set, status)
@@ -110,7 +111,7 @@ contains
       call make_hook(hook, tangent, report, user)
       call join(report, n, team, status)
       if (failed(status)) return
-      call prepare_observations(team, y, error, set, status)
+      call take_observations(report, team, y, error, set, status)
       if (k > 0) set%images = known
       if (p == 0) then
          call rrsqrtkf_reduce(team, root, report%count, modes, weights, report%kept, status)
@@ -193,7 +194,7 @@ contains
       chosen%weights = weights
       call join(report, n, team, status)
       if (failed(status)) return
-      call prepare_observations(team, y, error, set, status, keep_matrix=d > 0)
+      call take_observations(report, team, y, error, set, status, keep_matrix=d > 0)
       if (k > 0) set%images = known
       if (p == 0) then
          call rrsqrtenkf_reduce(team, members, modes, weights, report%kept, status)

@@ -2,6 +2,7 @@
 module pk_python_kernels
    use, intrinsic :: iso_c_binding, only: c_int
    use pk_analysis_ensemble, only: apply_weights, ensemble_weights, perturbations
+   use pk_analysis_gain, only: gain_type, solve_gain
    use pk_analysis_inflation, only: bound_members
    use pk_analysis_localization, only: nearest_variables
    use pk_analysis_methods, only: enkf_method
@@ -20,12 +21,13 @@ module pk_python_kernels
    use pk_linalg_tall_update, only: copy_columns
    use pk_parallel_forming, only: mpi_library
    use pk_parallel_team, only: team_type
-   use pk_python_bridge, only: join, publish, report_type
+   use pk_python_bridge, only: join, publish, report_type, take_observations
    implicit none
    private
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
    public :: py_analyse, py_bound, py_blocks, py_mode_variance, py_direct_correct, py_copy
    public :: py_add_noise, py_perturbations, py_settle, py_mpi_library, py_nearest, py_group_places
+   public :: py_log_density
 
 contains
 
@@ -56,6 +58,21 @@ contains
       end if
       call publish(status, report)
    end subroutine py_weights
+
+   !> Tallies it for a forecast that has no gain of its own: `known` has its mean, then its modes.
+   subroutine py_log_density(report, y, error, known, p, r, k) bind(c)
+      type(report_type), intent(inout) :: report
+      integer(c_int), intent(in) :: p, r, k
+      real(dp), intent(in) :: y(p), error(p, r), known(p, k)
+
+      type(status_type) :: status
+      type(observation_set) :: set
+      type(gain_type) :: gain
+
+      call take_observations(report, team_type(), y, error, set, status)
+      if (.not. failed(status)) call solve_gain(set, known(:, 2:), y - known(:, 1), gain, status)
+      call publish(status, report)
+   end subroutine py_log_density
 
    subroutine py_apply(members, inflation, left, right, n, m, k) bind(c)
       integer(c_int), intent(in) :: n, m, k

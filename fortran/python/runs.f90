@@ -1,12 +1,13 @@
 !> Many steps in one call, for small problems, where Python's bookkeeping would cost more than the
 !> filter. `report%count` says at any time how many predictions and corrections are complete.
 !> `series` has NaN for a missing value, and the operator gives all observations.
+!> If the report wants them, `densities` gets the log density of each step's observations.
 module pk_python_runs
    use, intrinsic :: iso_c_binding, only: c_int, c_null_funptr, c_null_ptr
    use pk_analysis_options, only: analysis_options_type
    use pk_analysis_places, only: places_type
    use pk_analysis_scheme, only: make_scheme, scheme_type
-   use pk_analysis_whitening, only: observation_set, prepare_observations
+   use pk_analysis_whitening, only: ask_for_density, observation_set, prepare_observations
    use pk_filters_ekf, only: ekf_correct, ekf_predict
    use pk_filters_enkf, only: enkf_correct, enkf_predict
    use pk_linalg_kinds, only: dp, i8, wp
@@ -25,8 +26,9 @@ contains
    !> With a `chain` of links, which starts with this step's, it keeps the RTS smoother's history.
    !> `chain_transforms` then has that of each link, or else two that take turns.
    subroutine py_ekf_run(report, hook, tangent, sensor, sensor_tangent, step, variances, noise, &
-                         series, error, means, spreads, state, covariance, link_noise, chain, &
-                         chain_modes, chain_transforms, n, nv, q, p, r, nw, nc, k, lag, nh) bind(c)
+                         series, error, means, spreads, densities, state, covariance, link_noise, &
+                         chain, chain_modes, chain_transforms, n, nv, q, p, r, nw, nc, k, lag, &
+                         nh) bind(c)
       type(report_type), volatile, intent(inout) :: report
       procedure(python_callback) :: hook, sensor
       integer(c_int), intent(in) :: tangent, sensor_tangent, step, n, nv, q, p, r, nw, nc, k, &
@@ -34,6 +36,7 @@ contains
       real(dp), intent(in) :: variances(nv), series(p, k), error(p, r), link_noise(n, nw)
       real(wp), intent(in) :: noise(n, q)
       real(wp), intent(inout) :: means(n, k), spreads(n, k), state(n)
+      real(dp), intent(inout) :: densities(k)
       real(dp), intent(inout) :: covariance(n, n), chain(n, nc, lag), chain_transforms(n, n, nh)
       integer(c_int), intent(inout) :: chain_modes(lag)
 
@@ -43,10 +46,11 @@ contains
       class(hook_type), allocatable :: model, operator
       real(wp) :: variance(n)
       integer :: l, i
-      logical :: smoothing
+      logical :: smoothing, wants_density
 
       call make_hooks(report, hook, tangent, sensor, sensor_tangent, model, operator)
       alone%total = n
+      wants_density = report%wants_density /= 0
       smoothing = lag > 0
       variance = [(real(covariance(i, i), wp), i=1, n)]
       do l = 1, k
@@ -60,7 +64,7 @@ contains
          if (failed(status)) exit
          report%count = 2*l - 1
 
-         call take_values(alone, series(:, l), error, .false., operator, set, status)
+         call take_values(alone, series(:, l), error, .false., wants_density, operator, set, status)
          if (smoothing .and. .not. failed(status)) then
             call analyse_link(operator, step + l, state, set, chain_modes(l + 1), &
                               chain(:, :, l + 1), chain_transforms(:, :, mod(l, nh) + 1), status)
@@ -70,6 +74,7 @@ contains
          end if
          if (failed(status)) exit
          report%count = 2*l
+         densities(l) = merge(status%tally%log_density, 0.0_dp, size(set%values) > 0)
          do i = 1, n
             variance(i) = real(covariance(i, i), wp)
             spreads(i, l) = variance(i)
@@ -82,9 +87,10 @@ contains
    end subroutine py_ekf_run
 
    subroutine py_ensemble_run(report, hook, tangent, sensor, sensor_tangent, step, variances, &
-                              noise, series, error, means, spreads, members, seed, options, &
-                              points, rows, starts, sites, period, past, history, shrinkages, n, &
-                              m, nv, q, p, r, k, d, dv, dy, np, nl, ns, lag, nh) bind(c)
+                              noise, series, error, means, spreads, densities, members, seed, &
+                              options, points, rows, starts, sites, period, past, history, &
+                              shrinkages, n, m, nv, q, p, r, k, d, dv, dy, np, nl, ns, lag, nh) &
+      bind(c)
       type(report_type), volatile, intent(inout) :: report
       procedure(python_callback) :: hook, sensor
       integer(c_int), intent(in) :: tangent, sensor_tangent, step, n, m, nv, q, p, r, k
@@ -97,7 +103,7 @@ contains
       real(dp), intent(in) :: sites(dy, ns), period(d)
       real(wp), intent(in) :: noise(n, q)
       real(wp), intent(inout) :: means(n, k), spreads(n, k), members(n, m), past(n, m, lag)
-      real(dp), intent(inout) :: history(nh, 2)
+      real(dp), intent(inout) :: densities(k), history(nh, 2)
       real(dp), intent(inout) :: shrinkages(2, k)  !< the tally's two, of each analysis in turn
 
       type(status_type) :: status
@@ -108,10 +114,12 @@ contains
       type(team_type) :: alone
       real(dp) :: kept, unreached
       integer :: l, analysis
+      logical :: wants_density
 
       call make_hooks(report, hook, tangent, sensor, sensor_tangent, model, operator)
       call make_scheme(options, seed, places_type(points, rows, starts), sites, period, chosen)
       alone%total = n
+      wants_density = report%wants_density /= 0
       kept = 1
       do l = 1, k
          forecast = members
@@ -120,7 +128,7 @@ contains
          members = forecast
          report%count = 2*l - 1
 
-         call take_values(alone, series(:, l), error, d > 0, operator, set, status)
+         call take_values(alone, series(:, l), error, d > 0, wants_density, operator, set, status)
          if (size(set%values) > 0 .and. .not. failed(status)) then
             if (d > 0) chosen%localization%sites = sites(:, places_given(operator))
             unreached = status%tally%unreached
@@ -137,6 +145,7 @@ contains
          end if
          if (failed(status)) exit
          report%count = 2*l
+         densities(l) = merge(status%tally%log_density, 0.0_dp, size(set%values) > 0)
          call member_moments(members, means(:, l), spreads(:, l))
       end do
       status%observation = place_among_all(operator, status%observation)
@@ -145,10 +154,10 @@ contains
 
    !> Puts a step's values into the set. Only where other observations are missing than at the step
    !> before is it prepared again, and the operator told.
-   subroutine take_values(team, values, error, keep_matrix, operator, set, status)
+   subroutine take_values(team, values, error, keep_matrix, wants_density, operator, set, status)
       type(team_type), intent(in) :: team
       real(dp), intent(in) :: values(:), error(:, :)
-      logical, intent(in) :: keep_matrix
+      logical, intent(in) :: keep_matrix, wants_density
       class(hook_type), intent(inout) :: operator
       type(observation_set), intent(inout) :: set
       type(status_type), intent(inout) :: status
@@ -176,6 +185,7 @@ contains
                                       keep_matrix)
          end if
       end associate
+      if (wants_density .and. .not. failed(status)) call ask_for_density(set)
    end subroutine take_values
 
    !> Those of the observations that are not missing.

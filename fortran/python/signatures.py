@@ -11,7 +11,8 @@ from pathlib import Path
 PREDICT = "report hook tangent step variances noise"
 CORRECT = "report hook tangent step y error known"
 OBSERVE = "report hook tangent step"
-RUN = "report hook tangent sensor sensor_tangent step variances noise series error means spreads"
+RUN = "report hook tangent sensor sensor_tangent step variances noise series error"
+RUN += " means spreads densities"
 ANALYSIS = "options points rows starts sites period past"
 ROUTINES = {
     "ekf_predict": f"{PREDICT} state blocks",
@@ -35,6 +36,7 @@ ROUTINES = {
     "group_places": "report options positions period found_points found_rows found_starts",
     "bound": "members minimum maximum raised",
     "weights": "report predicted y error options seed left right",
+    "log_density": "report y error known",
     "apply": "members inflation left right",
     "blocks": "report held",
     "mpi_library": "report",
@@ -85,6 +87,7 @@ ARRAYS = {
     "series": (DOUBLE, "in", "k,p"),
     "means": (STATE, "inout", "k,n"),
     "spreads": (STATE, "inout", "k,n"),
+    "densities": (DOUBLE, "inout", "k"),
     "shift": (DOUBLE, "inout", "m"),
     "transform": (DOUBLE, "inout", "m,m"),
     "transforms": (DOUBLE, "in", "nh,m,m"),

@@ -44,6 +44,7 @@ class Batch:
     callback: Callback  # the observation operator
     count: int = 0  # with the missing ones
     forecast: Prediction | None = None  # if it is known, the corrector does not predict it again
+    wants_density: bool = False  # whether the corrector is to give its log density too
 
     @property
     def is_empty(self) -> bool:

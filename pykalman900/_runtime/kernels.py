@@ -62,6 +62,7 @@ class Loop:
     values: Array  # (steps, p), with NaN for the missing
     means: Array  # (steps, n)
     variances: Array
+    densities: Array | None = None  # (steps,), if the log density of each is wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +147,17 @@ class Kernels:
         self, routine: Callable[..., None], call: Call, batch: Batch, step: int, *arguments: Any
     ) -> None:
         inputs = batch.y, batch.error, batch.known_images, *arguments
+        if batch.wants_density:
+            call.ask_for_density()
         self._run_with_hook(routine, call, batch.callback, step, *inputs, present=batch.present)
+
+    def log_density(self, batch: Batch, step: int, mean: Array, root: Array) -> float:
+        """Return that of a batch, under a forecast of it with this mean and these modes."""
+        call = self.new_call()
+        call.ask_for_density()
+        inputs = batch.y, batch.error, np.vstack([mean, root])
+        self._run(self._fortran.log_density, call, *inputs, step=step, present=batch.present)
+        return call.tally.log_density
 
     # The extended Kalman filter. `blocks` is this rank's part of the covariance matrix.
 
@@ -379,8 +390,12 @@ class Kernels:
         sensor = call.guard(operator.apply), operator.has_tangent
         inputs = loop.start, loop.noise.variances, loop.noise.root, loop.values, loop.batch.error
         call.describe_hook(model.batched, False, model.one_at_a_time)
+        densities = np.empty(len(loop.values)) if loop.densities is None else loop.densities
+        if loop.densities is not None:
+            call.ask_for_density()
+        results = loop.means, loop.variances, densities
         with model.attached(call), operator.attached(call):
-            routine(call.buffer, *hooks, *sensor, *inputs, loop.means, loop.variances, *arguments)
+            routine(call.buffer, *hooks, *sensor, *inputs, *results, *arguments)
         reached = loop.start + (call.count + 1) // 2
         call.check(reached, self._column_name, loop.batch.present)
 

@@ -44,6 +44,7 @@ class Tally:
     shrinkage_squares: float = 0.0
     unreached: float = 0.0
     first_unreached: float = 0.0
+    log_density: float = 0.0
 
 
 # Mirrors report_type in fortran/python/bridge.f90 and the codes in fortran/linalg/status.f90.
@@ -62,6 +63,7 @@ _REPORT = np.dtype(
         ("given", "u8"),
         ("thread_safe", "i4"),
         ("calling", "i4", 4),
+        ("wants_density", "i4"),
         ("ranks_and_comm", "i4", 2),
         ("rank", "i4"),
         ("message", "S320"),
@@ -69,6 +71,8 @@ _REPORT = np.dtype(
     align=True,
 )
 _NOT_RUN, _SUCCESS, _BAD_INPUT, _HOOK_FAILURE, _OUT_OF_MEMORY = -1, 0, 1, 3, 4
+_FRESH_REPORT = np.zeros(1, _REPORT)
+_FRESH_REPORT[["kept", "code", "rank"]] = 1.0, _NOT_RUN, -1
 
 
 @cache
@@ -101,10 +105,10 @@ class Call:
     def __init__(
         self, count: int = 0, comm: int | None = None, rank: int = 0, size: int = 1
     ) -> None:
-        ranks = (0, 0) if comm is None else (size, comm)
-        self._report = np.array(
-            [(1.0, 0.0, 0.0, count, _NOT_RUN, 0, 0, 0, 0, 0, 0, 0, 0, ranks, -1, b"")], _REPORT
-        )
+        self._report = _FRESH_REPORT.copy()
+        self._report["count"] = count
+        if comm is not None:
+            self._report["ranks_and_comm"] = size, comm
         self._rank = rank
         self._caught: list[BaseException] = []
         self._pointed_to: list[Array] = []  # which must live as long as the call
@@ -158,6 +162,14 @@ class Call:
     ) -> None:
         """See hook_type in fortran/parallel/hook.f90."""
         self._report["calling"] = batched, split, one_at_a_time, pinned
+
+    @property
+    def log_density(self) -> float | None:
+        """That of the observations under their forecast, if it was asked for."""
+        return self.tally.log_density if self._report["wants_density"][0] else None
+
+    def ask_for_density(self) -> None:
+        self._report["wants_density"] = True
 
     def describe_rounding(self, rounding: float) -> None:
         """For a hook whose numbers have fewer digits than the state's."""
