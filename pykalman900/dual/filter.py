@@ -338,6 +338,10 @@ class DualENKF(ENKF):
             self._model.inputs = parameters | forcing
         self._advance_members(self._noise_now())
 
+    def _gain_gives_density(self) -> bool:
+        """The state's gain comes after the parameters have seen the observations."""
+        return False
+
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
         if batch.is_empty:
             self._update_members(batch, after)

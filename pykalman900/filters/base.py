@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,9 +27,9 @@ from pykalman900.filters.parts.compiled_loop import (
     steps_in_one_call,
 )
 from pykalman900.filters.parts.feed import FixedTable
-from pykalman900.filters.result import Estimate, ParameterEstimate, Result
+from pykalman900.filters.parts.recorder import Recorder, Wanted
+from pykalman900.filters.result import Estimate, Result
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.quality import stacked
 
 # A prediction works on a copy of arrays up to this many bytes, so a failure loses nothing.
 # Larger ones are advanced in place.
@@ -57,7 +57,9 @@ class Filter(CheckpointedState):
     def _too_large_to_copy(self, lines: int) -> bool:
         return lines * self._n * self._dtype.itemsize > COPY_LIMIT
 
-    def run(self, steps: int | None = None, *, innovations: bool = False) -> Result:
+    def run(
+        self, steps: int | None = None, *, innovations: bool = False, likelihood: bool = False
+    ) -> Result:
         """Predict and correct step after step, and keep every analysis.
 
         Parameters
@@ -66,6 +68,8 @@ class Filter(CheckpointedState):
             How many. By default, up to the last observations.
         innovations : bool, default False
             Also keep the forecast and the analysis of each observation.
+        likelihood : bool, default False
+            Also keep the log density of the observations under their forecasts.
 
         Returns
         -------
@@ -79,13 +83,22 @@ class Filter(CheckpointedState):
         array([[1.],
                [2.]])
         """
+        wanted = Wanted.checked(innovations=innovations, likelihood=likelihood)
         with self._communicator.together():
             count = self._steps_to_run(steps)
             if count is None:
                 raise InputError("run needs steps, since the observations come from a function.")
-            return self._run(count, innovations)
+            empty = self._empty_result(count, wanted)
+            has_work = count > 0 or self._ends_here(steps)
+            of_first_step = self._correct_waiting(wanted) if has_work else 0.0
+            result = self._run(empty, wanted)
+        if result.step_log_likelihood is None:
+            return result
+        return replace(result, log_likelihood=of_first_step + math.fsum(result.step_log_likelihood))
 
-    def iterate(self, steps: int | None = None, *, innovations: bool = False) -> Iterator[Estimate]:
+    def iterate(
+        self, steps: int | None = None, *, innovations: bool = False, likelihood: bool = False
+    ) -> Iterator[Estimate]:
         """Predict and correct like ``run``, but yield each step's analysis and keep none.
 
         Parameters
@@ -94,6 +107,8 @@ class Filter(CheckpointedState):
             How many. By default, up to the last observations, or with a function for ever.
         innovations : bool, default False
             Also give the forecast and the analysis of each observation.
+        likelihood : bool, default False
+            Also give the log density of each step's observations under their forecast.
 
         Returns
         -------
@@ -106,9 +121,12 @@ class Filter(CheckpointedState):
         >>> [estimate.step for estimate in kf.iterate()]
         [1, 2]
         """
+        wanted = Wanted.checked(innovations=innovations, likelihood=likelihood)
         with self._communicator.together():
             count = self._steps_to_run(steps)
-        return self._estimates(count, innovations)
+            if self._ends_here(steps):
+                self._correct_waiting(wanted)
+        return self._estimates(count, wanted)
 
     def forecast(self, steps: int, *, threshold: ArrayLike | None = None) -> Result:
         """Predict the next steps with no observations. The filter itself stays where it is.
@@ -137,7 +155,7 @@ class Filter(CheckpointedState):
             self._communicator.require_same(
                 {"steps": steps, "whether there is a threshold": threshold is None}
             )
-            result = self._empty_result(whole_number(steps, "steps", 0))
+            result = self._empty_result(whole_number(steps, "steps", 0), None)
             if threshold is not None:
                 limit = self._checked_threshold(threshold)
                 result = replace(result, probability=np.empty_like(result.mean))
@@ -190,7 +208,8 @@ class Filter(CheckpointedState):
             raise InputError(f"threshold must be a number, or numbers of shape {self._shape}.")
         return limit
 
-    def _empty_result(self, count: int) -> Result:
+    def _empty_result(self, count: int, wanted: Wanted | None) -> Result:
+        """Room for the next steps. Nothing is wanted of a forecast."""
         each_step = 2 * math.prod(self._shape) * self._dtype.itemsize
         require_memory(
             count * each_step * self._communicator.ranks_on_node,
@@ -203,57 +222,56 @@ class Filter(CheckpointedState):
             mean=np.empty((count, *self._shape), self._dtype),
             variance=np.empty((count, *self._shape), self._dtype),
             variance_kept=np.empty(count),
+            step_log_likelihood=np.zeros(count) if wanted and wanted.likelihood else None,
         )
 
     def _steps_to_run(self, steps: int | None) -> int | None:
         last = self._feed.hooks.values.last_step()
-        now = self._now
         self._communicator.require_same({"steps": steps, "the last step with observations": last})
         if steps is not None:
             return whole_number(steps, "steps", 0)
-        if last == now.step and not now.corrected:
-            self.correct()
-        return None if last is None else max(last - now.step, 0)
+        return None if last is None else max(last - self.step, 0)
 
-    def _estimates(self, count: int | None, innovations: bool) -> Iterator[Estimate]:
-        for _ in itertools.count() if count is None else range(count):
-            yield self._cycle(innovations)
+    def _ends_here(self, steps: int | None) -> bool:
+        """Whether a run is to go up to the last observations, and those are of this step."""
+        return steps is None and self._feed.hooks.values.last_step() == self.step
 
-    def _cycle(self, innovations: bool) -> Estimate:
-        # Observations that wait at the current step come first. A function is not asked for
-        # step 0, where `data[l - 1]` would silently give the last row.
+    def _correct_waiting(self, wanted: Wanted) -> float:
+        """Assimilate any observations that wait at this step, and return their log density."""
+        before = self._now
+        # A function is not asked for step 0, where `data[l - 1]` would silently give the last row.
         is_function = isinstance(self._feed.hooks.values, FunctionValues)
-        if not self._now.corrected and (self.step or not is_function):
-            self.correct()
+        if before.corrected or (before.step == 0 and is_function):
+            return 0.0
+        self.correct(likelihood=wanted.likelihood)
+        return (self._now.log_likelihood or 0.0) - (before.log_likelihood or 0.0)
+
+    def _estimates(self, count: int | None, wanted: Wanted) -> Iterator[Estimate]:
+        for _ in itertools.count() if count is None else range(count):
+            yield self._cycle(wanted)
+
+    def _cycle(self, wanted: Wanted) -> Estimate:
+        self._correct_waiting(wanted)
         self.predict()
-        self.correct(innovations=innovations)
+        self.correct(innovations=wanted.innovations, likelihood=wanted.likelihood)
         return self.estimate()
 
-    def _run(self, count: int, innovations: bool) -> Result:
-        result = self._empty_result(count)
-        records, parameters = [], []
+    def _run(self, result: Result, wanted: Wanted) -> Result:
+        """Fill in an empty result."""
+        recorder, count = Recorder(result, wanted), len(result.steps)
+        can_loop = self._table_for_compiled_loop(wanted) is not None
         row = 0
         while row < count:
             # The first step is Python's, which checks what the loop takes for granted.
-            steps = 0 if innovations or row == 0 else self._steps_for_compiled_loop(count - row)
+            steps = self._steps_for_compiled_loop(count - row) if can_loop and row else 0
             if steps > 0:
                 self._exclusively(partial(self._run_compiled, result, slice(row, row + steps)))
                 row += steps
                 continue
             # Not through the generator, which would turn a hook's StopIteration into another error.
-            estimate = self._cycle(innovations)
-            result.mean[row] = estimate.mean
-            result.variance[row] = estimate.variance
-            result.variance_kept[row] = estimate.variance_kept
-            records.append(estimate.innovations)
-            if estimate.parameters:
-                parameters.append(estimate.parameters)
+            recorder.add(self._cycle(wanted))
             row += 1
-        return replace(
-            result,
-            innovations=stacked(records) if innovations or any(records) else None,
-            parameters=_over_time(parameters) if parameters else None,
-        )
+        return recorder.result()
 
     # The compiled loop, which a method offers by overriding the first two.
 
@@ -267,10 +285,12 @@ class Filter(CheckpointedState):
     def _review_analysis(self, call: Call, batch: Batch) -> None:
         """Tell the watch what an analysis has lost, or several in one loop."""
 
-    def _table_for_compiled_loop(self) -> FixedTable | None:
+    def _table_for_compiled_loop(self, wanted: Wanted) -> FixedTable | None:
         """The observations, if the loop can take this filter's steps."""
         can_loop = (
             self._has_compiled_loop()
+            and not wanted.innovations
+            and (self._gain_gives_density() or not wanted.likelihood)
             and self._communicator.size == 1
             and self._now.arrays[-1].size <= LARGEST_FILTER
             and self._model.stateless
@@ -278,13 +298,12 @@ class Filter(CheckpointedState):
         )
         return self._feed.fixed_table if can_loop else None
 
-    def _steps_for_compiled_loop(self, wanted: int) -> int:
-        """How many of the next steps can be taken in one call."""
-        table = self._table_for_compiled_loop()
-        if table is None:
-            return 0
+    def _steps_for_compiled_loop(self, left: int) -> int:
+        """How many of the steps that are left can be taken in one call."""
+        table = self._feed.fixed_table
+        assert table is not None
         most = steps_in_one_call(self._now.arrays[-1], table.batch.count)
-        return min(wanted, len(table.values) - self.step, most)
+        return min(left, len(table.values) - self.step, most)
 
     def _loop_over(self, result: Result, rows: slice) -> Loop:
         """The next steps, which are to fill these rows."""
@@ -293,6 +312,7 @@ class Filter(CheckpointedState):
         steps = slice(self.step, self.step + count)
         table.source.check_unchanged(steps)
         result.variance_kept[rows] = 1
+        densities = result.step_log_likelihood
         return Loop(
             model=self._model,
             noise=self._noise_now(),
@@ -301,25 +321,15 @@ class Filter(CheckpointedState):
             values=table.values[steps],
             means=result.mean[rows].reshape(count, -1),
             variances=result.variance[rows].reshape(count, -1),
+            densities=None if densities is None else densities[rows],
         )
 
     def _run_compiled(self, result: Result, rows: slice) -> None:
         now, loop = self._now, self._loop_over(result, rows)
         call = self._kernels.new_call()
-        self._snapshot = LoopTransition(now, now, call)
+        self._snapshot = LoopTransition(now, now, call, loop=loop)
         try:
             self._enter_compiled_loop(call, loop, now)
         finally:
             self._snapshot = self._now
             self._review_analysis(call, loop.batch)  # a warning may well explain a failure
-
-
-def _over_time(steps: Sequence[Mapping[str, ParameterEstimate]]) -> dict[str, ParameterEstimate]:
-    """Each parameter's estimates, with the steps along a first axis."""
-    figures = [field.name for field in fields(ParameterEstimate)]
-    return {
-        name: ParameterEstimate(
-            *(np.array([getattr(step[name], figure) for step in steps]) for figure in figures)
-        )
-        for name in steps[0]
-    }

@@ -114,6 +114,9 @@ class EKF(Filter):
         with self._moving_to(after) as call:
             self._kernels.ekf_correct(call, batch, after.step, *after.arrays)
 
+    def _gain_gives_density(self) -> bool:
+        return True
+
     def _predicted(self, batch: Batch) -> Prediction:
         mean, blocks = self._now.arrays
         return Prediction.of_modes(

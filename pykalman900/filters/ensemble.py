@@ -147,12 +147,25 @@ class ENKF(MemberFilter):
         """The array in which the analysis keeps account of inflation."""
         return snapshot.carried["inflation"] if self._options.inflation > 1 else None
 
+    def _gain_gives_density(self) -> bool:
+        return not self._geometry.is_local
+
+    def _log_density(self, batch: Batch) -> float:
+        if self._geometry.is_local:
+            self._watch.once(
+                "local likelihood",
+                "Local analyses have no one forecast density, so the log-likelihood is that of the "
+                "members' own covariance, with its chance correlations. It comes out too low, and "
+                "favours large errors. Fit with more members than observations a step.",
+            )
+        return super()._log_density(batch)
+
     def _has_compiled_loop(self) -> bool:
         is_plain = self._bounds is None and not self._geometry.has_moving_observations
         return is_plain and type(self) in (ENKF, ETKF, DEnKF)
 
-    def _steps_for_compiled_loop(self, wanted: int) -> int:
-        return super()._steps_for_compiled_loop(min(wanted, _MOST_STEPS_UNWATCHED))
+    def _steps_for_compiled_loop(self, left: int) -> int:
+        return super()._steps_for_compiled_loop(min(left, _MOST_STEPS_UNWATCHED))
 
     def _enter_compiled_loop(self, call: Call, loop: Loop, now: Snapshot) -> None:
         self._kernels.ensemble_loop(call, loop, now.arrays[0], self._analysis(loop.batch, now))

@@ -99,6 +99,8 @@ class Estimate:
         Of a variational method: the window that holds this step.
     parameters : mapping of str to ParameterEstimate, optional
         Of ``DualENKF``.
+    log_likelihood : float, optional
+        The log density of the step's observations under their forecast, if that was asked for.
 
     Examples
     --------
@@ -116,6 +118,7 @@ class Estimate:
     filtered_variance: Array | None = None
     window: Window | None = None
     parameters: Mapping[str, ParameterEstimate] | None = None
+    log_likelihood: float | None = None
 
     def __repr__(self) -> str:
         return short_repr(self, **vars(self))
@@ -143,6 +146,11 @@ class Result:
         Of a variational method: how each window fared.
     parameters : mapping of str to ParameterEstimate, optional
         Of ``DualENKF``.
+    log_likelihood : float, optional
+        With ``likelihood=True``: the log density of all observations that the run has assimilated,
+        each under its forecast.
+    step_log_likelihood : ndarray, optional
+        The same for each step, and 0 for one with no observations.
 
     Examples
     --------
@@ -161,6 +169,8 @@ class Result:
     filtered_variance: Array | None = None
     windows: tuple[Window, ...] = ()
     parameters: Mapping[str, ParameterEstimate] | None = None
+    log_likelihood: float | None = None
+    step_log_likelihood: Array | None = None
 
     def __repr__(self) -> str:
         fields = vars(self) | {"windows": len(self.windows) or None}

@@ -176,6 +176,9 @@ class RRSQRTKF(Filter):
         tally = call.tally
         self._truncation.note(self._watch, self.step, call.kept, tally.dropped, tally.worst_loss)
 
+    def _gain_gives_density(self) -> bool:
+        return True
+
     def _predicted(self, batch: Batch) -> Prediction:
         images = self._kernels.observe_modes(batch, self.step, self._now.arrays[0], self._root())
         return Prediction.of_modes(images)

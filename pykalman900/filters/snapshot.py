@@ -33,6 +33,7 @@ class Snapshot:
     innovations: Innovations | None = None
     gathered: GatheredMoments | None = None
     finished: bool = False  # whether the user has said that no more observations will come
+    log_likelihood: float | None = None  # of this step's observations, if it was asked for
 
     @property
     def moments(self) -> GatheredMoments | None:
@@ -66,15 +67,18 @@ class Transition:
             arrays = after.arrays if call.moved is None else (call.moved,)
             if call.lost:
                 arrays = (np.delete(arrays[0], call.lost, axis=0),)
-            kept = after.kept * call.kept
+            log_likelihood, gained = after.log_likelihood, call.log_density
+            if gained is not None:
+                log_likelihood = (log_likelihood or 0.0) + gained
             return Snapshot(
                 arrays,
                 call.count,
                 after.step,
                 after.corrected,
-                kept,
+                after.kept * call.kept,
                 after.carried,
                 after.innovations,
+                log_likelihood=log_likelihood,
             )
         if self.has_spoiled:
             raise UnusableFilterError(

@@ -12,8 +12,8 @@ from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import ConvergenceWarning, InputError
 from pykalman900.filters.base import Filter
+from pykalman900.filters.parts.recorder import Recorder, Wanted
 from pykalman900.filters.result import Estimate, Result, Window
-from pykalman900.quality import stacked
 
 
 class Smoother(Filter):
@@ -42,17 +42,17 @@ class Smoother(Filter):
             for step, (mean, variance) in enumerate(self._smoothed_moments(first, last), first)
         ]
 
-    def _estimates(self, count: int | None, innovations: bool) -> Iterator[Estimate]:
+    def _estimates(self, count: int | None, wanted: Wanted) -> Iterator[Estimate]:
         waiting: list[Estimate] = []
         for number in itertools.count(1) if count is None else range(1, count + 1):
-            yield from self._advance(waiting, innovations, is_last=number == count)
+            yield from self._advance(waiting, wanted, is_last=number == count)
 
-    def _advance(self, waiting: list[Estimate], innovations: bool, is_last: bool) -> list[Estimate]:
+    def _advance(self, waiting: list[Estimate], wanted: Wanted, is_last: bool) -> list[Estimate]:
         """Take one more step. Return the estimates that it makes final.
 
         ``waiting`` has the filter's estimate of each step that is not final yet.
         """
-        waiting.append(self._cycle(innovations))
+        waiting.append(self._cycle(wanted))
         if is_last:
             self.finish()
             waiting[-1] = self.estimate()
@@ -63,6 +63,7 @@ class Smoother(Filter):
             replace(
                 smoothed,
                 innovations=filtered.innovations,
+                log_likelihood=filtered.log_likelihood,
                 filtered_mean=filtered.mean,
                 filtered_variance=filtered.variance,
             )
@@ -71,32 +72,23 @@ class Smoother(Filter):
         del waiting[: len(final)]
         return final
 
-    def _run(self, count: int, innovations: bool) -> Result:
+    def _empty_result(self, count: int, wanted: Wanted | None) -> Result:
+        if wanted is None:
+            return super()._empty_result(count, wanted)
         self._require_room(count)
-        result, filtered = self._empty_result(count), self._empty_result(count)
-        first_step = self.step + 1
-        records = []
-        windows: list[Window] = []
+        empty = super()._empty_result(count, wanted)
+        filtered_mean, filtered_variance = np.empty((2, *empty.mean.shape), self._dtype)
+        return replace(empty, filtered_mean=filtered_mean, filtered_variance=filtered_variance)
+
+    def _run(self, result: Result, wanted: Wanted) -> Result:
+        recorder, count = Recorder(result, wanted), len(result.steps)
         waiting: list[Estimate] = []
         for number in range(1, count + 1):
-            for estimate in self._advance(waiting, innovations, is_last=number == count):
-                row = estimate.step - first_step
-                result.mean[row] = estimate.mean
-                result.variance[row] = estimate.variance
-                filtered.mean[row] = estimate.filtered_mean
-                filtered.variance[row] = estimate.filtered_variance
-                records.append(estimate.innovations)
-                if estimate.window and estimate.window not in windows[-1:]:
-                    windows.append(estimate.window)
-        _warn_of_unconverged(windows)
-        return replace(
-            result,
-            variance_kept=np.ones(count),
-            filtered_mean=filtered.mean,
-            filtered_variance=filtered.variance,
-            windows=tuple(windows),
-            innovations=stacked(records) if innovations or any(records) else None,
-        )
+            for estimate in self._advance(waiting, wanted, is_last=number == count):
+                recorder.add(estimate)
+        result = recorder.result()
+        _warn_of_unconverged(result.windows)
+        return result
 
 
 def _warn_of_unconverged(windows: Sequence[Window]) -> None:

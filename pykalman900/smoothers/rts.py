@@ -19,6 +19,7 @@ from pykalman900.covariances import CovarianceLike, StateCovariance, matrix_root
 from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.ekf import EKF
 from pykalman900.filters.parts.compiled_loop import LoopTransition
+from pykalman900.filters.parts.recorder import Recorder, Wanted
 from pykalman900.filters.result import Result
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
@@ -156,11 +157,14 @@ class RTS(Smoother, EKF):
     def _has_compiled_loop(self) -> bool:
         return type(self) is RTS
 
-    def _run(self, count: int, innovations: bool) -> Result:
-        if innovations or self._table_for_compiled_loop() is None:
-            return super()._run(count, innovations)
-        self._require_room(count)
-        smoothed, filtered = self._empty_result(count), self._empty_result(count)
+    def _run(self, result: Result, wanted: Wanted) -> Result:
+        if self._table_for_compiled_loop(wanted) is None:
+            return super()._run(result, wanted)
+        assert result.filtered_mean is not None
+        assert result.filtered_variance is not None
+        smoothed = replace(result, filtered_mean=None, filtered_variance=None)
+        filtered = replace(smoothed, mean=result.filtered_mean, variance=result.filtered_variance)
+        of_filter, count = Recorder(filtered, wanted), len(result.steps)
         first_step = self.step + 1
         row = final_rows = 0
         while row < count:
@@ -171,8 +175,7 @@ class RTS(Smoother, EKF):
                 row += steps
                 final_rows = max(self.final_step - first_step + 1, 0)
             else:
-                estimate = self._cycle(innovations=False)
-                filtered.mean[row], filtered.variance[row] = estimate.mean, estimate.variance
+                of_filter.add(self._cycle(wanted))
                 row += 1
             if row == count:
                 self.finish()
@@ -182,8 +185,7 @@ class RTS(Smoother, EKF):
                     first_step + rows.start, smoothed.mean[rows], smoothed.variance[rows]
                 )
             final_rows = rows.stop
-        smoothed.variance_kept[:] = 1
-        return replace(smoothed, filtered_mean=filtered.mean, filtered_variance=filtered.variance)
+        return result
 
     def _run_chain(self, filtered: Result, smoothed: Result, rows: slice) -> None:
         """Fill these rows of the filter's result, and those of the smoother's that become final."""
@@ -199,7 +201,7 @@ class RTS(Smoother, EKF):
         chain.transforms[0] = padded_square(last.rest, self._n)
         self._links.add(now.step, chain.records)
         call = self._kernels.new_call()
-        self._snapshot = _ChainTransition(now, now, call, chain=chain)
+        self._snapshot = _ChainTransition(now, now, call, loop=loop, chain=chain)
         try:
             mean, covariance = now.arrays
             self._kernels.ekf_loop(call, loop, mean, covariance, chain)

@@ -1,8 +1,9 @@
 """Steps that differ only in their observed values and gaps run in one call into Fortran."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from pykalman900._runtime.arrays import Array
+from pykalman900._runtime.kernels import Loop
 from pykalman900.filters.snapshot import Snapshot, Transition
 
 LARGEST_FILTER = 2**18  # numbers in a filter that still gains from the loop
@@ -14,11 +15,21 @@ _OVERHEAD = 2000  # operations that take as long as a step's calls and checks
 class LoopTransition(Transition):
     """Fortran counts its predictions and corrections, and leaves the arrays at the last."""
 
+    loop: Loop = field(kw_only=True)
+
     def outcome(self) -> Snapshot:
         """Return the snapshot that the loop has reached."""
         done = self.call.count
-        step = self.before.step + (done + 1) // 2
-        return replace(self.before, step=step, corrected=done % 2 == 0)
+        if done == 0:
+            return self.before
+        row, is_corrected = (done - 1) // 2, done % 2 == 0
+        densities = self.loop.densities if is_corrected else None
+        return replace(
+            self.before,
+            step=self.before.step + row + 1,
+            corrected=is_corrected,
+            log_likelihood=None if densities is None else float(densities[row]),
+        )
 
 
 def steps_in_one_call(tall: Array, p: int) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.batch import Batch, Prediction
 from pykalman900.errors import IgnoredInputWarning
+from pykalman900.filters.parts.recorder import Wanted
 from pykalman900.filters.parts.state import FilterState
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.quality import Innovations, mark_unused
@@ -38,15 +39,27 @@ class CorrectedState(FilterState):
         """The factor on the forecast's anomalies at each observation."""
         return 1.0
 
+    def _gain_gives_density(self) -> bool:
+        """Whether ``_assimilate`` goes through one corrector that knows the batch's log density."""
+        return False
+
+    def _log_density(self, batch: Batch) -> float:
+        """That of a batch with its forecast, for a method whose gain does not give it."""
+        assert batch.forecast is not None
+        root = batch.forecast.root * self._inflation_at(batch)
+        return self._kernels.log_density(batch, self.step, batch.forecast.mean, root)
+
     # The call.
 
-    def correct(self, *, innovations: bool = False) -> None:
+    def correct(self, *, innovations: bool = False, likelihood: bool = False) -> None:
         """Assimilate this step's observations, if it has any. A second call does nothing.
 
         Parameters
         ----------
         innovations : bool, default False
             Keep a record of each observation's forecast and analysis, as ``innovations``.
+        likelihood : bool, default False
+            Add their log density under the forecast to this step's ``log_likelihood``.
 
         Examples
         --------
@@ -56,9 +69,10 @@ class CorrectedState(FilterState):
         (array([1.]), array([0.5]))
         """
         self._require_no_forecast("correct")
-        self._exclusively(lambda: self._correct(innovations))
+        wanted = Wanted.checked(innovations=innovations, likelihood=likelihood)
+        self._exclusively(lambda: self._correct(wanted))
 
-    def _correct(self, innovations: bool) -> None:
+    def _correct(self, wanted: Wanted) -> None:
         now = self._now
         self._warn_of_late_arrivals()
         if now.corrected:
@@ -70,12 +84,25 @@ class CorrectedState(FilterState):
         if batch.is_empty and now.step == 0:
             return
         after = replace(now, corrected=True)
-        if not batch.is_empty and (innovations or self._feed.needs_forecast):
-            self._assimilate_with_record(batch, after)
+        if wanted.likelihood:
+            after = replace(after, log_likelihood=now.log_likelihood or 0.0)
+        if not batch.is_empty and (wanted.innovations or self._feed.needs_forecast):
+            self._assimilate_with_record(batch, after, wanted)
         else:
-            self._assimilate(batch, after)
+            self._assimilate_and_score(batch, after, wanted)
 
-    def _assimilate_with_record(self, batch: Batch, after: Snapshot) -> None:
+    def _assimilate_and_score(self, batch: Batch, after: Snapshot, wanted: Wanted) -> None:
+        if batch.is_empty or not wanted.likelihood:
+            self._assimilate(batch, after)
+        elif self._gain_gives_density():
+            self._assimilate(replace(batch, wants_density=True), after)
+        else:
+            batch = replace(batch, forecast=self._forecast_of(batch))
+            self._assimilate(batch, after)
+            total = (after.log_likelihood or 0.0) + self._log_density(batch)
+            self._snapshot = replace(self._now, log_likelihood=total)
+
+    def _assimilate_with_record(self, batch: Batch, after: Snapshot, wanted: Wanted) -> None:
         """Predict the observations once from the forecast, and once from the analysis."""
         with_forecast = replace(batch, forecast=self._predicted(batch))
         inflation = self._inflation_at(batch)
@@ -85,7 +112,15 @@ class CorrectedState(FilterState):
         carried = after.carried
         if screened.suspects.size:
             carried = {**carried, "suspects": screened.suspects}
-        self._assimilate(screened.batch, replace(after, carried=carried, innovations=record))
+        after = replace(after, carried=carried, innovations=record)
+        self._assimilate_and_score(screened.batch, after, wanted)
+        if wanted.likelihood and np.isin(record.flag, ["rejected", "downweighted"]).any():
+            self._watch.once(
+                "checked likelihood",
+                f"At step {after.step}, the check has rejected or downweighted an observation, and "
+                "the log-likelihood has it likewise. That favours errors that are too small. To "
+                "compare or fit models, mark bad values as missing, and leave the check out.",
+            )
 
         record.analysis[batch.present] = self._predicted_mean(batch)
         # An adaptive factor is final only now.

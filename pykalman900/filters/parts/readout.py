@@ -72,6 +72,11 @@ class ReadableState(CorrectedState):
         return self._now.innovations
 
     @property
+    def log_likelihood(self) -> float | None:
+        """The log density of what this step has assimilated with ``likelihood=True``."""
+        return self._now.log_likelihood
+
+    @property
     def warnings_given(self) -> dict[str, str]:
         """The message of each warning so far, by its topic. A checkpoint keeps them."""
         return dict(self._watch.findings)
@@ -98,6 +103,7 @@ class ReadableState(CorrectedState):
             variance=variance,
             variance_kept=now.kept,
             innovations=now.innovations,
+            log_likelihood=now.log_likelihood,
         )
 
     def variance_of(self, operator: Any) -> Array:
