@@ -1,5 +1,6 @@
-"""The check of a user's ensemble."""
+"""The check of a user's ensemble, and the modes of one."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,3 +26,10 @@ def ensemble_array(value: Any, *, copy: bool) -> Array:
     if bad is not None:
         raise InputError(f"ensemble must be finite, but member {bad} has NaN, infinity or a mask.")
     return ensemble
+
+
+def scaled_anomalies(members: Array) -> Array:
+    """Return the modes of the members' covariance, one for each."""
+    anomalies: Array = members - Kernels(members.dtype).moments(members)[0]
+    anomalies /= math.sqrt(len(members) - 1)
+    return anomalies

@@ -58,7 +58,12 @@ class Filter(CheckpointedState):
         return lines * self._n * self._dtype.itemsize > COPY_LIMIT
 
     def run(
-        self, steps: int | None = None, *, innovations: bool = False, likelihood: bool = False
+        self,
+        steps: int | None = None,
+        *,
+        innovations: bool = False,
+        likelihood: bool = False,
+        covariance: bool = False,
     ) -> Result:
         """Predict and correct step after step, and keep every analysis.
 
@@ -70,6 +75,8 @@ class Filter(CheckpointedState):
             Also keep the forecast and the analysis of each observation.
         likelihood : bool, default False
             Also keep the log density of the observations under their forecasts.
+        covariance : bool, default False
+            Also keep each step's whole covariance. That is for small states.
 
         Returns
         -------
@@ -83,12 +90,14 @@ class Filter(CheckpointedState):
         array([[1.],
                [2.]])
         """
-        wanted = Wanted.checked(innovations=innovations, likelihood=likelihood)
+        wanted = Wanted.checked(
+            innovations=innovations, likelihood=likelihood, covariance=covariance
+        )
         with self._communicator.together():
             count = self._steps_to_run(steps)
             if count is None:
                 raise InputError("run needs steps, since the observations come from a function.")
-            empty = self._empty_result(count, wanted)
+            empty = self._room_for_run(count, wanted)
             has_work = count > 0 or self._ends_here(steps)
             of_first_step = self._correct_waiting(wanted) if has_work else 0.0
             result = self._run(empty, wanted)
@@ -97,7 +106,12 @@ class Filter(CheckpointedState):
         return replace(result, log_likelihood=of_first_step + math.fsum(result.step_log_likelihood))
 
     def iterate(
-        self, steps: int | None = None, *, innovations: bool = False, likelihood: bool = False
+        self,
+        steps: int | None = None,
+        *,
+        innovations: bool = False,
+        likelihood: bool = False,
+        covariance: bool = False,
     ) -> Iterator[Estimate]:
         """Predict and correct like ``run``, but yield each step's analysis and keep none.
 
@@ -109,6 +123,8 @@ class Filter(CheckpointedState):
             Also give the forecast and the analysis of each observation.
         likelihood : bool, default False
             Also give the log density of each step's observations under their forecast.
+        covariance : bool, default False
+            Also give each step's whole covariance.
 
         Returns
         -------
@@ -121,14 +137,18 @@ class Filter(CheckpointedState):
         >>> [estimate.step for estimate in kf.iterate()]
         [1, 2]
         """
-        wanted = Wanted.checked(innovations=innovations, likelihood=likelihood)
+        wanted = Wanted.checked(
+            innovations=innovations, likelihood=likelihood, covariance=covariance
+        )
         with self._communicator.together():
             count = self._steps_to_run(steps)
             if self._ends_here(steps):
                 self._correct_waiting(wanted)
         return self._estimates(count, wanted)
 
-    def forecast(self, steps: int, *, threshold: ArrayLike | None = None) -> Result:
+    def forecast(
+        self, steps: int, *, threshold: ArrayLike | None = None, covariance: bool = False
+    ) -> Result:
         """Predict the next steps with no observations. The filter itself stays where it is.
 
         Parameters
@@ -138,6 +158,8 @@ class Filter(CheckpointedState):
         threshold : float or array_like, optional
             One number, or one for each variable. The result then has the ``probability`` of lying
             above it: the share of members, or else that of a Gaussian.
+        covariance : bool, default False
+            Also keep each step's whole covariance.
 
         Returns
         -------
@@ -155,7 +177,8 @@ class Filter(CheckpointedState):
             self._communicator.require_same(
                 {"steps": steps, "whether there is a threshold": threshold is None}
             )
-            result = self._empty_result(whole_number(steps, "steps", 0), None)
+            wanted = Wanted.checked(covariance=covariance)
+            result = self._empty_result(whole_number(steps, "steps", 0), wanted)
             if threshold is not None:
                 limit = self._checked_threshold(threshold)
                 result = replace(result, probability=np.empty_like(result.mean))
@@ -164,6 +187,8 @@ class Filter(CheckpointedState):
                     self.predict()
                     result.mean[k], result.variance[k] = self._moments()
                     result.variance_kept[k] = self._now.kept
+                    if result.covariance is not None:
+                        result.covariance[k] = self.covariance
                     if result.probability is not None:
                         result.probability[k] = self._share_above(limit)
         return result
@@ -208,8 +233,13 @@ class Filter(CheckpointedState):
             raise InputError(f"threshold must be a number, or numbers of shape {self._shape}.")
         return limit
 
-    def _empty_result(self, count: int, wanted: Wanted | None) -> Result:
-        """Room for the next steps. Nothing is wanted of a forecast."""
+    def _empty_result(self, count: int, wanted: Wanted) -> Result:
+        """Room for the next steps."""
+        n = self._n
+        if wanted.covariance:
+            size = count * n**2 * self._dtype.itemsize * self._communicator.ranks_on_node
+            advice = "Leave covariance out, or use iterate and variance_of."
+            require_memory(size, f"a run of {count:,} steps", "its covariances", advice)
         each_step = 2 * math.prod(self._shape) * self._dtype.itemsize
         require_memory(
             count * each_step * self._communicator.ranks_on_node,
@@ -222,8 +252,12 @@ class Filter(CheckpointedState):
             mean=np.empty((count, *self._shape), self._dtype),
             variance=np.empty((count, *self._shape), self._dtype),
             variance_kept=np.empty(count),
-            step_log_likelihood=np.zeros(count) if wanted and wanted.likelihood else None,
+            step_log_likelihood=np.zeros(count) if wanted.likelihood else None,
+            covariance=np.empty((count, n, n), self._dtype) if wanted.covariance else None,
         )
+
+    def _room_for_run(self, count: int, wanted: Wanted) -> Result:
+        return self._empty_result(count, wanted)
 
     def _steps_to_run(self, steps: int | None) -> int | None:
         last = self._feed.hooks.values.last_step()
@@ -254,7 +288,8 @@ class Filter(CheckpointedState):
         self._correct_waiting(wanted)
         self.predict()
         self.correct(innovations=wanted.innovations, likelihood=wanted.likelihood)
-        return self.estimate()
+        estimate = self.estimate()
+        return replace(estimate, covariance=self.covariance) if wanted.covariance else estimate
 
     def _run(self, result: Result, wanted: Wanted) -> Result:
         """Fill in an empty result."""
@@ -289,7 +324,7 @@ class Filter(CheckpointedState):
         """The observations, if the loop can take this filter's steps."""
         can_loop = (
             self._has_compiled_loop()
-            and not wanted.innovations
+            and not (wanted.innovations or wanted.covariance)
             and (self._gain_gives_density() or not wanted.likelihood)
             and self._communicator.size == 1
             and self._now.arrays[-1].size <= LARGEST_FILTER

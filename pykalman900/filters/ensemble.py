@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, whole_number
 from pykalman900._runtime.batch import Batch
+from pykalman900._runtime.ensembles import scaled_anomalies
 from pykalman900._runtime.kernels import EnsembleAnalysis, Loop
 from pykalman900._runtime.native import Call
 from pykalman900._runtime.warnings import warn
@@ -364,7 +365,7 @@ class RRSQRTENKF(ENKF):
     @property
     def sqrt_covariance(self) -> Array:
         """The ensemble's modes, ``(modes, *shape)``. Before a reduction, one for each member."""
-        root = self._scaled_anomalies()
+        root = scaled_anomalies(self._members())
         if self._now.corrected and self._reduction.modes < len(root):
             call = self._kernels.reduce(root, len(root), self._reduction)
             root = root[: call.count]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ from pykalman900._runtime.batch import Batch, Prediction
 from pykalman900._runtime.bounds import Bounds, bounds_of
 from pykalman900._runtime.callbacks import AlreadyAdvanced
 from pykalman900._runtime.communicator import Communicator
-from pykalman900._runtime.ensembles import ensemble_array
+from pykalman900._runtime.ensembles import ensemble_array, scaled_anomalies
 from pykalman900._runtime.kernels import Reduction
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.native import Call
@@ -128,15 +127,9 @@ class MemberFilter(Filter):
     def _own_moments(self) -> tuple[Array, Array]:
         return self._kernels.moments(self._members())
 
-    def _scaled_anomalies(self) -> Array:
-        members = self._members()
-        anomalies: Array = members - self._own_moments()[0]
-        anomalies /= math.sqrt(len(members) - 1)
-        return anomalies
-
     def _covariance_of(self, indices: Array | None) -> Array:
         if indices is None:
-            return self._rows.square(self._scaled_anomalies(), None)
+            return self._rows.square(scaled_anomalies(self._members()), None)
         return np.atleast_2d(np.cov(self._rows.picked(self._members(), indices), rowvar=False))
 
     def _variance_of(self, indices: Array, weights: Any) -> Array:

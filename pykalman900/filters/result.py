@@ -101,6 +101,8 @@ class Estimate:
         Of ``DualENKF``.
     log_likelihood : float, optional
         The log density of the step's observations under their forecast, if that was asked for.
+    covariance : ndarray, optional
+        That of the flattened state's error, ``(n, n)``, if it was asked for.
 
     Examples
     --------
@@ -119,6 +121,7 @@ class Estimate:
     window: Window | None = None
     parameters: Mapping[str, ParameterEstimate] | None = None
     log_likelihood: float | None = None
+    covariance: Array | None = None
 
     def __repr__(self) -> str:
         return short_repr(self, **vars(self))
@@ -151,6 +154,8 @@ class Result:
         each under its forecast.
     step_log_likelihood : ndarray, optional
         The same for each step, and 0 for one with no observations.
+    covariance : ndarray, optional
+        With ``covariance=True``: that of the flattened state's error, ``(steps, n, n)``.
 
     Examples
     --------
@@ -171,6 +176,7 @@ class Result:
     parameters: Mapping[str, ParameterEstimate] | None = None
     log_likelihood: float | None = None
     step_log_likelihood: Array | None = None
+    covariance: Array | None = None
 
     def __repr__(self) -> str:
         fields = vars(self) | {"windows": len(self.windows) or None}

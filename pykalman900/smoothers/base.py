@@ -23,10 +23,15 @@ class Smoother(Filter):
     """
 
     _may_drop = False
+    _keeps_covariances = False  # while a run wants them, for a method that must prepare for that
 
     @abstractmethod
     def _smoothed_moments(self, first: int, last: int) -> list[tuple[Array, Array]]:
         """The mean and the variance of each of these steps, as the user sees them."""
+
+    @abstractmethod
+    def _smoothed_covariances(self, first: int, last: int) -> list[Array]:
+        """The whole covariance of each of these steps."""
 
     def _require_room(self, steps: int) -> None:
         """Refuse at once a run of so many further steps whose history cannot fit in memory."""
@@ -52,7 +57,8 @@ class Smoother(Filter):
 
         ``waiting`` has the filter's estimate of each step that is not final yet.
         """
-        waiting.append(self._cycle(wanted))
+        self._keeps_covariances = wanted.covariance
+        waiting.append(self._cycle(replace(wanted, covariance=False)))
         if is_last:
             self.finish()
             waiting[-1] = self.estimate()
@@ -70,13 +76,15 @@ class Smoother(Filter):
             for filtered, smoothed in zip(waiting, self.smoothed(first, last), strict=False)
         ]
         del waiting[: len(final)]
-        return final
+        if not wanted.covariance:
+            return final
+        with self._communicator.together():
+            pairs = zip(final, self._smoothed_covariances(first, last), strict=True)
+        return [replace(estimate, covariance=covariance) for estimate, covariance in pairs]
 
-    def _empty_result(self, count: int, wanted: Wanted | None) -> Result:
-        if wanted is None:
-            return super()._empty_result(count, wanted)
+    def _room_for_run(self, count: int, wanted: Wanted) -> Result:
         self._require_room(count)
-        empty = super()._empty_result(count, wanted)
+        empty = self._empty_result(count, wanted)
         filtered_mean, filtered_variance = np.empty((2, *empty.mean.shape), self._dtype)
         return replace(empty, filtered_mean=filtered_mean, filtered_variance=filtered_variance)
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, real_number, whole_number
 from pykalman900._runtime.batch import Batch
+from pykalman900._runtime.ensembles import scaled_anomalies
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike
@@ -211,15 +212,30 @@ class EnKS(Smoother, ENKF):
             moments.append((self._rows.shown(mean), self._rows.shown(variance)))
         return moments
 
+    def _smoothed_covariances(self, first: int, last: int) -> list[Array]:
+        ensembles = (
+            self._members() if step == self.step else self._faded_members(step)
+            for step in range(first, last + 1)
+        )
+        return [self._rows.square(scaled_anomalies(members), None) for members in ensembles]
+
     def _past_step(self, step: int) -> tuple[Array, Array]:
         """Its mean and variance, in this rank's rows."""
+        if self._bounds is not None:
+            return self._kernels.moments(self._faded_members(step))
+        place = step % self._lag
+        stored = self._kernels.moments(self._past(self._now)[place])
+        mean, variance = faded(self._now.carried.get("past_fading"), place, *stored)
+        return mean.astype(self._dtype), variance.astype(self._dtype)
+
+    def _faded_members(self, step: int) -> Array:
+        """A past ensemble with the moments that fading leaves it, within any bounds."""
         place = step % self._lag
         members = self._past(self._now)[place]
         own_mean, own_variance = self._kernels.moments(members)
         mean, variance = faded(self._now.carried.get("past_fading"), place, own_mean, own_variance)
+        widening = np.sqrt(variance / np.where(own_variance > 0, own_variance, 1))
+        moved: Array = (mean + widening * (members - own_mean)).astype(self._dtype)
         if self._bounds is not None:
-            widening = np.sqrt(variance / np.where(own_variance > 0, own_variance, 1))
-            bounded = (mean + widening * (members - own_mean)).astype(self._dtype)
-            self._kernels.bound(bounded, self._bounds)
-            mean, variance = self._kernels.moments(bounded)
-        return mean.astype(self._dtype), variance.astype(self._dtype)
+            self._kernels.bound(moved, self._bounds)
+        return moved

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, whole_number
 from pykalman900._runtime.batch import Batch
+from pykalman900._runtime.ensembles import scaled_anomalies
 from pykalman900._runtime.kernels import EnsembleAnalysis
 from pykalman900._runtime.options import NO_POSITIONS
 from pykalman900._runtime.warnings import warn_no_effect
@@ -158,7 +159,8 @@ class _EnsembleVariational(Windowed, ENKF):
             self._inflate_and_rotate(last, sweeper, parts)
         self._keep_in_bounds(last)
         moments = np.concatenate([self._kernels.moments(states) for states in trajectory])
-        return Solution((last,), moments, found, sweeper.has_adjoint and perturbs and not is_local)
+        used_adjoint = sweeper.has_adjoint and perturbs and not is_local
+        return Solution((last,), moments, found, used_adjoint, map(scaled_anomalies, trajectory))
 
     def _parts_and_guess(self, sweeper: Sweeper) -> tuple[list[Array], list[Array] | None]:
         """The members at the window's start and each step's noise, and a hybrid's guess of them."""

@@ -152,6 +152,19 @@ class RTS(Smoother, EKF):
             if wanted:
                 means[rows], variances[rows] = self._rows.shown(moments[..., self._rows.mine])
 
+    def _smoothed_covariances(self, first: int, last: int) -> list[Array]:
+        """The backward pass goes link by link, since it gives back only the first one's root."""
+        latest = self._last_link()
+        shift, root = Link.of_record(latest.record()).shift, padded_square(latest.rest, self._n)
+        covariances = {self.step: self._covariance_of(None)}
+        for start, records in self._links.backwards(first, self.step):
+            for place in reversed(range(len(records))):
+                self._kernels.smooth_backwards(records[place : place + 1], shift, root, 0)
+                if start + place <= last:
+                    modes = root @ Link.of_record(records[place]).root
+                    covariances[start + place] = (modes.T @ modes).astype(self._dtype)
+        return [covariances[step] for step in range(first, last + 1)]
+
     # The compiled loop.
 
     def _has_compiled_loop(self) -> bool:

@@ -174,6 +174,10 @@ class Var3D(Windowed):
             self._note_sample("The covariances between variables")
         return self._rows.square(self._now.arrays[1], indices)
 
+    def _smoothed_covariances(self, first: int, last: int) -> list[Array]:
+        self._note_sample("The covariances between variables")
+        return super()._smoothed_covariances(first, last)
+
     def _predicted(self, batch: Batch) -> Prediction:
         mean, root = self._now.arrays
         return Prediction.of_modes(self._kernels.observe_modes(batch, self.step, mean[0], root))
@@ -226,7 +230,7 @@ class Var3D(Windowed):
         for mean, root in zip(found.means, found.roots, strict=True):
             moments += [mean, self._kernels.mode_variance(root)]
         last = found.means[-1][np.newaxis].copy(), found.roots[-1].copy()
-        return Solution(last, np.array(moments), found.minimum, sweeper.has_adjoint)
+        return Solution(last, np.array(moments), found.minimum, sweeper.has_adjoint, found.roots)
 
 
 @with_shared_arguments

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,7 @@ class Solution:
     moments: Array  # for each of its steps a row with the mean, and one with the variance
     minimum: Minimum
     used_adjoint: bool
+    roots: Iterable[Array]  # of each step's covariance, made only if they are asked for
 
 
 class Windowed(Smoother):
@@ -40,6 +42,7 @@ class Windowed(Smoother):
     _tall_carried: tuple[str, ...] = ("inflation", "start", "noise", "past", "moments")
     _keeps_members = False
     _length = 0
+    _covariances: list[Array]  # of the last window's steps, while a run wants them
 
     def _set_limits(self, iterations: Any, tolerance: Any) -> None:
         self._limits = Limits(
@@ -115,6 +118,8 @@ class Windowed(Smoother):
             if f"batch{step}" in now.carried
         }
         solution = self._solve(Sweeper(self._dynamics(), start, now.step, batches))
+        if self._keeps_covariances:
+            self._covariances = [self._rows.square(root, None) for root in solution.roots]
         found = solution.minimum
         report = (
             start,
@@ -156,6 +161,10 @@ class Windowed(Smoother):
         from_end = self._steps_held().stop - first
         wanted = by_step[len(by_step) - from_end :][: last - first + 1]
         return [(mean, variance) for mean, variance in self._rows.shown(wanted.copy())]
+
+    def _smoothed_covariances(self, first: int, last: int) -> list[Array]:
+        from_end = self._steps_held().stop - first
+        return self._covariances[-from_end:][: last - first + 1]
 
 
 def _packed(batch: Batch) -> Array:

@@ -17,6 +17,7 @@ _BY_STEP = {
     "filtered_mean": "filtered_mean",
     "filtered_variance": "filtered_variance",
     "log_likelihood": "step_log_likelihood",
+    "covariance": "covariance",
 }
 
 
@@ -26,6 +27,7 @@ class Wanted:
 
     innovations: bool = False
     likelihood: bool = False
+    covariance: bool = False
 
     @classmethod
     def checked(cls, **flags: bool) -> "Wanted":
