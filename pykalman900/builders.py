@@ -23,6 +23,7 @@ from pykalman900.covariances import CovarianceLike, SquareRoot, StateCovariance,
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.hooks import Model, ModelHooks
 from pykalman900.observations import Observations, leading_part
+from pykalman900.periods import periods_for
 
 _EARTH_RADIUS = 6371.0088  # km
 _KERNELS: dict[str, Callable[[Array], Array]] = {
@@ -262,7 +263,13 @@ class _AugmentedModel:
             adjoint=hooks.adjoint and self._adjoint,
             vectorized=hooks.vectorized,
             paired=hooks.paired,
+            period=None if hooks.period is None else self._longer_period(),
         )
+
+    def _longer_period(self) -> Array:
+        own = periods_for(self._hooks.period, self._n, "the state")
+        periods = np.append(own, np.zeros(self.count))
+        return np.where(periods > 0, periods, np.nan)
 
     def _inner(self, x: Array) -> Array:
         return leading_part(x, self._shape)

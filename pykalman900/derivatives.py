@@ -11,6 +11,7 @@ from pykalman900._runtime.arrays import Array, finite_array, state_array, whole_
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
+from pykalman900.periods import periods_for, wrapped
 
 _TRIALS = 3
 
@@ -111,6 +112,7 @@ class _Test:
             )
         self._function = given.step if isinstance(hooks, Model) else given.operator
         self._vectorized = given.vectorized
+        self._period = given.period
         self._paired = isinstance(hooks, Model) and given.paired
         self._step = whole_number(step, "step", 0)
         self.derivatives = {"tangent": given.tangent, "adjoint": given.adjoint}
@@ -131,10 +133,14 @@ class _Test:
     def differences(self, direction: Array) -> list[Array]:
         """Central ones, at steps down to the rounding: far from its origin, a hook curves early."""
         digits = np.finfo(self.x.dtype).precision
-        return [
-            (self.value(self.x + h * direction) - self.value(self.x - h * direction)) / (2 * h)
-            for h in 10.0 ** -np.arange(2, max(9, digits - 2))
-        ]
+        steps = 10.0 ** -np.arange(2, max(9, digits - 2))
+        return [self._change(h * direction) / (2 * h) for h in steps]
+
+    def _change(self, shift: Array) -> Array:
+        change = self.value(self.x + shift) - self.value(self.x - shift)
+        if self._period is None:
+            return change
+        return wrapped(change, periods_for(self._period, change.size, "the hook's result"))
 
     def derivative(self, name: str, change: Array) -> Array:
         paired = name == "adjoint" and self._paired

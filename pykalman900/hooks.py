@@ -16,6 +16,7 @@ from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
+from pykalman900.periods import checked_periods
 
 Operator = Callable[[int, Array], ArrayLike]
 Derivative = Callable[[int, Array, Array], ArrayLike]
@@ -31,6 +32,7 @@ class ModelHooks:
     adjoint: Derivative | None
     vectorized: bool
     paired: bool
+    period: Array | None = None  # one for all variables or for each, and 0 where it does not wrap
 
 
 class Model:
@@ -58,6 +60,9 @@ class Model:
         ``x`` in ``step``, and ``dx`` in the others, then hold many states along a first axis.
     paired : bool, default False
         ``x`` in ``adjoint`` then holds many too, one for each ``dx``: one call serves all members.
+    period : float or array_like, optional
+        For each variable, the length after which it wraps, such as 360 for a heading, or None. One
+        number is for all. Their means are given from minus half a period up to half.
 
     See Also
     --------
@@ -87,6 +92,7 @@ class Model:
     _adjoint: Derivative | None = None
     _vectorized = False
     _paired = False
+    _period: Array | None = None
 
     def __init__(
         self,
@@ -97,6 +103,7 @@ class Model:
         adjoint: Derivative | None = None,
         vectorized: bool = False,
         paired: bool = False,
+        period: Any = None,
     ) -> None:
         check_derivative(tangent, "tangent")
         check_derivative(adjoint, "adjoint")
@@ -114,6 +121,7 @@ class Model:
             vectorized = paired = True
         self._step = step
         self._error = error
+        self._period = checked_periods(period)
         self._tangent = tangent
         self._adjoint = adjoint
         self._vectorized = as_flag(vectorized, "vectorized")
@@ -123,7 +131,7 @@ class Model:
 
     def __repr__(self) -> str:
         if isinstance(self._step, MatrixStep):
-            return short_repr(self, step=self._step, error=self._error)
+            return short_repr(self, step=self._step, error=self._error, period=self._period)
         return short_repr(self, **vars(self.as_hooks()))
 
     def as_hooks(self) -> ModelHooks:
@@ -135,7 +143,13 @@ class Model:
             A record with a field for each argument of ``Model``.
         """
         return ModelHooks(
-            self._step, self._error, self._tangent, self._adjoint, self._vectorized, self._paired
+            self._step,
+            self._error,
+            self._tangent,
+            self._adjoint,
+            self._vectorized,
+            self._paired,
+            self._period,
         )
 
     def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:

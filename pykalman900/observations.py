@@ -17,6 +17,7 @@ from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike, observation_covariance
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative
+from pykalman900.periods import checked_periods
 from pykalman900.quality import QualityControl, RelativeError
 
 ValuesLike = ArrayLike | Mapping[int, ArrayLike | None] | Callable[[int], ArrayLike | None]
@@ -33,6 +34,9 @@ class ObservationHooks:
     adjoint: Derivative | None
     vectorized: bool
     check: QualityControl | None
+    period: Array | None = (
+        None  # one for all observations or for each, and 0 where it does not wrap
+    )
 
     def require_state_size(self, n: int) -> None:
         """Refuse a linear operator that does not fit a state of ``n`` variables."""
@@ -50,6 +54,22 @@ class ObservationHooks:
                 f"operator has the index {outside[0]}, but the state has {n:,} variables, "
                 "counted from 0."
             )
+
+    def measured_variables(self, n: int) -> Array | None:
+        """Return the variable that each observation measures as it is, or -1 where there is none.
+
+        Of an operator that is a function, that is not known.
+        """
+        operator = self.operator
+        if callable(operator):
+            return None
+        if operator is None or operator.ndim == 1:
+            return np.arange(n) if operator is None else np.asarray(operator % n)
+        rows, columns = operator.nonzero()
+        variables = np.full(operator.shape[0], -1)
+        variables[rows] = columns
+        is_single = np.bincount(rows, minlength=len(variables)) == 1
+        return np.where(is_single & (np.ravel(operator.sum(axis=1)) == 1), variables, -1)
 
 
 class Observations:
@@ -79,6 +99,9 @@ class Observations:
         ``x`` in ``operator``, and ``dx`` in ``tangent``, then hold many states along a first axis.
     check : QualityControl, optional
         Compares each observation with its forecast before it is used.
+    period : float or array_like, optional
+        For each observation, the length after which it wraps, such as 360 for a bearing, or None.
+        One number is for all. By default, one that measures a variable as it is has its period.
 
     Examples
     --------
@@ -90,6 +113,8 @@ class Observations:
     array([1.5, 1.5, 2. ])
     """
 
+    _period: Array | None = None  # also in a pickle of version 0.2.0
+
     def __init__(
         self,
         values: ValuesLike,
@@ -100,6 +125,7 @@ class Observations:
         adjoint: Derivative | None = None,
         vectorized: bool = False,
         check: QualityControl | None = None,
+        period: Any = None,
     ) -> None:
         check_derivative(tangent, "tangent")
         check_derivative(adjoint, "adjoint")
@@ -111,6 +137,7 @@ class Observations:
         if check is not None and not isinstance(check, QualityControl):
             raise InputError(f"check must be a QualityControl, not {type(check).__name__}.")
         self._check = check
+        self._period = checked_periods(period)
         is_evaluated_later = callable(error) or isinstance(error, RelativeError)
         self._error: Any = error if is_evaluated_later else observation_covariance(error, "error")
         self._operator = operator if callable(operator) else _linear_operator(operator)
@@ -145,6 +172,7 @@ class Observations:
             self._adjoint,
             self._vectorized,
             self._check,
+            self._period,
         )
 
     def for_longer_state(self, shape: tuple[int, ...], more: int) -> Observations:

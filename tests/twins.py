@@ -30,7 +30,9 @@ def build(method, /, model, observations, state, covariance, **options):
         def driven(l, x, parameters):
             return step(l, x) + strength * parameters["drift"][:, np.newaxis]
 
-        model = pk.Model(driven, error=model.as_hooks().error, vectorized=True)
+        hooks = model.as_hooks()
+        period = None if hooks.period is None else np.where(hooks.period, hooks.period, np.nan)
+        model = pk.Model(driven, error=hooks.error, vectorized=True, period=period)
         usual["parameters"] = {"drift": pk.Parameter(0, 1)}
     kind = pk.chaos.ChaosFilter if method == "ChaosFilter" else getattr(pk, method)
     return kind(model, observations, state, covariance, **usual | options)

@@ -2,6 +2,7 @@
 module pk_filters_hooks
    use pk_analysis_whitening, only: observation_set
    use pk_filters_differences, only: difference_steps, divide_differences, step_both_ways
+   use pk_filters_periods, only: gather_columns, nearest_branch
    use pk_linalg_kinds, only: dp, i8, state_epsilon, wp
    use pk_linalg_random, only: initial_draw, standard_normals, stream_type
    use pk_linalg_status, only: check_allocation, fail, failed, numerical_failure, status_type
@@ -11,11 +12,11 @@ module pk_filters_hooks
    implicit none
    private
    public :: evaluate, evaluate_state, linearize, advance_modes, observe_forecast, observe_modes
-   public :: probe_directions
+   public :: probe_directions, periods_of_results
 
 contains
 
-   !> Calls the hook and checks what it gave.
+   !> Calls the hook and checks what it gave. Results that wrap are gathered on one branch.
    subroutine evaluate(team, hook, step, columns, status, output, about)
       class(team_type), intent(in) :: team
       class(hook_type), intent(in) :: hook
@@ -43,7 +44,28 @@ contains
          call fail(status, numerical_failure, trim(name)//" returned NaN or infinity", column=bad)
       end if
       call team%agree(status)
+      if (failed(status) .or. present(about) .or. .not. allocated(hook%periods)) return
+      if (present(output)) then
+         call gather_columns(hook%periods, output, hook%near)
+      else
+         call gather_columns(periods_of_results(team, hook, size(columns, 1), .false.), columns)
+      end if
    end subroutine evaluate
+
+   !> One for each row of a hook's results on this rank, with 0 where it does not wrap.
+   pure function periods_of_results(team, hook, rows, observing) result(periods)
+      class(team_type), intent(in) :: team
+      class(hook_type), intent(in) :: hook
+      integer, intent(in) :: rows
+      logical, intent(in) :: observing  !< the hook is an observation operator, and not a model
+      real(dp) :: periods(rows)
+
+      integer :: before
+
+      periods = 0
+      before = merge(0, team%before, observing)
+      if (allocated(hook%periods)) periods = hook%periods(before + 1:before + rows)
+   end function periods_of_results
 
    !> M(x), or H(x) if the number of observations is given.
    subroutine evaluate_state(team, hook, step, state, image, status, p)
@@ -157,10 +179,28 @@ contains
       end if
       if (failed(status)) return
       if (observing) then
-         call divide_differences(h, seen_ahead, seen_behind, slopes)
+         call divide(seen_ahead, seen_behind)
       else
-         call divide_differences(h, ahead, behind, slopes)
+         call divide(ahead, behind)
       end if
+
+   contains
+
+      subroutine divide(later, earlier)
+         real(wp), contiguous, intent(inout) :: later(:, :), earlier(:, :)
+
+         integer :: j
+
+         if (allocated(hook%periods)) then
+            associate (periods => periods_of_results(team, hook, size(later, 1), observing))
+               do j = 1, size(later, 2)
+                  later(:, j) = nearest_branch(later(:, j), real(earlier(:, j), dp), periods)
+               end do
+            end associate
+         end if
+         call divide_differences(h, later, earlier, slopes)
+      end subroutine divide
+
    end subroutine difference
 
    !> M(x), and M S in place.

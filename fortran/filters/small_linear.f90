@@ -96,7 +96,7 @@ contains
       real(dp) :: cost
       integer :: p, m, i
 
-      done = .not. has_exact(set)
+      done = .not. (has_exact(set) .or. allocated(operator%periods))
       if (.not. done) return
       p = size(set%values)
       m = size(shift)

@@ -15,6 +15,9 @@ module pk_parallel_hook
       logical :: pinned = .false.       !< a column goes to the same rank at every step
       real(dp) :: rounding = 0          !< relative, if it keeps fewer digits than the state
       logical, allocatable :: given(:)  !< for each observation, whether it is not missing
+      !> If any of its results wrap: the period of each variable of the whole state, or of each
+      !> observation. An operator's results are then brought `near` the observed values.
+      real(dp), allocatable :: periods(:), near(:)
    contains
       procedure(apply_interface), deferred :: apply
    end type hook_type

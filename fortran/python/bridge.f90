@@ -26,6 +26,8 @@ module pk_python_bridge
       !> In: a `matrix_type` for the model or the operator, which replaces the callback too.
       type(c_ptr) :: model_matrix, operator_matrix
       type(c_ptr) :: given             !< in: a flag for each row of that operator
+      type(c_ptr) :: periods, near     !< in: as in the hooks, or null
+      integer(c_int) :: period_count   !< in: the length of those two
       integer(c_int) :: thread_safe, batched, split  !< in: as in the hooks
       integer(c_int) :: one_at_a_time, pinned        !< in: likewise
       integer(c_int) :: wants_density                !< in: as in the set of observations
@@ -86,6 +88,7 @@ contains
       type(procedure_hook) :: compiled
       type(matrix_hook) :: matrix
       logical(c_bool), pointer :: given(:)
+      real(dp), pointer :: numbers(:)
       procedure(pk_step), pointer :: step
       procedure(pk_step_tangent), pointer :: tangent
 
@@ -113,6 +116,14 @@ contains
       hook%one_at_a_time = report%one_at_a_time /= 0
       hook%pinned = report%pinned /= 0
       hook%rounding = report%rounding
+      if (c_associated(report%periods)) then
+         call c_f_pointer(report%periods, numbers, [report%period_count])
+         hook%periods = numbers
+      end if
+      if (c_associated(report%near)) then
+         call c_f_pointer(report%near, numbers, [report%period_count])
+         hook%near = numbers
+      end if
    end subroutine make_hook
 
    function hook_of_matrix(address) result(hook)

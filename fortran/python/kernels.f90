@@ -12,6 +12,7 @@ module pk_python_kernels
    use pk_analysis_scheme, only: analyse_members, finish_analysis, make_scheme, scheme_type
    use pk_analysis_whitening, only: observation_set, prepare_observations
    use pk_filters_direct, only: direct_correct
+   use pk_filters_periods, only: gather_columns
    use pk_filters_rrsqrtkf, only: rrsqrtkf_reduce
    use pk_linalg_cholesky, only: checked_root
    use pk_linalg_kinds, only: dp, i8, wp
@@ -27,7 +28,7 @@ module pk_python_kernels
    public :: py_weights, py_apply, py_draw, py_reduce, py_factor, py_first_nonfinite, py_moments
    public :: py_analyse, py_bound, py_blocks, py_mode_variance, py_direct_correct, py_copy
    public :: py_add_noise, py_perturbations, py_settle, py_mpi_library, py_nearest, py_group_places
-   public :: py_log_density
+   public :: py_log_density, py_gather
 
 contains
 
@@ -203,6 +204,14 @@ contains
 
       call bound_members(minimum, maximum, members, raised)
    end subroutine py_bound
+
+   subroutine py_gather(members, periods, shares, n, m) bind(c)
+      integer(c_int), intent(in) :: n, m
+      real(wp), intent(inout) :: members(n, m)
+      real(dp), intent(in) :: periods(n), shares(m)
+
+      call gather_columns(periods, members, weights=shares)
+   end subroutine py_gather
 
    subroutine py_draw(report, state, variances, noise, seed, members, n, m, nv, q) bind(c)
       type(report_type), intent(inout) :: report

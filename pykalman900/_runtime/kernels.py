@@ -126,6 +126,8 @@ class Kernels:
         split = hook.by_rows or self._split
         pinned = hook.members is not None
         call.describe_hook(hook.batched, split, hook.one_at_a_time, pinned)
+        if hook.periods is not None:
+            call.describe_periods(hook.periods, hook.near)
         with self._communicator.in_fortran(), hook.attached(call):
             call.started = True
             routine(call.buffer, call.guard(apply), hook.has_tangent, *arguments)
@@ -480,6 +482,12 @@ class Kernels:
     def bound(self, members: Array, bounds: Bounds) -> Array:
         """Bring the members within bounds. Return the values beyond, and the means not kept."""
         return np.asarray(self._fortran.bound(members, bounds.minimum, bounds.maximum), np.int64)
+
+    def gather(self, members: Array, periods: Array, weights: Array | None = None) -> None:
+        """Move the variables that wrap by whole periods, to lie around their circular mean."""
+        self._fortran.gather(
+            members, periods, np.ones(len(members)) if weights is None else weights
+        )
 
     def moments(self, members: Array) -> tuple[Array, Array]:
         """Return the members' mean and variance."""

@@ -61,6 +61,9 @@ _REPORT = np.dtype(
         ("model_matrix", "u8"),
         ("operator_matrix", "u8"),
         ("given", "u8"),
+        ("periods", "u8"),
+        ("near", "u8"),
+        ("period_count", "i4"),
         ("thread_safe", "i4"),
         ("calling", "i4", 4),
         ("wants_density", "i4"),
@@ -170,6 +173,13 @@ class Call:
 
     def ask_for_density(self) -> None:
         self._report["wants_density"] = True
+
+    def describe_periods(self, periods: Array, near: Array | None) -> None:
+        """For a hook whose results wrap. See hook_type in fortran/parallel/hook.f90."""
+        self._report["period_count"] = len(periods)
+        self.point_to("periods", np.ascontiguousarray(periods, np.float64))
+        if near is not None:
+            self.point_to("near", np.ascontiguousarray(near, np.float64))
 
     def describe_rounding(self, rounding: float) -> None:
         """For a hook whose numbers have fewer digits than the state's."""

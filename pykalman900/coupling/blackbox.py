@@ -27,6 +27,7 @@ from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 from pykalman900.fields import Fields
 from pykalman900.hooks import Model
+from pykalman900.periods import checked_periods
 
 
 class BlackBoxModel(Model):
@@ -75,6 +76,8 @@ class BlackBoxModel(Model):
     check_hidden_state : bool, default True
         At each of the model's first two steps, run one member again in the same folder, and warn
         if the result differs.
+    period : float or array_like, optional
+        As in ``Model``.
 
     Examples
     --------
@@ -106,6 +109,7 @@ class BlackBoxModel(Model):
         persist: bool = False,
         parameters: Mapping[str, ArrayLike] | None = None,
         check_hidden_state: bool = True,
+        period: Any = None,
     ) -> None:
         if isinstance(command, str | os.PathLike) or not command:
             raise InputError('command must be a list of arguments, such as ["./model", "-q"].')
@@ -114,6 +118,7 @@ class BlackBoxModel(Model):
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         self._error, self._values, self._executor = error, values, executor
+        self._period = checked_periods(period)
         self._retries, self._drop = whole_number(retries, "retries", 0), on_failure == "drop"
         self._persist = as_flag(persist, "persist")
         self._firsts: list[tuple[Path, ...]] = []

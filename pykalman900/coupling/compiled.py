@@ -24,6 +24,7 @@ from pykalman900.coupling.routines.library import Routines, open_library
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 from pykalman900.hooks import Model
+from pykalman900.periods import checked_periods
 
 PathLike = str | os.PathLike[str]
 
@@ -78,6 +79,8 @@ class CompiledModel(Model):
         are quick.
     workdir : str or path, optional
         Where the folders of members that persist are made, and stay. By default they are temporary.
+    period : float or array_like, optional
+        As in ``Model``.
 
     Examples
     --------
@@ -112,8 +115,10 @@ class CompiledModel(Model):
         set_parameters: str | None = None,
         check_hidden_state: bool = True,
         workdir: PathLike | None = None,
+        period: Any = None,
     ) -> None:
         self._error = error
+        self._period = checked_periods(period)
         self._dtype = np.dtype(dtype)
         if self._dtype not in (np.float32, np.float64):
             raise InputError(f"dtype must be float32 or float64, not {self._dtype}.")

@@ -184,7 +184,9 @@ class DualENKF(ENKF):
         """A Python function gets the members' values as arguments, and other models by name."""
         step = self._hooks.step
         if step is not None and not isinstance(step, MatrixStep):
+            periods = self._model.periods
             self._model = Driven(self._hooks, self._shape)
+            self._model.periods = periods
             return
         twice = self._priors.keys() & self._forcing.keys()
         if twice:

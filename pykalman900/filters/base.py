@@ -53,6 +53,7 @@ class Filter(CheckpointedState):
         self._apply_bounds()
         self._gather_moments()
         self._check_digits()
+        self._check_wrapping()
 
     def _too_large_to_copy(self, lines: int) -> bool:
         return lines * self._n * self._dtype.itemsize > COPY_LIMIT
@@ -329,6 +330,7 @@ class Filter(CheckpointedState):
             and self._communicator.size == 1
             and self._now.arrays[-1].size <= LARGEST_FILTER
             and self._model.stateless
+            and self._periods is None
             and not callable(self._noise)
         )
         return self._feed.fixed_table if can_loop else None

@@ -25,6 +25,7 @@ from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
 from pykalman900.parallel.rows import Rows
+from pykalman900.periods import wrapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,7 @@ class MemberFilter(Filter):
             rows = Rows(communicator, given.shape[1:], given.dtype, split)
             super().__init__(model, observations, rows)
             first = rows.own(given.reshape(len(given), -1))
+            self._gather(first)
         self._first_size = len(first)
         self._reduction = Reduction(len(first), np.empty(0, self._dtype))
         return first
@@ -93,6 +95,11 @@ class MemberFilter(Filter):
         self._independent = sum(self._communicator.allgather(prior.independent))
         return self._kernels.draw(self._rows.own(mean.ravel()), prior, self._seed, size)
 
+    def _gather(self, members: Array) -> None:
+        """Bring members from outside onto one branch of each variable that wraps."""
+        if self._periods is not None:
+            self._kernels.gather(members, self._own_periods())
+
     def _own_bounds(self, minimum: ArrayLike | None, maximum: ArrayLike | None) -> Bounds | None:
         whole = bounds_of(minimum, maximum, self._shape, self._dtype)
         self._communicator.require_same(
@@ -100,6 +107,11 @@ class MemberFilter(Filter):
         )
         if whole is None:
             return None
+        is_bounded = np.isfinite(whole.minimum) | np.isfinite(whole.maximum)
+        if self._periods is not None and self._periods.ravel()[is_bounded].any():
+            raise InputError(
+                "a variable that wraps cannot have a minimum or a maximum. Give it -inf and inf."
+            )
         return Bounds(self._rows.own(whole.minimum), self._rows.own(whole.maximum))
 
     # What the user can read.
@@ -108,6 +120,9 @@ class MemberFilter(Filter):
     def ensemble(self) -> Array:
         """A copy of the members, ``(members, *shape)``."""
         members = self._rows.shown(self._members())
+        if self._periods is not None:  # so that they lie around the mean as it is given
+            mean = self._rows.shown(self._own_moments()[0])
+            return np.asarray(members + (self._wrapped(mean) - mean))
         return members.copy() if np.may_share_memory(members, self._members()) else members
 
     @property
@@ -138,6 +153,9 @@ class MemberFilter(Filter):
 
     def _share_above(self, threshold: Array) -> Array:
         own = self._rows.own(np.broadcast_to(threshold, self._shape).ravel())
+        if self._periods is not None:  # it is on the branch of the mean as that is given
+            mean = self._own_moments()[0]
+            own = own + (mean - wrapped(mean, self._own_periods()))
         counts = np.zeros(self._rows.count)
         for member in self._members():
             counts += member > own
@@ -189,6 +207,7 @@ class MemberFilter(Filter):
                 members = model.borrow(now.step, members)
                 call.moved = members
                 model = AlreadyAdvanced()
+                model.periods = self._model.periods
             self._kernels.ensemble_predict(
                 call, model, now.step, noise, members, self._seed, reduction
             )

@@ -193,7 +193,7 @@ class RRSQRTKF(Filter):
         """The variance would take a pass over all modes."""
         if self._communicator.size > 1:
             return super()._mean()
-        return self._rows.shown(self._now.arrays[0].copy())
+        return self._wrapped(self._rows.shown(self._now.arrays[0].copy()))
 
     def _covariance_of(self, indices: Array | None) -> Array:
         return self._rows.square(self._root(), indices)

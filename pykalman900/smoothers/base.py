@@ -43,7 +43,13 @@ class Smoother(Filter):
     def _smoothed(self, first: int, last: int) -> list[Estimate]:
         window = self._last_window()
         return [
-            Estimate(step=step, mean=mean, variance=variance, variance_kept=1.0, window=window)
+            Estimate(
+                step=step,
+                mean=self._wrapped(mean),
+                variance=variance,
+                variance_kept=1.0,
+                window=window,
+            )
             for step, (mean, variance) in enumerate(self._smoothed_moments(first, last), first)
         ]
 

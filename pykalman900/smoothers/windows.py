@@ -141,9 +141,8 @@ class Windowed(Smoother):
 
     def _unpacked(self, step: int, packed: Array) -> Batch:
         count, present = int(packed[0, 0]), packed[1].astype(np.intp)
-        return Batch(
-            packed[2], packed[3:], present, self._feed.callback(step, count, present), count
-        )
+        callback = self._feed.callback(step, count, present, packed[2])
+        return Batch(packed[2], packed[3:], present, callback, count)
 
     def _last_window(self) -> Window | None:
         if "report" not in self._now.carried:

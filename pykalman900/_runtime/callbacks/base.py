@@ -23,6 +23,9 @@ class Callback:
     buffers: Buffers | None = None  # which a filter's hooks share from step to step
     members: PersistentMembers | None = None  # of a model whose members persist
     inputs: Mapping[str, Array] | None = None  # each member's own parameters, the members first
+    # If any result wraps, the period of each: of the whole state, or of the observations present.
+    periods: Array | None = None
+    near: Array | None = None  # the values of those observations, whose branch the results take
 
     def attached(self, call: Call) -> contextlib.AbstractContextManager[Any]:
         """Surrounds each call into Fortran that uses this hook."""

@@ -22,6 +22,7 @@ _MOST_LOST_OF_MODEL_ERROR, _LEAST_LOST_IN_ALL = 0.2, 0.05
 _MOST_LOST_BY_CHANCE = 0.07  # it counts twice, as variance lost and as error added
 _MOST_DENKF_GAIN = 0.65  # where the DEnKF leaves 1.3 times the right variance
 _MOST_LIFTED = 0.05  # of the members' values
+_WIDEST_WRAPPING = 0.25  # a standard deviation over its period, where 5% lie past half a period
 _MOST_SPREADS = 40_000  # from zero, where single precision rounds by 0.5% of the spread
 _MEMORY, _LONG_MEMORY = 10, 40  # analyses, over which those three are averaged
 _LEAST_ANALYSES, _LEAST_OBSERVATIONS = 10, 100  # to judge the innovations by
@@ -137,6 +138,16 @@ class Watch:
                 "at a time. "
                 "That narrows the spread near the bound, and the errors there are not Gaussian. "
                 "Take intervals from the members, or estimate the variable's logarithm.",
+            )
+
+    def note_wrapping(self, step: int, share: float) -> None:
+        """The widest standard deviation of a variable that wraps is this share of its period."""
+        if share > _WIDEST_WRAPPING:
+            self.once(
+                "wrapping",
+                f"At step {step}, a variable that wraps has a standard deviation of {share:.0%} of "
+                "its period. It may lie nearly anywhere, which a mean and a variance cannot say. "
+                "Start it from a first reading, or use ParticleFilter.",
             )
 
     def note_innovations(self, tally: Tally, too_sure: str, too_unsure: str | None) -> None:

@@ -18,10 +18,12 @@ from pykalman900._runtime.callbacks import (
 )
 from pykalman900._runtime.timing import OBSERVATION
 from pykalman900._runtime.values import MappingValues, TableValues
+from pykalman900._runtime.warnings import warn
 from pykalman900.covariances import error_of_present, observation_covariance
-from pykalman900.errors import InputError
+from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.observations import Observations
 from pykalman900.parallel.rows import Rows
+from pykalman900.periods import periods_for
 from pykalman900.quality import (
     Innovations,
     RelativeError,
@@ -52,9 +54,9 @@ class Screened:
 
 
 class Feed:
-    """The user's observations, for the rows of one filter."""
+    """The user's observations, for the rows of one filter whose whole state has these periods."""
 
-    def __init__(self, observations: Observations, rows: Rows) -> None:
+    def __init__(self, observations: Observations, rows: Rows, state_periods: Array | None) -> None:
         if not isinstance(observations, Observations):
             raise InputError(
                 f"observations must be Observations, not {type(observations).__name__}."
@@ -67,6 +69,25 @@ class Feed:
         error = self.hooks.error
         is_share_of_forecast = isinstance(error, RelativeError) and error.of == "forecast"
         self.needs_forecast = self.hooks.check is not None or is_share_of_forecast
+        self._periods = self.hooks.period
+        if self._periods is None and state_periods is not None:
+            self._periods = self._inherited(state_periods)
+
+    def _inherited(self, state_periods: Array) -> Array | None:
+        """The period of the variable that each observation measures as it is."""
+        variables = self.hooks.measured_variables(self._rows.total)
+        if variables is None:
+            return None
+        operator = self.hooks.operator
+        if operator is not None and operator.ndim == 2:
+            is_mixture = (variables < 0) & (abs(operator) @ state_periods > 0)
+            if is_mixture.any():
+                warn(
+                    f"Observation {is_mixture.argmax()} scales or sums a variable that wraps, but "
+                    "has no period. Give Observations a period, with None for each that has none.",
+                    ApproximationWarning,
+                )
+        return np.where(variables < 0, 0.0, state_periods[variables])
 
     @cached_property
     def fixed_table(self) -> FixedTable | None:
@@ -77,7 +98,7 @@ class Feed:
         values, error, operator = self.hooks.values, self.hooks.error, self.hooks.operator
         if self.needs_forecast or not isinstance(error, np.ndarray):
             return None
-        if not isinstance(values, TableValues):
+        if not isinstance(values, TableValues) or self._periods is not None:
             return None
         # BLAS may give a row other bits in the whole matrix than among the rows that are present.
         if isinstance(operator, np.ndarray) and operator.ndim == 2 and self._matrices is None:
@@ -87,7 +108,7 @@ class Feed:
         every = np.arange(p)
         try:
             errors = error_of_present(np.nan_to_num(error), p, every, "the table")
-            callback = self.callback(0, p, every)
+            callback = self.callback(0, p, every, np.zeros(p))
         except InputError:
             return None
         variances = np.broadcast_to(error.diagonal() if error.ndim == 2 else error, p)
@@ -127,7 +148,7 @@ class Feed:
         present = np.flatnonzero(~np.isnan(y))
         if not present.size:
             return NO_OBSERVATIONS
-        callback = self.callback(step, len(y), present)
+        callback = self.callback(step, len(y), present, y[present])
         error = self.hooks.error
         if isinstance(error, RelativeError):
             is_known = error.of == "value"
@@ -172,13 +193,21 @@ class Feed:
             y=batch.y[kept],
             error=batch.error[:, kept] if batch.is_diagonal else batch.error[np.ix_(kept, kept)],
             present=present,
-            callback=self.callback(step, batch.count, present),
+            callback=self.callback(step, batch.count, present, batch.y[kept]),
             count=batch.count,
             forecast=batch.forecast and batch.forecast.of(kept),
         )
 
-    def callback(self, step: int, p: int, present: NDArray[np.intp]) -> Callback:
-        """Return the operator for those of a step's ``p`` observations that are present."""
+    def callback(self, step: int, p: int, present: NDArray[np.intp], y: Array) -> Callback:
+        """Return the operator for those of a step's ``p`` observations whose values are ``y``."""
+        callback = self._operator(step, p, present)
+        if self._periods is not None:
+            periods = periods_for(self._periods, p, f"step {step}")[present]
+            if periods.any():
+                callback.periods, callback.near = periods, y
+        return callback
+
+    def _operator(self, step: int, p: int, present: NDArray[np.intp]) -> Callback:
         hooks, rows = self.hooks, self._rows
         if callable(hooks.operator):
             name = "the observation operator"

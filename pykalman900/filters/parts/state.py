@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -25,6 +26,7 @@ from pykalman900.filters.snapshot import GatheredMoments, Snapshot, Transition
 from pykalman900.hooks import Model
 from pykalman900.observations import Observations
 from pykalman900.parallel.rows import Rows
+from pykalman900.periods import periods_for, wrapped
 
 FilterType = TypeVar("FilterType", bound="FilterState")
 
@@ -49,9 +51,12 @@ class FilterState(ABC):
         self._communicator = rows.communicator
         self._shape, self._dtype, self._n = rows.shape, rows.dtype, rows.total
         self._kernels = Kernels(rows.dtype, rows.communicator, rows.split, self._column_name)
-        self._feed = Feed(observations, rows)
         self._hooks = model.as_hooks()
+        self._periods = self._checked_periods()
+        whole_periods = None if self._periods is None else rows.whole(self._own_periods())
+        self._feed = Feed(observations, rows, whole_periods)
         self._model = model.make_callback(rows.shape, rows.dtype, self._may_drop)
+        self._model.periods = whole_periods
         self._model.buffers = self._feed.buffers
         if self._model.members is not None:
             self._check_persistence()
@@ -61,6 +66,21 @@ class FilterState(ABC):
         self._busy = threading.Lock()
         self._watch = Watch()
         self._snapshot: Snapshot | Transition
+
+    def _checked_periods(self) -> Array | None:
+        """In the shape of the user's state, if any variable wraps on any rank."""
+        given = np.zeros(()) if self._hooks.period is None else self._hooks.period
+        if not any(self._communicator.allgather(bool(given.any()))):
+            return None
+        return periods_for(given, math.prod(self._shape), "the state").reshape(self._shape)
+
+    def _own_periods(self) -> Array:
+        assert self._periods is not None
+        return self._rows.own(self._periods.ravel())
+
+    def _wrapped(self, mean: Array) -> Array:
+        """A mean of the user's shape, with each variable that wraps within half a period of 0."""
+        return mean if self._periods is None else wrapped(mean, self._periods)
 
     def _check_persistence(self) -> None:
         if not self._keeps_members:
@@ -150,13 +170,17 @@ class FilterState(ABC):
         if self._communicator.size == 1 or self._now.moments is not None:
             return
         now = self._now
-        mean, variance = map(self._rows.shown, self._own_moments())
+        mean, variance = self._shown_moments()
         self._snapshot = replace(now, gathered=GatheredMoments(now.arrays, mean, variance))
+
+    def _shown_moments(self) -> tuple[Array, Array]:
+        mean, variance = map(self._rows.shown, self._own_moments())
+        return self._wrapped(mean), variance
 
     def _moments(self) -> Iterator[Array]:
         """New arrays of the mean and the variance, as the user sees them."""
         if self._communicator.size == 1:
-            return map(self._rows.shown, self._own_moments())
+            return iter(self._shown_moments())
         gathered = self._now.moments
         if gathered is None:
             raise UnusableFilterError("this filter was interrupted. Call predict, correct or load.")
@@ -181,12 +205,22 @@ class FilterState(ABC):
             work()
             self._gather_moments()
             self._check_digits()
+            self._check_wrapping()
 
     def _check_digits(self) -> None:
         """It costs a pass over the arrays, so the steps between checks double."""
         if self._dtype == np.float32 and self.step > 2 * self._watch.digits_step:
             own = digits_of(*self._own_moments())
             self._watch.note_digits(self.step, self._communicator.allgather(own))
+
+    def _check_wrapping(self) -> None:
+        """Tell the watch of the widest spread of a variable that wraps."""
+        if self._periods is None:
+            return
+        periods = self._own_periods()
+        spreads = np.sqrt(self._own_moments()[1][periods > 0])
+        widest = float((spreads / periods[periods > 0]).max(initial=0))
+        self._watch.note_wrapping(self.step, max(self._communicator.allgather(widest)))
 
     # The prediction.
 
