@@ -58,21 +58,26 @@ class Geometry:
         options = self.applied_to(AnalysisOptions(method=0))  # only the axes matter here
         return Kernels(np.float64).group_places(options, self.variables, self.periods)
 
-    def positions(self, step: int, p: int, present: Array) -> Positions:
-        """Return the positions for those of a step's ``p`` observations that are present."""
+    def positions(self, step: int, p: int, present: Array, given: Array | None = None) -> Positions:
+        """Return the positions for those of a step's ``p`` observations that are present.
+
+        Any ``given`` ones take the place of the localization's own.
+        """
         if not self.is_local:
             return NO_POSITIONS
         axes = len(self.periods)
         if not len(present):
             further = 2 + len(self.reaches.groups) if self.reaches else 0
             return Positions(self._places, np.empty((0, axes + further)), self.periods)
-        sites = self._sites(step, p, axes)
+        sites = self._sites(step, p, axes, given)
         if self.reaches:
             sites = np.hstack([sites, self.reaches.columns(step, p)])
         return Positions(self._places, sites[present], self.periods)
 
-    def _sites(self, step: int, p: int, axes: int) -> Array:
+    def _sites(self, step: int, p: int, axes: int, own: Array | None) -> Array:
         given, name = self.observations, "observation_positions"
+        if own is not None:
+            given, name = _coordinates(own, "positions"), "positions"
         if callable(given):
             name = f"{name}({step})"
             given = _coordinates(given(step), name)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array, finite_array
 from pykalman900._runtime.reprs import short_repr
-from pykalman900._runtime.values import Values, values_of
+from pykalman900._runtime.values import Values, observed_values, values_of
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike, observation_covariance
 from pykalman900.errors import InputError
@@ -24,11 +24,20 @@ ValuesLike = ArrayLike | Mapping[int, ArrayLike | None] | Callable[[int], ArrayL
 
 
 @dataclass(frozen=True, eq=False)
+class Sensor:
+    """The arguments of ``Observations`` that can come with a reading, and say what it measures."""
+
+    operator: Any
+    tangent: Derivative | None
+    period: Any
+
+
+@dataclass(frozen=True, eq=False)
 class ObservationHooks:
     """What ``Observations`` were made with, in its checked form."""
 
     values: Values
-    error: Any  # an array, a function of the step or a RelativeError
+    error: Any  # an array, a function of the step or a RelativeError; None for no observations
     operator: Any  # None, a vector of indices, a dense or CSR matrix, or a function
     tangent: Derivative | None
     adjoint: Derivative | None
@@ -54,6 +63,24 @@ class ObservationHooks:
                 f"operator has the index {outside[0]}, but the state has {n:,} variables, "
                 "counted from 0."
             )
+
+    def with_reading(self, step: int, y: Any, error: Any, sensor: Sensor) -> ObservationHooks:
+        """Return the hooks of one step's values. Whatever is not given with them is as in these."""
+        if error is None and self.error is None:
+            raise InputError(
+                "correct needs the error variance of y, as in correct(y, error=0.25), since the "
+                "filter has no observations that could say it."
+            )
+        if callable(y) or isinstance(y, Mapping | Observations):
+            raise InputError(f"y must be this step's values, not a {type(y).__name__}.")
+        values = {step: observed_values(y, "y")}
+        own = Observations(values, error=0 if error is None else error, **vars(sensor)).as_hooks()
+        if error is None:
+            own = replace(own, error=self.error)
+        if sensor.operator is not None:
+            return replace(own, check=self.check)
+        period = self.period if own.period is None else own.period
+        return replace(self, values=own.values, error=own.error, period=period)
 
     def measured_variables(self, n: int) -> Array | None:
         """Return the variable that each observation measures as it is, or -1 where there is none.
@@ -209,6 +236,16 @@ class Observations:
             longer._operator = operator.copy()
             longer._operator.resize(operator.shape[0], n + more)
         return longer
+
+
+def hooks_of(observations: Observations | None) -> ObservationHooks:
+    """Return those of a filter's argument. With None, every reading comes with its own."""
+    if observations is None:
+        return replace(Observations({}, error=0).as_hooks(), error=None)
+    if not isinstance(observations, Observations):
+        kind = type(observations).__name__
+        raise InputError(f"observations must be Observations or None, not {kind}.")
+    return observations.as_hooks()
 
 
 def leading_part(states: Array, shape: tuple[int, ...]) -> Array:

@@ -12,6 +12,7 @@ ENSEMBLE_SMOOTHERS = ["EnKS", "En3DVar", "HEnF", "En4DVar", "HEnS"]
 WITH_MEMBERS = ENSEMBLE_FILTERS + ENSEMBLE_SMOOTHERS + ["DualENKF"]
 STATIC = ["Var3D", "Var4D"]
 METHODS = ["EKF", "RRSQRTKF", "RTS", "ChaosFilter", *STATIC, *WITH_MEMBERS]
+SEQUENTIAL_FILTERS = ["EKF", "RRSQRTKF", "ChaosFilter", *ENSEMBLE_FILTERS, "EnKS", "DualENKF"]
 SPANS = {"EnKS": "lag", "Var4D": "window", "En4DVar": "window", "HEnS": "window"}
 
 

@@ -45,6 +45,8 @@ class Batch:
     count: int = 0  # with the missing ones
     forecast: Prediction | None = None  # if it is known, the corrector does not predict it again
     wants_density: bool = False  # whether the corrector is to give its log density too
+    earlier: int = 0  # the analyses that its step has had before it
+    sites: Array | None = None  # the positions of all `count`, in place of the localization's own
 
     @property
     def is_empty(self) -> bool:

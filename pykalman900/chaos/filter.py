@@ -69,7 +69,7 @@ class ChaosFilter(Filter):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike,
         covariance: CovarianceLike,
         *,

@@ -94,7 +94,7 @@ class DualENKF(ENKF):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,
@@ -353,7 +353,8 @@ class DualENKF(ENKF):
         unbounded = self._corrected_parameters(batch)
         after = replace(after, carried={**after.carried, "parameters": unbounded})
         try:
-            if "previous" in before.carried:  # the step is taken again, with those parameters
+            # The step is taken again with those parameters, unless that would undo an analysis.
+            if "previous" in before.carried and not batch.earlier:
                 members = before.carried["previous"].copy()
                 self._commit(
                     replace(before, arrays=(members,), step=before.step - 1, corrected=True)
@@ -361,18 +362,18 @@ class DualENKF(ENKF):
                 self._run_model(unbounded)
                 after = replace(after, arrays=self._now.arrays)
                 batch = batch.without_forecast()
-            self._update_members(batch, self._with_rotated_parameters(after))
+            self._update_members(batch, self._with_rotated_parameters(batch, after))
         except BaseException:
             self._snapshot = before
             raise
 
-    def _with_rotated_parameters(self, after: Snapshot) -> Snapshot:
+    def _with_rotated_parameters(self, batch: Batch, after: Snapshot) -> Snapshot:
         """A rotation mixes the states, and the parameters must stay with them."""
         if not (self._options.rotate and self._priors):
             return after
         unbounded = after.carried["parameters"].copy()
         options = replace(self._parameter_options, rotate=True)
-        rotation = EnsembleAnalysis(options, NO_POSITIONS, self._seed)
+        rotation = EnsembleAnalysis(options, NO_POSITIONS, self._seed_for(batch.earlier))
         Kernels(np.float64).settle(unbounded, unbounded.var(axis=0, ddof=1), after.step, rotation)
         return replace(after, carried={**after.carried, "parameters": unbounded})
 
@@ -382,9 +383,12 @@ class DualENKF(ENKF):
         if not self._is_estimated.any():
             return before
         unbounded = before.copy()
-        positions = self._parameter_geometry.positions(self.step, batch.count, batch.present)
+        geometry = self._parameter_geometry
+        positions = geometry.positions(self.step, batch.count, batch.present, batch.sites)
         # The same seed and step give the state's analysis these same perturbed observations.
-        analysis = EnsembleAnalysis(self._parameter_options, positions, self._seed)
+        analysis = EnsembleAnalysis(
+            self._parameter_options, positions, self._seed_for(batch.earlier)
+        )
         Kernels(np.float64).analyse(
             unbounded, batch.known_images, batch.y, batch.error, analysis, self.step, batch.present
         )

@@ -9,8 +9,9 @@ Documented = TypeVar("Documented", bound=type)
 _SHARED = """
 model : Model
     Advances the state, and says how much error a step adds.
-observations : Observations
-    The measured values, their errors, and how they relate to the state.
+observations : Observations or None
+    The measured values, their errors, and how they relate to the state. With None, hand each
+    reading to ``correct``.
 state : array_like
     The first guess at step 0, of any shape. Its dtype picks single or double precision.
 covariance : float, array_like or SquareRoot

@@ -265,6 +265,8 @@ class Filter(CheckpointedState):
         self._communicator.require_same({"steps": steps, "the last step with observations": last})
         if steps is not None:
             return whole_number(steps, "steps", 0)
+        if self._feed.hooks.error is None:
+            raise InputError("this filter has no observations to run up to, so give steps.")
         return None if last is None else max(last - self.step, 0)
 
     def _ends_here(self, steps: int | None) -> bool:

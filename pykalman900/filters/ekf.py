@@ -58,7 +58,7 @@ class EKF(Filter):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike,
         covariance: CovarianceLike,
         *,

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._runtime.arrays import Array, whole_number
+from pykalman900._runtime.arrays import Array, real_array, whole_number
 from pykalman900._runtime.batch import Batch
 from pykalman900._runtime.ensembles import scaled_anomalies
 from pykalman900._runtime.kernels import EnsembleAnalysis, Loop
 from pykalman900._runtime.native import Call
+from pykalman900._runtime.options import AnalysisOptions
 from pykalman900._runtime.warnings import warn
 from pykalman900.analysis import analysis_options
 from pykalman900.covariances import CovarianceLike, StateCovariance
@@ -22,6 +23,7 @@ from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.losses.sampling_error import SamplingError
 from pykalman900.filters.losses.truncation import Truncation
 from pykalman900.filters.members import MemberFilter, Start
+from pykalman900.filters.parts.feed import Feed
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
@@ -66,7 +68,7 @@ class ENKF(MemberFilter):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,
@@ -136,9 +138,36 @@ class ENKF(MemberFilter):
         self._review_analysis(call, batch)
 
     def _analysis(self, batch: Batch, snapshot: Snapshot) -> EnsembleAnalysis:
-        positions = self._geometry.positions(snapshot.step, batch.count, batch.present)
+        positions = self._geometry.positions(snapshot.step, batch.count, batch.present, batch.sites)
         past, history = self._past(snapshot), self._history(snapshot)
-        return EnsembleAnalysis(self._options, positions, self._seed, past, history)
+        options, seed = self._options_for(batch), self._seed_for(batch.earlier)
+        return EnsembleAnalysis(options, positions, seed, past, history)
+
+    def _options_for(self, batch: Batch) -> AnalysisOptions:
+        """A factor widens the forecast, so only a step's first analysis has it."""
+        if batch.earlier:
+            return replace(self._options, inflation=1.0, adaptation=0.0)
+        return self._options
+
+    def _sites_of_reading(self, feed: Feed, positions: Any, has_operator: bool) -> Array | None:
+        geometry = self._geometry
+        if not geometry.is_local:
+            return super()._sites_of_reading(feed, positions, has_operator)
+        if has_operator and geometry.reaches:
+            raise InputError(
+                "this localization has a radius or a name for each of the filter's own "
+                "observations, so correct cannot take another operator. Let the filter's operator "
+                "give all that can be measured, and put NaN into y for the rest."
+            )
+        if positions is not None:
+            return real_array(positions, "positions")
+        if not has_operator:
+            return None
+        variables = feed.hooks.measured_variables(self._n)
+        if variables is None or (variables < 0).any():
+            raise InputError("with localization, correct needs the positions of these readings.")
+        distinct, places = np.unique(variables, return_inverse=True)
+        return np.asarray(self._rows.picked(geometry.variables.T, distinct).T[places])
 
     def _past(self, snapshot: Snapshot) -> Array | None:
         """Earlier ensembles that the analysis updates too."""
@@ -178,7 +207,7 @@ class ENKF(MemberFilter):
         return self._options.inflation
 
     def _inflation_at(self, batch: Batch) -> Array | float:
-        factors = self._own_factors()
+        factors = 1.0 if batch.earlier else self._own_factors()
         if isinstance(factors, float):
             return factors
         if not self._geometry.is_local:
@@ -189,16 +218,21 @@ class ENKF(MemberFilter):
 
     def _nearest_variables(self, batch: Batch) -> Array:
         """For each observation, the variable that weights it most, or -1 if none does."""
+        if batch.sites is not None:
+            return np.asarray(self._nearest_of_all(batch)[batch.present])
         step = self.step if self._geometry.has_moving_observations else None
         if self._nearest is None or self._nearest[0] != step:
-            every = np.arange(batch.count)
-            positions = self._geometry.positions(self.step, batch.count, every)
-            own, own_weights = self._kernels.nearest(self._options, positions)
-            offers = self._communicator.allgather((own + self._rows.mine.start, own_weights))
-            variables, weights = map(np.array, zip(*offers, strict=True))
-            best = variables[weights.argmax(axis=0), every]
-            self._nearest = step, np.where(weights.max(axis=0) > 0, best, -1)
+            self._nearest = step, self._nearest_of_all(batch)
         return self._nearest[1][batch.present]
+
+    def _nearest_of_all(self, batch: Batch) -> Array:
+        every = np.arange(batch.count)
+        positions = self._geometry.positions(self.step, batch.count, every, batch.sites)
+        own, own_weights = self._kernels.nearest(self._options, positions)
+        offers = self._communicator.allgather((own + self._rows.mine.start, own_weights))
+        variables, weights = map(np.array, zip(*offers, strict=True))
+        best = variables[weights.argmax(axis=0), every]
+        return np.where(weights.max(axis=0) > 0, best, -1)
 
     def _mark_unused(self, record: Innovations, batch: Batch) -> None:
         super()._mark_unused(record, batch)
@@ -316,7 +350,7 @@ class RRSQRTENKF(ENKF):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,

@@ -51,7 +51,7 @@ class MemberFilter(Filter):
     def _set_up(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         start: Start,
         communicator: Communicator,
         split: bool,
@@ -94,6 +94,10 @@ class MemberFilter(Filter):
         prior = self._prior(covariance)
         self._independent = sum(self._communicator.allgather(prior.independent))
         return self._kernels.draw(self._rows.own(mean.ravel()), prior, self._seed, size)
+
+    def _seed_for(self, draw: int) -> int:
+        """Draws are keyed by their step, so a further one at the same step needs its own seed."""
+        return int(self._seed ^ (draw << 40))
 
     def _gather(self, members: Array) -> None:
         """Bring members from outside onto one branch of each variable that wraps."""

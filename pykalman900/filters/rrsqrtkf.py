@@ -64,7 +64,7 @@ class RRSQRTKF(Filter):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike,
         covariance: CovarianceLike,
         *,

@@ -33,6 +33,7 @@ class Snapshot:
     innovations: Innovations | None = None
     gathered: GatheredMoments | None = None
     finished: bool = False  # whether the user has said that no more observations will come
+    analyses: int = 0  # at this step
     log_likelihood: float | None = None  # of this step's observations, if it was asked for
 
     @property
@@ -78,6 +79,7 @@ class Transition:
                 after.kept * call.kept,
                 after.carried,
                 after.innovations,
+                analyses=after.analyses,
                 log_likelihood=log_likelihood,
             )
         if self.has_spoiled:

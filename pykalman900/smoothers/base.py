@@ -23,6 +23,7 @@ class Smoother(Filter):
     """
 
     _may_drop = False
+    _is_sequential = False
     _keeps_covariances = False  # while a run wants them, for a method that must prepare for that
 
     @abstractmethod

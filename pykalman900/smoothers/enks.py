@@ -60,11 +60,12 @@ class EnKS(Smoother, ENKF):
 
     _name = "enks"
     _tall_carried = ("inflation", "past")
+    _is_sequential = True  # its past is members, which any analysis can update
 
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,
@@ -163,7 +164,7 @@ class EnKS(Smoother, ENKF):
             self._carry(past_fading=fading.packed())
 
     def _assimilate(self, batch: Batch, after: Snapshot) -> None:
-        widens_past = self._options.inflates and len(self._past(after)) > 0
+        widens_past = self._options_for(batch).inflates and len(self._past(after)) > 0
         if batch.is_empty or not widens_past:
             self._update_members(batch, after)
             return

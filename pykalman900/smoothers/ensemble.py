@@ -45,7 +45,7 @@ class _EnsembleVariational(Windowed, ENKF):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,
@@ -273,7 +273,7 @@ class En4DVar(_EnsembleVariational):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,

@@ -59,7 +59,7 @@ class RTS(Smoother, EKF):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike,
         covariance: CovarianceLike,
         *,

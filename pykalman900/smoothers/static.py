@@ -81,7 +81,7 @@ class Var3D(Windowed):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,
@@ -257,7 +257,7 @@ class Var4D(Var3D):
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        observations: Observations | None,
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,

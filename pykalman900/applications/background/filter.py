@@ -73,6 +73,9 @@ class ErrorFilter(EKF):
         self._products = known
         return known
 
+    def _gain_gives_density(self) -> bool:
+        return False
+
     def _predicted_mean(self, batch: Batch) -> Array:
         model, operator = self._sensor(self.step)
         return np.asarray((model + operator @ self.arrays[0])[batch.present])

@@ -17,6 +17,7 @@ from pykalman900.filters.parts.readout import ReadableState
 from pykalman900.filters.snapshot import Snapshot
 
 _PROGRESS = ("columns", "step", "corrected", "kept")
+_OF_THE_STEP = ("analyses", "log_likelihood")  # which an older checkpoint lacks
 
 
 class CheckpointedState(ReadableState):
@@ -69,6 +70,7 @@ class CheckpointedState(ReadableState):
         self._require_no_forecast("a checkpoint")
         now = self._now
         progress = {name: getattr(now, name) for name in _PROGRESS}
+        progress |= {name: getattr(now, name) for name in _OF_THE_STEP}
         arrays: dict[str, Any] = dict(zip(self._array_names, self._streams(), strict=True))
         for name, array in now.carried.items():
             is_tall = name.startswith(self._tall_carried)
@@ -113,7 +115,7 @@ class CheckpointedState(ReadableState):
                 is_tall = name.startswith(self._tall_carried)
                 carried[name] = _in_memory(array[..., self._rows.mine] if is_tall else array)
         own = tuple(map(_in_memory, self._own_parts(stored)))
-        progress = {name: header[name] for name in _PROGRESS}
+        progress = {name: header[name] for name in _PROGRESS + _OF_THE_STEP if name in header}
         self._commit(Snapshot(own, **progress, carried=carried))
         if "watch" in header:
             self._watch = Watch(**header["watch"])

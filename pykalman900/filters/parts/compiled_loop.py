@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.kernels import Loop
 from pykalman900.filters.snapshot import Snapshot, Transition
@@ -28,6 +30,7 @@ class LoopTransition(Transition):
             self.before,
             step=self.before.step + row + 1,
             corrected=is_corrected,
+            analyses=int(is_corrected and not np.isnan(self.loop.values[row]).all()),
             log_likelihood=None if densities is None else float(densities[row]),
         )
 

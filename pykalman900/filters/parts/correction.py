@@ -5,15 +5,21 @@ from __future__ import annotations
 import zlib
 from abc import abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.batch import Batch, Prediction
+from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.errors import IgnoredInputWarning
+from pykalman900.filters.parts.feed import Feed
 from pykalman900.filters.parts.recorder import Wanted
 from pykalman900.filters.parts.state import FilterState
 from pykalman900.filters.snapshot import Snapshot
+from pykalman900.hooks import Derivative
+from pykalman900.observations import Sensor
 from pykalman900.quality import Innovations, mark_unused
 
 _NO_SUSPECTS = np.empty((2, 0))
@@ -49,13 +55,48 @@ class CorrectedState(FilterState):
         root = batch.forecast.root * self._inflation_at(batch)
         return self._kernels.log_density(batch, self.step, batch.forecast.mean, root)
 
+    def _sites_of_reading(self, feed: Feed, positions: Any, has_operator: bool) -> Array | None:
+        """Where readings that are handed over lie, if that matters and is not as usual."""
+        if positions is not None:
+            warn_no_effect("positions", "this filter has no localization")
+        return None
+
     # The call.
 
-    def correct(self, *, innovations: bool = False, likelihood: bool = False) -> None:
-        """Assimilate this step's observations, if it has any. A second call does nothing.
+    def correct(
+        self,
+        y: ArrayLike | None = None,
+        *,
+        error: Any = None,
+        operator: Any = None,
+        tangent: Derivative | None = None,
+        period: Any = None,
+        positions: ArrayLike | None = None,
+        innovations: bool = False,
+        likelihood: bool = False,
+    ) -> None:
+        """Assimilate the readings ``y``, or else this step's values of the filter's observations.
+
+        Readings may be handed over any number of times at a step, each with errors that are
+        independent of the others'. The filter's own values are taken once: a second call with no
+        ``y`` does nothing.
 
         Parameters
         ----------
+        y : array_like, optional
+            Values that were measured at this step. NaN is missing.
+        error : float, array_like, SquareRoot or RelativeError, optional
+            The covariance of their errors. By default, that of the filter's observations.
+        operator : array_like, sparse matrix or callable, optional
+            What they measure, as in ``Observations``. By default, what the filter's observations
+            measure or, if it has none, every variable.
+        tangent : callable, optional
+            That of an ``operator`` that is a function.
+        period : float or array_like, optional
+            For each value, the length after which it wraps, or None.
+        positions : array_like, optional
+            Where they lie, for a filter with localization. An ``operator`` that picks variables
+            needs none.
         innovations : bool, default False
             Keep a record of each observation's forecast and analysis, as ``innovations``.
         likelihood : bool, default False
@@ -67,10 +108,33 @@ class CorrectedState(FilterState):
         >>> kf.correct()
         >>> kf.mean, kf.variance
         (array([1.]), array([0.5]))
+        >>> kf.correct([3.0], error=0.5)
+        >>> kf.mean, kf.variance
+        (array([2.]), array([0.25]))
         """
         self._require_no_forecast("correct")
         wanted = Wanted.checked(innovations=innovations, likelihood=likelihood)
-        self._exclusively(lambda: self._correct(wanted))
+        if y is None:
+            self._exclusively(lambda: self._correct(wanted))
+            if any(own is not None for own in (error, operator, tangent, period, positions)):
+                self._warn_of_no_reading()
+            return
+        self._require_sequential(
+            "take readings one by one",
+            "Give Observations a mapping, and add each step's values to it before its correct().",
+        )
+        sensor = Sensor(operator, tangent, period)
+        self._exclusively(lambda: self._correct_by(y, error, sensor, positions, wanted))
+
+    def _warn_of_no_reading(self) -> None:
+        """A None for a missing reading is harmless, unless other values take its place."""
+        if self._now.analyses and self._feed.hooks.values.last_step() != 0:
+            self._watch.once(
+                "no reading",
+                "correct got no y, so it has left its other arguments aside, and has taken the "
+                "filter's own observations with their own error and operator. Give y too.",
+                IgnoredInputWarning,
+            )
 
     def _correct(self, wanted: Wanted) -> None:
         now = self._now
@@ -78,20 +142,39 @@ class CorrectedState(FilterState):
         if now.corrected:
             return
         batch = self._feed.batch(now.step)
+        self._require_same_values(batch)
+        if now.step > 0 or not batch.is_empty:
+            self._analyse(self._feed, batch, replace(now, corrected=True), wanted)
+
+    def _correct_by(
+        self, y: ArrayLike, error: Any, sensor: Sensor, positions: Any, wanted: Wanted
+    ) -> None:
+        now = self._now
+        feed = self._feed.for_reading(now.step, y, error, sensor)
+        sites = self._sites_of_reading(feed, positions, sensor.operator is not None)
+        batch = replace(feed.batch(now.step), sites=sites)
+        self._require_same_values(batch)
+        self._analyse(feed, batch, replace(now, innovations=None), wanted)
+
+    def _require_same_values(self, batch: Batch) -> None:
         if self._communicator.size > 1:
-            name = f"the checksum of the observations at step {now.step}"
+            name = f"the checksum of the observations at step {self.step}"
             self._communicator.require_same({name: zlib.crc32(batch.y.tobytes())})
-        if batch.is_empty and now.step == 0:
-            return
-        after = replace(now, corrected=True)
+
+    def _analyse(self, feed: Feed, batch: Batch, after: Snapshot, wanted: Wanted) -> None:
+        """Go on to ``after``, corrected by a batch of this feed."""
+        if after.analyses:
+            batch = replace(batch, earlier=after.analyses)
         if wanted.likelihood:
-            after = replace(after, log_likelihood=now.log_likelihood or 0.0)
-        if not batch.is_empty and (wanted.innovations or self._feed.needs_forecast):
-            self._assimilate_with_record(batch, after, wanted)
+            after = replace(after, log_likelihood=after.log_likelihood or 0.0)
+        if not batch.is_empty and (wanted.innovations or feed.needs_forecast):
+            self._assimilate_with_record(feed, batch, after, wanted)
         else:
             self._assimilate_and_score(batch, after, wanted)
 
     def _assimilate_and_score(self, batch: Batch, after: Snapshot, wanted: Wanted) -> None:
+        if not batch.is_empty:
+            after = replace(after, analyses=after.analyses + 1)
         if batch.is_empty or not wanted.likelihood:
             self._assimilate(batch, after)
         elif self._gain_gives_density():
@@ -102,15 +185,19 @@ class CorrectedState(FilterState):
             total = (after.log_likelihood or 0.0) + self._log_density(batch)
             self._snapshot = replace(self._now, log_likelihood=total)
 
-    def _assimilate_with_record(self, batch: Batch, after: Snapshot, wanted: Wanted) -> None:
+    def _assimilate_with_record(
+        self, feed: Feed, batch: Batch, after: Snapshot, wanted: Wanted
+    ) -> None:
         """Predict the observations once from the forecast, and once from the analysis."""
         with_forecast = replace(batch, forecast=self._predicted(batch))
         inflation = self._inflation_at(batch)
-        suspects = after.carried.get("suspects", _NO_SUSPECTS)
-        screened = self._feed.screened(after.step, with_forecast, inflation, suspects)
+        # The check remembers each suspect by its place among the filter's own observations.
+        remembers = feed.hooks.operator is self._feed.hooks.operator
+        suspects = after.carried.get("suspects", _NO_SUSPECTS) if remembers else _NO_SUSPECTS
+        screened = feed.screened(after.step, with_forecast, inflation, suspects)
         record = screened.record
         carried = after.carried
-        if screened.suspects.size:
+        if remembers and screened.suspects.size:
             carried = {**carried, "suspects": screened.suspects}
         after = replace(after, carried=carried, innovations=record)
         self._assimilate_and_score(screened.batch, after, wanted)

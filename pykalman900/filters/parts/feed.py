@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +22,7 @@ from pykalman900._runtime.values import MappingValues, TableValues
 from pykalman900._runtime.warnings import warn
 from pykalman900.covariances import error_of_present, observation_covariance
 from pykalman900.errors import ApproximationWarning, InputError
-from pykalman900.observations import Observations
+from pykalman900.observations import ObservationHooks, Sensor
 from pykalman900.parallel.rows import Rows
 from pykalman900.periods import periods_for
 from pykalman900.quality import (
@@ -56,12 +57,9 @@ class Screened:
 class Feed:
     """The user's observations, for the rows of one filter whose whole state has these periods."""
 
-    def __init__(self, observations: Observations, rows: Rows, state_periods: Array | None) -> None:
-        if not isinstance(observations, Observations):
-            raise InputError(
-                f"observations must be Observations, not {type(observations).__name__}."
-            )
-        self.hooks = observations.as_hooks()
+    def __init__(self, hooks: ObservationHooks, rows: Rows, state_periods: Array | None) -> None:
+        self.hooks = hooks
+        self._state_periods = state_periods
         self.hooks.require_state_size(rows.total)
         self._rows = rows
         self.buffers = Buffers()
@@ -72,6 +70,14 @@ class Feed:
         self._periods = self.hooks.period
         if self._periods is None and state_periods is not None:
             self._periods = self._inherited(state_periods)
+
+    def for_reading(self, step: int, y: Any, error: Any, sensor: Sensor) -> "Feed":
+        """Return the feed of values that are handed over at this step."""
+        feed = Feed(
+            self.hooks.with_reading(step, y, error, sensor), self._rows, self._state_periods
+        )
+        feed.buffers = self.buffers
+        return feed
 
     def _inherited(self, state_periods: Array) -> Array | None:
         """The period of the variable that each observation measures as it is."""
@@ -189,12 +195,12 @@ class Feed:
         if not kept.any():
             return NO_OBSERVATIONS
         present = batch.present[kept]
-        return Batch(
+        return replace(
+            batch,
             y=batch.y[kept],
             error=batch.error[:, kept] if batch.is_diagonal else batch.error[np.ix_(kept, kept)],
             present=present,
             callback=self.callback(step, batch.count, present, batch.y[kept]),
-            count=batch.count,
             forecast=batch.forecast and batch.forecast.of(kept),
         )
 

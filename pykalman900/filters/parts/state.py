@@ -24,7 +24,7 @@ from pykalman900.filters.losses.watch import Watch, digits_of
 from pykalman900.filters.parts.feed import Feed
 from pykalman900.filters.snapshot import GatheredMoments, Snapshot, Transition
 from pykalman900.hooks import Model
-from pykalman900.observations import Observations
+from pykalman900.observations import Observations, hooks_of
 from pykalman900.parallel.rows import Rows
 from pykalman900.periods import periods_for, wrapped
 
@@ -42,9 +42,10 @@ class FilterState(ABC):
     _changing: tuple[str, ...] = ("_snapshot", "_watch")  # what a copy cannot share
     _may_drop = False  # whether it can go on with fewer members
     _keeps_members = False  # whether each row of its tall array takes every step just once
+    _is_sequential = True  # whether it keeps no account of a step that a further change would spoil
     _is_forecasting = False  # inside the block of ``free_forecast``
 
-    def __init__(self, model: Model, observations: Observations, rows: Rows) -> None:
+    def __init__(self, model: Model, observations: Observations | None, rows: Rows) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be a Model, not {type(model).__name__}.")
         self._rows = rows
@@ -54,7 +55,7 @@ class FilterState(ABC):
         self._hooks = model.as_hooks()
         self._periods = self._checked_periods()
         whole_periods = None if self._periods is None else rows.whole(self._own_periods())
-        self._feed = Feed(observations, rows, whole_periods)
+        self._feed = Feed(hooks_of(observations), rows, whole_periods)
         self._model = model.make_callback(rows.shape, rows.dtype, self._may_drop)
         self._model.periods = whole_periods
         self._model.buffers = self._feed.buffers
@@ -197,6 +198,12 @@ class FilterState(ABC):
             raise UnusableFilterError(
                 f"{wanted} is not possible inside free_forecast, whose steps are undone at its "
                 "end. To try out observations, use copy.copy of the filter before that block."
+            )
+
+    def _require_sequential(self, wanted: str, advice: str) -> None:
+        if not self._is_sequential:
+            raise InputError(
+                f"{type(self).__name__} goes over its steps again, so it cannot {wanted}. {advice}"
             )
 
     def _exclusively(self, work: Callable[[], object]) -> None:
