@@ -148,6 +148,14 @@ class ChaosFilter(Filter):
     def _covariance_of(self, indices: Array | None) -> Array:
         return self._rows.square(self._now.arrays[0][1:], indices)
 
+    def _with_mean(self, own: Array) -> Snapshot:
+        return replace(self._now, arrays=(np.vstack([own, self._now.arrays[0][1:]]),))
+
+    def _with_covariance(self, covariance: StateCovariance) -> Snapshot:
+        terms, reduction = self._linear(self._now.arrays[0][0], self._root_of(covariance))
+        self._note_reduction(reduction, dropped=0.0)
+        return replace(self._now, arrays=(terms,), kept=reduction.kept)
+
     def _nodes(self) -> Array:
         return np.asarray(self._to_nodes @ self._now.arrays[0], self._dtype)
 

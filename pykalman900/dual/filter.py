@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -339,6 +339,10 @@ class DualENKF(ENKF):
         else:
             self._model.inputs = parameters | forcing
         self._advance_members(self._noise_now())
+
+    def _set(self, name: str, changed: Callable[[], Snapshot]) -> None:
+        super()._set(name, changed)
+        self._carry(previous=None)  # a second run of the step would undo the change
 
     def _gain_gives_density(self) -> bool:
         """The state's gain comes after the parameters have seen the observations."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -78,8 +79,17 @@ class EKF(Filter):
             )
             super().__init__(model, observations, rows)
             self._held_rows, self._held_columns = self._kernels.held_blocks(rows.total)
-            blocks = self._blocks_of(self._prior(covariance, np.float64))
+            blocks = self._blocks_of(self._prior(covariance))
             self._begin(Snapshot((rows.own(mean.ravel()), blocks)))
+
+    def _prior(self, covariance: Any, dtype: Any = np.float64) -> StateCovariance:
+        return super()._prior(covariance, dtype)
+
+    def _with_mean(self, own: Array) -> Snapshot:
+        return replace(self._now, arrays=(own, self._now.arrays[1]))
+
+    def _with_covariance(self, covariance: StateCovariance) -> Snapshot:
+        return replace(self._now, arrays=(self._now.arrays[0], self._blocks_of(covariance)))
 
     def _blocks_of(self, prior: StateCovariance) -> Array:
         """Return this rank's part of a covariance matrix."""

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pykalman900._runtime.archive import Archive
-from pykalman900._runtime.arrays import Array, seed_value, state_array, whole_number
+from pykalman900._runtime.arrays import Array, in_precision, seed_value, state_array, whole_number
 from pykalman900._runtime.batch import Batch, Prediction
 from pykalman900._runtime.bounds import Bounds, bounds_of
 from pykalman900._runtime.callbacks import AlreadyAdvanced
@@ -97,7 +97,7 @@ class MemberFilter(Filter):
 
     def _seed_for(self, draw: int) -> int:
         """Draws are keyed by their step, so a further one at the same step needs its own seed."""
-        return int(self._seed ^ (draw << 40))
+        return int(self._seed ^ (draw << 32))
 
     def _gather(self, members: Array) -> None:
         """Bring members from outside onto one branch of each variable that wraps."""
@@ -122,12 +122,38 @@ class MemberFilter(Filter):
 
     @property
     def ensemble(self) -> Array:
-        """A copy of the members, ``(members, *shape)``."""
+        """A copy of the members, ``(members, *shape)``. Assign as many to replace them."""
         members = self._rows.shown(self._members())
         if self._periods is not None:  # so that they lie around the mean as it is given
             mean = self._rows.shown(self._own_moments()[0])
             return np.asarray(members + (self._wrapped(mean) - mean))
         return members.copy() if np.may_share_memory(members, self._members()) else members
+
+    @ensemble.setter
+    def ensemble(self, value: Any) -> None:
+        self._set("ensemble", lambda: self._with_members(self._own_members(value)))
+
+    def _own_members(self, value: Any) -> Array:
+        given, size = ensemble_array(value, copy=True), len(self._members())
+        if given.shape != (size, *self._shape):
+            raise InputError(
+                f"ensemble has shape {given.shape}, but the filter's is {(size, *self._shape)}."
+            )
+        members = self._rows.own(in_precision(given, self._dtype, "ensemble").reshape(size, -1))
+        self._gather(members)
+        return members
+
+    def _with_members(self, members: Array) -> Snapshot:
+        """The present step with members that owe nothing to those before."""
+        return replace(self._now, arrays=(members,))
+
+    def _with_mean(self, own: Array) -> Snapshot:
+        return replace(self._now, arrays=(self._members() + (own - self._own_moments()[0]),))
+
+    def _with_covariance(self, covariance: StateCovariance) -> Snapshot:
+        mean, size = self._own_moments()[0], len(self._members())
+        seed = self._seed_for(self.step + 1)  # other draws than the first members'
+        return self._with_members(self._kernels.draw(mean, covariance, seed, size))
 
     @property
     def seed(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -83,18 +84,29 @@ class RRSQRTKF(Filter):
             self._reduction = self._truncation.to(min(modes, self._n))
             communicator.require_same({"modes": modes})
 
-            prior = self._prior(covariance)
-            room = self._room_for(None if callable(self._noise) else self._noise)
-            root = self._new_root(max(room, len(prior.root)), prior.root)
-            if any(communicator.allgather(prior.variances.size)):
-                in_use, kept, worst_loss = self._fill_with_variances(root, prior.variances)
-            else:
-                call = self._kernels.reduce(root, len(prior.root), self._truncation.to(modes))
-                in_use, kept, worst_loss = call.count, call.kept, call.tally.worst_loss
-            if len(root) > room:
-                root = root[:room].copy()
-            self._begin(Snapshot((rows.own(mean.ravel()), root), in_use, kept=kept))
-            self._truncation.note(self._watch, 0, kept, 0.0, worst_loss)
+            empty = Snapshot((rows.own(mean.ravel()),))
+            self._begin(self._with_modes(empty, self._prior(covariance)))
+
+    def _with_modes(self, snapshot: Snapshot, covariance: StateCovariance) -> Snapshot:
+        """That snapshot's mean, with the leading modes of this covariance."""
+        room = self._room_for(None if callable(self._noise) else self._noise)
+        root = self._new_root(max(room, len(covariance.root)), covariance.root)
+        if any(self._communicator.allgather(covariance.variances.size)):
+            in_use, kept, worst_loss = self._fill_with_variances(root, covariance.variances)
+        else:
+            to_modes = self._truncation.to(self._truncation.modes)
+            call = self._kernels.reduce(root, len(covariance.root), to_modes)
+            in_use, kept, worst_loss = call.count, call.kept, call.tally.worst_loss
+        if len(root) > room:
+            root = root[:room].copy()
+        self._truncation.note(self._watch, snapshot.step, kept, 0.0, worst_loss)
+        return replace(snapshot, arrays=(snapshot.arrays[0], root), columns=in_use, kept=kept)
+
+    def _with_mean(self, own: Array) -> Snapshot:
+        return replace(self._now, arrays=(own, self._now.arrays[1]))
+
+    def _with_covariance(self, covariance: StateCovariance) -> Snapshot:
+        return self._with_modes(self._now, covariance)
 
     @property
     def sqrt_covariance(self) -> Array:

@@ -1,19 +1,22 @@
-"""What can be read off a filter without changing it."""
+"""What can be read off a filter, and set between its steps."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pykalman900._runtime.arrays import Array, finite_array, whole_number
+from pykalman900._runtime.arrays import Array, finite_array, in_precision, whole_number
 from pykalman900._runtime.memory import require_memory
+from pykalman900.covariances import StateCovariance
 from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError
 from pykalman900.filters.parts.correction import CorrectedState
 from pykalman900.filters.result import Estimate
+from pykalman900.filters.snapshot import Snapshot
 from pykalman900.quality import Innovations
 
 
@@ -38,10 +41,37 @@ class ReadableState(CorrectedState):
         mean, variance = self._moments()
         return probability_above(threshold, mean, np.sqrt(variance))
 
+    def _with_mean(self, own: Array) -> Snapshot:
+        """The present estimate with another mean, given in this rank's rows."""
+        raise InputError(f"the mean of {type(self).__name__} cannot be set.")
+
+    def _with_covariance(self, covariance: StateCovariance) -> Snapshot:
+        """The present estimate with another covariance."""
+        raise InputError(f"the covariance of {type(self).__name__} cannot be set.")
+
+    def _set(self, name: str, changed: Callable[[], Snapshot]) -> None:
+        def change() -> None:
+            self._snapshot = changed()
+            self._apply_bounds()
+
+        self._require_sequential(f"have its {name} set", "Put the change into the model's step.")
+        self._exclusively(change)
+
+    def _own_state(self, value: Any) -> Array:
+        """This rank's rows of a state of the user's, in an array of their own."""
+        state = np.atleast_1d(finite_array(value, "mean"))
+        if state.shape != self._shape:
+            raise InputError(f"mean has shape {state.shape}, but the state has {self._shape}.")
+        return self._rows.own(in_precision(state, self._dtype, "mean").flatten())
+
     @property
     def mean(self) -> Array:
-        """A copy of the current estimate."""
+        """A copy of the current estimate. Assign a whole state to move it, and keep the spread."""
         return self._mean()
+
+    @mean.setter
+    def mean(self, value: Any) -> None:
+        self._set("mean", lambda: self._with_mean(self._own_state(value)))
 
     @property
     def variance(self) -> Array:
@@ -51,7 +81,7 @@ class ReadableState(CorrectedState):
 
     @property
     def covariance(self) -> Array:
-        """The ``(n, n)`` error covariance, built on request."""
+        """The ``(n, n)`` error covariance, built on request. Assign one in any form to set it."""
         with self._communicator.together():
             require_memory(
                 self._n**2 * self._dtype.itemsize * self._communicator.ranks_on_node,
@@ -60,6 +90,10 @@ class ReadableState(CorrectedState):
                 "Use variance, sqrt_covariance or ensemble.",
             )
             return self._covariance_of(None)
+
+    @covariance.setter
+    def covariance(self, value: Any) -> None:
+        self._set("covariance", lambda: self._with_covariance(self._prior(value)))
 
     @property
     def variance_kept(self) -> float:
