@@ -21,7 +21,8 @@ _LEAST_CORRELATION = 0.3  # with a buddy
 class Innovations:
     """What became of a step's ``p`` observations. For a run, each array is ``(steps, p)``.
 
-    An innovation is an observation less its forecast. Missing observations have NaN.
+    An innovation is an observation less its forecast. A missing observation is NaN. With
+    ``innovations=True`` it still has its forecast and its analysis, which fill the gap.
 
     Parameters
     ----------

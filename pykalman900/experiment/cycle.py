@@ -86,6 +86,7 @@ class FilterCycle(Cycle):
             check=QualityControl() if checks_readings else None,
         )
         self._filter = system.new_filter(observations, communicator.comm)
+        self._filter.fits_gaps = False  # the system samples every site by itself
         system.filter = self._filter
 
     def records(self, journal: Journal) -> Iterator[StepRecord]:

@@ -13,20 +13,23 @@ from numpy.typing import ArrayLike
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.batch import Batch, Prediction
 from pykalman900._runtime.warnings import warn_no_effect
-from pykalman900.errors import IgnoredInputWarning
+from pykalman900.errors import IgnoredInputWarning, NumericalError
 from pykalman900.filters.parts.feed import Feed
 from pykalman900.filters.parts.recorder import Wanted
 from pykalman900.filters.parts.state import FilterState
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Derivative
 from pykalman900.observations import Sensor
-from pykalman900.quality import Innovations, mark_unused
+from pykalman900.quality import Innovations, mark_unused, no_innovations
 
 _NO_SUSPECTS = np.empty((2, 0))
 
 
 class CorrectedState(FilterState):
     """A filter's state, with ``correct``."""
+
+    #: Whether innovations predict the missing observations too, which runs the operator again.
+    fits_gaps = True
 
     # What a method supplies.
 
@@ -167,10 +170,45 @@ class CorrectedState(FilterState):
             batch = replace(batch, earlier=after.analyses)
         if wanted.likelihood:
             after = replace(after, log_likelihood=after.log_likelihood or 0.0)
+        gaps = self._predicted_gaps(feed, batch) if wanted.innovations and self.fits_gaps else None
         if not batch.is_empty and (wanted.innovations or feed.needs_forecast):
             self._assimilate_with_record(feed, batch, after, wanted)
         else:
             self._assimilate_and_score(batch, after, wanted)
+        if gaps is not None:
+            self._record_gaps(gaps, has_analysis=not batch.is_empty)
+
+    def _predicted_gaps(self, feed: Feed, batch: Batch) -> Batch | None:
+        """The missing observations with their forecast. An operator need not be able to give it."""
+        try:
+            with self._communicator.together():
+                gaps = feed.gaps(self.step, batch)
+                return None if gaps.is_empty else replace(gaps, forecast=self._predicted(gaps))
+        except Exception as error:
+            self._note_unfitted_gaps(error)
+            return None
+
+    def _record_gaps(self, gaps: Batch, has_analysis: bool) -> None:
+        assert gaps.forecast is not None
+        record = self._now.innovations if has_analysis else no_innovations(gaps.count)
+        assert record is not None
+        self._snapshot = replace(self._now, innovations=record)
+        root = gaps.forecast.root * (self._inflation_at(gaps) if has_analysis else 1)
+        record.forecast[gaps.present] = gaps.forecast.mean
+        record.forecast_variance[gaps.present] = np.square(root).sum(axis=0)
+        try:
+            record.analysis[gaps.present] = self._predicted_mean(gaps)
+        except NumericalError as error:
+            self._note_unfitted_gaps(error)
+
+    def _note_unfitted_gaps(self, error: Exception) -> None:
+        self._watch.once(
+            "gaps",
+            f"At step {self.step}, the operator could not predict the missing observations "
+            f"({error!r}), so their innovations have no forecast or analysis. The estimate does "
+            "not depend on those. To get them, let the operator give every value at every step.",
+            IgnoredInputWarning,
+        )
 
     def _assimilate_and_score(self, batch: Batch, after: Snapshot, wanted: Wanted) -> None:
         if not batch.is_empty:

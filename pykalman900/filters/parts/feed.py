@@ -153,7 +153,7 @@ class Feed:
             return NO_OBSERVATIONS
         present = np.flatnonzero(~np.isnan(y))
         if not present.size:
-            return NO_OBSERVATIONS
+            return replace(NO_OBSERVATIONS, count=len(y))
         callback = self.callback(step, len(y), present, y[present])
         error = self.hooks.error
         if isinstance(error, RelativeError):
@@ -163,6 +163,20 @@ class Feed:
             error = observation_covariance(self._rows.watched(error)(step), f"error({step})")
         error = error_of_present(error, len(y), present, f"step {step}")
         return Batch(y[present], error, present, callback, len(y))
+
+    def gaps(self, step: int, batch: Batch) -> Batch:
+        """Return the observations that a step's batch lacks, which are only to be predicted."""
+        count, operator = batch.count, self.hooks.operator
+        if not count and not callable(operator) and self.hooks.error is not None:
+            count = self._rows.total if operator is None else operator.shape[0]
+        missing = np.setdiff1d(np.arange(count), batch.present, assume_unique=True)
+        if not missing.size:
+            return NO_OBSERVATIONS
+        y = np.zeros(len(missing))  # so that one that wraps is predicted within half a period of 0
+        callback = self.callback(step, count, missing, y)
+        return replace(
+            batch, y=y, error=y[np.newaxis], present=missing, callback=callback, count=count
+        )
 
     @OBSERVATION
     def screened(

@@ -58,7 +58,7 @@ class ReadableState(CorrectedState):
         self._exclusively(change)
 
     def _own_state(self, value: Any) -> Array:
-        """This rank's rows of a state of the user's, in an array of their own."""
+        """Return a copy of this rank's rows of a state of the user's."""
         state = np.atleast_1d(finite_array(value, "mean"))
         if state.shape != self._shape:
             raise InputError(f"mean has shape {state.shape}, but the state has {self._shape}.")
