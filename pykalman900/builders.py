@@ -22,6 +22,7 @@ from pykalman900._runtime.warnings import as_flag, warn, warn_no_effect
 from pykalman900.covariances import CovarianceLike, SquareRoot, StateCovariance, state_covariance
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.hooks import Model, ModelHooks
+from pykalman900.labels import axes_of, in_order, names_of
 from pykalman900.observations import Observations, leading_part
 from pykalman900.periods import periods_for
 
@@ -230,13 +231,14 @@ def add_correlated_noise(
         raise InputError("add_correlated_noise needs a Model written in Python, and Observations.")
     first = state_array(state)
     steps = max(real_number(memory, "memory", 0, math.inf), 1e-300)
-    added = state_covariance(noise, "noise", first.shape, first.dtype)
+    names = names_of(axes_of(state))
+    added = state_covariance(in_order(noise, names), "noise", first.shape, first.dtype)
     augmented = _AugmentedModel(model.as_hooks(), first.shape, added, math.exp(-1 / steps))
     return (
         augmented.as_model(),
-        observations.for_longer_state(first.shape, augmented.count),
+        observations.for_longer_state(first.shape, augmented.count, names),
         np.concatenate([first.ravel(), np.zeros(augmented.count, first.dtype)]),
-        augmented.extended(covariance, "covariance", variance=1),
+        augmented.extended(in_order(covariance, names), "covariance", variance=1),
     )
 
 

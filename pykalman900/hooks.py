@@ -32,7 +32,7 @@ class ModelHooks:
     adjoint: Derivative | None
     vectorized: bool
     paired: bool
-    period: Array | None = None  # one for all variables or for each, and 0 where it does not wrap
+    period: Array | None = None  # of all or of each, and 0 where one does not wrap
 
 
 class Model:

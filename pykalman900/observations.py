@@ -17,8 +17,19 @@ from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike, observation_covariance
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative
+from pykalman900.labels import (
+    Axis,
+    as_table,
+    axes_of,
+    column_names,
+    in_order,
+    is_from,
+    names_of,
+    places_among,
+)
 from pykalman900.periods import checked_periods
 from pykalman900.quality import QualityControl, RelativeError
+from pykalman900.timeline import check_times, step_lengths
 
 ValuesLike = ArrayLike | Mapping[int, ArrayLike | None] | Callable[[int], ArrayLike | None]
 
@@ -43,9 +54,9 @@ class ObservationHooks:
     adjoint: Derivative | None
     vectorized: bool
     check: QualityControl | None
-    period: Array | None = (
-        None  # one for all observations or for each, and 0 where it does not wrap
-    )
+    period: Array | None = None  # of all or of each, and 0 where one does not wrap
+    times: Axis | None = None  # of a table's rows
+    names: Any = None  # of its columns, as a pandas Index
 
     def require_state_size(self, n: int) -> None:
         """Refuse a linear operator that does not fit a state of ``n`` variables."""
@@ -73,14 +84,24 @@ class ObservationHooks:
             )
         if callable(y) or isinstance(y, Mapping | Observations):
             raise InputError(f"y must be this step's values, not a {type(y).__name__}.")
+        names = names_of(axes_of(y))
+        if sensor.operator is None and places_among(names, self.names) is not None:
+            y, error = _in_columns(y, error, self.names)
+            names = self.names
         values = {step: observed_values(y, "y")}
-        own = Observations(values, error=0 if error is None else error, **vars(sensor)).as_hooks()
+        own_error = 0 if error is None else in_order(error, names)
+        own = replace(Observations(values, error=own_error, **vars(sensor)).as_hooks(), names=names)
         if error is None:
             own = replace(own, error=self.error)
         if sensor.operator is not None:
             return replace(own, check=self.check)
         period = self.period if own.period is None else own.period
-        return replace(self, values=own.values, error=own.error, period=period)
+        return replace(self, values=own.values, error=own.error, period=period, names=names)
+
+    def by_name(self, variables: Any) -> ObservationHooks:
+        """Return hooks in which, with no operator, a column measures the variable of its name."""
+        places = places_among(self.names, variables) if self.operator is None else None
+        return self if places is None else replace(self, operator=places)
 
     def measured_variables(self, n: int) -> Array | None:
         """Return the variable that each observation measures as it is, or -1 where there is none.
@@ -111,7 +132,8 @@ class Observations:
         A ``(steps, p)`` array whose row ``k`` belongs to step ``k + 1``, a mapping from step to
         vector, or a function of the step that may return None. NaN and masked entries are
         missing. A one-dimensional array is a single series. An array is copied. A mapping may be
-        filled as values arrive, up to the ``correct`` of their step.
+        filled as values arrive, up to the ``correct`` of their step. A table of pandas or xarray
+        counts as an array, and results keep its index and its names.
     error : float, array_like, SquareRoot, RelativeError or callable
         Covariance of their errors: a variance, one for each observation, a matrix or a root. A
         function of the step may return any of those.
@@ -129,6 +151,8 @@ class Observations:
     period : float or array_like, optional
         For each observation, the length after which it wraps, such as 360 for a bearing, or None.
         One number is for all. By default, one that measures a variable as it is has its period.
+    uneven : bool, default False
+        Says that the model allows for ``step_lengths``, so that an uneven index gets no warning.
 
     Examples
     --------
@@ -140,7 +164,10 @@ class Observations:
     array([1.5, 1.5, 2. ])
     """
 
-    _period: Array | None = None  # also in a pickle of version 0.2.0
+    # These stand in for what a pickle of version 0.2.0 lacks.
+    _period: Array | None = None
+    _times: Axis | None = None
+    _names: Any = None
 
     def __init__(
         self,
@@ -153,6 +180,7 @@ class Observations:
         vectorized: bool = False,
         check: QualityControl | None = None,
         period: Any = None,
+        uneven: bool = False,
     ) -> None:
         check_derivative(tangent, "tangent")
         check_derivative(adjoint, "adjoint")
@@ -160,11 +188,17 @@ class Observations:
             raise InputError(
                 f"{'tangent' if tangent else 'adjoint'} is only for an operator that is a function."
             )
+        values = as_table(values)
         self._values = values_of(values)
+        axes = axes_of(values)
+        check_times(axes, as_flag(uneven, "uneven"))
+        self._times = axes[0] if axes else None
+        self._names = column_names(values)
+        error = in_order(error, self._names)
         if check is not None and not isinstance(check, QualityControl):
             raise InputError(f"check must be a QualityControl, not {type(check).__name__}.")
         self._check = check
-        self._period = checked_periods(period)
+        self._period = checked_periods(in_order(period, self._names))
         is_evaluated_later = callable(error) or isinstance(error, RelativeError)
         self._error: Any = error if is_evaluated_later else observation_covariance(error, "error")
         self._operator = operator if callable(operator) else _linear_operator(operator)
@@ -181,7 +215,19 @@ class Observations:
             self._values = values_of(self._values)
 
     def __repr__(self) -> str:
-        return short_repr(self, **vars(self.as_hooks()))
+        return short_repr(self, **vars(self.as_hooks()) | {"times": None, "names": None})
+
+    @property
+    def step_lengths(self) -> Array:
+        """From the index of the values: entry ``l`` is the time from step ``l`` to ``l + 1``.
+
+        For dates it is in seconds. The first leads up to the first row, and is the others' median.
+        """
+        index = None if self._times is None else self._times.labels
+        lengths = None if index is None else step_lengths(index)
+        if lengths is None or not len(lengths):
+            raise InputError("step_lengths needs values with an index of two times or more.")
+        return np.concatenate([[np.median(lengths)], lengths])
 
     def as_hooks(self) -> ObservationHooks:
         """Return the values, the error and the operator, for a filter or a check to use.
@@ -200,9 +246,13 @@ class Observations:
             self._vectorized,
             self._check,
             self._period,
+            self._times,
+            self._names,
         )
 
-    def for_longer_state(self, shape: tuple[int, ...], more: int) -> Observations:
+    def for_longer_state(
+        self, shape: tuple[int, ...], more: int, names: Any = None
+    ) -> Observations:
         """Return these observations for a flat state with further variables, which they ignore.
 
         Parameters
@@ -211,14 +261,17 @@ class Observations:
             The shape of the state that they see. Its variables lead the longer state.
         more : int
             The number of variables after those.
+        names : pandas.Index, optional
+            Those of the variables that they see, for columns that go by name.
 
         Returns
         -------
         Observations
             With the same values and errors, and no adjoint.
         """
-        n, operator, tangent = int(np.prod(shape)), self._operator, self._tangent
-        self.as_hooks().require_state_size(n)
+        hooks = self.as_hooks().by_name(names)
+        n, operator, tangent = int(np.prod(shape)), hooks.operator, hooks.tangent
+        hooks.require_state_size(n)
 
         def seen(x: Array) -> Array:
             return leading_part(x, shape)
@@ -236,6 +289,21 @@ class Observations:
             longer._operator = operator.copy()
             longer._operator.resize(operator.shape[0], n + more)
         return longer
+
+
+def _in_columns(y: Any, error: Any, names: Any) -> tuple[Any, Any]:
+    """A labelled reading and its error, with an entry for each of these names."""
+    if list(axes_of(y)[0].labels) == list(names):
+        return y, error
+    y = y.to_pandas() if is_from(y, "xarray", "DataArray") else y
+    if is_from(error, "pandas", "Series"):
+        return y.reindex(names), error.reindex(names)
+    if np.ndim(error) > 0:
+        raise InputError(
+            f"y is matched by name to the columns {list(names)}, so its error must be a number or "
+            "a Series with those names."
+        )
+    return y.reindex(names), error
 
 
 def hooks_of(observations: Observations | None) -> ObservationHooks:

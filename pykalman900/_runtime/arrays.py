@@ -2,6 +2,7 @@
 
 import operator
 import secrets
+import sys
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,14 @@ MOST_STATES = 2**31 - 1025  # BLAS counts rows in 32 bits, and a pass runs one b
 
 
 def real_array(value: Any, name: str) -> Array:
-    """The value as float32 or float64, with masked entries as NaN. It may share its memory."""
+    """The value as float32 or float64, with masks and pd.NA as NaN. It may share its memory."""
     try:
         nested = isinstance(value, list | tuple) and any(map(_holds_mask, value))
         if nested:
             value = [real_array(item, name) if _holds_mask(item) else item for item in value]
         array: Any = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
         if array.dtype == object and value is not None:
-            array = array.astype(np.float64)
+            array = _without_pandas_na(array).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
     if array.dtype.kind not in "fiub":
@@ -32,6 +33,11 @@ def real_array(value: Any, name: str) -> Array:
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     array = array.astype(np.float32 if single else np.float64, copy=False)
     return np.asarray(array.filled(np.nan) if hasattr(array, "filled") else array)
+
+
+def _without_pandas_na(objects: Array) -> Array:
+    pandas = sys.modules.get("pandas")  # without which there is no pd.NA
+    return objects if pandas is None else np.where(pandas.isna(objects), np.nan, objects)
 
 
 def _holds_mask(item: Any) -> bool:

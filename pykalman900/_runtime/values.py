@@ -1,5 +1,6 @@
 """Where the observed values of each step come from: a table, a mapping or a function."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 from pykalman900._runtime.arrays import Array, real_array, whole_number
 from pykalman900._runtime.warnings import warn
 from pykalman900.errors import IgnoredInputWarning, InputError
+
+_MOST_IN_A_TABLE = 2**22  # values of a mapping that a result keeps, to draw them
 
 
 def observed_values(value: Any, name: str) -> NDArray[np.float64]:
@@ -31,6 +34,9 @@ class FunctionValues:
 
     def last_step(self) -> None:
         return None
+
+    def rows(self, first: int, count: int) -> None:
+        """It would have to be called again."""
 
     def at(self, step: int) -> Array | None:
         value = self._function(step)
@@ -60,6 +66,15 @@ class TableValues:
             return None
         self.check_unchanged(slice(step - 1, step))
         return self.table[step - 1].ravel() if step <= len(self.table) else None
+
+    def rows(self, first: int, count: int) -> Array:
+        """Return the values of so many steps from ``first`` on, with no copy if that can be."""
+        rows = self.table[first - 1 : first - 1 + count]
+        rows = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+        if len(rows) < count:
+            return np.pad(rows, [(0, count - len(rows)), (0, 0)], constant_values=np.nan)
+        rows.flags.writeable = False
+        return rows
 
     def check_unchanged(self, rows: slice) -> None:
         """Warn once if the caller's array no longer has these rows of the copy."""
@@ -123,6 +138,17 @@ class MappingValues:
                 IgnoredInputWarning,
             )
         return self._entries[step][1] if step in self._entries else None
+
+    def rows(self, first: int, count: int) -> Array | None:
+        """Return the values of so many steps from ``first`` on, if they make a small table."""
+        given = {row: self._entries.get(first + row, (None, ()))[1] for row in range(count)}
+        sizes = {len(values) for values in given.values()} - {0}
+        if len(sizes) != 1 or count * max(sizes) > _MOST_IN_A_TABLE:
+            return None
+        table = np.full((count, max(sizes)), np.nan)
+        for row, values in given.items():
+            table[row, : len(values)] = values
+        return table
 
 
 Values = FunctionValues | TableValues | MappingValues

@@ -12,6 +12,7 @@ from pykalman900._runtime.arrays import MOST_STATES, Array, Shape, finite_array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900.covariances import StateCovariance, state_covariance
 from pykalman900.errors import InputError
+from pykalman900.labels import Axis, in_order, names_of
 
 T = TypeVar("T")
 _PIECE_BYTES = 2**23
@@ -25,8 +26,14 @@ class Rows:
     """
 
     def __init__(
-        self, communicator: Communicator, shape: Shape, dtype: np.dtype[Any], split: bool
+        self,
+        communicator: Communicator,
+        shape: Shape,
+        dtype: np.dtype[Any],
+        split: bool,
+        axes: tuple[Axis, ...] = (),
     ) -> None:
+        self.axes = axes  # of the user's state, if it had labels
         communicator.require_same({"split": bool(split), "the state's dtype": dtype.name})
         self.communicator, self.shape, self.dtype, self.split = (
             communicator,
@@ -99,6 +106,7 @@ class Rows:
     def covariance(self, value: Any, name: str, dtype: Any = None) -> StateCovariance:
         """Return this rank's rows of a user's covariance."""
         sliced = self.split and self.communicator.size > 1
+        value = in_order(value, names_of(self.axes))
         given = state_covariance(value, name, self.shape, dtype or self.dtype, matrix=not sliced)
         form = "variances" if given.variances.size else f"{len(given.root)} modes"
         self.communicator.require_same({f"the form of {name}": form})
