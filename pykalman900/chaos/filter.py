@@ -24,6 +24,7 @@ from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.base import Filter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
+from pykalman900.labels import axes_of
 from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
@@ -81,7 +82,11 @@ class ChaosFilter(Filter):
         communicator = communicator_of(comm, split)
         with communicator.together():
             mean = state_array(state)
-            super().__init__(model, observations, Rows(communicator, mean.shape, mean.dtype, split))
+            super().__init__(
+                model,
+                observations,
+                Rows(communicator, mean.shape, mean.dtype, split, axes_of(state)),
+            )
             root = self._root_of(self._prior(covariance))
             self._degree = whole_number(degree, "degree", 1, 20)
             wanted = max(1, min(len(root), self._n)) if self._hooks.error is None else self._n

@@ -20,6 +20,7 @@ from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.base import Filter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
+from pykalman900.labels import axes_of
 from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
@@ -69,7 +70,7 @@ class EKF(Filter):
         communicator = communicator_of(comm, split)
         with communicator.together():
             mean = state_array(state)
-            rows = Rows(communicator, mean.shape, mean.dtype, split)
+            rows = Rows(communicator, mean.shape, mean.dtype, split, axes_of(state))
             require_memory(
                 8 * rows.total**2 * communicator.ranks_on_node // communicator.size,
                 f"an EKF with {rows.total:,} states",

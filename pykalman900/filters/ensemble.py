@@ -163,7 +163,7 @@ class ENKF(MemberFilter):
             return real_array(positions, "positions")
         if not has_operator:
             return None
-        variables = feed.hooks.measured_variables(self._n)
+        variables = feed.measured
         if variables is None or (variables < 0).any():
             raise InputError("with localization, correct needs the positions of these readings.")
         distinct, places = np.unique(variables, return_inverse=True)

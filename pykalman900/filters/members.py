@@ -23,6 +23,7 @@ from pykalman900.errors import InputError
 from pykalman900.filters.base import Filter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
+from pykalman900.labels import axes_of, in_order, names_of
 from pykalman900.observations import Observations
 from pykalman900.parallel.rows import Rows
 from pykalman900.periods import wrapped
@@ -70,7 +71,8 @@ class MemberFilter(Filter):
                     "an ensemble filter needs state, covariance and members, or an ensemble."
                 )
             mean = state_array(start.state)
-            super().__init__(model, observations, Rows(communicator, mean.shape, mean.dtype, split))
+            rows = Rows(communicator, mean.shape, mean.dtype, split, axes_of(start.state))
+            super().__init__(model, observations, rows)
             first = self._drawn(mean, start.covariance, whole_number(start.members, "members", 2))
         elif start.state is not None or start.covariance is not None:
             raise InputError("give either ensemble, or state and covariance, but not both.")
@@ -78,7 +80,9 @@ class MemberFilter(Filter):
             given = ensemble_array(start.ensemble, copy=communicator.size == 1 or split)
             if start.members not in (None, len(given)):
                 raise InputError(f"members is {start.members!r}, but ensemble has {len(given)}.")
-            rows = Rows(communicator, given.shape[1:], given.dtype, split)
+            rows = Rows(
+                communicator, given.shape[1:], given.dtype, split, axes_of(start.ensemble)[1:]
+            )
             super().__init__(model, observations, rows)
             first = rows.own(given.reshape(len(given), -1))
             self._gather(first)
@@ -105,6 +109,7 @@ class MemberFilter(Filter):
             self._kernels.gather(members, self._own_periods())
 
     def _own_bounds(self, minimum: ArrayLike | None, maximum: ArrayLike | None) -> Bounds | None:
+        minimum, maximum = (in_order(own, names_of(self._rows.axes)) for own in (minimum, maximum))
         whole = bounds_of(minimum, maximum, self._shape, self._dtype)
         self._communicator.require_same(
             {"whether there is a minimum or maximum": whole is not None}

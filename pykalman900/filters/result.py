@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.reprs import short_repr
-from pykalman900.errors import InputError
+from pykalman900.labels import Labels
 from pykalman900.quality import Innovations
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -156,6 +159,8 @@ class Result:
         The same for each step, and 0 for one with no observations.
     covariance : ndarray, optional
         With ``covariance=True``: that of the flattened state's error, ``(steps, n, n)``.
+    labels : Labels, optional
+        The index, the names and the readings that ``to_pandas``, ``to_xarray`` and ``plot`` use.
 
     Examples
     --------
@@ -177,36 +182,66 @@ class Result:
     log_likelihood: float | None = None
     step_log_likelihood: Array | None = None
     covariance: Array | None = None
+    labels: Labels | None = None
 
     def __repr__(self) -> str:
-        fields = vars(self) | {"windows": len(self.windows) or None}
+        fields = vars(self) | {"windows": len(self.windows) or None, "labels": None}
         return short_repr(self, **fields)
 
-    def to_xarray(self, dims: Sequence[str] | None = None) -> xarray.Dataset:
+    def to_pandas(self) -> pandas.DataFrame:
+        """Return the result as a table, with the index of the observations or else the steps.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its columns have two levels: a quantity, and then the name of a variable or of an
+            observation. The quantities are ``mean``, ``variance``, the 90% band from ``lower`` to
+            ``upper``, ``observed``, and whatever else the run has kept.
+        """
+        from pykalman900.filters.tables import as_frame
+
+        return as_frame(self)
+
+    def to_xarray(
+        self, dims: Sequence[str] | None = None, *, labelled: bool = False
+    ) -> xarray.Dataset:
         """Return the result with labels.
 
         Parameters
         ----------
         dims : sequence of str, optional
             The names of the state's axes.
+        labelled : bool, default False
+            Name the dimensions after the index of the observations and the axes of the state.
 
         Returns
         -------
         xarray.Dataset
-            With the coordinate ``step``.
+            With the coordinate ``step``. Any labels of the inputs are coordinates too.
         """
-        import xarray
+        from pykalman900.filters.tables import as_dataset
 
-        rank = self.mean.ndim - 1
-        if dims is None:
-            dims = ["state"] if rank == 1 else [f"axis_{axis}" for axis in range(rank)]
-        names = ["step", dims] if isinstance(dims, str) else ["step", *dims]
-        if len(names) != rank + 1:
-            raise InputError(f"dims has {len(names) - 1} names, but the state has {rank} axes.")
-        kinds = "mean", "variance", "probability", "filtered_mean", "filtered_variance"
-        arrays = {name: getattr(self, name) for name in kinds}
-        return xarray.Dataset(
-            {name: (names, array) for name, array in arrays.items() if array is not None}
-            | {"variance_kept": (["step"], self.variance_kept)},
-            coords={"step": self.steps},
-        )
+        dataset: xarray.Dataset = as_dataset(self, dims, labelled)
+        return dataset
+
+    def plot(self, variables: Any = None, *, axes: Any = None) -> Figure:
+        """Draw each variable's estimate over time, with its 90% band and its readings.
+
+        An observation that is no variable as it is gets a panel of its own. That has the estimate
+        too if the run has kept its innovations.
+
+        Parameters
+        ----------
+        variables : str, int or sequence of those, optional
+            Names, or places in the flattened state. By default all, in up to 12 panels.
+        axes : matplotlib.axes.Axes or sequence of those, optional
+            One for each variable. By default, those of a new figure of pyplot's.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Show it with ``plt.show()``, or save it with its ``savefig``.
+        """
+        drawing = import_module("pykalman900.plots.estimates")  # which stands above the filters
+        figure: Figure = drawing.draw_result(self, variables, axes)
+        return figure

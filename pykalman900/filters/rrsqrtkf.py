@@ -19,6 +19,7 @@ from pykalman900.filters.base import Filter
 from pykalman900.filters.losses.truncation import Truncation
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
+from pykalman900.labels import axes_of
 from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
@@ -77,7 +78,7 @@ class RRSQRTKF(Filter):
         communicator = communicator_of(comm, split)
         with communicator.together():
             mean = state_array(state)
-            rows = Rows(communicator, mean.shape, mean.dtype, split)
+            rows = Rows(communicator, mean.shape, mean.dtype, split, axes_of(state))
             super().__init__(model, observations, rows)
             modes = whole_number(modes, "modes", 1)
             self._truncation = Truncation(rows, modes, weights, self._n, _ADVICE)

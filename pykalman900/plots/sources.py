@@ -99,7 +99,7 @@ def _require_path(source: Any, alternative: str) -> None:
         return
     hint = ""
     if isinstance(source, Result):
-        hint = " For a Result, use plots.diagnostics, or plot result.to_xarray()."
+        hint = " For a Result, use plots.diagnostics, or result.plot()."
     raise InputError(
         f"this plot needs the output folder of `pykalman900 run`, or {alternative}, not a "
         f"{type(source).__name__}.{hint}"

@@ -20,6 +20,7 @@ from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.losses.watch import tally_of
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
+from pykalman900.labels import axes_of
 from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
@@ -113,7 +114,11 @@ class Var3D(Windowed):
                 covariance = SquareRoot((given - state) / math.sqrt(len(given) - 1))
             mean = state_array(state)
             self._set_limits(iterations, tolerance)
-            super().__init__(model, observations, Rows(communicator, mean.shape, mean.dtype, split))
+            super().__init__(
+                model,
+                observations,
+                Rows(communicator, mean.shape, mean.dtype, split, axes_of(state)),
+            )
             factor = real_number(inflation, "inflation", 0, 1e6)
             self._background = self._background_of(self._prior(covariance), factor, members, seed)
             first = self._rows.own(mean.ravel())[np.newaxis]

@@ -22,6 +22,7 @@ from pykalman900._runtime.values import MappingValues, TableValues
 from pykalman900._runtime.warnings import warn
 from pykalman900.covariances import error_of_present, observation_covariance
 from pykalman900.errors import ApproximationWarning, InputError
+from pykalman900.labels import Labels, names_of
 from pykalman900.observations import ObservationHooks, Sensor
 from pykalman900.parallel.rows import Rows
 from pykalman900.periods import periods_for
@@ -32,6 +33,7 @@ from pykalman900.quality import (
     relative_variances,
     screen,
 )
+from pykalman900.timeline import times_of
 
 _MOST_COMPILED_STATES, _MOST_COMPILED_ENTRIES = 2**12, 2**22
 
@@ -58,7 +60,7 @@ class Feed:
     """The user's observations, for the rows of one filter whose whole state has these periods."""
 
     def __init__(self, hooks: ObservationHooks, rows: Rows, state_periods: Array | None) -> None:
-        self.hooks = hooks
+        self.hooks = hooks if rows.split else hooks.by_name(names_of(rows.axes))
         self._state_periods = state_periods
         self.hooks.require_state_size(rows.total)
         self._rows = rows
@@ -79,9 +81,14 @@ class Feed:
         feed.buffers = self.buffers
         return feed
 
+    @cached_property
+    def measured(self) -> Array | None:
+        """The variable that each observation measures as it is, or -1, if that is known."""
+        return self.hooks.measured_variables(self._rows.total)
+
     def _inherited(self, state_periods: Array) -> Array | None:
         """The period of the variable that each observation measures as it is."""
-        variables = self.hooks.measured_variables(self._rows.total)
+        variables = self.measured
         if variables is None:
             return None
         operator = self.hooks.operator
@@ -134,6 +141,21 @@ class Feed:
             return None
         is_dense = isinstance(operator, np.ndarray)
         return Matrices.of_dense(operator) if is_dense else Matrices.of_sparse(operator)
+
+    def labels(self, first: int, count: int, has_readings: bool) -> Labels:
+        """Return those of a result with so many steps from ``first`` on."""
+        hooks, rows = self.hooks, self._rows
+        readings = hooks.values.rows(first, count) if has_readings else None
+        has_slice = rows.split and rows.communicator.size > 1
+        has_sensors = not has_slice and hooks.error is not None
+        return Labels(
+            times=None if hooks.times is None else times_of(hooks.times, first - 1, count),
+            state=rows.axes,
+            observed=hooks.names,
+            readings=readings,
+            measured=self.measured if has_sensors else None,
+            periods=None if has_slice else self._state_periods,
+        )
 
     def take_arrivals(self) -> list[int]:
         """Return the steps that a mapping of values has gained since the last call."""
