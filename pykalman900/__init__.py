@@ -23,6 +23,7 @@ from pykalman900.diagnostics import (
     rank_histogram,
 )
 from pykalman900.dual.filter import DualENKF
+from pykalman900.dual.fitting import Fit, fit
 from pykalman900.dual.parameters import Forcing, Parameter
 from pykalman900.errors import (
     ApproximationWarning,
@@ -90,6 +91,7 @@ __all__ = [
     "EnKS",
     "Estimate",
     "Fields",
+    "Fit",
     "Forcing",
     "HEnF",
     "HEnS",
@@ -128,6 +130,7 @@ __all__ = [
     "coverage",
     "crps",
     "desroziers",
+    "fit",
     "innovation_statistics",
     "plots",
     "rank_histogram",

@@ -1,1 +1,1 @@
-"""Estimation of a model's parameters together with its state."""
+"""Estimation of a model's parameters and errors: with its state, by likelihood, or by ES-MDA."""
