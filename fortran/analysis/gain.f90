@@ -85,7 +85,7 @@ contains
    end subroutine solve_gain
 
    !> log N(y; H(x), Y Y^T + R). The determinant is that of R times the product of 1 + s^2. The
-   !> quadratic form is the analysis's least cost: |c|^2, and the squares of the misfit that is left.
+   !> quadratic form is the analysis's least cost: |c|^2, and the squared misfit that is left.
    !> Exact observations that repeat others have their density on the subspace that they can fill.
    real(dp) function log_density(set, gain, u, misfit, exact)
       type(observation_set), intent(in) :: set

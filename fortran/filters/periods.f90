@@ -1,6 +1,6 @@
 !> Periodic variables, such as angles. A period of 0 means that a variable does not wrap.
 !>
-!> A hook may give such a variable on any branch. Each column is then moved by whole periods, so that
+!> A hook may give such a variable on any branch. Each column is then moved by whole periods, until
 !> all lie together. After that plain means, spreads and differences are right, and no filter needs
 !> to know of periods.
 module pk_filters_periods

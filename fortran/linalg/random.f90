@@ -9,7 +9,7 @@ module pk_linalg_random
 
    integer, parameter, public :: initial_draw = 0, model_noise = 1, observation_noise = 2
    integer, parameter, public :: program_draw = 3  !< for the user's own program
-   integer, parameter, public :: rotation_draw = 4
+   integer, parameter, public :: rotation_draw = 4, resampling_draw = 5, jitter_draw = 6
 
    type, public :: stream_type
       integer(i8) :: seed

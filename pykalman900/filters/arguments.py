@@ -17,7 +17,7 @@ state : array_like
 covariance : float, array_like or SquareRoot
     The covariance of its error: a variance, one for each variable, a matrix or a root.
 members : int, optional
-    How many members to draw from ``state`` and ``covariance``.
+    How many members to draw from ``state`` and ``covariance``. By default 50.
 seed : int, optional
     The same seed gives the same run. By default one is chosen, and ``seed`` tells it.
 ensemble : array_like, optional

@@ -103,7 +103,7 @@ class Filter(CheckpointedState):
             of_first_step = self._correct_waiting(wanted) if has_work else 0.0
             first = self.step + 1
             result = self._run(empty, wanted)
-        result = replace(result, labels=self._feed.labels(first, count, has_readings=True))
+        result = replace(result, labels=self._feed.labels(first, result, has_readings=True))
         if result.step_log_likelihood is None:
             return result
         return replace(result, log_likelihood=of_first_step + math.fsum(result.step_log_likelihood))
@@ -194,7 +194,7 @@ class Filter(CheckpointedState):
                         result.covariance[k] = self.covariance
                     if result.probability is not None:
                         result.probability[k] = self._share_above(limit)
-        return replace(result, labels=self._feed.labels(self.step + 1, steps, has_readings=False))
+        return replace(result, labels=self._feed.labels(self.step + 1, result, has_readings=False))
 
     @contextlib.contextmanager
     def free_forecast(self) -> Iterator[None]:

@@ -47,6 +47,7 @@ class MemberFilter(Filter):
     _column_name = "member"
     _may_drop = True
     _keeps_members = True
+    _usual_size = 50
     _bounds: Bounds | None = None
 
     def _set_up(
@@ -66,14 +67,13 @@ class MemberFilter(Filter):
         self._independent = 0  # variables with an error of their own
         self._has_noise = False
         if start.ensemble is None:
-            if start.state is None or start.covariance is None or start.members is None:
-                raise InputError(
-                    "an ensemble filter needs state, covariance and members, or an ensemble."
-                )
+            if start.state is None or start.covariance is None:
+                raise InputError("an ensemble filter needs state and covariance, or an ensemble.")
+            size = self._usual_size if start.members is None else start.members
             mean = state_array(start.state)
             rows = Rows(communicator, mean.shape, mean.dtype, split, axes_of(start.state))
             super().__init__(model, observations, rows)
-            first = self._drawn(mean, start.covariance, whole_number(start.members, "members", 2))
+            first = self._drawn(mean, start.covariance, whole_number(size, "members", 2))
         elif start.state is not None or start.covariance is not None:
             raise InputError("give either ensemble, or state and covariance, but not both.")
         else:
@@ -191,10 +191,14 @@ class MemberFilter(Filter):
         if self._periods is not None:  # it is on the branch of the mean as that is given
             mean = self._own_moments()[0]
             own = own + (mean - wrapped(mean, self._own_periods()))
-        counts = np.zeros(self._rows.count)
-        for member in self._members():
-            counts += member > own
-        return self._rows.shown(counts / len(self._members()))
+        shares, above = self._shares(), np.zeros(self._rows.count)
+        for share, member in zip(shares, self._members(), strict=True):
+            above += share * (member > own)
+        return self._rows.shown(above / sum(shares))
+
+    def _shares(self) -> Array:
+        """How much each member counts."""
+        return np.ones(len(self._members()))
 
     def _predicted(self, batch: Batch) -> Prediction:
         return Prediction.of_members(
@@ -253,10 +257,15 @@ class MemberFilter(Filter):
         self._independent = max(self._independent, independent)
         self._has_noise |= bool(independent or len(noise.root))
 
+    def _bounded(self, members: Array) -> Array:
+        """Bring them within the bounds. Return the values beyond, and the means not kept."""
+        assert self._bounds is not None
+        return self._kernels.bound(members, self._bounds)
+
     def _apply_bounds(self) -> None:
         if self._bounds is None:
             return
         members = self._members()
-        lifted = self._rows.summed(self._kernels.bound(members, self._bounds))
+        lifted = self._rows.summed(self._bounded(members))
         self._carry(raised=self._now.carried.get("raised", 0) + lifted)
         self._watch.note_bound(lifted[0] / (self._n * len(members)))

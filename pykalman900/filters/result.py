@@ -106,6 +106,8 @@ class Estimate:
         The log density of the step's observations under their forecast, if that was asked for.
     covariance : ndarray, optional
         That of the flattened state's error, ``(n, n)``, if it was asked for.
+    effective_size : float, optional
+        Of ``ParticleFilter``: how many particles of equal weight would tell as much.
 
     Examples
     --------
@@ -125,6 +127,7 @@ class Estimate:
     parameters: Mapping[str, ParameterEstimate] | None = None
     log_likelihood: float | None = None
     covariance: Array | None = None
+    effective_size: float | None = None
 
     def __repr__(self) -> str:
         return short_repr(self, **vars(self))
@@ -159,6 +162,8 @@ class Result:
         The same for each step, and 0 for one with no observations.
     covariance : ndarray, optional
         With ``covariance=True``: that of the flattened state's error, ``(steps, n, n)``.
+    effective_size : ndarray, optional
+        Of ``ParticleFilter``: the effective sample size after each step's analysis.
     labels : Labels, optional
         The index, the names and the readings that ``to_pandas``, ``to_xarray`` and ``plot`` use.
 
@@ -182,6 +187,7 @@ class Result:
     log_likelihood: float | None = None
     step_log_likelihood: Array | None = None
     covariance: Array | None = None
+    effective_size: Array | None = None
     labels: Labels | None = None
 
     def __repr__(self) -> str:

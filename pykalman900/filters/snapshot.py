@@ -10,6 +10,9 @@ from pykalman900._runtime.native import Call
 from pykalman900.errors import UnusableFilterError
 from pykalman900.quality import Innovations
 
+# Begins the name of a carried array with a row for each member, which is dropped with that member.
+OF_MEMBERS = "of_members_"
+
 
 @dataclass(frozen=True, eq=False)
 class GatheredMoments:
@@ -66,8 +69,13 @@ class Transition:
         after, call = self.after, self.call
         if call.succeeded:
             arrays = after.arrays if call.moved is None else (call.moved,)
+            carried = after.carried
             if call.lost:
                 arrays = (np.delete(arrays[0], call.lost, axis=0),)
+                carried = {
+                    name: np.delete(own, call.lost, axis=0) if name.startswith(OF_MEMBERS) else own
+                    for name, own in carried.items()
+                }
             log_likelihood, gained = after.log_likelihood, call.log_density
             if gained is not None:
                 log_likelihood = (log_likelihood or 0.0) + gained
@@ -77,7 +85,7 @@ class Transition:
                 after.step,
                 after.corrected,
                 after.kept * call.kept,
-                after.carried,
+                carried,
                 after.innovations,
                 analyses=after.analyses,
                 log_likelihood=log_likelihood,

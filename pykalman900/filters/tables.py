@@ -65,7 +65,7 @@ def _state_arrays(result: Any) -> dict[str, Array]:
 
 
 def _step_arrays(result: Any) -> dict[str, Array]:
-    arrays = {"log_likelihood": result.step_log_likelihood}
+    arrays = {"log_likelihood": result.step_log_likelihood, "effective_size": result.effective_size}
     return {name: array for name, array in arrays.items() if array is not None}
 
 

@@ -129,7 +129,7 @@ def observing(values=((1, 2),), **options):
         (lambda: pk.RRSQRTKF(still(), NOTHING, [0], 1, modes=1, weights=[0]), "must be positive"),
         (lambda: pk.ENKF(still(), NOTHING, [0], 1, members=1), "members must be .* at least 2"),
         (lambda: pk.ENKF(still(), NOTHING, [0], 1, members=2, seed=0.5), "seed must be"),
-        (lambda: pk.ENKF(still(), NOTHING, [0], 1), "needs state, covariance and members"),
+        (lambda: pk.ENKF(still(), NOTHING, [0]), "needs state and covariance"),
         (lambda: pk.ENKF(still(), NOTHING, [0], ensemble=[[0], [1]]), "not both"),
         (lambda: pk.ENKF(still(), NOTHING, ensemble=[[0], [np.nan]]), "member 1 has NaN"),
         (lambda: pk.RRSQRTENKF(still(), NOTHING, [0], 1, members=2, modes=3), "at most 2"),

@@ -31,10 +31,10 @@ def test_a_new_mean_keeps_the_covariance_and_the_callers_array(method):
 @pytest.mark.parametrize("method", SEQUENTIAL_FILTERS)
 def test_a_filter_that_is_set_goes_on_as_a_new_one_would(method):
     kf, covariance = started(method), TWIN.covariance(0.5)
-    kf.mean, kf.covariance = np.full(6, 3.0), covariance
-    fresh = pk.EKF(still(), None, np.full(6, 3.0), covariance)
+    kf.mean, kf.covariance = np.full(6, 0.5), covariance
+    fresh = pk.EKF(still(), None, np.full(6, 0.5), covariance)
     kf.correct(), fresh.correct(TWIN.values[2], error=0.25, operator=TWIN.seen)
-    tolerance = 0.25 if method in WITH_MEMBERS else 1e-10
+    tolerance = 0.25 if method in [*WITH_MEMBERS, "ParticleFilter"] else 1e-10
     assert_allclose(kf.mean, fresh.mean, atol=tolerance)
     assert_allclose(kf.covariance, fresh.covariance, atol=tolerance / 5)
 

@@ -23,6 +23,7 @@ _MOST_LOST_BY_CHANCE = 0.07  # it counts twice, as variance lost and as error ad
 _MOST_DENKF_GAIN = 0.65  # where the DEnKF leaves 1.3 times the right variance
 _MOST_LIFTED = 0.05  # of the members' values
 _WIDEST_WRAPPING = 0.25  # a standard deviation over its period, where 5% lie past half a period
+_LEAST_EFFECTIVE, _LEAST_USUALLY_EFFECTIVE = 1.5, 10  # particles: at one analysis, and of late
 _MOST_SPREADS = 40_000  # from zero, where single precision rounds by 0.5% of the spread
 _MEMORY, _LONG_MEMORY = 10, 40  # analyses, over which those three are averaged
 _LEAST_ANALYSES, _LEAST_OBSERVATIONS = 10, 100  # to judge the innovations by
@@ -46,6 +47,7 @@ class Watch:
     observations: float = 0.0
     misfit: float = 0.0
     misfit_squares: float = 0.0
+    heaviness: float = 0.0  # one over the effective sample size, of late
     digits_step: int = -1  # the last at which the digits of single precision were checked
 
     def once(
@@ -138,6 +140,18 @@ class Watch:
                 "at a time. "
                 "That narrows the spread near the bound, and the errors there are not Gaussian. "
                 "Take intervals from the members, or estimate the variable's logarithm.",
+            )
+
+    def note_effective_size(self, step: int, effective: float, particles: int) -> None:
+        """An analysis has left the weights so uneven that only so many particles count."""
+        self.heaviness = _recent_mean(self.heaviness, 1 / effective)
+        if effective < _LEAST_EFFECTIVE or self.heaviness > 1 / _LEAST_USUALLY_EFFECTIVE:
+            self.once(
+                "collapse",
+                f"At step {step}, the weights have collapsed: the effective sample size is "
+                f"{min(effective, 1 / self.heaviness):.1f} of {particles:,} particles. So the "
+                "spread cannot be trusted, and the truth may be lost. Raise members or the errors, "
+                "or use an ensemble Kalman filter, which can move its members.",
             )
 
     def note_wrapping(self, step: int, share: float) -> None:

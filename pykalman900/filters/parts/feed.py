@@ -22,6 +22,7 @@ from pykalman900._runtime.values import MappingValues, TableValues
 from pykalman900._runtime.warnings import warn
 from pykalman900.covariances import error_of_present, observation_covariance
 from pykalman900.errors import ApproximationWarning, InputError
+from pykalman900.filters.result import Result
 from pykalman900.labels import Labels, names_of
 from pykalman900.observations import ObservationHooks, Sensor
 from pykalman900.parallel.rows import Rows
@@ -81,7 +82,7 @@ class Feed:
         feed.buffers = self.buffers
         return feed
 
-    @cached_property
+    @property
     def measured(self) -> Array | None:
         """The variable that each observation measures as it is, or -1, if that is known."""
         return self.hooks.measured_variables(self._rows.total)
@@ -142,12 +143,14 @@ class Feed:
         is_dense = isinstance(operator, np.ndarray)
         return Matrices.of_dense(operator) if is_dense else Matrices.of_sparse(operator)
 
-    def labels(self, first: int, count: int, has_readings: bool) -> Labels:
-        """Return those of a result with so many steps from ``first`` on."""
-        hooks, rows = self.hooks, self._rows
+    def labels(self, first: int, result: Result, has_readings: bool) -> Labels:
+        """Return those of a result whose steps go from ``first`` on."""
+        hooks, rows, count = self.hooks, self._rows, len(result.steps)
         readings = hooks.values.rows(first, count) if has_readings else None
         has_slice = rows.split and rows.communicator.size > 1
-        has_sensors = not has_slice and hooks.error is not None
+        has_sensors = not has_slice and any(
+            own is not None for own in (readings, result.innovations, hooks.names)
+        )
         return Labels(
             times=None if hooks.times is None else times_of(hooks.times, first - 1, count),
             state=rows.axes,

@@ -18,6 +18,7 @@ _BY_STEP = {
     "filtered_variance": "filtered_variance",
     "log_likelihood": "step_log_likelihood",
     "covariance": "covariance",
+    "effective_size": "effective_size",
 }
 
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.callbacks import Buffers
-from pykalman900._runtime.kernels import Kernels
 from pykalman900._runtime.native import Call
+from pykalman900._runtime.point_kernels import PointKernels
 from pykalman900._runtime.timing import MODEL
 from pykalman900.covariances import StateCovariance
 from pykalman900.errors import InputError, UnusableFilterError
@@ -51,7 +51,7 @@ class FilterState(ABC):
         self._rows = rows
         self._communicator = rows.communicator
         self._shape, self._dtype, self._n = rows.shape, rows.dtype, rows.total
-        self._kernels = Kernels(rows.dtype, rows.communicator, rows.split, self._column_name)
+        self._kernels = PointKernels(rows.dtype, rows.communicator, rows.split, self._column_name)
         self._hooks = model.as_hooks()
         self._periods = self._checked_periods()
         whole_periods = None if self._periods is None else rows.whole(self._own_periods())
@@ -88,7 +88,7 @@ class FilterState(ABC):
             raise InputError(
                 f"{type(self).__name__} runs the model from states that are no members, or runs a "
                 "step again, so it cannot have members that persist. Use ENKF, ETKF, DEnKF, "
-                "RRSQRTENKF, EnKS or DualENKF."
+                "RRSQRTENKF, EnKS, EnOI or DualENKF."
             )
         if self._rows.split:
             raise InputError("a split model cannot have members that persist. Couple it online.")
@@ -220,14 +220,16 @@ class FilterState(ABC):
             own = digits_of(*self._own_moments())
             self._watch.note_digits(self.step, self._communicator.allgather(own))
 
-    def _check_wrapping(self) -> None:
-        """Tell the watch of the widest spread of a variable that wraps."""
-        if self._periods is None:
-            return
+    def _widest_wrapping(self) -> float:
+        """The largest standard deviation here of a variable that wraps, over its period."""
         periods = self._own_periods()
         spreads = np.sqrt(self._own_moments()[1][periods > 0])
-        widest = float((spreads / periods[periods > 0]).max(initial=0))
-        self._watch.note_wrapping(self.step, max(self._communicator.allgather(widest)))
+        return float((spreads / periods[periods > 0]).max(initial=0))
+
+    def _check_wrapping(self) -> None:
+        if self._periods is not None:
+            widest = max(self._communicator.allgather(self._widest_wrapping()))
+            self._watch.note_wrapping(self.step, widest)
 
     # The prediction.
 
