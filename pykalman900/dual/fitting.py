@@ -17,7 +17,7 @@ from pykalman900.errors import ConvergenceWarning, InputError
 from pykalman900.filters.base import Filter
 
 _MOST_ROUNDS = 8
-_NEGLIGIBLE = 1e-4  # a change of the log-likelihood
+_NEGLIGIBLE, _ALIKE = 1e-4, 1e-7  # changes of the log-likelihood
 # Where an unbounded form is tried, to look beyond a plateau: from the best, and from the start.
 _STRIDES = (1, 2, 4, 8)
 _AROUND_START = range(-32, 33, 4)
@@ -179,9 +179,9 @@ def _beyond_plateaus(likelihood: Likelihood, point: Array) -> Array:
         trials = [point + sign * stride * axis for stride in _STRIDES for sign in (-1, 1)]
         if likelihood.is_bounded_along(axis):
             trials += [point + (place - point @ axis) * axis for place in _AROUND_START]
-        trial = min(trials, key=likelihood.cost)
-        if likelihood.cost(trial) < likelihood.cost(point) - _NEGLIGIBLE / 10:
-            point = trial
+        least = min(map(likelihood.cost, [point, *trials]))
+        as_good = [own for own in [point, *trials] if likelihood.cost(own) < least + _ALIKE]
+        point = min(as_good, key=lambda own: abs(own @ axis))  # the least extreme of them
     return point
 
 

@@ -124,7 +124,8 @@ class Likelihood:
     def slopes(self, point: Array) -> Array:
         """Return the derivative of each value by its own entry of the point."""
         step = 1e-5
-        return np.asarray(self.values(point + step) - self.values(point - step)) / (2 * step)
+        change: Array = self.values(point + step) - self.values(point - step)
+        return change / (2 * step)
 
     def rescaled_at(self, point: Array) -> Array:
         """Let a value with no bound that has outgrown its unit take a new one. Return the point."""
