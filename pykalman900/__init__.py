@@ -37,8 +37,10 @@ from pykalman900.errors import (
 from pykalman900.fields import Fields
 from pykalman900.filters.ekf import EKF
 from pykalman900.filters.ensemble import ENKF, ETKF, RRSQRTENKF, DEnKF
+from pykalman900.filters.particle import ParticleFilter
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result, Window
 from pykalman900.filters.rrsqrtkf import RRSQRTKF
+from pykalman900.filters.ukf import UKF
 from pykalman900.hooks import Model
 from pykalman900.inflation import RTPS, AdaptiveInflation
 from pykalman900.localization import Localization
@@ -79,6 +81,7 @@ __all__ = [
     "RRSQRTKF",
     "RTPS",
     "RTS",
+    "UKF",
     "AdaptiveInflation",
     "ApproximationWarning",
     "BlackBoxModel",
@@ -108,6 +111,7 @@ __all__ = [
     "Observations",
     "Parameter",
     "ParameterEstimate",
+    "ParticleFilter",
     "QualityControl",
     "RelativeError",
     "Restart",

@@ -30,7 +30,8 @@ class Method:
         return "lag" in self.options or "window" in self.options
 
 
-_ENSEMBLE = ("members", "seed", "inflation", "rotate", "localization", "minimum", "maximum")
+_MEMBERS = ("members", "seed", "minimum", "maximum")
+_ENSEMBLE = (*_MEMBERS, "inflation", "rotate", "localization")
 _REDUCED_RANK = ("modes", "weights")
 _VARIATIONAL = (*_ENSEMBLE, "update", "iterations")
 
@@ -43,6 +44,8 @@ METHODS = {
         Method("rrsqrtenkf", "filters.ensemble.RRSQRTENKF", "members", _ENSEMBLE + _REDUCED_RANK),
         Method("etkf", "filters.ensemble.ETKF", "members", _ENSEMBLE, code=2),
         Method("denkf", "filters.ensemble.DEnKF", "members", _ENSEMBLE, code=3),
+        Method("ukf", "filters.ukf.UKF", "matrix", ()),
+        Method("particle", "filters.particle.ParticleFilter", "members", _MEMBERS),
         Method("rts", "smoothers.rts.RTS", "matrix", ("lag",)),
         Method("enks", "smoothers.enks.EnKS", "members", (*_ENSEMBLE, "lag", "damping", "update")),
         Method("var3d", "smoothers.static.Var3D", "background", ("iterations",)),

@@ -11,8 +11,17 @@ ENSEMBLE_FILTERS = ["ENKF", "ETKF", "DEnKF", "RRSQRTENKF"]
 ENSEMBLE_SMOOTHERS = ["EnKS", "En3DVar", "HEnF", "En4DVar", "HEnS"]
 WITH_MEMBERS = ENSEMBLE_FILTERS + ENSEMBLE_SMOOTHERS + ["DualENKF"]
 STATIC = ["Var3D", "Var4D"]
-METHODS = ["EKF", "RRSQRTKF", "RTS", "ChaosFilter", *STATIC, *WITH_MEMBERS]
-SEQUENTIAL_FILTERS = ["EKF", "RRSQRTKF", "ChaosFilter", *ENSEMBLE_FILTERS, "EnKS", "DualENKF"]
+METHODS = ["EKF", "UKF", "RRSQRTKF", "RTS", "ChaosFilter", "ParticleFilter", *STATIC, *WITH_MEMBERS]
+SEQUENTIAL_FILTERS = [
+    "EKF",
+    "UKF",
+    "ParticleFilter",
+    "RRSQRTKF",
+    "ChaosFilter",
+    *ENSEMBLE_FILTERS,
+    "EnKS",
+    "DualENKF",
+]
 SPANS = {"EnKS": "lag", "Var4D": "window", "En4DVar": "window", "HEnS": "window"}
 
 
@@ -21,6 +30,8 @@ def build(method, /, model, observations, state, covariance, **options):
     n, usual = np.size(state), {SPANS[method]: 4} if method in SPANS else {}
     if method in WITH_MEMBERS:
         usual |= {"members": 60, "seed": 1}
+    if method == "ParticleFilter":
+        usual |= {"members": 4000, "seed": 1}
     if method == "RRSQRTKF":
         usual["modes"] = n
     if method == "ChaosFilter":

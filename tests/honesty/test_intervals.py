@@ -9,7 +9,9 @@ from twins import METHODS, STATIC, WITH_MEMBERS, Twin, build, smooth_root, with_
 import pykalman900 as pk
 
 SEQUENTIAL = [method for method in METHODS if method not in STATIC]
-LARGE_STATES = [method for method in METHODS if method not in ("EKF", "RTS")]
+LARGE_STATES = [
+    method for method in METHODS if method not in ("EKF", "UKF", "RTS", "ParticleFilter")
+]
 
 
 def assert_honest(twin, method, **options):
@@ -24,7 +26,8 @@ def assert_honest(twin, method, **options):
 def test_a_method_that_loses_nothing_is_honest_and_quiet(method, errors):
     options = {"members": 200} if method in WITH_MEMBERS else {}
     said = assert_honest(Twin(errors=errors, gaps=0.2), method, **options)
-    assert bool(said) == ((method, errors) == ("DEnKF", "vague"))  # half a gain of 1 is too little
+    # Half a gain of 1 is too little, and no particle of a vague prior comes near the truth.
+    assert bool(said) == (errors == "vague" and method in ("DEnKF", "ParticleFilter"))
 
 
 @pytest.mark.slow
@@ -40,6 +43,14 @@ def test_a_fixed_covariance_is_honest_or_warns(method, errors, model_error):
 @pytest.mark.parametrize("members", [6, 12, 20, 40])
 def test_a_small_ensemble_is_honest_or_warns(method, members):
     assert_honest(Twin(steps=200), method, members=members)
+
+
+@pytest.mark.parametrize("members", [6, 20, 40, 80, 150, 300, 1000])
+@pytest.mark.parametrize("regularization", [0, 1.5])
+@pytest.mark.parametrize(("n", "every"), [(2, 1), (6, 2), (12, 2)])
+def test_few_particles_are_honest_or_warn(members, regularization, n, every):
+    twin = Twin(n, every=every)
+    assert_honest(twin, "ParticleFilter", members=members, regularization=regularization)
 
 
 @pytest.mark.parametrize("method", ["ENKF", "ETKF", "DEnKF", "EnKS", "En3DVar"])

@@ -25,12 +25,12 @@ def located(method, origin=0.0, unit=1.0, dtype=float, matrix=False, **options):
         return origin + unit * (plain(x) @ MIXING.T + 0.1 * np.sin(plain(x)))
 
     def ranges(l, x):
-        return np.linalg.norm(plain(x) - BEACONS, axis=1)
+        return np.linalg.norm(plain(x)[..., np.newaxis, :] - BEACONS, axis=-1)
 
     values = ranges(0, origin + 0.5 * unit) + np.random.default_rng(0).normal(0, 0.3, (6, 3))
     prior = PRIOR * np.outer(unit, unit) if matrix else 0.8 * unit**2
     model = pk.Model(step, error=0.05 * unit**2, vectorized=True)
-    observations = pk.Observations(values, operator=ranges, error=0.09)
+    observations = pk.Observations(values, operator=ranges, error=0.09, vectorized=True)
     start = (origin + 0 * unit).astype(dtype)
     result = build(method, model, observations, start, prior, **options).run()
     return plain(result.mean), result.variance / unit**2
@@ -52,8 +52,10 @@ def test_other_units_only_scale_the_result(method, powers, matrix):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_single_precision_keeps_its_variances_at_290_kelvin(method):
-    mean, variance = located(method, origin=290.0, unit=0.1, dtype=np.float32)
-    expected_mean, expected_variance = located(method)
+    # Rounding changes which particles are drawn, so their sampling error must be as small.
+    options = {"members": 200_000} if method == "ParticleFilter" else {}
+    mean, variance = located(method, origin=290.0, unit=0.1, dtype=np.float32, **options)
+    expected_mean, expected_variance = located(method, **options)
     assert_allclose(variance, expected_variance, rtol=0.02)
     assert_allclose(mean, expected_mean, atol=0.01)
 

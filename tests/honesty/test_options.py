@@ -33,6 +33,11 @@ OTHER_VALUES = {
     "evolution": "hierarchical",
     "least_spread": 0.99,
     "method": "etkf",
+    "alpha": 0.5,
+    "beta": 1.0,
+    "kappa": -2.0,
+    "resample_below": 1.0,
+    "regularization": 4.0,
 }
 # These say what the problem is. A communicator is meant to change nothing.
 NOT_OPTIONS = {"self", "model", "observations", "state", "covariance", "ensemble", "comm"}
