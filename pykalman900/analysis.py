@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pykalman900._runtime.arrays import Array, finite_array, real_array, seed_value
+from pykalman900._runtime.arrays import Array, finite_array, in_precision, real_array, seed_value
 from pykalman900._runtime.bounds import bounds_of
 from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.kernels import EnsembleAnalysis, Kernels
 from pykalman900._runtime.native import Tally
 from pykalman900._runtime.options import NO_POSITIONS, AnalysisOptions
 from pykalman900._runtime.values import observed_values
-from pykalman900._runtime.warnings import as_flag, warn
+from pykalman900._runtime.warnings import as_flag, warn, warn_no_effect
 from pykalman900.covariances import CovarianceLike, error_of_present, observation_covariance
 from pykalman900.errors import ApproximationWarning, IgnoredInputWarning, InputError
 from pykalman900.inflation import RTPS, AdaptiveInflation
 from pykalman900.localization import Localization, geometry_of
-from pykalman900.methods import analysis_code
+from pykalman900.methods import METHODS, analysis_code
 
 
 def analyse(
@@ -36,6 +36,8 @@ def analyse(
     maximum: ArrayLike | None = None,
     seed: int | None = None,
     overwrite: bool = False,
+    state: ArrayLike | None = None,
+    predicted_state: ArrayLike | None = None,
 ) -> Array:
     """Update an ensemble with observations.
 
@@ -51,8 +53,8 @@ def analyse(
         The ``p`` observations. NaN and masked entries are missing.
     error : float, array_like or SquareRoot
         Their error covariance: a variance, one for each observation, a matrix or a root.
-    method : {"etkf", "enkf", "denkf"}, default "etkf"
-        The analysis of the filter with that name.
+    method : {"etkf", "enkf", "denkf", "enoi"}, default "etkf"
+        The analysis of the filter with that name. ``"enoi"`` moves all members alike.
     inflation : float or RTPS, default 1
         Multiplies the anomalies of ``ensemble`` and ``predicted`` before the update. An ``RTPS``
         acts after it.
@@ -67,15 +69,19 @@ def analyse(
         For ``"enkf"`` and ``rotate``. Give each analysis of a cycle its own.
     overwrite : bool, default False
         Write the result into ``ensemble``. After an error it is untouched.
+    state : array_like, optional
+        For ``"enoi"``: the one forecast to update. The ensemble then only stands for its error.
+    predicted_state : array_like, optional
+        What ``state`` says the ``p`` observations should be.
 
     Returns
     -------
     ndarray
-        The analysed members, in the shape of ``ensemble``.
+        The analysed members, in the shape of ``ensemble``. With ``state``, its analysis instead.
 
     See Also
     --------
-    ETKF, ENKF, DEnKF : The equations of each method, and their sources.
+    ETKF, ENKF, DEnKF, EnOI : The equations of each method, and their sources.
 
     Examples
     --------
@@ -85,23 +91,32 @@ def analyse(
     >>> pk.analyse(ensemble, ensemble[:, :1], y=[2.0], error=1.0).mean(axis=0)
     array([ 1., 12.])
     """
-    target = _writable(ensemble) if as_flag(overwrite, "overwrite") else None
-    members = ensemble_array(ensemble, copy=not overwrite)
-    flat = members.reshape(len(members), -1)
     options = analysis_options(method, inflation, rotate)
     if options.adaptation:
         raise InputError("adaptive inflation learns from step to step, so it needs a filter.")
+    has_state = _has_state(method, state, predicted_state, as_flag(overwrite, "overwrite"))
+    target = _writable(ensemble) if overwrite else None
+    members = ensemble_array(ensemble, copy=not overwrite)
+    flat, kernels = members.reshape(len(members), -1), Kernels(members.dtype)
     geometry = geometry_of(localization, flat.shape[1])
     bounds = bounds_of(minimum, maximum, members.shape[1:], flat.dtype)
-    p, present, inputs = _inputs(len(members), predicted, y, error)
+    p, present, (seen, values, noise) = _inputs(len(members), predicted, y, error)
+    if has_state:
+        forecast = _checked_state(state, members)
+        seen = centred_on(_predicted_state(predicted_state, p, present), seen)
+        mean_before = kernels.moments(flat)[0]
     positions = geometry.positions(0, p, present)
     analysis = EnsembleAnalysis(geometry.applied_to(options), positions, seed_value(seed))
-    call = Kernels(flat.dtype).analyse(flat, *inputs, analysis, present=present)
+    call = kernels.analyse(flat, seen, values, noise, analysis, present=present)
     if call.tally.unreached:
         warn(unreached_message(call.tally, present), IgnoredInputWarning)
-    moved = (0, 0) if bounds is None else Kernels(flat.dtype).bound(flat, bounds)
+    if has_state:
+        members = forecast + (kernels.moments(flat)[0] - mean_before).reshape(forecast.shape)
+        flat = members.reshape(1, -1)
+    moved = (0, 0) if bounds is None else kernels.bound(flat, bounds)
     if moved[0]:
-        warn(bounded_message(moved, "the members"), ApproximationWarning)
+        subject = "the state" if has_state else "the members"
+        warn(bounded_message(moved, subject), ApproximationWarning)
     if target is None:
         return members
     if not np.may_share_memory(target, members):
@@ -109,10 +124,45 @@ def analyse(
     return target
 
 
+def _has_state(method: str, state: Any, predicted_state: Any, overwrite: bool) -> bool:
+    if state is None and predicted_state is None:
+        return False
+    if not METHODS[method].is_static:
+        raise InputError(
+            f'state is for method="enoi". The {method} updates the members themselves.'
+        )
+    if state is None or predicted_state is None:
+        raise InputError("state and predicted_state go together: give both.")
+    if overwrite:
+        raise InputError("with state, the ensemble is not updated, so it cannot be overwritten.")
+    return True
+
+
+def _checked_state(state: Any, members: Array) -> Array:
+    forecast = finite_array(state, "state")
+    if forecast.shape != members.shape[1:]:
+        raise InputError(f"state has shape {forecast.shape}, but a member has {members.shape[1:]}.")
+    return in_precision(forecast, members.dtype, "state")
+
+
+def _predicted_state(predicted_state: Any, p: int, present: Array) -> Array:
+    values = real_array(predicted_state, "predicted_state").ravel()
+    if len(values) != p:
+        raise InputError(f"predicted_state has {len(values):,} values, but y has {p:,}.")
+    return finite_array(values[present], "predicted_state, where y is not missing,")
+
+
+def centred_on(forecast: Array, members: Array) -> Array:
+    """Return one forecast plus each member's departure from the members' mean."""
+    return np.asarray(forecast + (members - members.mean(axis=0, dtype=float)))
+
+
 def analysis_options(method: str, inflation: Any = 1.0, rotate: Any = False) -> AnalysisOptions:
     """Check the user's choices for an ensemble analysis. Every route starts here."""
     code, rotates = analysis_code(method), as_flag(rotate, "rotate")
     if isinstance(inflation, RTPS):
+        if METHODS[method].is_static:
+            warn_no_effect("relaxation", f"{method} takes no spread that could be given back")
         return AnalysisOptions(code, rotates, relaxation=float(inflation.share))
     if isinstance(inflation, AdaptiveInflation):
         if inflation.deviation == 0 or inflation.largest == 1:

@@ -13,11 +13,12 @@ class Method:
 
     name: str  # in an experiment file, on the command line and in a checkpoint
     location: str  # of its class: a module of this package, and a name in it
-    # The form in which it holds the error covariance. A background is one that never changes.
+    # The form in which it holds the error covariance. A background is a fixed one, as it is given.
     holds: Literal["matrix", "modes", "members", "background"]
     options: tuple[str, ...]  # the arguments of its class that an experiment can set
     code: int | None = None  # of its analysis in fortran/analysis/methods.f90, if it is one of them
     in_experiments: bool = True  # whether the key `method` can name it for any model
+    is_static: bool = False  # whether one covariance stands for the error of every forecast
 
     def filter_class(self) -> Any:
         """Return the class, which is loaded only now."""
@@ -31,7 +32,9 @@ class Method:
 
 
 _MEMBERS = ("members", "seed", "minimum", "maximum")
-_ENSEMBLE = (*_MEMBERS, "inflation", "rotate", "localization")
+_FIXED_ENSEMBLE = (*_MEMBERS, "inflation", "localization")
+_ENSEMBLE = (*_FIXED_ENSEMBLE, "rotate")
+_OF_4D = ("iterations", "window")
 _REDUCED_RANK = ("modes", "weights")
 _VARIATIONAL = (*_ENSEMBLE, "update", "iterations")
 
@@ -44,12 +47,13 @@ METHODS = {
         Method("rrsqrtenkf", "filters.ensemble.RRSQRTENKF", "members", _ENSEMBLE + _REDUCED_RANK),
         Method("etkf", "filters.ensemble.ETKF", "members", _ENSEMBLE, code=2),
         Method("denkf", "filters.ensemble.DEnKF", "members", _ENSEMBLE, code=3),
+        Method("enoi", "filters.enoi.EnOI", "members", _FIXED_ENSEMBLE, code=4, is_static=True),
         Method("ukf", "filters.ukf.UKF", "matrix", ()),
         Method("particle", "filters.particle.ParticleFilter", "members", _MEMBERS),
         Method("rts", "smoothers.rts.RTS", "matrix", ("lag",)),
         Method("enks", "smoothers.enks.EnKS", "members", (*_ENSEMBLE, "lag", "damping", "update")),
-        Method("var3d", "smoothers.static.Var3D", "background", ("iterations",)),
-        Method("var4d", "smoothers.static.Var4D", "background", ("iterations", "window")),
+        Method("var3d", "smoothers.static.Var3D", "background", ("iterations",), is_static=True),
+        Method("var4d", "smoothers.static.Var4D", "background", _OF_4D, is_static=True),
         Method("en3dvar", "smoothers.ensemble.En3DVar", "members", _VARIATIONAL),
         Method("en4dvar", "smoothers.ensemble.En4DVar", "members", (*_VARIATIONAL, "window")),
         Method("henf", "smoothers.ensemble.HEnF", "members", _VARIATIONAL),
@@ -61,6 +65,8 @@ METHODS = {
 
 # The ensemble analyses that need no model, as `analyse` offers them.
 ANALYSIS_CODES = {name: method.code for name, method in METHODS.items() if method.code}
+# Those that update the spread too, as a filter of members and their parameters needs.
+FILTER_ANALYSES = tuple(name for name in ANALYSIS_CODES if not METHODS[name].is_static)
 
 
 def analysis_code(name: Any) -> int:

@@ -10,9 +10,10 @@ import pykalman900 as pk
 ENSEMBLE_FILTERS = ["ENKF", "ETKF", "DEnKF", "RRSQRTENKF"]
 ENSEMBLE_SMOOTHERS = ["EnKS", "En3DVar", "HEnF", "En4DVar", "HEnS"]
 WITH_MEMBERS = ENSEMBLE_FILTERS + ENSEMBLE_SMOOTHERS + ["DualENKF"]
-STATIC = ["Var3D", "Var4D"]
+STATIC = ["Var3D", "Var4D", "EnOI"]
 METHODS = ["EKF", "UKF", "RRSQRTKF", "RTS", "ChaosFilter", "ParticleFilter", *STATIC, *WITH_MEMBERS]
 SEQUENTIAL_FILTERS = [
+    "EnOI",
     "EKF",
     "UKF",
     "ParticleFilter",
@@ -28,7 +29,7 @@ SPANS = {"EnKS": "lag", "Var4D": "window", "En4DVar": "window", "HEnS": "window"
 def build(method, /, model, observations, state, covariance, **options):
     """With full rank where that is affordable, 60 members, and a lag or a window of 4."""
     n, usual = np.size(state), {SPANS[method]: 4} if method in SPANS else {}
-    if method in WITH_MEMBERS:
+    if method in [*WITH_MEMBERS, "EnOI"]:
         usual |= {"members": 60, "seed": 1}
     if method == "ParticleFilter":
         usual |= {"members": 4000, "seed": 1}

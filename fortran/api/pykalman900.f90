@@ -1,7 +1,7 @@
 !> The public interface for Fortran 90 and later. All other modules are private to the library.
 module pykalman900
    use pk_analysis_methods, only: pk_denkf => denkf_method, pk_enkf => enkf_method, &
-                                  pk_etkf => etkf_method
+                                  pk_enoi => enoi_method, pk_etkf => etkf_method
    use pk_api_bounds, only: pk_bound
    use pk_api_ensemble_filters, only: pk_enkf_correct, pk_enkf_predict, pk_ensemble_correct, &
                                       pk_rrsqrtenkf_correct, pk_rrsqrtenkf_predict
@@ -19,5 +19,5 @@ module pykalman900
    public :: pk_ekf_predict, pk_ekf_correct, pk_rrsqrtkf_predict, pk_rrsqrtkf_correct
    public :: pk_enkf_predict, pk_enkf_correct, pk_rrsqrtenkf_predict, pk_rrsqrtenkf_correct
    public :: pk_draw, pk_moments, pk_square_root, pk_reduce, pk_normals, pk_rows, pk_gather
-   public :: pk_ensemble_correct, pk_enkf, pk_etkf, pk_denkf, pk_bound
+   public :: pk_ensemble_correct, pk_enkf, pk_etkf, pk_denkf, pk_enoi, pk_bound
 end module pykalman900

@@ -38,7 +38,7 @@ extern "C" {
 enum { PK_BAD_INPUT = 1, PK_NUMERICAL_FAILURE, PK_HOOK_FAILURE, PK_OUT_OF_MEMORY };
 enum { PK_MESSAGE_SIZE = 321 };
 enum { PK_VARIANCES = -1 };              /* for q */
-enum { PK_ENKF = 1, PK_ETKF, PK_DENKF }; /* for options.method */
+enum { PK_ENKF = 1, PK_ETKF, PK_DENKF, PK_ENOI }; /* for options.method */
 enum { PK_NO_COMM = -1 };                /* for options.comm */
 
 /* ======================================= Double precision ==================================== */
@@ -69,7 +69,7 @@ typedef void pk_dobserve_tangent_with(const int *l, const int *n, const int *p, 
  * as long as the options are used. The EKF and the RRSQRTKF take only thread_safe, comm, split,
  * weights and user_data. */
 typedef struct {
-    int method;             /* PK_ENKF (the default), PK_ETKF or PK_DENKF */
+    int method;             /* PK_ENKF (the default), PK_ETKF, PK_DENKF or PK_ENOI */
     int rotate;             /* if not 0, mix the members at random after each analysis */
     int modes;              /* cut the anomalies to this many modes; 0 keeps all */
     int axes;               /* coordinates of a position, with any vertical one; by default 1 */

@@ -32,6 +32,7 @@ from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization, check_latitudes
+from pykalman900.methods import FILTER_ANALYSES
 from pykalman900.observations import Observations
 
 _PRIOR, _EVOLUTION, _FORCING = range(3)  # what random numbers are for
@@ -120,6 +121,8 @@ class DualENKF(ENKF):
         given = named({} if parameters is None else parameters, Parameter, "parameters")
         if not given and not forcing:
             raise InputError("parameters is empty. With none to estimate, use ENKF.")
+        if method not in FILTER_ANALYSES:
+            raise InputError(f"method must be one of {', '.join(FILTER_ANALYSES)}, not {method!r}.")
         self._method = method
         self._priors: dict[str, Prior] = {name: own.as_prior() for name, own in given.items()}
         self._forcing: dict[str, Forcing] = named(forcing or {}, Forcing, "forcing")

@@ -7,7 +7,7 @@ import numpy as np
 from pykalman900.diagnostics import desroziers, innovation_statistics
 from pykalman900.experiment.outputs.series import StationSeries
 from pykalman900.experiment.settings import FilterSettings
-from pykalman900.methods import METHODS
+from pykalman900.methods import METHODS, Method
 from pykalman900.quality import FAR_OFF, Innovations
 
 
@@ -38,9 +38,7 @@ def warnings_for(series: StationSeries, figures: dict[str, Any], chosen: Any) ->
     if figures["diverged"]:
         advice = "Raise the sizes under [errors]."
         if isinstance(chosen, FilterSettings):
-            more = 'set inflation = "adaptive" or a localization, or raise members'
-            more = more if chosen.row.holds == "members" else "raise modes"
-            advice = f"Raise model under [errors] first. Under [filter], {more}."
+            advice = _advice_on_divergence(chosen.row)
         found.append(
             f"The filter diverged for {variable}: for a long stretch it missed the readings by "
             "over three times what it expected, so neither the analysis nor its spread can be "
@@ -53,6 +51,15 @@ def warnings_for(series: StationSeries, figures: dict[str, Any], chosen: Any) ->
             "sound, raise observation under [errors], or set quality_control = false."
         )
     return found
+
+
+def _advice_on_divergence(method: Method) -> str:
+    advice = f"Raise {'initial' if method.is_static else 'model'} under [errors] first."
+    if "rotate" in method.options:
+        more = 'set inflation = "adaptive" or a localization, or raise members'
+        return f"{advice} Under [filter], {more}."
+    sizes = [key for key in ("members", "modes") if key in method.options]
+    return f"{advice} Under [filter], raise {sizes[0]}." if sizes else advice
 
 
 def _far_off(series: StationSeries) -> list[str]:

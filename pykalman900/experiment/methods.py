@@ -52,7 +52,9 @@ def new_filter(
     offered |= {"localization": problem.localization}
     offered |= {"minimum": problem.minimum, "maximum": problem.maximum}
     options = {key: offered[key] for key in chosen.row.options if offered[key] is not None}
-    first = (problem.state, problem.covariance) if problem.ensemble is None else ()
+    first: tuple[Any, ...] = problem.state, problem.covariance
+    if problem.ensemble is not None:  # a fixed one stands only for the covariance
+        first = (problem.state,) if chosen.row.is_static else ()
     options |= {} if problem.ensemble is None else {"ensemble": problem.ensemble}
     row = chosen.row
     if problem.dual is not None:

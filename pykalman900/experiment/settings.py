@@ -1,7 +1,7 @@
 """What the experiment files of all kinds of model have in common."""
 
 import datetime
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
@@ -77,19 +77,33 @@ class FilterSettings(Section):
         if self.inflation and self.relaxation:
             return "set inflation or relaxation under [filter], but not both."
         reaches = [key for key in type(self).model_fields if key.startswith("localization")]
-        for key in ("inflation", "relaxation", "rotate", *reaches):
-            if getattr(self, key) and self.row.holds != "members":
-                return f'{key} under [filter] needs an ensemble method, such as "etkf".'
+        needs = {"inflation": "inflation", "relaxation": "inflation", "rotate": "rotate"}
+        needs |= dict.fromkeys(reaches, "localization")
+        refusal = self.lacking_option(
+            {key: own for key, own in needs.items() if getattr(self, key)}
+        )
+        if refusal:
+            return refusal
+        if self.row.is_static and (self.relaxation or isinstance(self.inflation, str)):
+            return f'"{self.method}" has a fixed ensemble, so only a number can inflate it.'
         has_both = {"modes", "members"} <= set(self.row.options)
         if has_both and self.members and (self.modes or 0) > self.members:
             return "modes under [filter] cannot exceed members."
+        return None
+
+    def lacking_option(self, options: Mapping[str, str]) -> str | None:
+        """Name a key that is set, though the method lacks the option that it stands for."""
+        for key, option in options.items():
+            if getattr(self, key) is not None and option not in self.row.options:
+                needed = "another" if self.row.holds == "members" else "an"
+                return f'{key} under [filter] needs {needed} ensemble method, such as "etkf".'
         return None
 
     def unused_keys(self) -> Iterator[UnusedKeys]:
         """Yield the keys that this method lacks."""
         lacking = [key for key in PLAIN_OPTIONS if key not in self.row.options]
         yield UnusedKeys("filter", lacking, f'the method "{self.method}" has none')
-        if self.row.holds == "background":
+        if self.row.is_static:
             reason = f'the method "{self.method}" takes initial for the error of every forecast'
             yield UnusedKeys("errors", ["model"], reason)
 

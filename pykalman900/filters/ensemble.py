@@ -241,21 +241,26 @@ class ENKF(MemberFilter):
             mark_unused(record, unreached, "no variable lies within the localization's radius")
 
     def _review_analysis(self, call: Call, batch: Batch) -> None:
-        tally, options, size = call.tally, self._chosen_options, len(self._members())
+        tally, size = call.tally, len(self._members())
         if tally.unreached:
             self._watch.note_unreached(tally, batch.present)
+        self._watch.note_innovations(tally, *self._advice_on_innovations())
+        self._watch.note_chance_correlations(call.shrinkages, size, self._sampling_error())
+
+    def _advice_on_innovations(self) -> tuple[str, str | None]:
+        """For those that are too large, and for those too small if a setting can be the cause."""
         too_sure = "Raise the errors, the inflation or members, or set a localization."
-        too_unsure = "Lower the inflation." if options.inflates else None
-        self._watch.note_innovations(tally, too_sure, too_unsure)
-        sampling = SamplingError(
-            options,
+        return too_sure, "Lower the inflation." if self._chosen_options.inflates else None
+
+    def _sampling_error(self) -> SamplingError:
+        return SamplingError(
+            self._chosen_options,
             factor=max(self._usual_factor(), 1),
-            spans_all=self._geometry.is_local or 2 * self._independent < size,
+            spans_all=self._geometry.is_local or 2 * self._independent < len(self._members()),
             has_noise=self._has_noise,
             perturbs=self._method == "enkf",
             later_analyses=self._steps_smoothed() * self._watch.analyses / max(self.step, 1),
         )
-        self._watch.note_chance_correlations(call.shrinkages, size, sampling)
 
     def _usual_factor(self) -> float:
         """The inflation factor, or the mean of the adaptive ones over all ranks."""

@@ -48,6 +48,7 @@ class MemberFilter(Filter):
     _may_drop = True
     _keeps_members = True
     _usual_size = 50
+    _centres_ensemble = False  # whether it takes a state beside an ensemble, to move that to
     _bounds: Bounds | None = None
 
     def _set_up(
@@ -74,15 +75,14 @@ class MemberFilter(Filter):
             rows = Rows(communicator, mean.shape, mean.dtype, split, axes_of(start.state))
             super().__init__(model, observations, rows)
             first = self._drawn(mean, start.covariance, whole_number(size, "members", 2))
-        elif start.state is not None or start.covariance is not None:
+        elif start.covariance is not None or not (start.state is None or self._centres_ensemble):
             raise InputError("give either ensemble, or state and covariance, but not both.")
         else:
             given = ensemble_array(start.ensemble, copy=communicator.size == 1 or split)
+            axes = axes_of(start.ensemble)[1:] or axes_of(start.state)
             if start.members not in (None, len(given)):
                 raise InputError(f"members is {start.members!r}, but ensemble has {len(given)}.")
-            rows = Rows(
-                communicator, given.shape[1:], given.dtype, split, axes_of(start.ensemble)[1:]
-            )
+            rows = Rows(communicator, given.shape[1:], given.dtype, split, axes)
             super().__init__(model, observations, rows)
             first = rows.own(given.reshape(len(given), -1))
             self._gather(first)

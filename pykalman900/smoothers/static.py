@@ -15,7 +15,7 @@ from pykalman900._runtime.ensembles import ensemble_array
 from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.warnings import warn_no_effect
 from pykalman900.covariances import CovarianceLike, SquareRoot, StateCovariance
-from pykalman900.errors import IgnoredInputWarning, InputError
+from pykalman900.errors import InputError
 from pykalman900.filters.arguments import with_shared_arguments
 from pykalman900.filters.losses.watch import tally_of
 from pykalman900.filters.snapshot import Snapshot
@@ -150,15 +150,7 @@ class Var3D(Windowed):
         for option, value in (("members", members), ("seed", seed)):
             if value is not None and not self._background.is_sampled:
                 warn_no_effect(option, f"{name} uses this covariance whole, and draws nothing")
-        noise = self._noise
-        if callable(noise) or any(self._communicator.allgather(bool(noise.diagonal.any()))):
-            self._watch.once(
-                "model error",
-                f"{name} does not use the model's error: covariance stands for the forecast's "
-                "whole error. If that is not about right, nor is the spread. Leave the error out, "
-                "or use an ensemble method.",
-                IgnoredInputWarning,
-            )
+        self._warn_of_unused_noise("covariance")
 
     def _note_sample(self, subject: str) -> None:
         if not self._background.is_sampled:

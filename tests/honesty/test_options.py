@@ -4,7 +4,7 @@ import inspect
 
 import numpy as np
 import pytest
-from twins import METHODS, SPANS, build, with_warnings
+from twins import METHODS, SPANS, STATIC, build, with_warnings
 
 import pykalman900 as pk
 
@@ -56,7 +56,7 @@ def options_of(method):
 
 
 def outcome(method, /, **options):
-    noise = None if method.startswith("Var") else 0.1
+    noise = None if method in STATIC else 0.1
     model = pk.Model(lambda l, x: np.roll(x, 1, -1) + np.sin(x) / 2, error=noise, vectorized=True)
     values = np.random.default_rng(0).normal(0, 1, (5, 2))
     observations = pk.Observations(values, operator=lambda l, x: x[::2] + x[::2] ** 3, error=1)

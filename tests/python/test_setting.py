@@ -12,7 +12,8 @@ TWIN = Twin(steps=6, errors="matrix")
 
 
 def started(method):
-    kf = build(method, *TWIN.problem(), **{"members": 2000} if method in WITH_MEMBERS else {})
+    options = {"members": 2000} if method in [*WITH_MEMBERS, "EnOI"] else {}
+    kf = build(method, *TWIN.problem(), **options)
     kf.run(2), kf.predict()
     return kf
 
@@ -34,7 +35,7 @@ def test_a_filter_that_is_set_goes_on_as_a_new_one_would(method):
     kf.mean, kf.covariance = np.full(6, 0.5), covariance
     fresh = pk.EKF(still(), None, np.full(6, 0.5), covariance)
     kf.correct(), fresh.correct(TWIN.values[2], error=0.25, operator=TWIN.seen)
-    tolerance = 0.25 if method in [*WITH_MEMBERS, "ParticleFilter"] else 1e-10
+    tolerance = 0.25 if method in [*WITH_MEMBERS, "ParticleFilter", "EnOI"] else 1e-10
     assert_allclose(kf.mean, fresh.mean, atol=tolerance)
     assert_allclose(kf.covariance, fresh.covariance, atol=tolerance / 5)
 
@@ -57,7 +58,7 @@ def test_a_change_within_a_free_forecast_is_undone():
 @pytest.mark.parametrize(
     ("method", "name", "value", "message"),
     [
-        ("EKF", "mean", [1.0], r"shape \(1,\), but the state has \(6,\)"),
+        ("EKF", "mean", [1.0], r"shape \(1,\), but the filter's has \(6,\)"),
         ("EKF", "mean", [np.nan] * 6, "must be finite"),
         ("RRSQRTKF", "covariance", -1, "negative variance"),
         ("ETKF", "ensemble", np.zeros((3, 6)), r"the filter's is \(2000, 6\)"),

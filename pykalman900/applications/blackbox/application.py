@@ -113,7 +113,7 @@ class BlackBox(Application):
         """Their states. Members that persist also start from the rest of their files."""
         members = member_restarts(patterns, self.folder, self._model)
         states = first_ensemble(members, self._model)
-        if self.settings.model.persist:
+        if self.settings.model.persist and not self.settings.filter.row.is_static:
             self._model = self._model.starting_from(members)
         return states
 

@@ -20,7 +20,7 @@ from pykalman900.experiment.settings import (
     UnusedKeys,
 )
 from pykalman900.io.options import ReadingOptions, Section, Texts
-from pykalman900.methods import ANALYSIS_CODES
+from pykalman900.methods import FILTER_ANALYSES
 from pykalman900.network.settings import Moment, Names, SourceSettings
 
 Steps = Annotated[int, Field(ge=1, le=10**8)]
@@ -140,10 +140,9 @@ class EnsembleFilterSettings(FilterSettings):
                 "localization_cells under [filter] cannot go with localization_km, "
                 "localization_levels or influence."
             )
-        for key in ("localization_levels", "influence", "minimum", "maximum"):
-            if getattr(self, key) is not None and self.row.holds != "members":
-                return f'{key} under [filter] needs an ensemble method, such as "etkf".'
-        return super().conflict()
+        needs = dict.fromkeys(("localization_levels", "influence"), "localization")
+        needs |= {"minimum": "minimum", "maximum": "maximum"}
+        return self.lacking_option(needs) or super().conflict()
 
 
 class FieldErrorSettings(Section):
@@ -187,8 +186,8 @@ class BlackBoxSettings(ExperimentFile):
         for name in self.parameters or ():
             if not (name.isascii() and name.isidentifier()):
                 return f"the parameter {name!r} needs a name of letters, digits and underscores."
-        if self.parameters and self.filter.method not in ANALYSIS_CODES:
-            return f"[parameters] needs one of the methods {', '.join(ANALYSIS_CODES)}."
+        if self.parameters and self.filter.method not in FILTER_ANALYSES:
+            return f"[parameters] needs one of the methods {', '.join(FILTER_ANALYSES)}."
         if self.model.ensemble and self.filter.row.holds != "members":
             return 'ensemble under [model] needs an ensemble method, such as "etkf".'
         return super().conflict()

@@ -60,7 +60,7 @@ class BlackBoxSystem(System):
     def new_filter(self, observations: Observations, comm: Any) -> Filter:
         """Return the chosen method, started from the template's state."""
         model, errors, chosen = self._model, self._errors, self._chosen
-        if chosen.row.holds != "background":
+        if not chosen.row.is_static:
             model = model.with_error(errors.covariance(errors.model, chosen.seed + 1))
         limits, state = self._limits, self.free_state
         prior = None

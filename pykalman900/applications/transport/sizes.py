@@ -37,7 +37,7 @@ def _states_held(chosen: TransportFilterSettings, n: int, layers: int, noise_mod
     lag = chosen.lag if chosen.lag and "lag" in method.options else 0
     window = chosen.window if chosen.window and "window" in method.options else 0
     if method.holds == "matrix":
-        return n * (6 + 3 * lag)
+        return n * (20 if method.name == "ukf" else 6 + 3 * lag)
     if method.holds == "background":
         return noise_modes * (5 + 3 * window)
     if method.holds == "modes":  # the hook's copy of the modes, and their sources at the ground

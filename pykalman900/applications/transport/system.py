@@ -93,7 +93,7 @@ class TransportSystem(System):
             tracer.step,
             tangent=tracer.tangent,
             adjoint=tracer.adjoint if uses_adjoint else None,
-            error=None if chosen.row.holds == "background" else self._model_error,
+            error=None if chosen.row.is_static else self._model_error,
             vectorized=True,
         )
         minimum = np.full(tracer.layout.size, -np.inf)

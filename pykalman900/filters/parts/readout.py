@@ -58,12 +58,12 @@ class ReadableState(CorrectedState):
         self._require_sequential(f"have its {name} set", "Put the change into the model's step.")
         self._exclusively(change)
 
-    def _own_state(self, value: Any) -> Array:
+    def _own_state(self, value: Any, name: str) -> Array:
         """Return a copy of this rank's rows of a state of the user's."""
-        state = np.atleast_1d(finite_array(in_order(value, names_of(self._rows.axes)), "mean"))
+        state = np.atleast_1d(finite_array(in_order(value, names_of(self._rows.axes)), name))
         if state.shape != self._shape:
-            raise InputError(f"mean has shape {state.shape}, but the state has {self._shape}.")
-        return self._rows.own(in_precision(state, self._dtype, "mean").flatten())
+            raise InputError(f"{name} has shape {state.shape}, but the filter's has {self._shape}.")
+        return self._rows.own(in_precision(state, self._dtype, name).flatten())
 
     @property
     def mean(self) -> Array:
@@ -72,7 +72,7 @@ class ReadableState(CorrectedState):
 
     @mean.setter
     def mean(self, value: Any) -> None:
-        self._set("mean", lambda: self._with_mean(self._own_state(value)))
+        self._set("mean", lambda: self._with_mean(self._own_state(value, "mean")))
 
     @property
     def variance(self) -> Array:

@@ -19,7 +19,7 @@ from pykalman900._runtime.native import Call
 from pykalman900._runtime.point_kernels import PointKernels
 from pykalman900._runtime.timing import MODEL
 from pykalman900.covariances import StateCovariance
-from pykalman900.errors import InputError, UnusableFilterError
+from pykalman900.errors import IgnoredInputWarning, InputError, UnusableFilterError
 from pykalman900.filters.losses.watch import Watch, digits_of
 from pykalman900.filters.parts.feed import Feed
 from pykalman900.filters.snapshot import GatheredMoments, Snapshot, Transition
@@ -264,6 +264,18 @@ class FilterState(ABC):
                 f"{type(covariance).__name__}."
             )
         return self._rows.covariance(covariance, "covariance", dtype)
+
+    def _warn_of_unused_noise(self, stand_in: str) -> None:
+        """For a method in which something fixed stands for the error of every forecast."""
+        noise = self._noise
+        if callable(noise) or any(self._communicator.allgather(bool(noise.diagonal.any()))):
+            self._watch.once(
+                "model error",
+                f"{type(self).__name__} does not use the model's error: {stand_in} stands for the "
+                "forecast's whole error. If that is not about right, nor is the spread. Leave the "
+                "error out, or use an ensemble filter such as ETKF.",
+                IgnoredInputWarning,
+            )
 
     def _noise_now(self) -> StateCovariance:
         """The error that the model adds from this step."""
