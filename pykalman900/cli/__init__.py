@@ -120,6 +120,8 @@ def _add_analyse_flags(analyse: argparse.ArgumentParser) -> None:
     add("--withhold", **repeated, metavar="A,B", help="stations that only test the analysis")
 
     add("--method", choices=list(ANALYSIS_CODES), default="etkf", help="default: etkf")
+    about = "for enoi: the one forecast to update; the members then only stand for its error"
+    add("--background", type=Path, metavar="FILE", help=about)
     about = "where the weights reach zero: a number, or O3=150,NO2=40"
     add("--radius-km", **repeated, metavar="KM", help=about)
     add("--radius-levels", **repeated, metavar="LEVELS", help="likewise, upwards")

@@ -24,8 +24,11 @@ def analyse(options: argparse.Namespace) -> None:
         return
     seed = f", seed {summary.seed}" if options.method == "enkf" else ""
     time = "" if summary.time is None else f" at {summary.time.isoformat()}"
+    subject = f"{len(options.members)} members"
+    if options.background is not None:
+        subject = f"{options.background}, by the spread of {subject},"
     print(
-        f"Analysed {len(options.members)} members with {summary.observations:,} observations"
+        f"Analysed {subject} with {summary.observations:,} observations"
         f"{time} ({options.method}{seed}), into {options.output}."
     )
     if summary.observations:
@@ -69,6 +72,7 @@ def _choices(options: argparse.Namespace) -> Choices:
         variables=[name.strip() for name in options.variables.split(",")],
         output=options.output,
         method=options.method,
+        background=options.background,
         inflation=options.inflation,
         relaxation=options.relaxation,
         seed=options.seed,

@@ -10,7 +10,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -35,6 +35,7 @@ from pykalman900.inflation import RTPS
 from pykalman900.io.measurements import matching_files
 from pykalman900.io.netcdf.files import naming
 from pykalman900.io.writing import write_table
+from pykalman900.methods import METHODS
 from pykalman900.network.located.rows import described
 
 SLAB_VALUES = 2**22  # of all members together
@@ -59,7 +60,10 @@ def analyse_files(
 ) -> Summary:
     """Analyse the members' files, and write them to the output folder. All ranks call this."""
     progress("Reading the members", 0, None)
-    members = Members(choices.members, communicator)
+    fixed = () if choices.background is None else choices.members
+    if choices.background is not None:
+        choices = replace(choices, members=[choices.background, *fixed])
+    members = Members(choices.members, communicator, has_background=bool(fixed))
     notes: list[str] = []
     with communicator.together():
         names, options = members.output_names(), _options(choices)
@@ -72,15 +76,17 @@ def analyse_files(
             fields = list(dict.fromkeys(_field(first, catalogue, own) for own in choices.variables))
             prepared = prepare(choices, paths, members, catalogue, fields, notes)
             rule = Rule(choices, options, seed, prepared, catalogue, fields)
-            choices.reach.warn_if_too_global(catalogue, fields, len(names))
+            choices.reach.warn_if_too_global(catalogue, fields, len(fixed or names))
             _warn_of_no_effect(prepared, rule, fields, notes)
         with _staged(members, names, choices.output, progress) as (copies, scratch):
-            shown = [choices.output / name for name in names]
+            shown = [*(choices.output / name for name in names), *fixed]
             for name in fields:
                 if rule.is_observed(name) or rule.limits(name) != (None, None):
                     update = Update(copies, shown, rule, name, SLAB_VALUES)
                     notes += update.run(scratch, partial(progress, f"Updating {name}"))
             table = diagnostics(prepared, copies.predict(prepared.weights), catalogue.units)
+        if fixed:  # whose spread is still that of the forecast
+            table["analysis_spread"] = np.nan
         if choices.diagnostics is not None and communicator.rank == 0:
             _write_diagnostics(choices.diagnostics, table)
     used, forecast = prepared.sites[prepared.in_use], prepared.predicted[:, prepared.in_use]
@@ -92,6 +98,8 @@ def analyse_files(
 def _options(choices: Choices) -> AnalysisOptions:
     if choices.seed is not None and choices.method != "enkf":
         warn_no_effect("--seed", f"{choices.method} draws no random numbers")
+    if choices.background is not None and not METHODS[choices.method].is_static:
+        raise InputError("--background needs --method enoi. Any other updates the members.")
     if choices.relaxation and choices.inflation != 1:
         raise InputError("give --inflation or --relaxation, but not both.")
     inflation = RTPS(choices.relaxation) if choices.relaxation else choices.inflation
@@ -167,14 +175,16 @@ def _staged(
     try:
         with ranks.together():
             holder = ranks.broadcast(holder)
-            copies = Members([holder / "members" / name for name in names], ranks)
-            for done, number in enumerate(members.own):
-                progress("Copying the members", done, len(members.own))
+            staged = [holder / "members" / name for name in names]
+            copies = replace(members, paths=[*staged, *members.paths[len(staged) :]])
+            written = list(filter(members.is_updated, members.own))
+            for done, number in enumerate(written):
+                progress("Copying the members", done, len(written))
                 with naming(output / names[number], writing=True):
                     copies.paths[number].parent.mkdir(parents=True, exist_ok=True)
                     shutil.copyfile(members.paths[number], copies.paths[number])
             yield copies, holder
-            for number in members.own:
+            for number in written:
                 with naming(output / names[number], True), copies.paths[number].open("rb") as file:
                     os.fsync(file.fileno())
         if ranks.rank == 0:

@@ -171,3 +171,28 @@ def test_a_kill_leaves_no_mix_of_old_and_new_members(members, tmp_path, rng):
     assert process.returncode == -9
     assert not (tmp_path / "out").exists()
     assert [path.read_bytes() for path in members] == originals
+
+
+@pytest.mark.parametrize("members", [{}, {"zlib": True}], indirect=True)
+@pytest.mark.parametrize("flags", [[], ["--radius-km", "1500"]], ids=["global", "local"])
+def test_a_background_gets_the_update_of_members_that_are_centred_on_it(members, rng, flags):
+    folder = members[0].parents[1]
+    write_member(background := folder / "today.nc", rng)
+    fields, forecast = [xr.load_dataset(path) for path in members], xr.load_dataset(background)
+    before = [path.read_bytes() for path in (background, *members)]
+    table = ["--diagnostics", str(folder / "table.csv")]
+    fixed = ["--method", "enoi", "--background", str(background)]
+    assert main([*arguments(members), *flags, *fixed, *table]) == 0
+    assert [path.name for path in (folder / "out").iterdir()] == ["today.nc"]
+    assert [path.read_bytes() for path in (background, *members)] == before
+    found = xr.load_dataset((folder / "out").rename(folder / "enoi") / "today.nc")
+
+    mean = xr.concat(fields, "member").mean("member")
+    for path, own in zip(members, fields, strict=True):
+        (forecast + own - mean).to_netcdf(path)
+    assert main([*arguments(members), *flags]) == 0
+    analysed = xr.concat(map(xr.load_dataset, (folder / "out").glob("*/*.nc")), "member")
+    assert_allclose(found["T"], analysed["T"].mean("member"), atol=1e-10)
+    assert_allclose(found["S"], analysed["S"].mean("member"), atol=1e-3)
+    assert not np.allclose(found["T"], forecast["T"], atol=0.1, equal_nan=True)
+    assert main([*arguments(members)[:-4], "--variables", "T", *fixed[2:]]) == 2

@@ -18,6 +18,7 @@ class Choices:
     variables: Sequence[str]
     output: Path
     method: str = "etkf"
+    background: Path | None = None
     inflation: float = 1.0
     relaxation: float | None = None
     seed: int | None = None

@@ -13,6 +13,7 @@ import scipy.sparse
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.warnings import warn
+from pykalman900.analysis import centred_on
 from pykalman900.coupling.member_files.slabs import shape_of, slabs, whole
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.grids.air import Air
@@ -28,10 +29,19 @@ _VALUES_A_READ = 2**17
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """Each rank opens only its own, which are neighbours in the list."""
+    """Each rank opens only its own, which are neighbours in the list.
+
+    With ``has_background``, the first is the one forecast. The others then stand for its error,
+    may be of any time, and are only read.
+    """
 
     paths: Sequence[Path]
     communicator: Communicator
+    has_background: bool = False
+
+    def is_updated(self, number: int) -> bool:
+        """Say whether this file has an analysis."""
+        return number == 0 or not self.has_background
 
     @property
     def own(self) -> range:
@@ -49,12 +59,15 @@ class Members:
 
     def output_names(self) -> list[Path]:
         """Paths below their common folder, so that 01/restart.nc and 02/restart.nc both fit."""
-        if len(self.paths) < 2:
+        members = self.paths[self.has_background :]
+        if len(members) < 2:
             raise InputError("an analysis needs at least 2 member files.")
-        paths = [Path(os.path.normpath(member.absolute())) for member in self.paths]
-        for member, path in zip(self.paths, paths, strict=True):
+        paths = [Path(os.path.normpath(member.absolute())) for member in members]
+        for member, path in zip(members, paths, strict=True):
             if paths.count(path) > 1:
                 raise InputError(f"{member} is given twice.")
+        if self.has_background:
+            return [Path(self.paths[0].name)]
         common = os.path.commonpath([path.parent for path in paths])
         return [path.relative_to(common) for path in paths]
 
@@ -70,6 +83,7 @@ class Members:
     def air(self, grid: Grid, level: int, weights: scipy.sparse.csr_array) -> Air:
         """Return the members' mean air at some places."""
         each = self.of_each(lambda file: file.air(grid, level).at(weights))
+        each = each[:1] if self.has_background else each
         temperatures, pressures = [own.temperature for own in each], [own.pressure for own in each]
         return Air(np.mean(temperatures, axis=0), np.mean(pressures, axis=0))
 
@@ -81,7 +95,7 @@ class Members:
             for name in names:
                 require_same_field(file, catalogue.files[name], name)
             ours = catalogue.records(names[0])
-            if ours is None or not ours.are_dated:
+            if ours is None or not ours.are_dated or self.has_background:
                 return ""
             theirs = file.records(names[0])
             if np.array_equal(theirs.times, ours.times, equal_nan=True):
@@ -117,7 +131,7 @@ class Members:
                 f"{self.paths[is_empty.index(True)]} has NaN or fill values in all observed cells, "
                 "where other members have numbers. Run it again, or leave it out."
             )
-        return predicted
+        return centred_on(predicted[0], predicted[1:]) if self.has_background else predicted
 
 
 def _at_cells(variable: Variable, cells: Array) -> Array:

@@ -31,6 +31,7 @@ class Rule:
         fields: Sequence[str],
     ) -> None:
         self._options, self._seed, self._fields = options, seed, list(fields)
+        self._has_background = choices.background is not None
         self._layouts, records = catalogue.layouts, prepared.time.records
         self.blocks = {name: _block(catalogue, name, records.get(name)) for name in fields}
         self._least = bounds_by_field(choices.minimum, "--minimum", catalogue, fields)
@@ -93,12 +94,21 @@ class Rule:
     def apply(self, name: str, slab: Slab, members: Array) -> Array:
         """Update (members, cells) in place. Return the values and the means that bounds moved."""
         kernels = Kernels(members.dtype)
+        if self._has_background:  # which is the first row, and moves as the others' mean does
+            members, fixed = members[:1], members[1:]
+            mean_before = kernels.moments(fixed)[0]
+            self._update(kernels, name, slab, fixed)
+            members += kernels.moments(fixed)[0] - mean_before
+        else:
+            self._update(kernels, name, slab, members)
+        bounds = bounds_of(*self.limits(name), members.shape[1:], members.dtype)
+        return np.zeros(2, int) if bounds is None else kernels.bound(members, bounds)
+
+    def _update(self, kernels: Kernels, name: str, slab: Slab, members: Array) -> None:
         if self._weights is not None:
             self._weights.apply(members)
         elif self._reach is not None and self.is_observed(name):
             self._update_locally(kernels, self._reach, name, slab, members)
-        bounds = bounds_of(*self.limits(name), members.shape[1:], members.dtype)
-        return np.zeros(2, int) if bounds is None else kernels.bound(members, bounds)
 
     def _update_locally(
         self, kernels: Kernels, reach: SiteReach, name: str, slab: Slab, members: Array

@@ -44,7 +44,9 @@ def slabs(block: Slab, most: int, order: Sequence[int] | None = None) -> Iterato
 
 
 @contextlib.contextmanager
-def random_access(stored: Any, block: Slab, scratch: Path, shown: Path) -> Iterator[Any]:
+def random_access(
+    stored: Any, block: Slab, scratch: Path, shown: Path, writing: bool
+) -> Iterator[Any]:
     """Compressed chunks would be unpacked for every slab, so those go through a plain file."""
     chunks = stored.chunking()
     if not isinstance(chunks, list):
@@ -65,7 +67,7 @@ def random_access(stored: Any, block: Slab, scratch: Path, shown: Path) -> Itera
         spool = _Spool(file, block, stored.dtype)
         yield spool
         with naming(shown, writing=True):
-            for piece in pieces:
+            for piece in pieces if writing else ():
                 stored[piece] = spool[piece]
 
 

@@ -31,6 +31,7 @@ class _Copy:
     variable: Variable
     store: Any  # which slabs are read from and written to
     shown: Path  # the file's name once it is complete
+    is_updated: bool
 
     def read(self, slab: Slab) -> Array:
         with naming(self.shown):
@@ -73,11 +74,12 @@ class Update:
         return self._notes(*np.sum(self._ranks.allgather(counts), axis=0))
 
     def _opened(self, stack: contextlib.ExitStack, number: int, scratch: Path) -> _Copy:
-        shown = self._shown[number]
-        dataset = stack.enter_context(opened(self._copies.paths[number], True, shown))
+        shown, is_updated = self._shown[number], self._copies.is_updated(number)
+        dataset = stack.enter_context(opened(self._copies.paths[number], is_updated, shown))
         variable = Variable(dataset, self._name, shown)
-        access = random_access(variable.stored, self._rule.blocks[self._name], scratch, shown)
-        return _Copy(variable, stack.enter_context(access), shown)
+        block = self._rule.blocks[self._name]
+        access = random_access(variable.stored, block, scratch, shown, is_updated)
+        return _Copy(variable, stack.enter_context(access), shown, is_updated)
 
     def _round(
         self, own: list[_Copy], turn: list[Slab], dtype: np.dtype[Any], types: list[Any]
@@ -96,7 +98,8 @@ class Update:
         parts = ranks.exchange(np.split(members, np.cumsum(list(map(len, types)))[:-1]))
         for slab, part in zip(turn, parts, strict=False):
             for row, copy in zip(part, own, strict=True):
-                self._cut += copy.write(slab, row, self._rule.limits(self._name))
+                if copy.is_updated:
+                    self._cut += copy.write(slab, row, self._rule.limits(self._name))
 
     def _analyse(self, slab: Slab, members: Array) -> None:
         """A cell that is masked in any member comes back as NaN, which leaves it as it is."""
