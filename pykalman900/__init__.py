@@ -22,6 +22,8 @@ from pykalman900.diagnostics import (
     innovation_statistics,
     rank_histogram,
 )
+from pykalman900.dual.calibrated import Calibration
+from pykalman900.dual.calibration import calibrate
 from pykalman900.dual.filter import DualENKF
 from pykalman900.dual.fitting import Fit, fit
 from pykalman900.dual.parameters import Forcing, Parameter
@@ -36,6 +38,7 @@ from pykalman900.errors import (
 )
 from pykalman900.fields import Fields
 from pykalman900.filters.ekf import EKF
+from pykalman900.filters.enoi import EnOI
 from pykalman900.filters.ensemble import ENKF, ETKF, RRSQRTENKF, DEnKF
 from pykalman900.filters.particle import ParticleFilter
 from pykalman900.filters.result import Estimate, ParameterEstimate, Result, Window
@@ -85,6 +88,7 @@ __all__ = [
     "AdaptiveInflation",
     "ApproximationWarning",
     "BlackBoxModel",
+    "Calibration",
     "CompiledModel",
     "ConvergenceWarning",
     "DEnKF",
@@ -92,6 +96,7 @@ __all__ = [
     "En3DVar",
     "En4DVar",
     "EnKS",
+    "EnOI",
     "Estimate",
     "Fields",
     "Fit",
@@ -126,6 +131,7 @@ __all__ = [
     "__version__",
     "add_correlated_noise",
     "analyse",
+    "calibrate",
     "chaos",
     "check_adjoint",
     "check_tangent",
