@@ -19,6 +19,7 @@ class Method:
     code: int | None = None  # of its analysis in fortran/analysis/methods.f90, if it is one of them
     in_experiments: bool = True  # whether the key `method` can name it for any model
     is_static: bool = False  # whether one covariance stands for the error of every forecast
+    is_filter: bool = True  # or else a function, which takes all observations at once
 
     def filter_class(self) -> Any:
         """Return the class, which is loaded only now."""
@@ -28,13 +29,14 @@ class Method:
     @property
     def sees_later_observations(self) -> bool:
         """Whether it is a smoother, whose result is a reanalysis."""
-        return "lag" in self.options or "window" in self.options
+        return "lag" in self.options or "window" in self.options or not self.is_filter
 
 
 _MEMBERS = ("members", "seed", "minimum", "maximum")
 _FIXED_ENSEMBLE = (*_MEMBERS, "inflation", "localization")
 _ENSEMBLE = (*_FIXED_ENSEMBLE, "rotate")
 _OF_4D = ("iterations", "window")
+_OF_ESMDA = ("members", "seed", "iterations")
 _REDUCED_RANK = ("modes", "weights")
 _VARIATIONAL = (*_ENSEMBLE, "update", "iterations")
 
@@ -60,6 +62,14 @@ METHODS = {
         Method("hens", "smoothers.ensemble.HEnS", "members", (*_VARIATIONAL, "window")),
         Method("dualenkf", "dual.filter.DualENKF", "members", _ENSEMBLE, in_experiments=False),
         Method("chaos", "chaos.filter.ChaosFilter", "modes", (), in_experiments=False),
+        Method(
+            "esmda",
+            "dual.calibration.calibrate",
+            "members",
+            _OF_ESMDA,
+            in_experiments=False,
+            is_filter=False,
+        ),
     ]
 }
 

@@ -14,6 +14,7 @@ from pykalman900._runtime.options import AnalysisOptions
 from pykalman900.methods import ANALYSIS_CODES, METHODS
 
 FORTRAN = Path(__file__).parents[1] / "fortran/analysis"
+FILTERS = {name: method for name, method in METHODS.items() if method.is_filter}
 
 
 def test_fortran_has_the_same_analyses_at_the_same_codes():
@@ -27,18 +28,18 @@ def test_fortran_has_the_same_analyses_at_the_same_codes():
 def test_every_public_filter_has_a_row():
     classes = [value for value in surface.public_objects().values() if inspect.isclass(value)]
     filters = {kind for kind in classes if hasattr(kind, "correct")}
-    assert {method.filter_class() for method in METHODS.values()} == filters
+    assert {method.filter_class() for method in FILTERS.values()} == filters
     assert pk.HEnS in filters
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_a_methods_options_are_arguments_of_its_class(method):
-    arguments = surface.constructor(method.filter_class())["defaults"]
+    arguments = inspect.signature(method.filter_class()).parameters
     assert set(method.options) <= set(arguments)
     assert ("members" in method.options) == (method.holds == "members")
 
 
-@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+@pytest.mark.parametrize("method", FILTERS.values(), ids=FILTERS)
 def test_a_method_has_its_own_name_in_a_checkpoint(method):
     assert vars(method.filter_class())["_name"] == method.name
 

@@ -54,6 +54,8 @@ def warnings_for(series: StationSeries, figures: dict[str, Any], chosen: Any) ->
 
 
 def _advice_on_divergence(method: Method) -> str:
+    if not method.is_filter:
+        return "The forecast is that of the priors. Widen them under [parameters]."
     advice = f"Raise {'initial' if method.is_static else 'model'} under [errors] first."
     if "rotate" in method.options:
         more = 'set inflation = "adaptive" or a localization, or raise members'

@@ -13,6 +13,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.warnings import warn
+from pykalman900.applications.blackbox.calibration import CalibratingSystem
 from pykalman900.applications.blackbox.errors import state_errors
 from pykalman900.applications.blackbox.limits import limits_of
 from pykalman900.applications.blackbox.output import BlackBoxOutput, geography_of
@@ -43,6 +44,7 @@ class BlackBox(Application):
     schema = BlackBoxSettings
     can_continue = True
     settings: BlackBoxSettings
+    _stage: Path | None = None  # where the outputs are being written, on the first rank
 
     def __init__(
         self,
@@ -74,7 +76,8 @@ class BlackBox(Application):
             self._started = started.pop_all()
 
         steps = self.network.steps
-        checks = {"quality_control": True} if self._sites.has_measurement_files else {}
+        is_checked = self._sites.has_measurement_files and settings.filter.row.is_filter
+        checks = {"quality_control": True} if is_checked else {}
         self.settings = settings.completed(
             filter=sizes, period={"steps": steps}, observations=checks
         )
@@ -169,10 +172,15 @@ class BlackBox(Application):
         """Return the model with these readings."""
         chosen, runs_free = self.settings.filter, self.communicator.rank == 0
         parts = self._sites, self._model, self._errors, chosen, self._limits, self._ensemble
-        return BlackBoxSystem(network, *parts, dual_options(self.settings), runs_free)
+        if chosen.row.is_filter:
+            return BlackBoxSystem(network, *parts, dual_options(self.settings), runs_free)
+        system = CalibratingSystem(network, *parts, dual_options(self.settings), runs_free)
+        system.folder = self._stage if self.communicator.size == 1 else None
+        return system
 
     def output(self, stage: Path) -> Output:
         """Return the writer of analysis.nc."""
+        self._stage = stage
         parts = self.title, self.settings, self._model, self._geography
         return BlackBoxOutput(stage / "analysis.nc", *parts, self.earlier_fields)
 

@@ -195,6 +195,8 @@ class BlackBoxOutput(Output):
         if "time" in steps:  # on the input's clock, like the other pictures
             times = pd.DatetimeIndex(steps["time"]).tz_localize(None)
         caption = "The members' mean, and the range of 90% of them, after each step's analysis."
+        if not self._settings.filter.row.is_filter:
+            caption = "The members' mean, and the range of 90% of them. They hold for all steps."
         pictures = [*details.pictures, self._courses.picture(times, caption)]
         return replace(details, pictures=pictures, notes=self._parameter_notes())
 

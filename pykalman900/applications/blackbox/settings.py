@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -13,18 +13,22 @@ from pykalman900.experiment.settings import (
     FilterSettings,
     InList,
     Lower,
-    MethodName,
     OutputSettings,
     Positive,
     ThresholdSettings,
     UnusedKeys,
 )
 from pykalman900.io.options import ReadingOptions, Section, Texts
-from pykalman900.methods import FILTER_ANALYSES
+from pykalman900.methods import FILTER_ANALYSES, METHODS
 from pykalman900.network.settings import Moment, Names, SourceSettings
 
 Steps = Annotated[int, Field(ge=1, le=10**8)]
 DUAL_OPTIONS = ("joint", "shrinkage", "least_spread")
+if TYPE_CHECKING:
+    BlackBoxMethod = str
+else:
+    _NAMES = tuple(name for name, row in METHODS.items() if row.in_experiments or not row.is_filter)
+    BlackBoxMethod = Annotated[Literal[_NAMES], Lower]
 
 
 class RestartSettings(Section):
@@ -112,7 +116,7 @@ class StepSettings(Section):
 class EnsembleFilterSettings(FilterSettings):
     """[filter]."""
 
-    method: MethodName = "enkf"
+    method: BlackBoxMethod = "enkf"
     localization_cells: Positive | None = None
     localization_km: Positive | dict[str, Positive] | None = None
     localization_levels: Deviation | dict[str, Deviation] | None = None
@@ -178,6 +182,8 @@ class BlackBoxSettings(ExperimentFile):
         """Say what in this file cannot go together, if anything."""
         if None not in (self.errors.observation, self.errors.relative_observation):
             return "set observation or relative_observation under [errors], but not both."
+        if not self.filter.row.is_filter and self._conflict_of_calibration():
+            return self._conflict_of_calibration()
         has_initial = self.errors.initial is not None
         has_ensemble = self.model.ensemble is not None
         has_spread = has_initial or has_ensemble or bool(self.parameters)
@@ -186,16 +192,37 @@ class BlackBoxSettings(ExperimentFile):
         for name in self.parameters or ():
             if not (name.isascii() and name.isidentifier()):
                 return f"the parameter {name!r} needs a name of letters, digits and underscores."
-        if self.parameters and self.filter.method not in FILTER_ANALYSES:
-            return f"[parameters] needs one of the methods {', '.join(FILTER_ANALYSES)}."
+        estimators = (*FILTER_ANALYSES, "esmda")
+        if self.parameters and self.filter.method not in estimators:
+            return f"[parameters] needs one of the methods {', '.join(estimators)}."
         if self.model.ensemble and self.filter.row.holds != "members":
             return 'ensemble under [model] needs an ensemble method, such as "etkf".'
         return super().conflict()
 
+    def _conflict_of_calibration(self) -> str | None:
+        method = f'the method "{self.filter.method}"'
+        if not any(own.estimate for own in (self.parameters or {}).values()):
+            return f"{method} estimates parameters, so it needs a section [parameters.NAME]."
+        if self.model.ensemble:
+            return (
+                f"{method} starts all members from the template. Leave ensemble under [model] out."
+            )
+        if self.observations.quality_control:
+            return f"{method} has no forecast to check a reading by. Leave quality_control out."
+        if self.forecast and self.forecast.start:
+            return (
+                f"{method} sees all readings, so it forecasts only from the end. Leave start out."
+            )
+        return None
+
     def unused_keys(self) -> Iterator[UnusedKeys]:
         """Yield the keys that would have no effect."""
         yield from super().unused_keys()
-        if not any(own.estimate for own in (self.parameters or {}).values()):
+        if not self.filter.row.is_filter:
+            reason = f'the method "{self.filter.method}" varies only the parameters, and only once'
+            yield UnusedKeys("errors", ["initial", "model", "length_cells"], reason)
+            yield UnusedKeys("filter", list(DUAL_OPTIONS), reason)
+        elif not any(own.estimate for own in (self.parameters or {}).values()):
             yield UnusedKeys("filter", list(DUAL_OPTIONS), "no parameter is estimated")
         if self.model.persist:
             yield UnusedKeys("model", ["check_hidden_state"], "members that persist may have any")

@@ -78,12 +78,15 @@ class BlackBoxSystem(System):
 
     def warnings(self) -> list[str]:
         """Return what the check for hidden state has found."""
-        found = self._model.hidden_state or self._earlier_warning
+        found = self._hidden_state()
         return [found] if found else []
+
+    def _hidden_state(self) -> str:
+        return self._model.hidden_state or self._earlier_warning
 
     def stored(self) -> dict[str, Array]:
         """Return that, and the free run's folder if it persists."""
-        arrays = {"hidden_state": np.array("".join(self.warnings()))}
+        arrays = {"hidden_state": np.array(self._hidden_state())}
         if self._free_runs is not None and self._free_runs.members is not None:
             of_folder = self._free_runs.members.stored(self.filter.step, SERIAL)
             arrays |= {_OF_FREE_RUN + name: array for name, array in of_folder.items()}
