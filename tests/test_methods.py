@@ -6,8 +6,10 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import surface
+from twins import Twin
 
 import pykalman900 as pk
 from pykalman900._runtime.options import AnalysisOptions
@@ -57,3 +59,12 @@ def test_the_analysis_options_mirror_the_fortran_type():
     read = mirror.from_buffer_copy(ours.buffer)
     for _, name, default in declared[1:]:
         assert getattr(read, name) == getattr(ours, name) == float(default)
+
+
+@pytest.mark.parametrize("name", [name for name in FILTERS if name != "dualenkf"])
+def test_changing_method_is_changing_one_name(name):
+    twin, row = Twin(n=3, steps=6), FILTERS[name]
+    seeded = {"seed": 1} if row.holds == "members" else {}
+    result = row.filter_class()(*twin.problem(), **seeded).run()
+    exact = pk.RTS(*twin.problem()).run()
+    assert np.abs(result.mean - exact.mean)[-1].max() < (1 if row.is_static else 0.5)

@@ -36,7 +36,7 @@ maximum : float or array_like, optional
 weights : array_like, optional
     Multiplies each variable before the modes are ranked, such as one over its typical
     error. Without weights, the variables with the largest unit take every mode.
-window : int
+window : int, default 3
     How many steps are assimilated together.
 update : {"perturbed", "transform"}, default "perturbed"
     ``"perturbed"`` gives each member its own observations. ``"transform"`` minimizes one cost

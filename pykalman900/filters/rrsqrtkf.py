@@ -42,7 +42,7 @@ class RRSQRTKF(Filter):
 
     Parameters
     ----------
-    modes : int
+    modes : int, default 50
         How many modes it keeps.
 
     References
@@ -70,7 +70,7 @@ class RRSQRTKF(Filter):
         state: ArrayLike,
         covariance: CovarianceLike,
         *,
-        modes: int,
+        modes: int = 50,
         weights: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,

@@ -15,6 +15,8 @@ from pykalman900.filters.base import Filter
 from pykalman900.filters.parts.recorder import Recorder, Wanted
 from pykalman900.filters.result import Estimate, Result, Window
 
+USUAL_SPAN = 3  # steps of a lag or a window, which few members and a nonlinear model can still bear
+
 
 class Smoother(Filter):
     """``predict``, ``correct`` and ``mean`` are a filter's. ``run`` and ``iterate`` smooth.

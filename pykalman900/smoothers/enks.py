@@ -20,7 +20,7 @@ from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization
 from pykalman900.observations import Observations
-from pykalman900.smoothers.base import Smoother, method_of
+from pykalman900.smoothers.base import USUAL_SPAN, Smoother, method_of
 from pykalman900.smoothers.fading import Fading, faded
 
 _FIRST_PLACES = 8  # for past ensembles. They double as needed, in case the lag is never reached.
@@ -36,7 +36,7 @@ class EnKS(Smoother, ENKF):
 
     Parameters
     ----------
-    lag : int
+    lag : int, default 3
         How many steps back an observation reaches.
     update : {"perturbed", "transform"}, default "perturbed"
         The analysis of the ENKF, or that of the ETKF.
@@ -69,7 +69,7 @@ class EnKS(Smoother, ENKF):
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,
-        lag: int,
+        lag: int = USUAL_SPAN,
         update: str = "perturbed",
         damping: float = 1.0,
         members: int | None = None,

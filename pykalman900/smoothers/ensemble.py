@@ -23,7 +23,7 @@ from pykalman900.hooks import Model
 from pykalman900.inflation import InflationLike
 from pykalman900.localization import Localization
 from pykalman900.observations import Observations
-from pykalman900.smoothers.base import method_of
+from pykalman900.smoothers.base import USUAL_SPAN, method_of
 from pykalman900.smoothers.descent import Minimum
 from pykalman900.smoothers.ensemble_window import LOCAL_PASSES, EnsembleWindow
 from pykalman900.smoothers.sweeps import Dynamics, Sweeper
@@ -277,7 +277,7 @@ class En4DVar(_EnsembleVariational):
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,
-        window: int,
+        window: int = USUAL_SPAN,
         update: str = "perturbed",
         iterations: int = _ITERATIONS,
         tolerance: float = _TOLERANCE,

@@ -25,6 +25,7 @@ from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 from pykalman900.parallel.rows import Rows
 from pykalman900.smoothers.background import MOST_MODES, Background
+from pykalman900.smoothers.base import USUAL_SPAN
 from pykalman900.smoothers.sweeps import Sweeper
 from pykalman900.smoothers.windows import Solution, Windowed
 
@@ -258,7 +259,7 @@ class Var4D(Var3D):
         state: ArrayLike | None = None,
         covariance: CovarianceLike | None = None,
         *,
-        window: int,
+        window: int = USUAL_SPAN,
         members: int | None = None,
         seed: int | None = None,
         ensemble: ArrayLike | None = None,
