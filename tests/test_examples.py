@@ -65,7 +65,8 @@ def test_lorenz_96_gives_the_published_scores(tmp_path):
 
 def test_iteration_pays_on_lorenz_63_and_the_thesis_example_draws(tmp_path):
     output = run(sys.executable, ROOT / "examples/lorenz/lorenz63.py", "300", cwd=tmp_path)
-    plain, iterated = map(float, re.findall(r"RMSE (\S+)", output))
+    plain, iterated, few, many = map(float, re.findall(r"RMSE (\S+)", output))
+    assert (few < 1.1 * 0.38, many < 1.1 * 0.28) == (True, True)
     assert iterated < min(0.37, 0.7 * plain)
     output = run(sys.executable, ROOT / "examples/lorenz/thesis.py", "100", cwd=tmp_path)
     assert float(re.search(r"energy, HEnS over EnKS: (\S+)", output)[1]) < 1

@@ -22,10 +22,14 @@ def rmse(rows, column):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf", "etkf", "denkf"])
+@pytest.mark.parametrize(
+    "method", ["ekf", "rrsqrtkf", "enkf", "rrsqrtenkf", "etkf", "denkf", "ukf", "enoi", "particle"]
+)
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_every_method_beats_the_free_run_at_a_withheld_station(town, method, precision):
-    withheld = town.run(filter={"method": method, "precision": precision}).query("withheld")
+    sizes = {"particle": {"members": 300}}.get(method, {})
+    chosen = {"method": method, "precision": precision} | sizes
+    withheld = town.run(filter=chosen).query("withheld")
     assert rmse(withheld, "analysis") < 0.3 * rmse(withheld, "free_run")
 
 

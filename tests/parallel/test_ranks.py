@@ -26,6 +26,12 @@ def test_the_checks_hold_on_every_rank(ranks, tmp_path):
     assert re.findall(r"check_\w+", passed) == re.findall(r"def (check_\w+)", CHECKS.read_text())
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_every_method_has_its_features_on_several_ranks(ranks, tmp_path):
+    done = mpirun(ranks, *PYTHON, CHECKS.with_name("features_on_ranks.py"), tmp_path)
+    assert done.stdout.count("agreed") == ranks
+
+
 def test_an_mpi_without_threads_gives_the_same(tmp_path):
     names = "check_every_filter_gives_the_serial_result"
     names = names, "check_a_hook_that_fails_on_one_rank_ends_the_call_on_all"
