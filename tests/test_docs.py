@@ -40,3 +40,10 @@ def test_links_lead_somewhere():
     pages = [*PAGES, ROOT / "CONTRIBUTING.md"]
     links = [(page, to) for page in pages for to in re.findall(r"\]\(([^)#]+)", page.read_text())]
     assert [link for link in links if not (link[0].parent / link[1]).exists()] == []
+
+
+def test_the_tracker_takes_at_most_15_lines_and_fails_without_its_period():
+    tracker = blocks(ROOT / "docs/series.md", "python")[0]
+    assert len(tracker.splitlines()) <= 15
+    with pytest.raises(AssertionError):
+        exec(tracker.replace(", period=[None, 360]", ""), {})
