@@ -17,7 +17,7 @@ from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.native import Call
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.filters.arguments import with_shared_arguments
-from pykalman900.filters.base import Filter
+from pykalman900.filters.bounded import BoundedFilter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.labels import axes_of
@@ -29,7 +29,7 @@ _MODES_AT_ONCE = 256  # that every rank holds whole while the covariance is form
 
 
 @with_shared_arguments
-class EKF(Filter):
+class EKF(BoundedFilter):
     """The extended Kalman filter.
 
     It holds the full covariance ``P``, in double precision for any state, so it suits up to a few
@@ -39,6 +39,14 @@ class EKF(Filter):
         K = P H^T (H P H^T + R)^-1
         x = x + K (y - h(x))
         P = (I - K H) P (I - K H)^T + K R K^T
+
+    Parameters
+    ----------
+    minimum : float or array_like, optional
+        A bound, or one for each variable. A mean below it is moved to the most probable state
+        within the bounds. The covariance stays as it is.
+    maximum : float or array_like, optional
+        Likewise, from above.
 
     References
     ----------
@@ -64,6 +72,8 @@ class EKF(Filter):
         state: ArrayLike,
         covariance: CovarianceLike,
         *,
+        minimum: ArrayLike | None = None,
+        maximum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
@@ -79,6 +89,7 @@ class EKF(Filter):
                 copies=5,
             )
             super().__init__(model, observations, rows)
+            self._bounds = self._own_bounds(minimum, maximum)
             self._held_rows, self._held_columns = self._kernels.held_blocks(rows.total)
             blocks = self._blocks_of(self._prior(covariance))
             self._begin(Snapshot((rows.own(mean.ravel()), blocks)))
@@ -138,7 +149,7 @@ class EKF(Filter):
         return self._kernels.observe_state(batch, self.step, self._now.arrays[0])
 
     def _has_compiled_loop(self) -> bool:
-        return type(self) is EKF
+        return type(self) is EKF and self._bounds is None
 
     def _enter_compiled_loop(self, call: Call, loop: Loop, now: Snapshot) -> None:
         mean, covariance = now.arrays

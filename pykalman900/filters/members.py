@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from pykalman900._runtime.archive import Archive
 from pykalman900._runtime.arrays import Array, in_precision, seed_value, state_array, whole_number
 from pykalman900._runtime.batch import Batch, Prediction
-from pykalman900._runtime.bounds import Bounds, bounds_of
 from pykalman900._runtime.callbacks import AlreadyAdvanced
 from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.ensembles import ensemble_array, scaled_anomalies
@@ -20,10 +19,10 @@ from pykalman900._runtime.memory import require_memory
 from pykalman900._runtime.native import Call
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import InputError
-from pykalman900.filters.base import Filter
+from pykalman900.filters.bounded import BoundedFilter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
-from pykalman900.labels import axes_of, in_order, names_of
+from pykalman900.labels import axes_of
 from pykalman900.observations import Observations
 from pykalman900.parallel.rows import Rows
 from pykalman900.periods import wrapped
@@ -40,7 +39,7 @@ class Start:
     ensemble: ArrayLike | None
 
 
-class MemberFilter(Filter):
+class MemberFilter(BoundedFilter):
     """A filter whose one array is its members. A subclass supplies the analysis."""
 
     _array_names = ("ensemble",)
@@ -49,7 +48,6 @@ class MemberFilter(Filter):
     _keeps_members = True
     _usual_size = 50
     _centres_ensemble = False  # whether it takes a state beside an ensemble, to move that to
-    _bounds: Bounds | None = None
 
     def _set_up(
         self,
@@ -108,21 +106,6 @@ class MemberFilter(Filter):
         if self._periods is not None:
             self._kernels.gather(members, self._own_periods())
 
-    def _own_bounds(self, minimum: ArrayLike | None, maximum: ArrayLike | None) -> Bounds | None:
-        minimum, maximum = (in_order(own, names_of(self._rows.axes)) for own in (minimum, maximum))
-        whole = bounds_of(minimum, maximum, self._shape, self._dtype)
-        self._communicator.require_same(
-            {"whether there is a minimum or maximum": whole is not None}
-        )
-        if whole is None:
-            return None
-        is_bounded = np.isfinite(whole.minimum) | np.isfinite(whole.maximum)
-        if self._periods is not None and self._periods.ravel()[is_bounded].any():
-            raise InputError(
-                "a variable that wraps cannot have a minimum or a maximum. Give it -inf and inf."
-            )
-        return Bounds(self._rows.own(whole.minimum), self._rows.own(whole.maximum))
-
     # What the user can read.
 
     @property
@@ -164,12 +147,6 @@ class MemberFilter(Filter):
     def seed(self) -> int:
         """The seed in use. If none was given, pass this one to repeat the run."""
         return self._seed
-
-    @property
-    def raised(self) -> tuple[int, int]:
-        """How many values the bounds have moved so far, and how many means they could not keep."""
-        values, means = self._now.carried.get("raised", (0, 0))
-        return int(values), int(means)
 
     def _members(self) -> Array:
         return self._now.arrays[0]
@@ -267,5 +244,5 @@ class MemberFilter(Filter):
             return
         members = self._members()
         lifted = self._rows.summed(self._bounded(members))
-        self._carry(raised=self._now.carried.get("raised", 0) + lifted)
+        self._count_raised(lifted)
         self._watch.note_bound(lifted[0] / (self._n * len(members)))

@@ -16,7 +16,7 @@ from pykalman900._runtime.point_kernels import SigmaPoints
 from pykalman900.covariances import CovarianceLike, StateCovariance
 from pykalman900.errors import InputError
 from pykalman900.filters.arguments import with_shared_arguments
-from pykalman900.filters.base import Filter
+from pykalman900.filters.bounded import BoundedFilter
 from pykalman900.filters.snapshot import Snapshot
 from pykalman900.hooks import Model
 from pykalman900.labels import axes_of
@@ -29,7 +29,7 @@ _MOST_ROUNDING = 0.01  # of the mean, in standard deviations
 
 
 @with_shared_arguments
-class UKF(Filter):
+class UKF(BoundedFilter):
     """The unscented Kalman filter, in square-root form.
 
     It needs no tangent. The model and the observation operator each run at ``2 n + 1`` sigma
@@ -45,6 +45,11 @@ class UKF(Filter):
         Adds to the centre's weight in the covariance. For Gaussian errors 2 is best.
     kappa : float, default 0
         Adds to ``n`` in the points' distance. With ``alpha=1`` and ``beta=0``, they are Julier's.
+    minimum : float or array_like, optional
+        A bound, or one for each variable. A mean below it is moved to the most probable state
+        within the bounds. The covariance stays as it is, so a sigma point may lie beyond.
+    maximum : float or array_like, optional
+        Likewise, from above.
 
     Examples
     --------
@@ -70,6 +75,8 @@ class UKF(Filter):
         alpha: float | None = None,
         beta: float = 2.0,
         kappa: float = 0.0,
+        minimum: ArrayLike | None = None,
+        maximum: ArrayLike | None = None,
         comm: Any = None,
         split: bool = False,
     ) -> None:
@@ -86,6 +93,7 @@ class UKF(Filter):
             )
             self._sigma = sigma_points(rows.total, alpha, beta, kappa)
             super().__init__(model, observations, rows)
+            self._bounds = self._own_bounds(minimum, maximum)
             root = self._kernels.ukf_root(self._prior(covariance), self._n)
             self._begin(Snapshot((rows.own(mean.ravel()), root)))
             self._check_rounding()

@@ -40,6 +40,10 @@ def results(method, comm):
     return *found, kf.run().mean
 
 
+def bounded_mean(comm):
+    return [pk.UKF(*TWIN.problem(), maximum=179, comm=comm).run().mean]
+
+
 def local_reading(comm):
     kf = on_the_cut("EnOI", comm, localization=pk.Localization(range(5), TWIN.seen, 2))
     kf.correct([178.0], error=1, operator=[4], innovations=True)
@@ -55,7 +59,9 @@ def many_correlated_readings(comm):
 
 warnings.simplefilter("ignore")
 works = {method: lambda comm, method=method: results(method, comm) for method in METHODS}
-for name, work in (works | {"local": local_reading, "blocks": many_correlated_readings}).items():
+for name, work in (
+    works | {"local": local_reading, "bounds": bounded_mean, "blocks": many_correlated_readings}
+).items():
     for shared, serial in zip(work(WORLD), work(None), strict=True):
         assert_allclose(shared, serial, rtol=0, atol=1e-6, err_msg=name)
 print("agreed")

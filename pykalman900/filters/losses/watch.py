@@ -142,6 +142,17 @@ class Watch:
                 "Take intervals from the members, or estimate the variable's logarithm.",
             )
 
+    def note_bounded_mean(self, share: float) -> None:
+        """The bounds have moved this share of a mean's variables, and left the covariance."""
+        self.lifted = _recent_mean(self.lifted, share)
+        if self.lifted > _MOST_LIFTED:
+            self.once(
+                "minimum",
+                "The mean keeps crossing minimum or maximum, and is moved back. The variance does "
+                "not allow for that, and the errors near a bound are not Gaussian. For intervals "
+                "there, use ParticleFilter, or estimate the variable's logarithm.",
+            )
+
     def note_effective_size(self, step: int, effective: float, particles: int) -> None:
         """An analysis has left the weights so uneven that only so many particles count."""
         self.heaviness = _recent_mean(self.heaviness, 1 / effective)
