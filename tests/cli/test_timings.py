@@ -9,7 +9,7 @@ from pykalman900.applications.transport import tracer
 from pykalman900.cli import main
 from pykalman900.experiment import cycle, run
 from pykalman900.experiment.report import figures
-from pykalman900.filters import feed
+from pykalman900.filters.parts import feed
 
 PARTS = ["model", "observation", "analysis", "output"]
 
