@@ -16,6 +16,7 @@ from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
+from pykalman900.labels import Axis, axes_of
 from pykalman900.periods import checked_periods
 
 Operator = Callable[[int, Array], ArrayLike]
@@ -33,6 +34,7 @@ class ModelHooks:
     vectorized: bool
     paired: bool
     period: Array | None = None  # of all or of each, and 0 where one does not wrap
+    axes: tuple[Axis, ...] = ()  # of a matrix or a period with labels
 
 
 class Model:
@@ -93,6 +95,7 @@ class Model:
     _vectorized = False
     _paired = False
     _period: Array | None = None
+    _axes: tuple[Axis, ...] = ()
 
     def __init__(
         self,
@@ -107,6 +110,7 @@ class Model:
     ) -> None:
         check_derivative(tangent, "tangent")
         check_derivative(adjoint, "adjoint")
+        self._axes = axes_of(step) + axes_of(period)
         if not callable(step):
             given = {
                 "tangent": tangent,
@@ -132,7 +136,7 @@ class Model:
     def __repr__(self) -> str:
         if isinstance(self._step, MatrixStep):
             return short_repr(self, step=self._step, error=self._error, period=self._period)
-        return short_repr(self, **vars(self.as_hooks()))
+        return short_repr(self, **vars(self.as_hooks()) | {"axes": None})
 
     def as_hooks(self) -> ModelHooks:
         """Return the functions and the error, for code that wraps or checks a model.
@@ -150,6 +154,7 @@ class Model:
             self._vectorized,
             self._paired,
             self._period,
+            self._axes,
         )
 
     def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:

@@ -56,7 +56,9 @@ def names_of(axes: tuple[Axis, ...]) -> Any:
 
 
 def as_table(values: Any) -> Any:
-    """Return a Dataset as a DataFrame with a column for each variable, and all else as it is."""
+    """Return a Dataset or a list of named rows as a DataFrame, and all else as it is."""
+    if isinstance(values, list | tuple) and values and all(map(_is_named_row, values)):
+        return sys.modules["pandas"].DataFrame(list(values)).reset_index(drop=True)
     for name, dtype in values.dtypes.items() if is_from(values, "pandas", "DataFrame") else ():
         if dtype.kind in "Mm":
             raise InputError(
@@ -71,6 +73,12 @@ def as_table(values: Any) -> Any:
             f"{', '.join(map(str, values.dims))}. Give one of its variables, with time first."
         )
     return values.to_dataframe()[list(values.data_vars)]
+
+
+def _is_named_row(value: Any) -> bool:
+    if not is_from(value, "pandas", "Series"):
+        return False
+    return bool(value.index.inferred_type == "string" and value.index.is_unique)
 
 
 def column_names(values: Any) -> Any:
@@ -108,3 +116,54 @@ def in_order(value: Any, names: Any) -> Any:
         if places is not None and len(places) == len(names):
             value = np.take(value, np.argsort(places), axis=axis)
     return value
+
+
+def one_row(value: Any) -> Any:
+    """Return a DataFrame of one row as that row, and all else as it is."""
+    return value.iloc[0] if is_from(value, "pandas", "DataFrame") and len(value) == 1 else value
+
+
+def check_arrangement(own: tuple[Axis, ...], known: tuple[Axis, ...], name: str) -> None:
+    """Warn of an input that goes by position, though its labels say otherwise."""
+    if len(own) != len(known):
+        return
+    dims = [axis.name for axis in own], [axis.name for axis in known]
+    is_transposed = dims[0] != dims[1] and set(dims[0]) == set(dims[1]) and None not in dims[0]
+    if is_transposed or any(map(_is_shuffled, own, known)):
+        warn(
+            f"{name} is taken by position, but has its {'axes' if is_transposed else 'labels'} in "
+            "another order than what it belongs to. Arrange them alike, as with transpose and "
+            "reindex.",
+            IgnoredInputWarning,
+        )
+
+
+def _is_shuffled(own: Axis, known: Axis) -> bool:
+    first, second = own.labels, known.labels
+    if first is None or second is None or len(first) != len(second) or first.equals(second):
+        return False
+    return bool(first.isin(second).all())
+
+
+class Columns:
+    """Brings the labelled vectors of single steps into the order of a filter's observations.
+
+    ``axes`` are those of one step's values, or none if they are not known.
+    """
+
+    def __init__(self, axes: tuple[Axis, ...]) -> None:
+        self._axes, self.names = axes, names_of(axes)
+
+    def __call__(self, given: Any, values: Array) -> Array:
+        """Return ``values``, the numbers of ``given``, with NaN for each name that it lacks."""
+        own = axes_of(one_row(given))
+        if not own:
+            return values
+        places = places_among(names_of(own), self.names)
+        if places is None:
+            self._axes = self._axes or own
+            check_arrangement(own, self._axes, "A step's values")
+            return values
+        arranged = np.full(len(self.names), np.nan)
+        arranged[places] = values
+        return arranged

@@ -21,10 +21,12 @@ from pykalman900.labels import (
     Axis,
     as_table,
     axes_of,
+    check_arrangement,
     column_names,
     in_order,
     is_from,
     names_of,
+    one_row,
     places_among,
 )
 from pykalman900.periods import checked_periods
@@ -57,12 +59,19 @@ class ObservationHooks:
     period: Array | None = None  # of all or of each, and 0 where one does not wrap
     times: Axis | None = None  # of a table's rows
     names: Any = None  # of its columns, as a pandas Index
+    state_axes: tuple[Axis, ...] = ()  # what the labels of its fields or its operator expect
+    error_names: Any = None  # of a fixed error, if the values have none
 
     def require_state_size(self, n: int) -> None:
         """Refuse a linear operator that does not fit a state of ``n`` variables."""
         operator = self.operator
         if operator is None or callable(operator):
             return
+        if operator.dtype.kind == "U":
+            raise InputError(
+                "operator has names, but the state has none. Give the state as a pandas Series, "
+                "or the operator as indices."
+            )
         if operator.ndim == 2 and operator.shape[1] != n:
             raise InputError(
                 f"operator has shape {operator.shape}, but the state has {n:,} variables. "
@@ -84,24 +93,39 @@ class ObservationHooks:
             )
         if callable(y) or isinstance(y, Mapping | Observations):
             raise InputError(f"y must be this step's values, not a {type(y).__name__}.")
+        y = one_row(y)
         names = names_of(axes_of(y))
         if sensor.operator is None and places_among(names, self.names) is not None:
             y, error = _in_columns(y, error, self.names)
             names = self.names
         values = {step: observed_values(y, "y")}
+        if sensor.operator is None and names is None and len(axes_of(y)) > 1:
+            values = {step: y}  # a field, whose axes are yet to be compared with the state's
         own_error = 0 if error is None else in_order(error, names)
         own = replace(Observations(values, error=own_error, **vars(sensor)).as_hooks(), names=names)
         if error is None:
-            own = replace(own, error=self.error)
+            own = replace(own, error=self.error, error_names=self.error_names)
         if sensor.operator is not None:
             return replace(own, check=self.check)
         period = self.period if own.period is None else own.period
-        return replace(self, values=own.values, error=own.error, period=period, names=names)
+        errors = {"error": own.error, "error_names": own.error_names}
+        return replace(self, values=own.values, period=period, names=names, **errors)
 
     def by_name(self, variables: Any) -> ObservationHooks:
-        """Return hooks in which, with no operator, a column measures the variable of its name."""
-        places = places_among(self.names, variables) if self.operator is None else None
-        return self if places is None else replace(self, operator=places)
+        """Return hooks that pick variables by the names in the operator, or else the columns'."""
+        if variables is None:
+            return self
+        if isinstance(self.operator, np.ndarray) and self.operator.dtype.kind == "U":
+            return replace(self, operator=_places_of(self.operator.tolist(), variables))
+        if self.operator is not None:
+            return self
+        places = places_among(self.names, variables)
+        hooks = self if places is None else replace(self, operator=places, state_axes=())
+        order = places_among(variables if self.names is None else self.names, self.error_names)
+        if order is None or not isinstance(self.error, np.ndarray):
+            return hooks
+        error = self.error[np.ix_(order, order) if self.error.ndim == 2 else order]
+        return replace(hooks, error=error, error_names=None)
 
     def measured_variables(self, n: int) -> Array | None:
         """Return the variable that each observation measures as it is, or -1 where there is none.
@@ -138,8 +162,8 @@ class Observations:
         Covariance of their errors: a variance, one for each observation, a matrix or a root. A
         function of the step may return any of those.
     operator : array_like, sparse matrix or callable, optional
-        Integer indices into the flattened state, a ``(p, n)`` matrix, or a function ``(l, x)``.
-        By default, every variable is observed.
+        Integer indices into the flattened state, the names of a labelled one, a ``(p, n)``
+        matrix, or a function ``(l, x)``. By default, every variable is observed.
     tangent : callable, optional
         ``tangent(l, x, dx)`` of an operator that is a function. By default, central differences.
     adjoint : callable, optional
@@ -168,6 +192,8 @@ class Observations:
     _period: Array | None = None
     _times: Axis | None = None
     _names: Any = None
+    _state_axes: tuple[Axis, ...] = ()
+    _error_names: Any = None
 
     def __init__(
         self,
@@ -194,6 +220,11 @@ class Observations:
         check_times(axes, as_flag(uneven, "uneven"))
         self._times = axes[0] if axes else None
         self._names = column_names(values)
+        self._state_axes = (axes if operator is None else axes_of(operator))[1:]
+        check_arrangement(axes_of(operator)[:1], (Axis(None, self._names),), "operator")
+        if self._names is None:
+            self._error_names = names_of(axes_of(error)[:1])
+            error = in_order(error, self._error_names)
         error = in_order(error, self._names)
         if check is not None and not isinstance(check, QualityControl):
             raise InputError(f"check must be a QualityControl, not {type(check).__name__}.")
@@ -215,7 +246,8 @@ class Observations:
             self._values = values_of(self._values)
 
     def __repr__(self) -> str:
-        return short_repr(self, **vars(self.as_hooks()) | {"times": None, "names": None})
+        labels = dict.fromkeys(["times", "names", "state_axes", "error_names"])
+        return short_repr(self, **vars(self.as_hooks()) | labels)
 
     @property
     def step_lengths(self) -> Array:
@@ -248,6 +280,8 @@ class Observations:
             self._period,
             self._times,
             self._names,
+            self._state_axes,
+            self._error_names,
         )
 
     def for_longer_state(
@@ -278,6 +312,7 @@ class Observations:
 
         longer: Observations = copy.copy(self)
         longer._adjoint = None
+        longer._error, longer._error_names, longer._state_axes = hooks.error, None, ()
         if callable(operator):
             longer._operator = lambda l, x: operator(l, seen(x))
             longer._tangent = tangent and (lambda l, x, dx: tangent(l, seen(x), seen(dx)))
@@ -306,6 +341,14 @@ def _in_columns(y: Any, error: Any, names: Any) -> tuple[Any, Any]:
     return y.reindex(names), error
 
 
+def _places_of(names: list[str], variables: Any) -> Array:
+    known = list(variables)
+    for name in names:
+        if known.count(name) != 1:
+            raise InputError(f"operator has {name!r}, which is not one of the state's {known}.")
+    return np.array([known.index(name) for name in names], np.intp)
+
+
 def hooks_of(observations: Observations | None) -> ObservationHooks:
     """Return those of a filter's argument. With None, every reading comes with its own."""
     if observations is None:
@@ -322,9 +365,13 @@ def leading_part(states: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _linear_operator(operator: Any) -> Any:
-    """None, a vector of indices, or a dense or CSR matrix."""
+    """None, a vector of indices or of names, or a dense or CSR matrix."""
     if operator is None:
         return None
+    picked = [operator] if isinstance(operator, str) else operator
+    is_listed = isinstance(picked, list | tuple) or is_from(picked, "pandas", "Index")
+    if is_listed and len(picked) and all(isinstance(name, str) for name in picked):
+        return np.array(list(picked))
     if hasattr(operator, "tocsr"):
         matrix = operator.tocsr(copy=True)
         finite_array(matrix.data, "the sparse operator's data")

@@ -18,6 +18,8 @@ MOST_STATES = 2**31 - 1025  # BLAS counts rows in 32 bits, and a pass runs one b
 
 def real_array(value: Any, name: str) -> Array:
     """The value as float32 or float64, with masks and pd.NA as NaN. It may share its memory."""
+    if isinstance(value, dict):
+        raise InputError(f"{name} must be numbers, not a dict. For names, give pd.Series of it.")
     try:
         nested = isinstance(value, list | tuple) and any(map(_holds_mask, value))
         if nested:

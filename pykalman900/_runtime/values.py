@@ -13,6 +13,12 @@ from pykalman900.errors import IgnoredInputWarning, InputError
 
 _MOST_IN_A_TABLE = 2**22  # values of a mapping that a result keeps, to draw them
 
+Arrange = Callable[[Any, Array], Array]  # from the caller's object and its numbers, to those to use
+
+
+def _as_given(given: Any, values: Array) -> Array:
+    return values
+
 
 def observed_values(value: Any, name: str) -> NDArray[np.float64]:
     """A checked copy, with NaN for the missing."""
@@ -35,12 +41,14 @@ class FunctionValues:
     def last_step(self) -> None:
         return None
 
-    def rows(self, first: int, count: int) -> None:
+    def rows(self, first: int, count: int, arrange: Arrange = _as_given) -> None:
         """It would have to be called again."""
 
-    def at(self, step: int) -> Array | None:
+    def at(self, step: int, arrange: Arrange = _as_given) -> Array | None:
         value = self._function(step)
-        return None if value is None else observed_values(value, f"values({step})").ravel()
+        if value is None:
+            return None
+        return arrange(value, observed_values(value, f"values({step})").ravel())
 
 
 class TableValues:
@@ -61,13 +69,13 @@ class TableValues:
         self.check_unchanged(slice(len(self.table), None))
         return len(self.table)
 
-    def at(self, step: int) -> Array | None:
+    def at(self, step: int, arrange: Arrange = _as_given) -> Array | None:
         if step < 1:
             return None
         self.check_unchanged(slice(step - 1, step))
         return self.table[step - 1].ravel() if step <= len(self.table) else None
 
-    def rows(self, first: int, count: int) -> Array:
+    def rows(self, first: int, count: int, arrange: Arrange = _as_given) -> Array:
         """Return the values of so many steps from ``first`` on, with no copy if that can be."""
         rows = self.table[first - 1 : first - 1 + count]
         rows = rows.reshape(len(rows), math.prod(rows.shape[1:]))
@@ -127,7 +135,7 @@ class MappingValues:
         self.look_for_arrivals()
         return max(self._entries, default=0)
 
-    def at(self, step: int) -> Array | None:
+    def at(self, step: int, arrange: Arrange = _as_given) -> Array | None:
         known, is_there = self._entries.get(step), step in self._given
         if is_there and (known is None or self._given[step] is not known[0]):
             self._copy(step, self._given[step])
@@ -137,11 +145,12 @@ class MappingValues:
                 "To change an entry, assign a new vector to it, or None.",
                 IgnoredInputWarning,
             )
-        return self._entries[step][1] if step in self._entries else None
+        return arrange(*self._entries[step]) if step in self._entries else None
 
-    def rows(self, first: int, count: int) -> Array | None:
+    def rows(self, first: int, count: int, arrange: Arrange = _as_given) -> Array | None:
         """Return the values of so many steps from ``first`` on, if they make a small table."""
-        given = {row: self._entries.get(first + row, (None, ()))[1] for row in range(count)}
+        steps = [step for step in range(first, first + count) if step in self._entries]
+        given = {step - first: arrange(*self._entries[step]) for step in steps}
         sizes = {len(values) for values in given.values()} - {0}
         if len(sizes) != 1 or count * max(sizes) > _MOST_IN_A_TABLE:
             return None

@@ -10,7 +10,6 @@ from pykalman900._runtime.bounds import Bounds, bounds_of
 from pykalman900._runtime.kernels import Kernels
 from pykalman900.errors import InputError
 from pykalman900.filters.base import Filter
-from pykalman900.labels import in_order, names_of
 
 
 class BoundedFilter(Filter):
@@ -19,7 +18,7 @@ class BoundedFilter(Filter):
     _bounds: Bounds | None = None
 
     def _own_bounds(self, minimum: ArrayLike | None, maximum: ArrayLike | None) -> Bounds | None:
-        minimum, maximum = (in_order(own, names_of(self._rows.axes)) for own in (minimum, maximum))
+        minimum, maximum = (self._rows.arranged(own, "a bound") for own in (minimum, maximum))
         whole = bounds_of(minimum, maximum, self._shape, self._dtype)
         self._communicator.require_same(
             {"whether there is a minimum or maximum": whole is not None}

@@ -122,7 +122,8 @@ class MemberFilter(BoundedFilter):
         self._set("ensemble", lambda: self._with_members(self._own_members(value)))
 
     def _own_members(self, value: Any) -> Array:
-        given, size = ensemble_array(value, copy=True), len(self._members())
+        given = ensemble_array(self._rows.arranged(value, "ensemble"), copy=True)
+        size = len(self._members())
         if given.shape != (size, *self._shape):
             raise InputError(
                 f"ensemble has shape {given.shape}, but the filter's is {(size, *self._shape)}."

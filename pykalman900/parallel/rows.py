@@ -12,7 +12,7 @@ from pykalman900._runtime.arrays import MOST_STATES, Array, Shape, finite_array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900.covariances import StateCovariance, state_covariance
 from pykalman900.errors import InputError
-from pykalman900.labels import Axis, in_order, names_of
+from pykalman900.labels import Axis, axes_of, check_arrangement, in_order, names_of
 
 T = TypeVar("T")
 _PIECE_BYTES = 2**23
@@ -103,10 +103,19 @@ class Rows:
         """What a tall array takes on this machine."""
         return lines * self.count * self.communicator.ranks_on_node * self.dtype.itemsize
 
+    def arranged(self, value: Any, name: str) -> Any:
+        """Return a user's input on the state, in the order of the state's names if it has those."""
+        if not self.axes:
+            return value
+        value = in_order(value, names_of(self.axes))
+        if not isinstance(value, np.ndarray):
+            check_arrangement(axes_of(value)[-len(self.axes) :], self.axes, name)
+        return value
+
     def covariance(self, value: Any, name: str, dtype: Any = None) -> StateCovariance:
         """Return this rank's rows of a user's covariance."""
         sliced = self.split and self.communicator.size > 1
-        value = in_order(value, names_of(self.axes))
+        value = self.arranged(value, name)
         given = state_covariance(value, name, self.shape, dtype or self.dtype, matrix=not sliced)
         form = "variances" if given.variances.size else f"{len(given.root)} modes"
         self.communicator.require_same({f"the form of {name}": form})

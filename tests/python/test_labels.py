@@ -132,6 +132,68 @@ def test_a_reading_is_matched_by_name(has_columns):
     assert_allclose(kf.mean, PLAIN.mean[-1])
 
 
+STATE = pd.Series({"east": 0.0, "north": 3})
+ERROR = pd.Series({"north": 4, "east": 1})
+ROWS = [row[::-1].dropna() for _, row in FRAME.iterrows()]
+
+
+@pytest.mark.parametrize("error", [ERROR, lambda l: ERROR], ids=["fixed", "function"])
+@pytest.mark.parametrize(
+    "values",
+    [ROWS, dict(enumerate(ROWS, 1)), lambda l: ROWS[l - 1] if l else None, VALUES],
+    ids=["list", "mapping", "function", "array"],
+)
+def test_named_rows_and_errors_from_any_source_meet_their_variables(values, error):
+    kf = pk.EKF(WALK, pk.Observations(values, error=error), STATE, [2, 8])
+    assert_allclose(kf.run(6).mean, PLAIN.mean)
+
+
+def test_a_frame_of_one_row_is_a_reading():
+    kf = pk.EKF(WALK, None, STATE, [2, 8])
+    kf.predict(), kf.correct(FRAME[["north", "east"]][:1], error=ERROR)
+    assert_allclose(kf.mean, PLAIN.mean[0])
+
+
+def test_a_state_with_no_names_takes_those_of_its_columns():
+    assert_allclose(run(FRAME, covariance=pd.Series({"north": 8, "east": 2})).mean, PLAIN.mean)
+
+
+def test_assigned_members_are_matched_by_name():
+    kf = pk.ENKF(WALK, None, STATE, 1.0, members=2, seed=1)
+    kf.ensemble = pd.DataFrame({"north": [10, 12], "east": [0, 2]})
+    assert_allclose(kf.mean, [1, 11])
+
+
+def test_an_operator_may_name_its_variables():
+    observations = pk.Observations(VALUES[:, ::-1], operator=["north", "east"], error=[4, 1])
+    assert_allclose(pk.EKF(WALK, observations, STATE, [2, 8]).run().mean, PLAIN.mean)
+    with pytest.raises(pk.InputError, match="the state has none"):
+        pk.EKF(WALK, observations, [0.0, 3], 1)
+    with pytest.raises(pk.InputError, match="'west', which is not one"):
+        pk.EKF(WALK, None, STATE, 1).correct(1, error=1, operator="west")
+
+
+FIELD = xr.DataArray(np.ones((2, 2)), coords={"lat": [50, 51], "lon": [4, 5]})
+SWAPPED = pd.DataFrame(np.eye(2), ["north", "east"], ["north", "east"])
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda: pk.EKF(pk.Model(SWAPPED), None, STATE, 1),
+        lambda: pk.EKF(WALK, pk.Observations(VALUES, operator=SWAPPED, error=1), STATE, 1),
+        lambda: pk.Observations(FRAME, operator=SWAPPED, error=1),
+        lambda: pk.EKF(still(), pk.Observations(FIELD.T.expand_dims("t"), error=1), FIELD, 1),
+        lambda: pk.EKF(still(), pk.Observations({1: FIELD[::-1]}, error=1), FIELD, 1).run(),
+        lambda: pk.EKF(still(), None, FIELD, 1).correct(FIELD.T, error=1),
+        lambda: setattr(pk.EKF(still(), None, FIELD, 1), "mean", FIELD.T),
+        lambda: run({1: STATE, 2: STATE[::-1]}),
+    ],
+)
+def test_labels_that_contradict_a_position_get_a_warning(work):
+    assert "in another order" in with_warnings(work)[1][0]
+
+
 def test_a_dataset_keeps_its_released_axes_unless_it_is_to_be_labelled():
     grid = xr.DataArray(np.zeros((2, 3)), coords={"lat": [50.0, 51], "lon": [4.0, 5, 6]})
     observations = pk.Observations(FRAME, operator=[0, 5], error=1)

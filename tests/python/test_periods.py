@@ -117,6 +117,9 @@ def test_what_a_period_cannot_mend_gets_a_warning():
     assert "nearly anywhere" in with_warnings(lambda: pk.EKF(model, nothing, [0, 0], 1e4))[1][0]
     doubled = pk.Observations([1.0], error=1, operator=[[2, 0]])
     assert "has no period" in with_warnings(lambda: pk.EKF(model, doubled, [0, 0], 1))[1][0]
+    for period, count in [(None, 1), ([None], 0), (360, 0)]:
+        seen = pk.Observations([1.0], error=1, operator=lambda l, x: x[:1], period=period)
+        assert len(with_warnings(lambda seen=seen: pk.EKF(model, seen, [0, 0], 1))[1]) == count
 
 
 ANGLE, READING = pk.Model([[1]], period=360), pk.Observations([1.0], error=1)

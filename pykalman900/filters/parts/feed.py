@@ -23,7 +23,7 @@ from pykalman900._runtime.warnings import warn
 from pykalman900.covariances import error_of_present, observation_covariance
 from pykalman900.errors import ApproximationWarning, InputError
 from pykalman900.filters.result import Result
-from pykalman900.labels import Labels, names_of
+from pykalman900.labels import Axis, Columns, Labels, check_arrangement, in_order, names_of
 from pykalman900.observations import ObservationHooks, Sensor
 from pykalman900.parallel.rows import Rows
 from pykalman900.periods import periods_for
@@ -64,6 +64,11 @@ class Feed:
         self.hooks = hooks if rows.split else hooks.by_name(names_of(rows.axes))
         self._state_periods = state_periods
         self.hooks.require_state_size(rows.total)
+        check_arrangement(self.hooks.state_axes, rows.axes, "Observations")
+        if self.hooks.names is not None:
+            self._columns = Columns((Axis(None, self.hooks.names),))
+        else:
+            self._columns = Columns(rows.axes if hooks.operator is None and not rows.split else ())
         self._rows = rows
         self.buffers = Buffers()
         self._arrivals_seen = 0
@@ -91,6 +96,12 @@ class Feed:
         """The period of the variable that each observation measures as it is."""
         variables = self.measured
         if variables is None:
+            warn(
+                "The state has a variable that wraps, but the observations of an operator that is "
+                "a function have no period, so none of them wraps. Give a period for each, with "
+                "None where there is none.",
+                ApproximationWarning,
+            )
             return None
         operator = self.hooks.operator
         if operator is not None and operator.ndim == 2:
@@ -146,7 +157,7 @@ class Feed:
     def labels(self, first: int, result: Result, has_readings: bool) -> Labels:
         """Return those of a result whose steps go from ``first`` on."""
         hooks, rows, count = self.hooks, self._rows, len(result.steps)
-        readings = hooks.values.rows(first, count) if has_readings else None
+        readings = hooks.values.rows(first, count, self._columns) if has_readings else None
         has_slice = rows.split and rows.communicator.size > 1
         has_sensors = not has_slice and any(
             own is not None for own in (readings, result.innovations, hooks.names)
@@ -173,7 +184,7 @@ class Feed:
     @OBSERVATION
     def batch(self, step: int) -> Batch:
         """Return a step's observations. An error relative to the forecast awaits ``screened``."""
-        y = self._rows.watched(self.hooks.values.at)(step)
+        y = self._rows.watched(self.hooks.values.at)(step, self._columns)
         if y is None:
             return NO_OBSERVATIONS
         present = np.flatnonzero(~np.isnan(y))
@@ -185,7 +196,8 @@ class Feed:
             is_known = error.of == "value"
             error = relative_variances(error, y, y, step) if is_known else np.ones(len(y))
         elif callable(error):
-            error = observation_covariance(self._rows.watched(error)(step), f"error({step})")
+            given = in_order(self._rows.watched(error)(step), self._columns.names)
+            error = observation_covariance(given, f"error({step})")
         error = error_of_present(error, len(y), present, f"step {step}")
         return Batch(y[present], error, present, callback, len(y))
 
@@ -272,10 +284,13 @@ class Feed:
         operator = self.hooks.operator
         predicted = self._rows.total if operator is None else operator.shape[0]
         if predicted != p:
+            is_picking = operator is not None and operator.ndim == 1
             which = "operator=None, the identity," if operator is None else "operator"
             raise InputError(
                 f"{which} gives {predicted:,} values, but step {step} has {p:,} observations. "
                 "Mark missing observations with NaN."
+                + " Whole numbers are indices: one row of weights is [[...]]."
+                * is_picking
             )
         if operator is None or operator.ndim == 1:
             return LinearCallback(present if operator is None else operator[present])

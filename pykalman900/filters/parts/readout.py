@@ -17,7 +17,6 @@ from pykalman900.errors import InputError
 from pykalman900.filters.parts.correction import CorrectedState
 from pykalman900.filters.result import Estimate
 from pykalman900.filters.snapshot import Snapshot
-from pykalman900.labels import in_order, names_of
 from pykalman900.quality import Innovations
 
 
@@ -60,7 +59,7 @@ class ReadableState(CorrectedState):
 
     def _own_state(self, value: Any, name: str) -> Array:
         """Return a copy of this rank's rows of a state of the user's."""
-        state = np.atleast_1d(finite_array(in_order(value, names_of(self._rows.axes)), name))
+        state = np.atleast_1d(finite_array(self._rows.arranged(value, name), name))
         if state.shape != self._shape:
             raise InputError(f"{name} has shape {state.shape}, but the filter's has {self._shape}.")
         return self._rows.own(in_precision(state, self._dtype, name).flatten())

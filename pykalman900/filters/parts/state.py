@@ -24,6 +24,7 @@ from pykalman900.filters.losses.watch import Watch, digits_of
 from pykalman900.filters.parts.feed import Feed
 from pykalman900.filters.snapshot import GatheredMoments, Snapshot, Transition
 from pykalman900.hooks import Model
+from pykalman900.labels import Axis, check_arrangement
 from pykalman900.observations import Observations, hooks_of
 from pykalman900.parallel.rows import Rows
 from pykalman900.periods import periods_for, wrapped
@@ -56,6 +57,7 @@ class FilterState(ABC):
         self._periods = self._checked_periods()
         whole_periods = None if self._periods is None else rows.whole(self._own_periods())
         self._feed = Feed(hooks_of(observations), rows, whole_periods)
+        self._name_state()
         self._model = model.make_callback(rows.shape, rows.dtype, self._may_drop)
         self._model.periods = whole_periods
         self._model.buffers = self._feed.buffers
@@ -67,6 +69,15 @@ class FilterState(ABC):
         self._busy = threading.Lock()
         self._watch = Watch()
         self._snapshot: Snapshot | Transition
+
+    def _name_state(self) -> None:
+        """A state with no names takes those of columns that measure all its variables."""
+        rows, hooks = self._rows, self._feed.hooks
+        has_columns = hooks.operator is None and hooks.names is not None and not rows.split
+        if has_columns and not rows.axes and rows.shape == hooks.names.shape:
+            rows.axes = (Axis(None, hooks.names),)
+        for axis in self._hooks.axes:
+            check_arrangement((axis,), rows.axes, "The model's matrix or period")
 
     def _checked_periods(self) -> Array | None:
         """In the shape of the user's state, if any variable wraps on any rank."""
