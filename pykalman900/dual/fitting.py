@@ -22,6 +22,7 @@ _NEGLIGIBLE, _ALIKE = 1e-4, 1e-7  # changes of the log-likelihood
 _STRIDES = (1, 2, 4, 8)
 _AROUND_START = range(-32, 33, 4)
 _NEEDS_GRADIENT = ("bfgs", "l-bfgs-b", "cg", "slsqp", "tnc")
+_NEEDS_HESSIAN = ("newton-cg", "dogleg", "trust-ncg", "trust-exact", "trust-krylov")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Fit:
 
     def __repr__(self) -> str:
         shown = {
-            name: value if np.ndim(value) else _WithError(value, self.standard_errors[name])
+            name: _WithError(value, self.standard_errors[name])
             for name, value in self.parameters.items()
         }
         return short_repr(self, **shown | {"log_likelihood": round(self.log_likelihood, 4)})
@@ -69,18 +70,24 @@ class Fit:
 
 @dataclass(frozen=True)
 class _WithError:
-    value: float
-    error: float
+    value: Any
+    error: Any
 
     def __repr__(self) -> str:
-        return f"{self.value:.6g} +- {self.error:.3g}"
+        return f"{_figures(self.value, 6)} +- {_figures(self.error, 3)}"
+
+
+def _figures(value: Any, digits: int) -> str:
+    formats: Any = {"all": lambda own: f"{own:.{digits}g}"}
+    text = np.array2string(np.asarray(value), separator=", ", formatter=formats, threshold=16)
+    return " ".join(text.split())
 
 
 def fit(
     build: Callable[..., Filter],
     start: Mapping[str, Any],
     *,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
     steps: int | None = None,
     skip: int = 0,
     method: str = "BFGS",
@@ -88,7 +95,8 @@ def fit(
 ) -> Fit:
     """Find the parameters that maximize a filter's log-likelihood.
 
-    A parameter that ``build`` refuses below zero, as it does a variance, is kept positive.
+    A parameter that ``build`` refuses below zero, as it does a variance, is kept positive. A
+    matrix that it refuses unless symmetric, as it does a covariance, is kept positive definite.
 
     Parameters
     ----------
@@ -97,7 +105,7 @@ def fit(
     start : mapping of str to float or array_like
         Each parameter's first guess.
     bounds : mapping of str to (low, high), optional
-        Limits that a parameter stays between. Either may be None.
+        Limits that a parameter stays between. Either may be None, or have the parameter's shape.
     steps : int, optional
         As in ``run``.
     skip : int, default 0
@@ -135,13 +143,20 @@ def fit(
 
     covariance, gain = _uncertainty(likelihood, best)
     converged = gain < 10 * _NEGLIGIBLE
-    if not converged:
+    if likelihood.is_rough:
+        converged = False
+        warn(
+            "A particle filter's likelihood jumps where it resamples, so this is no maximum, and "
+            "the standard errors mean nothing. Fit with the UKF, or compare values on a grid.",
+            ConvergenceWarning,
+        )
+    elif not converged:
         warn(
             f"fit has not reached the maximum: a further step may gain {gain:.2g} in the "
             'log-likelihood. Start again from its parameters, or try method="Nelder-Mead".',
             ConvergenceWarning,
         )
-    parameters = likelihood.by_name(likelihood.values(best))
+    parameters = likelihood.parameters(best)
     return Fit(
         parameters=parameters,
         standard_errors=likelihood.by_name(np.sqrt(covariance.diagonal())),
@@ -161,6 +176,8 @@ def _minimized(likelihood: Likelihood, start: Array, method: str, options: Any) 
         raise InputError(
             f"method must be one of scipy.optimize.minimize, not {method!r}."
         ) from None
+    if method.lower() in _NEEDS_HESSIAN:
+        raise InputError(f'{method!r} needs exact derivatives. Use "BFGS" or "Nelder-Mead".')
     first = likelihood.cost(start)
     scale = math.sqrt(max(abs(first), 1.0))  # so that a first step is of a modest size
     wall = first + 1e3 * max(abs(first), 1.0)  # stands for a filter that was refused
@@ -194,11 +211,13 @@ def _uncertainty(likelihood: Likelihood, point: Array) -> tuple[Array, float]:
     is_flat = curvatures < 1e-4 * np.abs(hessian.diagonal()).max(initial=0)
     inverse = (directions[:, ~is_flat] / curvatures[~is_flat]) @ directions[:, ~is_flat].T
 
-    slopes = likelihood.slopes(point)[is_settled] * steps[is_settled]
-    covariance = np.full((len(point), len(point)), np.nan)
-    covariance[np.ix_(is_settled, is_settled)] = inverse * np.outer(slopes, slopes)
+    all_slopes = likelihood.slopes(point)
+    slopes = all_slopes[:, is_settled] * steps[is_settled]
+    covariance = slopes @ inverse @ slopes.T
     is_settled[is_settled] = (np.abs(directions[:, is_flat]) < 0.05).all(axis=1)
-    covariance[~is_settled] = covariance[:, ~is_settled] = np.nan
+    # Far towards a bound, a slope may round to zero.
+    is_unknown = all_slopes[:, ~is_settled].any(axis=1) | ~all_slopes.any(axis=1)
+    covariance[is_unknown] = covariance[:, is_unknown] = np.nan
     if not is_settled.all():
         warn(
             f"The data do not settle {likelihood.names_of(~is_settled)}: that lies at a bound, has "

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
@@ -124,3 +125,41 @@ def test_an_ensemble_with_a_seed_can_be_fitted():
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(pk.InputError, match=message):
         pk.fit(**{"build": local_level, "start": {"q": 1, "r": 1}} | arguments)
+
+
+def of_constant(values):
+    """The state is known to be zero, so the likelihood is that of independent normal draws."""
+    model, zeros = pk.Model(np.eye(2)), np.zeros(2)
+    return lambda r: pk.EKF(model, pk.Observations(values, error=r), zeros, 0.0)
+
+
+def test_a_whole_covariance_is_the_samples_with_wisharts_errors(rng):
+    values = rng.multivariate_normal([0, 0], [[400, -1.5], [-1.5, 0.01]], 500)
+    found, sample = pk.fit(of_constant(values), {"r": np.eye(2)}), values.T @ values / 500
+    np.testing.assert_allclose(found.parameters["r"], sample, rtol=1e-3)
+    variances = (sample**2 + np.outer(sample.diagonal(), sample.diagonal())) / 500
+    np.testing.assert_allclose(found.standard_errors["r"], np.sqrt(variances), rtol=0.02)
+    assert f"[[{found.parameters['r'][0, 0]:.6g}, " in repr(found)
+
+
+def test_each_value_may_have_its_own_bounds(rng):
+    build, bounds = of_constant(rng.normal(0, 3, (200, 2))), {"r": (0, [2, None])}
+    found, _ = with_warnings(lambda: pk.fit(build, {"r": [1, 1]}, bounds=bounds))
+    np.testing.assert_allclose(found.parameters["r"], [2, 9], rtol=0.25)
+
+
+def test_a_correlation_may_start_at_zero_in_a_series(rng):
+    build = of_constant(rng.multivariate_normal([0, 0], [[1, -0.6], [-0.6, 1]], 500))
+    found = pk.fit(lambda c: build([[1, 2 * c], [2 * c, 1]]), pd.Series({"c": 0.0}))
+    assert found.parameters["c"] == pytest.approx(-0.3, abs=0.04)
+
+
+def test_what_needs_a_smooth_likelihood_says_so():
+    def build(r):
+        observations = pk.Observations([1.0, -1, 2], error=r)
+        return pk.ParticleFilter(pk.Model([[1]], error=1), observations, [0.0], 1, seed=1)
+
+    found, said = with_warnings(lambda: pk.fit(build, {"r": 1}, options={"maxiter": 2}))
+    assert (found.converged, any("jumps" in own for own in said)) == (False, True)
+    with pytest.raises(pk.InputError, match="needs exact derivatives"):
+        pk.fit(build, {"r": 1}, method="dogleg")
