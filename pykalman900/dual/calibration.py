@@ -118,7 +118,7 @@ def calibrate(
         seed = stored.header.get("seed")
     seed = seed_value(seed)
     readings, factors = _readings_of(y, error), _factors_of(iterations)
-    simulations = Simulations(simulate, ~np.isnan(readings.values), vectorized, executor)
+    simulations = Simulations(simulate, y, ~np.isnan(readings.values), vectorized, executor)
     unknowns = unknowns_of(parameters, members, seed, minimum, maximum)
     smoother = Smoother(unknowns, readings, simulations, localization, method, seed, on_failure)
 

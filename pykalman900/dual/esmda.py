@@ -103,7 +103,7 @@ class Smoother:
         progress = self.progress
         row, cause = next(iter(outcomes.failures.items()))
         member, count = progress.numbers[row], len(outcomes.failures)
-        what = "predicted NaN or infinity" if cause is None else f"raised {cause!r}"
+        what = "predicted NaN or infinity" if cause is None else f"failed with {cause!r}"
         message = f"after {progress.iterations} iterations, simulate {what} for member {member}"
         if self._stops:
             raise ModelError(f"{message}.", progress.iterations, member) from cause
@@ -188,10 +188,11 @@ class Smoother:
             )
         are_many = left >= 10 + 4 * self._unknowns.members.shape[1]
         if 1 - progress.kept_by_chance > (_MOST_LOST_BY_MANY if are_many else _MOST_LOST_BY_CHANCE):
+            advice = ", or set a localization" * (self._unknowns.members.shape[1] > left)
             messages.append(
                 f"{left:,} members are too few for these observations. By chance correlations the "
                 f"iterations took {1 - progress.kept_by_chance:.0%} of every parameter's variance, "
-                "so the spread is too small. Raise members, or set a localization."
+                f"so the spread is too small. Raise members{advice}."
             )
         if self._unknowns.moved:
             messages.append(
@@ -206,6 +207,6 @@ def misfit_message(misfit: float) -> str:
     """Say that a calibration has not come near its observations."""
     return (
         f"The calibrated members still miss the observations by {misfit:.3g} times their error, so "
-        "the spread is too small. Raise iterations, widen the priors, or raise the error to cover "
-        "what the model cannot reproduce."
+        "neither they nor their spread can be trusted. Raise iterations, widen the priors, or "
+        "raise the error to cover what the model cannot reproduce."
     )

@@ -1,7 +1,7 @@
 """Runs a user's simulation for each member of a calibration, and tells which have failed."""
 
 from collections.abc import Callable, Generator
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 from pykalman900._runtime.arrays import Array, real_array
 from pykalman900._runtime.callbacks import Buffers
 from pykalman900._runtime.warnings import as_flag, warn_no_effect
-from pykalman900.errors import InputError
+from pykalman900.errors import InputError, ModelError
+from pykalman900.labels import axes_of, check_arrangement, in_order, names_of
 
 Values = Array | dict[str, Array]  # of all members, along a first axis
 
@@ -25,10 +26,15 @@ class Outcomes:
 
 
 class Simulations:
-    """``is_needed`` says which of the ``p`` predictions must be finite."""
+    """``y`` is the user's. ``is_needed`` says which of the ``p`` predictions must be finite."""
 
     def __init__(
-        self, simulate: Callable[[Any], Any], is_needed: Array, vectorized: Any, executor: Any
+        self,
+        simulate: Callable[[Any], Any],
+        y: Any,
+        is_needed: Array,
+        vectorized: Any,
+        executor: Any,
     ) -> None:
         if not callable(simulate):
             raise InputError("simulate must be a function from parameters to predictions.")
@@ -36,6 +42,7 @@ class Simulations:
             kind = type(executor).__name__
             raise InputError(f"executor must have submit, as an Executor has. A {kind} has none.")
         self._simulate, self._is_needed = simulate, is_needed
+        self._axes, self._shape = axes_of(y), np.shape(y)
         self._is_vectorized = as_flag(vectorized, "vectorized")
         self._executor: Executor | None = executor
         if self._is_vectorized and executor is not None:
@@ -54,12 +61,20 @@ class Simulations:
                 for row, run in enumerate(runs):
                     try:
                         value = run()
+                    except BrokenExecutor:
+                        raise
                     except Exception as error:
                         raised[row] = error
                         if stops_at_failure:
                             return Outcomes(predicted, {row: error})
                     else:
                         predicted[row] = self._checked(value, ())
+            except BrokenExecutor as error:
+                raise ModelError(
+                    "the executor has broken down, as when a run crashes its whole process. Let "
+                    "simulate start such a program with subprocess, so that only its member fails. "
+                    "With a checkpoint, the iterations so far are kept."
+                ) from error
             finally:
                 runs.close()
         failed = np.flatnonzero(~np.isfinite(predicted[:, self._is_needed]).all(axis=1)).tolist()
@@ -89,13 +104,25 @@ class Simulations:
         return result
 
     def _checked(self, value: Any, leading: tuple[int, ...]) -> Array:
+        value = in_order(value, names_of(self._axes))
+        check_arrangement(axes_of(value)[len(leading) :], self._axes, "The result of simulate")
         predicted, p = real_array(value, "the result of simulate"), len(self._is_needed)
+        own, wanted = _long_axes(predicted.shape[len(leading) :]), _long_axes(self._shape)
+        if own != wanted and min(len(own), len(wanted)) > 1:
+            raise InputError(
+                f"simulate returned shape {predicted.shape}, but y has {self._shape}. Expected "
+                f"{(*leading, *self._shape)}."
+            )
         if predicted.shape[: len(leading)] != leading or predicted.size != np.prod([*leading, p]):
             raise InputError(
                 f"simulate returned shape {predicted.shape}, but y has {p:,} observations. "
                 f"Expected {(*leading, p)}."
             )
         return np.array(predicted.reshape(*leading, p), float)
+
+
+def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length > 1]
 
 
 def _copy_of(values: Values, rows: int | slice) -> Any:

@@ -185,7 +185,7 @@ def test_failed_members_are_dropped_with_a_warning_or_stop_it(workers):
     with ThreadPoolExecutor(2) as pool:
         executor = pool if workers else None
         found, said = with_warnings(lambda: calibrated(crashing, executor=executor))
-        with pytest.raises(pk.ModelError, match="after 0 iterations, simulate raised") as caught:
+        with pytest.raises(pk.ModelError, match="after 0 iterations, simulate failed") as caught:
             calibrated(crashing, executor=executor, on_failure="stop")
     assert 5 < len(found.failed) == 100 - len(found.predicted) == 100 - len(found.numbers) < 30
     assert f"{len(found.failed)} of 100 members failed" in said[0]
@@ -253,3 +253,19 @@ def test_bad_input_is_refused(changes, kind, message):
         pk.calibrate(
             **{"simulate": decay, "parameters": PRIORS, "y": MEASURED, "error": 1} | changes
         )
+
+
+def test_named_predictions_meet_their_observations_and_a_transposed_table_is_refused():
+    y, prior = pd.Series({"once": 1.0, "twice": 2.0}), np.linspace(-3, 3, 50)[:, np.newaxis]
+    found = pk.calibrate(lambda x: pd.Series({"twice": 2 * x[0], "once": x[0]}), prior, y, 1e-4)
+    assert found.ensemble.mean() == pytest.approx(1, abs=0.01)
+    with pytest.raises(pk.InputError, match=r"returned shape \(2, 4\), but y has \(4, 2\)"):
+        pk.calibrate(lambda x: np.zeros((2, 4)), prior, np.zeros((4, 2)), 1)
+
+
+def test_an_executor_that_has_broken_down_is_not_taken_for_failed_members():
+    with (
+        ThreadPoolExecutor(1, initializer=lambda: 1 / 0) as broken,
+        pytest.raises(pk.ModelError, match="executor has broken down"),
+    ):
+        pk.calibrate(abs, [[0.0], [1.0]], [1.0], 1, executor=broken)

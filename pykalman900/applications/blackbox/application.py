@@ -13,7 +13,7 @@ import numpy as np
 from pykalman900._runtime.arrays import Array
 from pykalman900._runtime.communicator import Communicator
 from pykalman900._runtime.warnings import warn
-from pykalman900.applications.blackbox.calibration import CalibratingSystem
+from pykalman900.applications.blackbox.calibration import USUAL_ITERATIONS, CalibratingSystem
 from pykalman900.applications.blackbox.errors import state_errors
 from pykalman900.applications.blackbox.limits import limits_of
 from pykalman900.applications.blackbox.output import BlackBoxOutput, geography_of
@@ -78,8 +78,9 @@ class BlackBox(Application):
         steps = self.network.steps
         is_checked = self._sites.has_measurement_files and settings.filter.row.is_filter
         checks = {"quality_control": True} if is_checked else {}
+        iterations = {} if settings.filter.row.is_filter else {"iterations": USUAL_ITERATIONS}
         self.settings = settings.completed(
-            filter=sizes, period={"steps": steps}, observations=checks
+            filter=sizes | iterations, period={"steps": steps}, observations=checks
         )
         self.title = f"{', '.join(fields.names)} analysis: {self.file_name}"
         self.description = (

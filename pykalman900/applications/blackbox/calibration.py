@@ -25,6 +25,7 @@ from pykalman900.filters.snapshot import OF_MEMBERS, Snapshot
 from pykalman900.observations import Observations
 from pykalman900.parallel.communicators import communicator_of
 
+USUAL_ITERATIONS = 4
 _OF_PARAMETER = f"{OF_MEMBERS}parameter "  # before its name, among the carried arrays
 _NUMBERS = f"{OF_MEMBERS}numbers"
 
@@ -121,7 +122,7 @@ class CalibratingSystem(BlackBoxSystem):
             y.ravel(),
             np.square(errors).ravel(),
             members=chosen.members,
-            iterations=chosen.iterations or 4,
+            iterations=chosen.iterations or USUAL_ITERATIONS,
             seed=chosen.seed,
             vectorized=True,
             final_run=False,  # which the cycle makes

@@ -11,7 +11,7 @@ from pykalman900.experiment.outputs.daily import FIGURES
 from pykalman900.experiment.report.figures import station_pictures
 from pykalman900.experiment.report.findings import Findings
 from pykalman900.experiment.scores import ESTIMATES, GROUPS, figure
-from pykalman900.experiment.settings import ExperimentFile
+from pykalman900.experiment.settings import ExperimentFile, FilterSettings
 
 _MOST_ROWS = 50
 
@@ -29,8 +29,10 @@ def write_report(path: Path, findings: Findings, summary: dict[str, Any]) -> Non
         sections.append(
             (found, [*found.details.pictures, *own], rejected[:_MOST_ROWS].to_dict("records"))
         )
+    chosen = findings.variables[0].details.settings.filter
     page = environment.from_string(folder.joinpath("report.html").read_text("utf-8")).render(
         findings=findings,
+        is_calibration=isinstance(chosen, FilterSettings) and not chosen.row.is_filter,
         sections=sections,
         summary=summary,
         groups=GROUPS,
