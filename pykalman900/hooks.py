@@ -13,7 +13,7 @@ from pykalman900._runtime.arrays import Array, Shape
 from pykalman900._runtime.callbacks import Callback, FunctionCallback
 from pykalman900._runtime.callbacks.linear_model import MatrixStep
 from pykalman900._runtime.reprs import short_repr
-from pykalman900._runtime.warnings import as_flag, warn_no_effect
+from pykalman900._runtime.warnings import as_flag, warn_no_effect, with_ineffective
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
 from pykalman900.labels import Axis, axes_of
@@ -37,6 +37,7 @@ class ModelHooks:
     axes: tuple[Axis, ...] = ()  # of a matrix or a period with labels
 
 
+@with_ineffective({"error": "For one that changes, make it with a function of the step."})
 class Model:
     """A model that advances the state by one step, with the error that this adds.
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pykalman900._runtime.arrays import Array, finite_array
 from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.values import Values, observed_values, values_of
-from pykalman900._runtime.warnings import as_flag, warn_no_effect
+from pykalman900._runtime.warnings import as_flag, warn_no_effect, with_ineffective
 from pykalman900.covariances import ErrorLike, observation_covariance
 from pykalman900.errors import InputError
 from pykalman900.hooks import Derivative, check_derivative
@@ -144,6 +144,7 @@ class ObservationHooks:
         return np.where(is_single & (np.ravel(operator.sum(axis=1)) == 1), variables, -1)
 
 
+@with_ineffective({"values error operator": "Give correct a reading with whatever is to change."})
 class Observations:
     """Measurements, and how they relate to the state.
 

@@ -3,12 +3,13 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 from pykalman900.errors import IgnoredInputWarning
 
+T = TypeVar("T")
 _OURS = ("pykalman900.", "contextlib")  # whose decorators stand between our own frames
 _collected: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
 
@@ -28,6 +29,44 @@ def warn(message: str, category: type[Warning]) -> None:
 def warn_no_effect(option: str, reason: str) -> None:
     """Say that an option was accepted but changes nothing."""
     warn(f"{option} has no effect: {reason}. Leave it out.", IgnoredInputWarning)
+
+
+class IneffectiveAttribute:
+    """A name that users assign, as other packages allow, to no effect here. That gets a warning.
+
+    The value is kept as on any object. A user's own subclass may mean something by the name.
+    """
+
+    def __init__(self, name: str, advice: str) -> None:
+        self._name, self._advice = name, advice
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is None or self._name not in vars(instance):
+            raise AttributeError(f"{owner.__name__} has no {self._name}. {self._advice}")
+        return vars(instance)[self._name]
+
+    def __set__(self, instance: object, value: Any) -> None:
+        kind = type(instance)
+        if kind.__module__.startswith(_OURS):
+            message = f"{kind.__name__} does not use a {self._name} that is assigned to it."
+            warn(f"{message} {self._advice}", IgnoredInputWarning)
+        vars(instance)[self._name] = value
+
+    def __delete__(self, instance: object) -> None:
+        self.__get__(instance, type(instance))
+        del vars(instance)[self._name]
+
+
+def with_ineffective(advice: dict[str, str]) -> Callable[[type[T]], type[T]]:
+    """Give a class such attributes. Each key lists the names that share an advice."""
+
+    def decorate(kind: type[T]) -> type[T]:
+        for names, text in advice.items():
+            for name in names.split():
+                setattr(kind, name, IneffectiveAttribute(name, text))
+        return kind
+
+    return decorate
 
 
 def as_flag(value: Any, name: str) -> bool:

@@ -115,8 +115,9 @@ class EnOI(ENKF):
         return np.full(self._shape, self._factor)
 
     def _with_members(self, members: Array) -> Snapshot:
-        """Their departures are the fixed ones from now on."""
+        """Their departures are the fixed ones from now on, and the state stays."""
         fixed = members - self._kernels.moments(members)[0]
+        members = self._own_moments()[0] + fixed
         return replace(self._now, arrays=(members,), carried={**self._now.carried, "fixed": fixed})
 
     def _predict(self) -> None:

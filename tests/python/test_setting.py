@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from textbook import still
-from twins import SEQUENTIAL_FILTERS, WITH_MEMBERS, Twin, build
+from twins import SEQUENTIAL_FILTERS, WITH_MEMBERS, Twin, build, with_warnings
 
 import pykalman900 as pk
 
@@ -72,3 +72,26 @@ def test_what_cannot_be_set_is_refused(method, name, value, message):
     with pytest.raises(pk.InputError, match=message):
         setattr(kf, name, value)
     assert_array_equal(kf.mean, before)
+
+
+@pytest.mark.parametrize("name", ["x", "P", "Q", "R", "model", "observations", "ensemble"])
+def test_a_name_of_another_package_is_kept_but_gets_a_warning(name):
+    class Own(pk.EKF):
+        pass
+
+    for kind, count in [(pk.EKF, 1), (Own, 0)]:
+        kf = kind(still(), None, [1.0], 1)
+        assert not hasattr(kf, name)
+        assert len(with_warnings(lambda kf=kf: setattr(kf, name, 5))[1]) == count
+        assert (getattr(kf, name), kf.mean) == (5, 1)
+
+
+def test_the_error_of_a_model_or_of_observations_cannot_be_assigned_in_silence():
+    for owner in (still(), pk.Observations({}, error=1)):
+        assert "does not use" in with_warnings(lambda own=owner: setattr(own, "error", 2))[1][0]
+
+
+def test_a_new_fixed_ensemble_leaves_the_state_of_enoi():
+    kf = pk.EnOI(still(), None, [10.0], ensemble=[[-1], [0], [1]])
+    kf.ensemble = [[1], [3], [5]]
+    assert (kf.mean, kf.variance) == (10, 4)

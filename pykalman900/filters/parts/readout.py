@@ -11,6 +11,7 @@ import numpy as np
 
 from pykalman900._runtime.arrays import Array, finite_array, in_precision, whole_number
 from pykalman900._runtime.memory import require_memory
+from pykalman900._runtime.warnings import with_ineffective
 from pykalman900.covariances import StateCovariance
 from pykalman900.diagnostics import probability_above
 from pykalman900.errors import InputError
@@ -20,6 +21,15 @@ from pykalman900.filters.snapshot import Snapshot
 from pykalman900.quality import Innovations
 
 
+@with_ineffective(
+    {
+        "x state": "Use mean.",
+        "P": "Use covariance.",
+        "ensemble": "Use mean and covariance, or a method with members.",
+        "model F Q": "The hooks of its Model get the step, and so can change with it.",
+        "observations H R": "Give correct a reading with its own error and operator.",
+    }
+)
 class ReadableState(CorrectedState):
     """A filter's state, with its moments and its warnings."""
 
