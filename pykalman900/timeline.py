@@ -37,7 +37,14 @@ def _frequency(index: Any) -> Any:
 
     if not isinstance(index, pd.DatetimeIndex):
         return None
-    return index.freq or pd.DatetimeIndex(index, freq="infer").freq
+    usual = index.freq or pd.DatetimeIndex(index, freq="infer").freq
+    if usual is not None or len(index) < 3 or index.hasnans:
+        return usual
+    # pandas knows months only by their first or last day.
+    every = pd.DateOffset(months=int(np.diff(12 * index.year[:2] + index.month[:2])[0]))
+    is_monthly = index[1] > index[0] and index[0] + every == index[1]
+    is_monthly = is_monthly and (index[:-1] + every).equals(index[1:])
+    return every if is_monthly else None
 
 
 def _is_even(index: Any, lengths: Array) -> bool:
@@ -93,6 +100,9 @@ def _continued(index: Any, length: int) -> Any:
     lengths = step_lengths(index)
     if lengths is None or not len(index) or not _is_even(index, lengths):
         return None
+    if index.inferred_type == "date":
+        later = _continued(pd.DatetimeIndex(index), length)
+        return None if later is None else pd.Index(later.date, name=index.name)
     if _frequency(index):
         every = _frequency(index)
         return pd.date_range(index[0], periods=length, freq=every, name=index.name, unit=index.unit)

@@ -15,6 +15,7 @@ from pykalman900.labels import Labels, names_of
 BAND = 1.6448536269514722  # standard deviations to each side, for 90%
 _NO_LABELS = Labels(None, (), None, None, None, None)
 _OF_STATE = ("mean", "variance", "probability", "filtered_mean", "filtered_variance")
+_OF_COVARIANCE = ("covariance_row", "covariance_column")
 _OF_OBSERVATIONS = ("observed", "forecast", "forecast_variance", "analysis", "flag")
 
 
@@ -100,7 +101,7 @@ def as_dataset(result: Any, dims: Sequence[str] | None, labelled: bool) -> Any:
     of_observations = observation_arrays(result)
     arrays |= {name: (["step", "observation"], own.copy()) for name, own in of_observations.items()}
     if result.covariance is not None:
-        arrays["covariance"] = ["step", "row", "column"], result.covariance
+        arrays["covariance"] = ["step", *_OF_COVARIANCE], result.covariance
     dataset = xarray.Dataset(arrays, coords={"step": result.steps})
 
     named: list[tuple[Any, Any, Any]] = []  # a dimension, its coordinate's name, and the labels
@@ -110,16 +111,29 @@ def as_dataset(result: Any, dims: Sequence[str] | None, labelled: bool) -> Any:
         named.append((dim, dim if labelled else axis.name or "name", axis.labels))
     if of_observations and labels.observed is not None:
         named.append(("observation", "observation", labels.observed))
+    if result.covariance is not None:
+        named += [(dim, dim, names_of(labels.state)) for dim in _OF_COVARIANCE]
     for dim, name, index in named:
         is_taken = name != dim and (name in dataset.variables or name in dataset.dims)
         if index is not None and len(index) == dataset.sizes[dim]:
             own = f"{dim}_{name}" if is_taken else name
-            dataset = _with_coordinate(dataset, dim, own, index.to_flat_index(), labelled)
+            dataset = _with_coordinate(dataset, dim, own, _storable(index), labelled)
     return dataset
 
 
+def _storable(index: Any) -> Any:
+    """The labels in a form that netCDF can hold: numbers, text, or times in UTC with no zone."""
+    index = index.to_flat_index()
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.inferred_type in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(index, utc=True).tz_localize(None)
+    plain = np.asarray(index)
+    return pd.Index(plain if plain.dtype.kind in "fiubm" else list(map(str, plain)))
+
+
 def _with_coordinate(dataset: Any, dim: str, name: Hashable, index: Any, labelled: bool) -> Any:
-    dataset = dataset.assign_coords({name: (dim, index.rename(None))})
+    dataset = dataset.assign_coords({name: (dim, index.to_numpy())})
     if name == dim:
         return dataset
     return dataset.swap_dims({dim: name}) if labelled else dataset.set_xindex(name)

@@ -45,6 +45,7 @@ def draw_result(result: Result, variables: Any, axes: Any) -> Figure:
     panels = _panels(len(chosen) + len(further), axes)
     time = _times(result)
     for panel, variable in zip(panels, chosen, strict=False):
+        time = _times_on(panel, result)
         own = {name: array[:, measured == variable] for name, array in seen.items()}
         _draw_variable(panel, time, result, variable, own)
         _label(panel, time, names[variable], "variable")
@@ -107,6 +108,17 @@ def _times(result: Result) -> pd.Series:
     return pd.Series(index) if index.dtype.kind in "fiu" else pd.Series(result.steps, name="step")
 
 
+def _times_on(axes: Axes, result: Result) -> pd.Series:
+    """Where pandas has drawn even dates, the axis counts their periods."""
+    time, every = _times(result), getattr(axes, "freq", None)
+    if every is None or time.dtype.kind != "M":
+        return time
+    periods = time.dt.to_period(every).dt
+    starts, lengths = periods.start_time, periods.end_time - periods.start_time
+    within = ((time - starts) / lengths).where(pd.Series(starts).duplicated(keep=False), 0)
+    return pd.Series(pd.PeriodIndex(time.dt.to_period(every)).asi8 + within)
+
+
 def _draw_variable(
     axes: Axes, time: pd.Series, result: Result, variable: int, seen: dict[str, Array]
 ) -> None:
@@ -132,7 +144,20 @@ def _draw_variable(
     )
     if filtered is not None:
         axes.plot(time, filtered, color=ORANGE, lw=0.8, label="without later readings")
+    _leave_out_vague_band(axes, mean, half_width, seen)
     _draw_readings(axes, time, seen)
+
+
+def _leave_out_vague_band(
+    axes: Axes, mean: Array, half_width: Array, seen: dict[str, Array]
+) -> None:
+    """The band of a vague prior would flatten all else, so it may run off the panel."""
+    usual = np.minimum(half_width, 4 * np.median(half_width))
+    low, high = (mean - usual).min(), (mean + usual).max()
+    if 2 * half_width.max() > 5 * (high - low) > 0:
+        readings = np.append(seen.get("observed", ()), [low, high])
+        low, high = np.nanmin(readings), np.nanmax(readings)
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
 def _draw_readings(axes: Axes, time: pd.Series, seen: dict[str, Array]) -> None:
@@ -154,6 +179,8 @@ def _draw_readings(axes: Axes, time: pd.Series, seen: dict[str, Array]) -> None:
 def _label(axes: Axes, time: pd.Series, name: Hashable, kind: str) -> None:
     title = f"{kind} {name}" if isinstance(name, int) else printable(str(name))
     axes.set_title(title, loc="left", fontsize="medium", **AS_TEXT)
+    if hasattr(axes, "freq"):  # pandas has made the ticks
+        return
     set_time_axis(axes, time, 8)
     if time.dtype.kind != "M":
         axes.set_xlabel(printable(str(time.name or "")), **AS_TEXT)

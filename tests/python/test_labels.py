@@ -72,6 +72,8 @@ def test_every_method_keeps_them_from_where_it_stands(method):
     [
         pd.date_range("2024-03-25", periods=8, freq="D", tz="Europe/Madrid"),
         pd.DatetimeIndex(pd.date_range("2023-01-31", periods=8, freq="ME").to_numpy()),
+        pd.DatetimeIndex([f"2023-{month}-15" for month in range(1, 9)]),
+        pd.Index(pd.date_range("2024-02-25", periods=8).date),
         pd.period_range("2020Q1", periods=8, freq="Q"),
         pd.timedelta_range(0, periods=8, freq="250ms"),
         pd.Index(1871 + 2 * np.arange(8), name="year"),
@@ -79,10 +81,13 @@ def test_every_method_keeps_them_from_where_it_stands(method):
     ],
     ids=lambda index: str(index.dtype),
 )
-def test_an_even_index_is_quiet_and_goes_on_in_a_forecast(index):
+def test_an_even_index_is_quiet_and_goes_on_in_a_forecast(index, tmp_path):
     observations, said = with_warnings(lambda: pk.Observations(FRAME.set_axis(index[:6]), error=1))
     kf = pk.EKF(WALK, observations, [0.0, 0], 1.0)
-    assert kf.run().plot().axes[0].lines
+    result = kf.run(covariance=True)
+    assert result.plot().axes[0].lines
+    result.to_xarray().to_netcdf(tmp_path / "result.nc")
+    assert_array_equal(xr.load_dataset(tmp_path / "result.nc")["mean"], result.mean)
     assert (said, list(kf.forecast(2).to_pandas().index)) == ([], list(index[6:]))
 
 
@@ -202,8 +207,8 @@ def test_a_dataset_keeps_its_released_axes_unless_it_is_to_be_labelled():
     assert plain["mean"].dims == ("step", "axis_0", "axis_1")
     assert labelled["mean"].dims == ("when", "lat", "lon")
     for dataset in (plain, labelled):
-        assert dataset["mean"].sel(when=HOURS[2], lat=51, lon=6) == result.mean[2, 1, 2]
-        assert dataset["observed"].sel(when=HOURS[2], observation="north") == 7
+        assert dataset["mean"].sel(when="2024-03-30 23:00", lat=51, lon=6) == result.mean[2, 1, 2]
+        assert dataset["observed"].sel(when="2024-03-30 23:00", observation="north") == 7
         assert dataset["covariance"].shape == (6, 6, 6)
 
 
@@ -251,3 +256,27 @@ def test_the_panels_of_a_large_state_can_be_chosen():
     assert_array_equal(lines_of(axes)["estimate"], 33)
     with pytest.raises(pk.InputError, match="no variable 'x'"):
         result.plot("x")
+
+
+def test_any_labels_can_be_stored_and_name_the_covariance(tmp_path):
+    pairs = pd.MultiIndex.from_product([["a", "b", "c"], [1, 2]])
+    state = pd.Series([0.0, 3], pd.CategoricalIndex(["east", "north"]))
+    result = run(FRAME.set_axis(pairs), state, covariance=[2, 8])
+    result.to_xarray().to_netcdf(tmp_path / "result.nc")
+    dataset = pk.EKF(WALK, None, state, [2, 8]).run(1, covariance=True).to_xarray()
+    assert_allclose(dataset["covariance"].sel(covariance_row="north"), [[0, 9]], atol=1e-12)
+
+
+@pytest.mark.parametrize("every", ["D", "MS"])
+def test_the_estimate_lies_on_the_dates_of_axes_that_pandas_has_drawn_on(every):
+    series = FRAME["east"].set_axis(pd.date_range("2024-01-01", periods=6, freq=every))
+    axes = series.plot()
+    pk.EKF(still(), pk.Observations(series, error=1), [0.0], 1).run().plot(axes=axes)
+    axes.figure.canvas.draw()
+    assert_array_equal(axes.lines[1].get_xydata()[:, 0], axes.lines[0].get_xydata()[:, 0])
+
+
+def test_the_band_of_a_vague_prior_does_not_flatten_the_plot():
+    values = np.concatenate([[np.nan], np.sin(np.arange(50))])
+    result = pk.EKF(pk.Model([[1]], error=1), pk.Observations(values, error=1), [0.0], 1e9).run()
+    assert np.abs(result.plot().axes[0].get_ylim()).max() < 20
