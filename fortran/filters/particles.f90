@@ -83,10 +83,11 @@ contains
 
    !> Systematic resampling. A particle that is drawn keeps its place, and its further copies take
    !> the places of those that are not. Each of those copies gets a jitter: see `jitter_root`.
-   subroutine resample(team, members, weights, jitter_weights, bandwidth, coming, seed, step)
+   !> With `jitter_weights` of zero there is none.
+   subroutine resample(team, members, weights, jitter_weights, bandwidths, coming, seed, step)
       class(team_type), intent(in) :: team
       real(wp), contiguous, intent(inout) :: members(:, :)
-      real(dp), intent(in) :: weights(:), jitter_weights(:), bandwidth, coming(:)
+      real(dp), intent(in) :: weights(:), jitter_weights(:), bandwidths(:), coming(:)
       integer(i8), intent(in) :: seed
       integer, intent(in) :: step
 
@@ -98,8 +99,8 @@ contains
       vacant = pack([(j, j=1, size(weights))], counts == 0)
       parents = [((j, k=2, counts(j)), j=1, size(weights))]
       copies = members(:, parents)
-      if (bandwidth > 0) then
-         root = jitter_root(team, members, jitter_weights, bandwidth, coming)
+      if (any(jitter_weights > 0)) then
+         root = jitter_root(team, members, jitter_weights, bandwidths, coming)
          call add_noise(team, copies, [real(dp) ::], root, stream_type(seed, step, jitter_draw))
       end if
       members(:, vacant) = copies
@@ -128,12 +129,12 @@ contains
       counts(j) = counts(j) + m - passed  ! which only rounding can leave over
    end function systematic_counts
 
-   !> The bandwidth times a root of the weighted covariance. The model's error parts the copies too,
-   !> so each variable gets only the variance that its `coming` one leaves to be added.
-   function jitter_root(team, members, weights, bandwidth, coming) result(root)
+   !> The bandwidths times a root of the weighted covariance. The model's error parts the copies
+   !> too, so each variable gets only the variance that its `coming` one leaves to be added.
+   function jitter_root(team, members, weights, bandwidths, coming) result(root)
       class(team_type), intent(in) :: team
       real(wp), contiguous, intent(in) :: members(:, :)
-      real(dp), intent(in) :: weights(:), bandwidth, coming(:)
+      real(dp), intent(in) :: weights(:), bandwidths(:), coming(:)
       real(wp), allocatable :: root(:, :)
 
       real(wp) :: mean(size(members, 1)), variance(size(members, 1))
@@ -142,9 +143,9 @@ contains
 
       call weighted_moments(members, weights, mean, variance)
       allocate (modes(size(members, 1), size(members, 2)))
-      shares = bandwidth*sqrt(weights/unshared(weights))
+      shares = sqrt(weights/unshared(weights))
       do j = 1, size(members, 2)
-         modes(:, j) = shares(j)*(real(members(:, j), dp) - mean)
+         modes(:, j) = shares(j)*bandwidths*(real(members(:, j), dp) - mean)
       end do
       if (team%total < size(members, 2)) then
          modes = triangular_root(team%whole(modes))

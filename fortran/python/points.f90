@@ -126,12 +126,12 @@ contains
       call weighted_moments(members, shares, mean, variance)
    end subroutine py_weighted_moments
 
-   subroutine py_resample(report, members, shares, jitter_shares, bandwidth, variances, seed, &
+   subroutine py_resample(report, members, shares, jitter_shares, bandwidths, variances, seed, &
                           step, n, m, nv) bind(c)
       type(report_type), intent(inout) :: report
       integer(c_int), intent(in) :: step, n, m, nv
       real(wp), intent(inout) :: members(n, m)
-      real(dp), intent(in) :: shares(m), jitter_shares(m), bandwidth, variances(nv)
+      real(dp), intent(in) :: shares(m), jitter_shares(m), bandwidths(n), variances(nv)
       integer(i8), intent(in) :: seed
 
       type(status_type) :: status
@@ -139,7 +139,7 @@ contains
 
       call join(report, n, team, status)
       if (failed(status)) return
-      call resample(team, members, shares, jitter_shares, bandwidth, variances, seed, step)
+      call resample(team, members, shares, jitter_shares, bandwidths, variances, seed, step)
       call publish(status, report, team)
    end subroutine py_resample
 

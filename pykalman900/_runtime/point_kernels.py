@@ -24,7 +24,7 @@ class Jitter:
     """What parts the copies of a particle. See fortran/filters/particles.f90."""
 
     weights: Array  # of the particles, for its covariance
-    bandwidth: float
+    bandwidths: Array  # of this rank's variables
     coming: Array  # the variance that the model's error is about to add to each variable
 
 
@@ -85,5 +85,5 @@ class PointKernels(Kernels):
         self, members: Array, weights: Array, jitter: Jitter, seed: int, step: int
     ) -> None:
         """Replace the particles by as many with equal weights."""
-        inputs = members, weights, jitter.weights, jitter.bandwidth, jitter.coming, seed, step
+        inputs = members, weights, jitter.weights, jitter.bandwidths, jitter.coming, seed, step
         self._run(self._fortran.resample, self.new_call(), *inputs)

@@ -26,6 +26,8 @@ from pykalman900.parallel.communicators import communicator_of
 
 _LOG_WEIGHTS = f"{OF_MEMBERS}log_weights"
 _LEAST_FOR_JITTER = 5  # the effective particles that its covariance comes from
+_LEAST_FOR_PEAKS, _MOST_WITH_PEAKS = 30, 100  # the effective particles, and the variables
+_DENSEST_QUARTER = 0.6373  # its width in a normal distribution, in standard deviations
 
 
 @with_shared_arguments
@@ -177,7 +179,11 @@ class ParticleFilter(MemberFilter):
     def _resample(self, noise: StateCovariance) -> None:
         members = self._members().copy()
         bandwidth = self._regularization * len(members) ** (-1 / (self._n + 4))
-        jitter = Jitter(_tempered(self._log_weights()), bandwidth, noise.diagonal)
+        bandwidths = np.full(members.shape[1], bandwidth)
+        if self._n <= _MOST_WITH_PEAKS and self.effective_size >= _LEAST_FOR_PEAKS:
+            bandwidths *= [_share_of_peak(values, self.weights) for values in members.T]
+        weights = _tempered(self._log_weights()) if bandwidth else np.zeros(len(members))
+        jitter = Jitter(weights, bandwidths, noise.diagonal)
         self._kernels.resample(members, self.weights, jitter, self._seed, self.step)
         self._snapshot = self._with_members(members)
         self._apply_bounds()
@@ -254,3 +260,20 @@ def _tempered(log_weights: Array) -> Array:
     while _effective_size(weights := _normalized(log_weights)) < least:
         log_weights = log_weights / 2
     return weights
+
+
+def _share_of_peak(values: Array, weights: Array) -> float:
+    """The width of a variable's highest peak over its whole spread, if far below 1, or else 1.
+
+    A jitter by the whole spread would smear narrow peaks that lie far apart.
+    """
+    order = np.argsort(values)
+    values, weights = values[order].astype(float), weights[order]
+    spread = math.sqrt(weights @ np.square(values - weights @ values))
+    totals = np.cumsum(weights)
+    ends = np.searchsorted(totals, totals - weights + 0.25)
+    has_end = ends < len(values)
+    width = (values[ends[has_end]] - values[has_end]).min()
+    if 0 < width < 0.25 * _DENSEST_QUARTER * spread:
+        return float(width / (2 * _DENSEST_QUARTER * spread))  # that quarter may be half the peak
+    return 1.0

@@ -116,3 +116,18 @@ def test_a_particle_whose_run_fails_takes_its_weight_along(tmp_path):
 def test_an_exact_observation_is_refused():
     with pytest.raises(pk.InputError, match="observation 1: no particle can meet"):
         pk.ParticleFilter(still(), None, [0.0, 0], 1.0).correct([1.0, 1], error=[1, 0])
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_jitter_does_not_smear_two_narrow_peaks(seed):
+    grid = np.linspace(-3, 3, 1501)
+    step = grid[1] - grid[0]
+    density, expected = norm.pdf(grid, 0, 2), 0.0
+    moves = step * norm.pdf(grid[:, np.newaxis] - grid, 0, 1e-3**0.5)
+    for _ in range(30):
+        density = norm.pdf(4, grid**2, 0.1**0.5) * (moves @ density)
+        expected += np.log(step * density.sum())
+        density /= step * density.sum()
+    seen = pk.Observations([4.0] * 30, error=0.1, operator=lambda l, x: x**2, vectorized=True)
+    kf = pk.ParticleFilter(pk.Model([[1]], error=1e-3), seen, [0.0], 4.0, members=4000, seed=seed)
+    assert kf.run(likelihood=True).log_likelihood == pytest.approx(expected, abs=0.4)
