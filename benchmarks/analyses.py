@@ -7,6 +7,7 @@ from columns import eigh_calls, gaspari_cohn, textbook_update
 from timing import Work, best, race, report, unit
 
 import pykalman900 as pk
+from pykalman900._runtime.kernels import Kernels
 
 N, MEMBERS = 1_000_000, 50
 
@@ -111,3 +112,39 @@ def letkf() -> Work:
 def local_analysis() -> None:
     eigh, ours = race(eigh_calls(40_000, MEMBERS), letkf(), rounds=3)
     report("Exact LETKF, over 40,000 eigh calls on one thread", ours / eigh, most=0.15)
+
+
+def calibration() -> None:
+    """A whole ES-MDA of 1,000,000 parameters, 50 members, 1,000 observations and 4 iterations.
+
+    The simulation only picks parameters. Each side has its own layout, and keeps the prior.
+    """
+    import peers
+
+    p, iterations = 1000, 4
+    warnings.filterwarnings("ignore", "50 members are too few", pk.ApproximationWarning)
+    prior, y = ensemble_of(), np.random.default_rng(1).normal(size=p)
+    columns, stride = np.ascontiguousarray(prior.T), N // p
+
+    def ours(vectorized: bool) -> np.ndarray:
+        options = {"iterations": iterations, "seed": 1, "vectorized": vectorized}
+        found = pk.calibrate(lambda x: x[..., ::stride], prior, y, 1.0, final_run=False, **options)
+        return np.asarray(found.ensemble)
+
+    def theirs(has_our_draws: bool = False) -> np.ndarray:
+        smoother, members = peers.ESMDA(np.ones(p), y, alpha=iterations, seed=1), columns.copy()
+        for step in range(1, iterations + 1):
+            draws = Kernels(float).perturbations(1, step, MEMBERS, p).T if has_our_draws else None
+            predicted = members[::stride].copy()
+            smoother.prepare_assimilation(
+                Y=predicted, truncation=1.0, observation_perturbations=draws
+            )
+            members = smoother.assimilate_batch(X=members, overwrite=True)
+        return members
+
+    np.testing.assert_allclose(ours(False), theirs(has_our_draws=True).T, atol=1e-9)
+    works = Work(lambda: ours(False)), Work(lambda: ours(True)), Work(theirs)
+    in_turn, at_once, peer = race(*works, rounds=7)
+    report("Speed of calibrate over iterative_ensemble_smoother", peer / in_turn, least=2)
+    report("  with a vectorized simulation", peer / at_once, least=2)
+    report("  calibrate, in seconds", in_turn)

@@ -9,8 +9,7 @@ from pathlib import Path
 import threadpoolctl
 
 SPEED = {
-    "analyses": ["global_analyses", "reduced_rank", "local_analysis"],
-    "calibration": ["calibration"],
+    "analyses": ["global_analyses", "reduced_rank", "local_analysis", "calibration"],
     "columns": ["columns", "few_stations"],
     "steps": ["ensemble_steps", "reduced_rank_steps"],
     "cycles": ["small_ekf", "large_ekf", "matrix_models", "lorenz"],
