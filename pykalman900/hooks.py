@@ -16,7 +16,7 @@ from pykalman900._runtime.reprs import short_repr
 from pykalman900._runtime.warnings import as_flag, warn_no_effect, with_ineffective
 from pykalman900.covariances import ErrorLike
 from pykalman900.errors import InputError
-from pykalman900.labels import Axis, axes_of
+from pykalman900.labels import Axis, axes_of, check_arrangement
 from pykalman900.periods import checked_periods
 
 Operator = Callable[[int, Array], ArrayLike]
@@ -34,7 +34,6 @@ class ModelHooks:
     vectorized: bool
     paired: bool
     period: Array | None = None  # of all or of each, and 0 where one does not wrap
-    axes: tuple[Axis, ...] = ()  # of a matrix or a period with labels
 
 
 @with_ineffective({"error": "For one that changes, make it with a function of the step."})
@@ -96,7 +95,7 @@ class Model:
     _vectorized = False
     _paired = False
     _period: Array | None = None
-    _axes: tuple[Axis, ...] = ()
+    _axes: tuple[Axis, ...] = ()  # of a matrix or a period with labels
 
     def __init__(
         self,
@@ -137,7 +136,7 @@ class Model:
     def __repr__(self) -> str:
         if isinstance(self._step, MatrixStep):
             return short_repr(self, step=self._step, error=self._error, period=self._period)
-        return short_repr(self, **vars(self.as_hooks()) | {"axes": None})
+        return short_repr(self, **vars(self.as_hooks()))
 
     def as_hooks(self) -> ModelHooks:
         """Return the functions and the error, for code that wraps or checks a model.
@@ -155,8 +154,11 @@ class Model:
             self._vectorized,
             self._paired,
             self._period,
-            self._axes,
         )
+
+    def _check_labels(self, state: tuple[Axis, ...]) -> None:
+        for axis in self._axes:
+            check_arrangement((axis,), state, "The model's matrix or period")
 
     def make_callback(self, shape: Shape, dtype: np.dtype[Any], may_drop: bool) -> Callback:
         """Return the object through which Fortran runs this model. Each filter asks for one.

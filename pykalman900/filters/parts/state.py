@@ -24,7 +24,7 @@ from pykalman900.filters.losses.watch import Watch, digits_of
 from pykalman900.filters.parts.feed import Feed
 from pykalman900.filters.snapshot import GatheredMoments, Snapshot, Transition
 from pykalman900.hooks import Model
-from pykalman900.labels import Axis, check_arrangement
+from pykalman900.labels import Axis
 from pykalman900.observations import Observations, hooks_of
 from pykalman900.parallel.rows import Rows
 from pykalman900.periods import periods_for, wrapped
@@ -58,6 +58,7 @@ class FilterState(ABC):
         whole_periods = None if self._periods is None else rows.whole(self._own_periods())
         self._feed = Feed(hooks_of(observations), rows, whole_periods)
         self._name_state()
+        model._check_labels(rows.axes)  # noqa: SLF001 - no part of the user's interface
         self._model = model.make_callback(rows.shape, rows.dtype, self._may_drop)
         self._model.periods = whole_periods
         self._model.buffers = self._feed.buffers
@@ -76,8 +77,6 @@ class FilterState(ABC):
         has_columns = hooks.operator is None and hooks.names is not None and not rows.split
         if has_columns and not rows.axes and rows.shape == hooks.names.shape:
             rows.axes = (Axis(None, hooks.names),)
-        for axis in self._hooks.axes:
-            check_arrangement((axis,), rows.axes, "The model's matrix or period")
 
     def _checked_periods(self) -> Array | None:
         """In the shape of the user's state, if any variable wraps on any rank."""
