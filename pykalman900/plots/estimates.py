@@ -45,10 +45,10 @@ def draw_result(result: Result, variables: Any, axes: Any) -> Figure:
     panels = _panels(len(chosen) + len(further), axes)
     time = _times(result)
     for panel, variable in zip(panels, chosen, strict=False):
-        time = _times_on(panel, result)
+        own_time = _times_on(panel, time)
         own = {name: array[:, measured == variable] for name, array in seen.items()}
-        _draw_variable(panel, time, result, variable, own)
-        _label(panel, time, names[variable], "variable")
+        _draw_variable(panel, own_time, result, variable, own)
+        _label(panel, own_time, names[variable], "variable")
     observation_names = tables.observation_names(result, len(measured))
     for panel, column in zip(panels[len(chosen) :], further, strict=True):
         own = {name: array[:, [column]] for name, array in seen.items()}
@@ -108,15 +108,16 @@ def _times(result: Result) -> pd.Series:
     return pd.Series(index) if index.dtype.kind in "fiu" else pd.Series(result.steps, name="step")
 
 
-def _times_on(axes: Axes, result: Result) -> pd.Series:
+def _times_on(axes: Axes, time: pd.Series) -> pd.Series:
     """Where pandas has drawn even dates, the axis counts their periods."""
-    time, every = _times(result), getattr(axes, "freq", None)
+    every = getattr(axes, "freq", None)
     if every is None or time.dtype.kind != "M":
         return time
-    periods = time.dt.to_period(every).dt
-    starts, lengths = periods.start_time, periods.end_time - periods.start_time
-    within = ((time - starts) / lengths).where(pd.Series(starts).duplicated(keep=False), 0)
-    return pd.Series(pd.PeriodIndex(time.dt.to_period(every)).asi8 + within)
+    periods = time.dt.to_period(every)
+    starts, ends = periods.dt.start_time, periods.dt.end_time
+    shares_period = periods.duplicated(keep=False)
+    within = ((time - starts) / (ends - starts)).where(shares_period, 0)
+    return pd.Series(pd.PeriodIndex(periods).asi8 + within)
 
 
 def _draw_variable(
