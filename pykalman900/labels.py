@@ -58,7 +58,7 @@ def names_of(axes: tuple[Axis, ...]) -> Any:
 def as_table(values: Any) -> Any:
     """Return a Dataset or a list of named rows as a DataFrame, and all else as it is."""
     if isinstance(values, list | tuple) and values and all(map(_is_named_row, values)):
-        return sys.modules["pandas"].DataFrame(list(values)).reset_index(drop=True)
+        return _table_of_rows(values)
     for name, dtype in values.dtypes.items() if is_from(values, "pandas", "DataFrame") else ():
         if dtype.kind in "Mm":
             raise InputError(
@@ -73,6 +73,20 @@ def as_table(values: Any) -> Any:
             f"{', '.join(map(str, values.dims))}. Give one of its variables, with time first."
         )
     return values.to_dataframe()[list(values.data_vars)]
+
+
+def _table_of_rows(rows: Any) -> Any:
+    """Rows of one length with other names go by position, as version 0.2.0 took them."""
+    table = sys.modules["pandas"].DataFrame(list(rows)).reset_index(drop=True)
+    lengths = {len(row) for row in rows}
+    if len(lengths) > 1 or lengths == {len(table.columns)}:
+        return table
+    warn(
+        "The rows of values have different names, and are matched by position. To match them by "
+        "name, give pd.DataFrame(values).",
+        IgnoredInputWarning,
+    )
+    return rows
 
 
 def _is_named_row(value: Any) -> bool:

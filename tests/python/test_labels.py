@@ -280,3 +280,10 @@ def test_the_band_of_a_vague_prior_does_not_flatten_the_plot():
     values = np.concatenate([[np.nan], np.sin(np.arange(50))])
     result = pk.EKF(pk.Model([[1]], error=1), pk.Observations(values, error=1), [0.0], 1e9).run()
     assert np.abs(result.plot().axes[0].get_ylim()).max() < 20
+
+
+def test_rows_of_one_length_with_other_names_still_go_by_position():
+    rows = [pd.Series(row, [f"a{k}", f"b{k}"]) for k, row in enumerate(VALUES)]
+    result, said = with_warnings(lambda: run(rows))
+    assert_array_equal(result.mean, PLAIN.mean)
+    assert "matched by position" in said[0]
