@@ -48,19 +48,37 @@ class FilterSettings(Section):
     """[filter], for a model that any method can run."""
 
     method: MethodName = "rrsqrtkf"
+    """The filter. With a smoother, the analysis is a reanalysis. `"enoi"` takes `initial` under
+    `[errors]` for the error of every forecast.
+    """
     modes: Annotated[int, Field(ge=1, le=5000)] | None = None
+    """The rank of a reduced-rank filter."""
     members: Annotated[int, Field(ge=2, le=5000)] | None = None
+    """The size of the ensemble."""
     seed: Seed = 900
+    """Of the random draws. The same seed gives the same run."""
     precision: Annotated[Literal["single", "double"], Lower] = "double"
+    """Of the state."""
     checkpoint_seconds: Seconds = 10
+    """The least time between two checkpoints."""
     inflation: Annotated[float, Field(gt=0, le=10)] | Literal["adaptive"] | None = None
+    """A factor on the forecast anomalies, or `"adaptive"` to estimate it."""
     relaxation: Annotated[float, Field(ge=0, le=1)] | None = None
+    """The share of the spread that an analysis took and RTPS gives back."""
     rotate: bool | None = None
+    """Mix the members at random after each analysis."""
     lag: Annotated[int, Field(ge=0, le=10_000)] | None = None
+    """How many steps back a reading reaches in `"enks"` and `"rts"`. By default 6."""
     damping: Annotated[float, Field(ge=0, le=1)] | None = None
+    """In `"enks"`, the factor by which a reading's effect falls with each step back."""
     window: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    """The steps that a 4-D method fits at once. By default 6."""
     update: Annotated[Literal["perturbed", "transform"], Lower] | None = None
+    """For a smoother with members: whether each gets its own perturbed readings, or they are shaped
+    as in the ETKF.
+    """
     iterations: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    """The most iterations of a variational method."""
 
     @property
     def row(self) -> Method:
@@ -112,22 +130,31 @@ class DailyFilterSettings(Section):
     """[filter], for a daily model with an ensemble method of its own."""
 
     members: Annotated[int, Field(ge=5, le=5000)] = 100
+    """The size of the ensemble."""
     seed: Seed = 900
+    """Of the random draws. The same seed gives the same run."""
     checkpoint_seconds: Seconds = 10
+    """The least time between two checkpoints."""
     joint: bool = False
+    """Make one analysis of everything, in place of separate ones."""
 
 
 class ThresholdSettings(Section):
     """[forecast]. Each kind adds how far ahead it goes, and how its starts are given."""
 
     threshold: float | dict[str, float] | None = None
+    """The value whose probability of being passed is forecast, in the readings' unit. One for all
+    variables, or a table such as `{O3 = 200}`.
+    """
 
 
 class DayForecastSettings(ThresholdSettings):
     """[forecast], for a model that steps by the day."""
 
     days: Annotated[int, Field(ge=1, le=3660)]
+    """How far ahead it goes."""
     start: Annotated[list[Moment], InList, Field(min_length=1)] | None = None
+    """The day that it starts from, or a list of them. By default the last analysis."""
 
     def plan(self, network: Network) -> ForecastPlan:
         """Return the forecasts for a network with a row for each day."""
@@ -138,20 +165,35 @@ class DayForecastSettings(ThresholdSettings):
 
 
 class OutputSettings(Section):
-    """[output]. No key of it changes an estimate."""
+    """[output]. Further outputs. No key here changes an estimate."""
 
     points: str | None = None
+    """A file of places with `name, latitude, longitude`, for `points.csv`. It is read like a list
+    of stations.
+    """
     daily: bool = False
+    """Write the daily mean, maximum and maximum 8-hour mean."""
     limit: float | dict[str, float] | None = None
+    """The limit whose exceedances are counted, in the readings' unit. One for all variables, or a
+    table.
+    """
     limit_of: DailyFigure | dict[str, DailyFigure] | None = None
+    """The daily figure that the limit is for. By default `"maximum_8h"` for O3 and CO, `"maximum"`
+    for NO2, and else `"mean"`.
+    """
     keep_state: bool = True
+    """Keep what `--continue` needs. False saves the room."""
     provisional_steps: Annotated[int, Field(ge=0, le=10**6)] = 0
+    """How many steps before the last reading each `--continue` computes again, so that late
+    readings count.
+    """
 
 
 class ExperimentFile(Section):
     """A whole file. Each kind of model has a subclass with its own sections."""
 
     format_version: Literal[1] = 1
+    """The version of the file's format."""
     if TYPE_CHECKING:
         model: Any
         observations: Any

@@ -42,28 +42,54 @@ class Section(BaseModel):
 
 
 class ReadingOptions(Section):
-    """The settings that say how to read a measurement file. None means that the file tells."""
+    """The settings that say how to read a measurement file, where the file does not tell."""
 
     encoding: Encoding | None = None
+    """The code page of a file with no byte-order mark, such as `"gbk"`."""
     columns: dict[Role, str] | None = None
+    """The headers by role, for the files that have them: `{time = "Zeit", value = "Wert"}`. The
+    roles `error` and `step` are for readings of a model's own fields.
+    """
     station: str | None = None
+    """The station, for a table that names none."""
     variable: str | None = None
+    """The variable, for a table that names none."""
     unit: str | None = None
+    """The unit of values that state none, or of a pollutant whose unit is not known. It is not for
+    the wind.
+    """
     units: dict[str, str] | None = None
+    """The true unit of a variable, whatever the files say: `{CO = "ppm"}`."""
     day_first: bool | None = None
+    """Whether `01/02/2024` is in February."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark, for numbers such as `1,250`, or `1.073` in text that commas do not
+    separate.
+    """
     stamps: Literal["start", "end"] | None = None
+    """Whether a time starts or ends the hour that its value is the mean of."""
     utc_offset_hours: Annotated[float, Field(ge=-12, le=14)] | None = None
+    """The zone of times that state none."""
     averaging_hours: Literal[1, 24] | None = None
+    """Whether the values are hourly or daily means."""
     missing: Codes | None = None
+    """Further numbers and words that mean no value."""
     valid_flags: Codes | None = None
+    """The flags of good values. All others are left out."""
     duplicates: Literal["mean", "first", "last"] | None = None
+    """Which to keep of two different values at one station and time."""
     swap_coordinates: bool | None = None
+    """The columns latitude and longitude hold each other's values."""
     names: dict[str, str] | None = None
+    """The variable that a label means: `{Niederschlag = "precipitation"}`."""
     wide: Literal["variables", "stations", "hours"] | None = None
+    """What the columns of values stand for."""
     ignore: Texts | None = None
+    """Columns to leave out without a warning."""
     not_missing: Annotated[list[float], BeforeValidator(listed)] | None = None
+    """Usual codes for a missing value that are real values here, as a pressure of 99999 Pa is."""
     station_columns: dict[StationRole, str] | None = None
+    """The headers by role in a list of stations."""
 
     @property
     def missing_words(self) -> list[str]:

@@ -32,7 +32,7 @@ else:
 
 
 class RestartSettings(Section):
-    """[[model.restart]]: the arguments of ``Restart``, which checks them further."""
+    """[[model.restart]]. A table for each restart file, with the arguments of ``Restart``."""
 
     path: str
     format: Annotated[str, Lower] = "netcdf"
@@ -49,30 +49,46 @@ class RestartSettings(Section):
 
 
 class ExecutableSettings(Section):
-    """[model]."""
+    """[model]. Most keys are arguments of ``BlackBoxModel``."""
 
     kind: Annotated[Literal["blackbox"], Lower]
+    """The kind of model."""
     command: Annotated[list[str], Field(min_length=1)]
     template: str
     restart: Annotated[list[RestartSettings], Field(min_length=1)]
     fill: Texts = []
+    """Text files, such as namelists, whose placeholders are filled in before each run."""
     retries: Annotated[int, Field(ge=0)] = 1
     timeout_seconds: Positive | None = None
+    """After this long a run counts as hung. By default there is no limit."""
     on_failure: Literal["stop", "drop"] = "stop"
+    """Whether a member that keeps failing ends the run, or the ensemble goes on without it."""
     workers: Annotated[int, Field(ge=1)] | None = None
+    """How many members run at once. By default one for each core."""
     dask_scheduler: str | None = None
+    """The address of a Dask cluster that runs the members."""
     workdir: str | None = None
-    ensemble: Texts | None = None  # the first members' restart files, or their folders
+    ensemble: Texts | None = None
+    """A pattern of your own first members, each a restart file or a folder of those. For `"enoi"`
+    they are the fixed ensemble, and the state is the template's.
+    """
     date_restarts: bool | None = None
-    variables: dict[str, str] | None = None  # the field of each measured variable
+    """Write the step's time into the NetCDF restarts before each run. By default that is done for
+    those whose name has it.
+    """
+    variables: dict[str, str] | None = None
+    """The field of a measured variable, where the name does not tell: `{O3 = "o3"}`."""
     units: dict[str, str] | None = None
+    """The unit of a field, where the files state none or a wrong one."""
     surface: Annotated[Literal["first", "last"], Lower] | None = None
+    """Which level is the lowest, where the files do not tell."""
     persist: bool | None = None
-    check_hidden_state: bool | None = None  # None checks
+    check_hidden_state: bool | None = None
+    """Check that the same state and step give the same result twice. By default true."""
 
 
 class ParameterSettings(Section):
-    """[parameters.NAME]: the arguments of ``Parameter``, which checks them further."""
+    """[parameters.NAME]. An uncertain input, filled in as `{{NAME}}`. It is a ``Parameter``."""
 
     low: float | None = None
     high: float | None = None
@@ -86,18 +102,26 @@ class SiteSettings(ReadingOptions, SourceSettings):
     """[observations]."""
 
     stations: str | None = None
-    variables: Annotated[Names, Field(min_length=1)] | None = None  # of measurement files
+    """The list of stations. By default the positions come from `files`."""
+    variables: Annotated[Names, Field(min_length=1)] | None = None
+    """Those to take from measurement files. By default all that the state has."""
     window_hours: Deviation | None = None
-    # None sets gross errors aside, and checks further only where there are measurement files.
+    """The width of the window around each step's end whose readings count. By default 1."""
     quality_control: bool | None = None
+    """True checks each reading against its forecast, and is the default with measurement files.
+    Gross errors are set aside unless it is false.
+    """
 
 
 class StepSettings(Section):
     """[period]."""
 
     steps: Steps | None = None
+    """How many to take. By default it runs to the last observation."""
     start: Moment | None = None
+    """The time of step 0. With `step_seconds`, it fills `{{time}}` and `{{next_time}}`."""
     step_seconds: Positive | None = None
+    """The length of a step. It fills `{{seconds}}` and `{{next_seconds}}`."""
 
     def clock(self, step: int) -> dict[str, Any]:
         """Return the values that a namelist can ask for, beside the step."""
@@ -114,19 +138,34 @@ class StepSettings(Section):
 
 
 class EnsembleFilterSettings(FilterSettings):
-    """[filter]."""
+    """[filter]. By default there are 30 members or 20 modes, and no damping.
+
+    The method `"esmda"` calibrates the parameters, in 4 `iterations` by default.
+    """
 
     method: BlackBoxMethod = "enkf"
     localization_cells: Positive | None = None
+    """The distance in cells at which a reading's weight reaches zero."""
     localization_km: Positive | dict[str, Positive] | None = None
+    """The same in km: a number, or one for each observed variable, as in `{O3 = 150, NO2 = 40}`."""
     localization_levels: Deviation | dict[str, Deviation] | None = None
+    """The same upwards, in levels."""
     influence: dict[str, Texts] | None = None
+    """The fields that an observed variable may change: `{NO2 = ["no2", "o3"]}`. One that is not
+    named then changes only itself.
+    """
     minimum: float | dict[str, float] | None = None
+    """A lower bound in the field's unit: a number, or one for each field."""
     maximum: float | dict[str, float] | None = None
-    # For [parameters], as in DualENKF. But joint is true unless it is set.
+    """An upper bound, likewise."""
     joint: bool | None = None
+    """Correct state and parameters at once, which saves a second run of each member. By default
+    true.
+    """
     shrinkage: Annotated[float, Field(ge=0, le=1)] | None = None
+    """How much of its own value a member's parameter keeps each step. By default 0.98."""
     least_spread: Annotated[float, Field(ge=0, le=1)] | None = None
+    """No parameter's spread falls below this share of its prior's. By default 0.05."""
 
     @property
     def reach(self) -> Reach:
@@ -152,18 +191,28 @@ class EnsembleFilterSettings(FilterSettings):
 class FieldErrorSettings(Section):
     """[errors]. A size is a standard deviation, in the field's unit."""
 
-    initial: Deviation | dict[str, Deviation] | None = None  # unless there is an ensemble
+    initial: Deviation | dict[str, Deviation] | None = None
+    """The error of the template's state: a number, or one for each field. It is needed unless an
+    `ensemble` or the parameters give the spread.
+    """
     model: Deviation | dict[str, Deviation] = 0.0
+    """The error that each step adds, likewise."""
     observation: Deviation | None = None
-    relative_observation: Annotated[float, Field(gt=0, le=3)] | None = None  # a share of the value
+    """The error of readings that have none of their own."""
+    relative_observation: Annotated[float, Field(gt=0, le=3)] | None = None
+    """The same as a share of the value. For measurement files it is 0.1 by default."""
     length_cells: Annotated[float, Field(ge=0, le=10_000)] = 0
+    """If above 0, the errors are correlated over that distance, by a sample of 100 smooth fields.
+    """
 
 
 class StepForecastSettings(ThresholdSettings):
     """[forecast]."""
 
     steps: Steps
+    """How far ahead it goes."""
     start: Annotated[list[Steps], InList, Field(min_length=1)] | None = None
+    """The step that it starts from, or a list of them. By default the last."""
 
 
 class BlackBoxSettings(ExperimentFile):

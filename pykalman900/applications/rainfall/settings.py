@@ -22,34 +22,43 @@ class RainModelSettings(Section):
     """[model]."""
 
     kind: Annotated[Literal["rainfall"], Lower]
+    """The kind of model."""
 
 
 class RainGaugeSettings(ReadingOptions, SourceSettings):
-    """[observations]."""
+    """[observations]. The files have daily totals in mm."""
 
     stations: str
+    """The list of gauges. One with no position is left out."""
     variables: Annotated[Names, Field(min_length=1, max_length=1)] = ["precipitation"]
+    """The name of the daily total."""
 
 
 class RainFilterSettings(DailyFilterSettings):
-    """[filter]."""
+    """[filter]. With `joint`, all gauges are analysed together, and there may be 200 at most."""
 
     method: Annotated[Literal["penkf"], Lower] = "penkf"
+    """There is only one."""
 
 
 class RainErrorSettings(Section):
-    """[errors]. That of an observation is a standard deviation, in mm."""
+    """[errors]."""
 
     observation: Annotated[float, Field(ge=0.001, le=1000)] = 1.0
+    """The standard deviation of a reading's error, in mm."""
     wetness: Share = 0.5
+    """How far the rate of rain strays from the climate's, as a share."""
     memory_days: Annotated[float, Field(ge=0.01, le=10_000)] = 5
+    """How long it strays."""
     length_km: Positive = 60
+    """The reach of one day's rain, for `joint`."""
 
 
 class RainForecastSettings(Section):
-    """[forecast], which is always for the next day."""
+    """[forecast]. It is always for the next day."""
 
     threshold: Deviation = 1.0
+    """The total in mm whose probability of being passed is forecast."""
 
 
 class RainfallSettings(ExperimentFile):
