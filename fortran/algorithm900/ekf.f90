@@ -13,6 +13,7 @@ module pk_classic_ekf
 
 contains
 
+   !> Advances the state and its covariance from step `l` to `l + 1`.
    subroutine ekf_predictor(l, state, covariance)
       integer, intent(in) :: l
       real(pre), intent(inout) :: state(dimspacestate), covariance(dimspacestate, dimspacestate)
@@ -30,6 +31,7 @@ contains
       call make_whole(covariance, dimspacestate)
    end subroutine ekf_predictor
 
+   !> Assimilates the observations of step `l + 1`.
    subroutine ekf_corrector(l, state, covariance)
       integer, intent(in) :: l
       real(pre), intent(inout) :: state(dimspacestate), covariance(dimspacestate, dimspacestate)

@@ -14,6 +14,7 @@ module pk_classic_enkf
 
 contains
 
+   !> Advances the samples from step `l` to `l + 1`. While `first` is true, it draws them first.
    subroutine enkf_predictor(l, state, covariance, samples)
       integer, intent(in) :: l
       real(pre), intent(inout) :: state(dimspacestate), covariance(dimspacestate, dimspacestate)
@@ -39,6 +40,7 @@ contains
       call random_covarianceestimator1d(dimspacestate, numbersamples, samples, state, covariance)
    end subroutine enkf_predictor
 
+   !> Assimilates the observations of step `l + 1`.
    subroutine enkf_corrector(l, state, covariance, samples)
       integer, intent(in) :: l
       real(pre), intent(inout) :: state(dimspacestate), covariance(dimspacestate, dimspacestate)

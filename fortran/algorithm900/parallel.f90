@@ -56,8 +56,8 @@ module pk_classic_ranks
 
 contains
 
-   !> Under mpirun every copy would take itself for rank 0 and write the same files, so the others
-   !> leave.
+   !> Starts MPI. In a serial build under `mpirun`, all ranks but the first leave here, since each
+   !> would take itself for rank 0 and write the same files.
    subroutine parallel_init()
       character(len=*), parameter :: names(3) = [character(len=20) :: "OMPI_COMM_WORLD_RANK", &
                                                  "PMIX_RANK", "PMI_RANK"]
@@ -76,11 +76,13 @@ contains
       end do
    end subroutine parallel_init
 
+   !> Sets `rank` and `nproc`.
    subroutine parallel_ranksize()
       rank = 0
       nproc = 1
    end subroutine parallel_ranksize
 
+   !> Ends MPI.
    subroutine parallel_finalize()
       ierror = 0
    end subroutine parallel_finalize

@@ -29,6 +29,7 @@ contains
       draws = merge(0, draws + 1, draws == huge(draws) - 1)
    end subroutine next_normals
 
+   !> Returns a standard normal number.
    real(pre) function random_normalstd0d()
       real(pre) :: value(1)
 
@@ -36,18 +37,20 @@ contains
       random_normalstd0d = value(1)
    end function random_normalstd0d
 
-   !> Strictly between 0 and 1.
+   !> Returns a uniform number, strictly between 0 and 1.
    real(pre) function random_uniform0d()
       random_uniform0d = real(erfc(random_normalstd0d()/sqrt(2.0_high))/2, pre)
       random_uniform0d = min(random_uniform0d, 1 - epsilon(1.0_pre))
    end function random_uniform0d
 
+   !> Returns a normal number with the mean `mu` and the standard deviation `sigma`.
    real(pre) function random_normal0d(mu, sigma)
       real(pre), intent(in) :: mu, sigma
 
       random_normal0d = mu + sigma*random_normalstd0d()
    end function random_normal0d
 
+   !> Draws `count` normal vectors with this mean and covariance.
    subroutine random_normal1dmatrix(mean, covariance, n, count, samples)
       integer, intent(in) :: n, count
       real(pre), intent(in) :: mean(n), covariance(n, n)
@@ -61,6 +64,7 @@ contains
       call random_normal1dsqrtmatrix(mean, root, n, n, count, samples)
    end subroutine random_normal1dmatrix
 
+   !> Draws `count` normal vectors with this mean and square root of the covariance.
    subroutine random_normal1dsqrtmatrix(mean, sqrtcov, n, modes, count, samples)
       integer, intent(in) :: n, modes, count
       real(pre), intent(in) :: mean(n), sqrtcov(n, modes)
@@ -75,6 +79,7 @@ contains
       end do
    end subroutine random_normal1dsqrtmatrix
 
+   !> Gives the samples' mean.
    pure subroutine random_meanestimator1d(n, count, samples, mean)
       integer, intent(in) :: n, count
       real(pre), intent(in) :: samples(n, count)
@@ -90,6 +95,7 @@ contains
       mean = real(total/count, pre)
    end subroutine random_meanestimator1d
 
+   !> Gives a square root of the samples' covariance.
    pure subroutine random_sqrtcovestimator1d(n, count, samples, mean, sqrtcov)
       integer, intent(in) :: n, count
       real(pre), intent(in) :: samples(n, count), mean(n)
@@ -102,6 +108,7 @@ contains
       end do
    end subroutine random_sqrtcovestimator1d
 
+   !> Gives the samples' covariance.
    pure subroutine random_covarianceestimator1d(n, count, samples, mean, covariance)
       integer, intent(in) :: n, count
       real(pre), intent(in) :: samples(n, count), mean(n)

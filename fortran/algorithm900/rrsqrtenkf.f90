@@ -14,6 +14,7 @@ module pk_classic_rrsqrtenkf
 
 contains
 
+   !> Advances the samples from step `l` to `l + 1`. While `first` is true, it draws them first.
    subroutine rrsqrtenkf_predictor(l, state, sqrtcov, samples, sqrtcovaux)
       integer, intent(in) :: l
       real(pre), intent(inout) :: state(dimspacestate), sqrtcov(dimspacestate, modesanalysis)
@@ -35,6 +36,7 @@ contains
       call estimate(samples, state, sqrtcov, sqrtcovaux)
    end subroutine rrsqrtenkf_predictor
 
+   !> Assimilates the observations of step `l + 1`, and gives the leading modes in `sqrtcov`.
    subroutine rrsqrtenkf_corrector(l, state, sqrtcov, samples, sqrtcovaux)
       integer, intent(in) :: l
       real(pre), intent(inout) :: state(dimspacestate), sqrtcov(dimspacestate, modesanalysis)

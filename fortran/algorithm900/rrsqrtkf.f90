@@ -17,6 +17,7 @@ module pk_classic_rrsqrtkf
 
 contains
 
+   !> Advances the state from step `l` to `l + 1`, and gives the forecast's modes in `sqrtcovfor`.
    subroutine rrsqrtkf_predictor(l, state, sqrtcov, sqrtcovfor)
       integer, intent(in) :: l
       real(pre), intent(inout) :: state(dimspacestate), sqrtcov(dimspacestate, modesanalysis)
@@ -40,6 +41,7 @@ contains
       call leading_modes(root, columns, sqrtcov)
    end subroutine rrsqrtkf_predictor
 
+   !> Assimilates the observations of step `l + 1`, and gives the leading modes in `sqrtcov`.
    subroutine rrsqrtkf_corrector(l, state, sqrtcov, sqrtcovfor)
       integer, intent(in) :: l
       real(pre), intent(inout) :: state(dimspacestate), sqrtcov(dimspacestate, modesanalysis)

@@ -8,6 +8,7 @@ module tools
 
 contains
 
+   !> Gives the position `s` in the state of cell `(i, j)`.
    pure subroutine tools_ij2s(nx, i, j, s)
       integer, intent(in) :: nx, i, j
       integer, intent(out) :: s
@@ -15,6 +16,7 @@ contains
       s = i + nx*(j - 1)
    end subroutine tools_ij2s
 
+   !> Gives the cell `(i, j)` of position `s`.
    pure subroutine tools_s2ij(nx, s, i, j)
       integer, intent(in) :: nx, s
       integer, intent(out) :: i, j
@@ -23,6 +25,7 @@ contains
       j = (s - 1)/nx + 1
    end subroutine tools_s2ij
 
+   !> Gives the position `s` in the state of cell `(i, j, k)`.
    pure subroutine tools_ijk2s(nx, ny, i, j, k, s)
       integer, intent(in) :: nx, ny, i, j, k
       integer, intent(out) :: s
@@ -30,6 +33,7 @@ contains
       s = i + nx*(j - 1 + ny*(k - 1))
    end subroutine tools_ijk2s
 
+   !> Gives the cell `(i, j, k)` of position `s`.
    pure subroutine tools_s2ijk(nx, ny, s, i, j, k)
       integer, intent(in) :: nx, ny, s
       integer, intent(out) :: i, j, k

@@ -22,8 +22,10 @@ module pk_classic_wrappers
    integer, public :: nprow = 1, npcol = 1, myrow = 0, mycol = 0, context = -1
    logical :: is_grid_open = .false.
 
+   ! Its body is in hooks.f90, after the user's modules. Those can then use `parallel` themselves.
    interface
-      !> It is in hooks.f90, after the user's modules. Those can then use `parallel` themselves.
+      !> Hands each column to a free rank, for the `option` `modelN`, `tangmodelN`, `obsopN` or
+      !> `tangobsopN`. `tangmodelT` and `tangobsopT` take the rows. The results are columns.
       subroutine parallel_operator(l, matrixin, matrixout, option)
          import :: pre
          implicit none
@@ -56,7 +58,8 @@ contains
       call check(routine, outcome)
    end subroutine check_start
 
-   !> Opens the squarest grid of all ranks, unless it is open.
+   !> Opens the squarest BLACS grid of all ranks for your own ScaLAPACK calls, unless it is open. It
+   !> sets `context`, `nprow`, `npcol`, `myrow` and `mycol`.
    subroutine parallel_pregrid()
       integer :: extent(2), place(2)
 
@@ -70,6 +73,7 @@ contains
       mycol = place(2)
    end subroutine parallel_pregrid
 
+   !> Closes that grid.
    subroutine parallel_postgrid()
       if (is_grid_open) call close_grid(context)
       is_grid_open = .false.
@@ -80,7 +84,8 @@ contains
       layout = layout_type([nprow, npcol], [myrow, mycol], block_size)
    end function layout
 
-   !> Allocates `a_local` with this rank's blocks. The program frees it.
+   !> Allocates the pointer `a_local` with this rank's blocks of `a`, and gives their descriptor.
+   !> The program frees it. The blocks have the size `block_size`, which is 32 unless you set it.
    subroutine parallel_predistribute(m, n, a, desc, m_local, n_local, a_local)
       integer, intent(in) :: m, n
       real(pre), intent(in) :: a(m, n)
@@ -95,6 +100,7 @@ contains
       desc = [1, context, m, n, block_size, block_size, 0, 0, max(1, m_local)]
    end subroutine parallel_predistribute
 
+   !> Gathers the blocks into `a`.
    subroutine parallel_postdistribute(m, n, a, a_local)
       integer, intent(in) :: m, n
       real(pre), intent(inout) :: a(m, n)
@@ -107,7 +113,7 @@ contains
       call check("parallel_postdistribute", outcome)
    end subroutine parallel_postdistribute
 
-   !> c = alpha op(a) op(b) + beta c. The sizes are those of the arrays as stored.
+   !> Computes `c = alpha op(a) op(b) + beta c`. The sizes are those of the arrays as stored.
    subroutine parallel_gemm(transa, transb, ma, na, a, mb, nb, b, mc, nc, c, alpha, beta)
       character(len=1), intent(in) :: transa, transb
       integer, intent(in) :: ma, na, mb, nb, mc, nc
@@ -121,7 +127,7 @@ contains
       call check("parallel_gemm", outcome)
    end subroutine parallel_gemm
 
-   !> The factors and the pivots of LAPACK. A singular matrix has a zero on the diagonal.
+   !> Gives LAPACK's LU factors and pivots. A singular matrix has a zero on the diagonal.
    subroutine parallel_getrf(m, n, a, ipiv)
       integer, intent(in) :: m, n
       real(pre), intent(inout) :: a(m, n)
@@ -135,7 +141,7 @@ contains
       call check("parallel_getrf", outcome)
    end subroutine parallel_getrf
 
-   !> b gets the solution, and a its LU factors.
+   !> Solves a linear system. `b` gets the solution, and `a` its LU factors.
    subroutine parallel_gesv(n, a, nrhs, b)
       integer, intent(in) :: n, nrhs
       real(pre), intent(inout) :: a(n, n), b(n, nrhs)
@@ -148,7 +154,8 @@ contains
       call check("parallel_gesv", outcome)
    end subroutine parallel_gesv
 
-   !> a = u diag(sv) vt, with as many vectors as u and vt have room for. a stays as it is.
+   !> Gives the SVD `a = u diag(sv) vt`, and leaves `a` as it is. With the job `A` or `V` there are
+   !> as many vectors as `u` or `vt` holds, and with `N` none.
    subroutine parallel_gesvd(jobu, jobvt, m, n, a, mu, nu, u, mvt, nvt, vt, msv, sv)
       character(len=1), intent(in) :: jobu, jobvt
       integer, intent(in) :: m, n, mu, nu, mvt, nvt, msv
@@ -169,7 +176,7 @@ contains
       call check("parallel_gesvd", outcome)
    end subroutine parallel_gesvd
 
-   !> The leading left singular vectors of `matrixin`, each times its singular value.
+   !> Gives the leading left singular vectors of `matrixin`, each times its singular value.
    subroutine parallel_svdcut(rows, colsin, colsout, matrixin, matrixout)
       integer, intent(in) :: rows, colsin, colsout
       real(pre), intent(in) :: matrixin(rows, colsin)

@@ -17,7 +17,8 @@ module pk_api_bounds
 
 contains
 
-   !> Brings members within the bounds, and keeps each variable's mean where that is possible.
+   !> Brings the members within bounds. Each variable keeps its mean, unless that is itself beyond a
+   !> bound. Call it after a draw, a predictor or a corrector.
    subroutine pk_bound(members, status, message, minimum, maximum, moved, comm)
       real(wp), contiguous, intent(inout) :: members(:, :)
       integer, intent(out) :: status

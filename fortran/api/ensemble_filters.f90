@@ -1,4 +1,4 @@
-!> The ensemble filters for Fortran programs. docs/fortran.md describes the arguments.
+!> The ensemble filters for Fortran programs. pykalman900.f90 describes the arguments.
 !> The ENKF is the RRSQRTENKF with a mode for every member.
 module pk_api_ensemble_filters
    use pk_analysis_methods, only: enkf_method
@@ -13,6 +13,7 @@ module pk_api_ensemble_filters
 
 contains
 
+   !> Advances every member by one step, and adds a draw of the model's error to each.
    subroutine pk_enkf_predict(step, l, members, seed, status, message, variances, noise, &
                               thread_safe, comm, split)
       procedure(pk_step) :: step
@@ -29,6 +30,7 @@ contains
                                  variances, noise, thread_safe, comm=comm, split=split)
    end subroutine pk_enkf_predict
 
+   !> Assimilates `y` into the members, each with its own perturbation of it.
    subroutine pk_enkf_correct(observe, l, members, seed, y, status, message, variances, matrix, &
                               comm, split)
       procedure(pk_observe) :: observe
@@ -45,7 +47,8 @@ contains
                                  variances, matrix, comm=comm, split=split)
    end subroutine pk_enkf_correct
 
-   !> After step 0 it first reduces, in case the last step had no corrector.
+   !> The predictor of the ENKF for members of reduced rank. After step 0 it first reduces, in case
+   !> the last step had no corrector.
    subroutine pk_rrsqrtenkf_predict(step, l, members, modes, seed, status, message, variances, &
                                     noise, thread_safe, weights, kept, comm, split)
       procedure(pk_step) :: step
@@ -65,6 +68,7 @@ contains
                             comm=comm)
    end subroutine pk_rrsqrtenkf_predict
 
+   !> The corrector of the ENKF, after which the anomalies are cut to their leading `modes`.
    subroutine pk_rrsqrtenkf_correct(observe, l, members, modes, seed, y, status, message, &
                                     variances, matrix, weights, kept, comm, split)
       procedure(pk_observe) :: observe
@@ -84,7 +88,8 @@ contains
                             matrix=matrix, modes=modes, weights=weights, kept=kept, comm=comm)
    end subroutine pk_rrsqrtenkf_correct
 
-   !> Any ensemble method, with inflation, rotation and localization. Predict as for the ENKF.
+   !> Assimilates `y` by any ensemble method, with inflation, rotation and localization. Its
+   !> predictor is `pk_enkf_predict`.
    subroutine pk_ensemble_correct(observe, l, members, method, seed, y, status, message, &
                                   variances, matrix, inflation, relaxation, adaptation, history, &
                                   rotate, positions, observation_positions, radius, &

@@ -9,6 +9,7 @@ module pk_api_procedures
 
    ! `status` is 0 on entry. Any other value on return ends the filter's call.
    abstract interface
+      !> Your model. It advances `x` in place, from step `l` to `l + 1`.
       subroutine pk_step(l, n, x, status)
          import :: wp
          implicit none
@@ -17,6 +18,7 @@ module pk_api_procedures
          integer, intent(inout) :: status
       end subroutine pk_step
 
+      !> Its tangent, which is optional. It advances `dx` in place, about `x`.
       subroutine pk_step_tangent(l, n, x, dx, status)
          import :: wp
          implicit none
@@ -26,6 +28,7 @@ module pk_api_procedures
          integer, intent(inout) :: status
       end subroutine pk_step_tangent
 
+      !> Your observation operator. It fills `hx` with what the instruments would read at step `l`.
       subroutine pk_observe(l, n, p, x, hx, status)
          import :: wp
          implicit none
@@ -35,6 +38,7 @@ module pk_api_procedures
          integer, intent(inout) :: status
       end subroutine pk_observe
 
+      !> Its tangent, which is optional. It fills `hdx` with the change of `hx` along `dx`.
       subroutine pk_observe_tangent(l, n, p, x, dx, hdx, status)
          import :: wp
          implicit none

@@ -15,7 +15,8 @@ module pk_api_ranks
 
 contains
 
-   !> This rank's even share of n rows. With more ranks than rows, `last` may be `first - 1`.
+   !> Gives this rank's even share of `n` rows, though any other division will do too. With more
+   !> ranks than rows, `last` may be `first - 1`.
    subroutine pk_rows(n, first, last, status, message, comm)
       integer, intent(in) :: n
       integer, intent(out) :: first, last, status
@@ -33,7 +34,7 @@ contains
       call finish(outcome, status, message, team=team)
    end subroutine pk_rows
 
-   !> Puts every rank's rows together, on every rank.
+   !> Puts every rank's rows of a matrix together, on every rank.
    subroutine gather_matrix(own, whole, status, message, comm)
       real(wp), intent(in) :: own(:, :)
       real(wp), intent(inout) :: whole(:, :)
@@ -61,6 +62,7 @@ contains
       call finish(outcome, status, message, team=team)
    end subroutine gather_matrix
 
+   !> Does the same for a vector.
    subroutine gather_vector(own, whole, status, message, comm)
       real(wp), intent(in) :: own(:)
       real(wp), contiguous, target, intent(inout) :: whole(:)

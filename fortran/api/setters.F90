@@ -37,6 +37,7 @@ contains
 
 end module pk_api_setters
 
+!> Gives all options their defaults. Call it first.
 subroutine OPTIONS_INIT(options)
    use pk_api_options, only: options_type
    implicit none
@@ -45,6 +46,7 @@ subroutine OPTIONS_INIT(options)
    options = options_type()
 end subroutine OPTIONS_INIT
 
+!> Chooses the ensemble method: ENKF, which is the default, ETKF, DENKF or ENOI.
 subroutine SET_METHOD(options, name)
    use pk_analysis_methods, only: methods
    use pk_api_names, only: lower_case
@@ -57,6 +59,7 @@ subroutine SET_METHOD(options, name)
    options%method = sum(methods%code, mask=methods%name == lower_case(name))
 end subroutine SET_METHOD
 
+!> Sets an integer option. A switch is 0 or 1.
 subroutine SET_INTEGER(options, name, value)
    use pk_api_names, only: lower_case
    use pk_api_options, only: options_type
@@ -86,6 +89,7 @@ subroutine SET_INTEGER(options, name, value)
    end select
 end subroutine SET_INTEGER
 
+!> Sets a real option.
 subroutine SET_REAL(options, name, value)
    use pk_api_names, only: lower_case
    use pk_api_options, only: options_type
@@ -116,7 +120,7 @@ subroutine SET_REAL(options, name, value)
    end select
 end subroutine SET_REAL
 
-!> The options keep the array's address, and no copy.
+!> Sets an array. The options keep its address, and no copy.
 subroutine SET_ARRAY(options, name, values)
    use, intrinsic :: iso_c_binding, only: c_loc
    use pk_api_names, only: lower_case
@@ -150,7 +154,7 @@ subroutine SET_ARRAY(options, name, values)
    end select
 end subroutine SET_ARRAY
 
-!> What the last call has lost or left out.
+!> Gives what the last call has lost or left out.
 subroutine GET_RESULTS(options, kept, moved, unreached)
    use pk_api_options, only: options_type
    use pk_linalg_kinds, only: wp

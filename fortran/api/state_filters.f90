@@ -1,4 +1,4 @@
-!> The EKF and the RRSQRTKF for Fortran programs. docs/fortran.md describes the arguments.
+!> The EKF and the RRSQRTKF for Fortran programs. pykalman900.f90 describes the arguments.
 module pk_api_state_filters
    use pk_api_arguments, only: check_modes, finish, model_hook, operator_hook, take_weights
    use pk_api_procedures, only: pk_observe, pk_observe_tangent, pk_step, pk_step_tangent
@@ -15,6 +15,7 @@ module pk_api_state_filters
 
 contains
 
+   !> Advances the EKF's state and its covariance by one step.
    subroutine pk_ekf_predict(step, l, state, covariance, status, message, variances, noise, &
                              tangent, thread_safe, comm, split)
       procedure(pk_step) :: step
@@ -32,6 +33,7 @@ contains
                                covariance, status, message, variances, noise, comm)
    end subroutine pk_ekf_predict
 
+   !> Assimilates `y` into the EKF's state and its covariance.
    subroutine pk_ekf_correct(observe, l, state, covariance, y, status, message, variances, &
                              matrix, tangent, comm, split)
       procedure(pk_observe) :: observe
@@ -49,6 +51,7 @@ contains
                                status, message, variances, matrix, comm)
    end subroutine pk_ekf_correct
 
+   !> Advances the RRSQRTKF's state and modes by one step, and adds the model's error.
    subroutine pk_rrsqrtkf_predict(step, l, state, root, columns, modes, status, message, &
                                   variances, noise, tangent, thread_safe, weights, kept, comm, &
                                   split)
@@ -71,6 +74,7 @@ contains
                                     kept, comm)
    end subroutine pk_rrsqrtkf_predict
 
+   !> Assimilates `y` into the RRSQRTKF's state and modes, and keeps the leading `modes`.
    subroutine pk_rrsqrtkf_correct(observe, l, state, root, columns, modes, y, status, message, &
                                   variances, matrix, tangent, weights, kept, comm, split)
       procedure(pk_observe) :: observe

@@ -15,7 +15,8 @@ module pk_api_statistics
 
 contains
 
-   !> Members with exactly the mean `state`, and the covariance diag(variances) + root root^T.
+   !> Draws a first ensemble, with exactly the mean `state` and the covariance `diag(variances) +
+   !> root root^T`.
    subroutine pk_draw(state, members, seed, status, message, variances, root, comm)
       real(wp), intent(in) :: state(:)
       real(wp), contiguous, intent(out) :: members(:, :)
@@ -43,6 +44,7 @@ contains
       call finish(outcome, status, message, team=team)
    end subroutine pk_draw
 
+   !> Gives each variable's mean and variance over the members.
    subroutine pk_moments(members, mean, variance, status, message)
       real(wp), contiguous, intent(in) :: members(:, :)
       real(wp), intent(out) :: mean(:), variance(:)
@@ -58,7 +60,8 @@ contains
       call finish(outcome, status, message)
    end subroutine pk_moments
 
-   !> Replaces a covariance by S, where S S^T is that covariance. Columns past its rank are zero.
+   !> Replaces a covariance by `S`, where `S S^T` is that covariance. Columns past its rank are
+   !> zero.
    subroutine pk_square_root(matrix, status, message)
       real(wp), intent(inout) :: matrix(:, :)
       integer, intent(out) :: status
@@ -75,7 +78,8 @@ contains
       call finish(outcome, status, message)
    end subroutine pk_square_root
 
-   !> Standard normal numbers that depend on `seed` and `key` alone, apart from the filters' own.
+   !> Gives standard normal numbers that depend on `seed` and `key` alone. They are independent of
+   !> the filters' own.
    subroutine pk_normals(seed, key, values)
       integer, intent(in) :: seed, key
       real(wp), intent(out) :: values(:)

@@ -25,7 +25,7 @@ module pk_online_analysis
 
 contains
 
-   !> Assimilates y into all copies. docs/online.md describes the arguments.
+   !> Assimilates the observations of step `l` into all copies.
    subroutine pk_online_correct(l, n, x, hx, y, variances, matrix, method, inflation, relaxation, &
                                 adaptation, history, rotate, positions, observation_positions, &
                                 radius, vertical_radius, period, great_circle, modes, weights, &

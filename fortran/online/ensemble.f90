@@ -1,5 +1,5 @@
 !> Starts the copies of a model as an ensemble, gives them their spread, and reads their moments.
-!> docs/online.md describes the arguments.
+!> pykalman900_online.f90 describes the arguments.
 module pk_online_ensemble
    use, intrinsic :: ieee_arithmetic, only: ieee_is_finite
    use pk_analysis_sampling, only: add_noise, draw_members
@@ -58,7 +58,8 @@ contains
       seed_after = job_seed + earlier_calls*2_i8**33
    end function seed_after
 
-   !> Adds a draw to each copy's state. Their mean is zero. The first are those of `pk_draw`.
+   !> Adds a draw to each copy's state. The draws have a mean of exactly zero. Each call draws other
+   !> numbers, and the first those of `pk_draw`.
    subroutine pk_online_draw(n, x, variances, root, status, message)
       integer, intent(in) :: n
       real(wp), intent(inout) :: x(n)
@@ -102,8 +103,8 @@ contains
       call team%release()
    end subroutine draw
 
-   !> Adds this member's model error from step l. A step's first is that of `pk_enkf_predict`.
-   !> It takes only this copy's ranks, so no copy waits for another.
+   !> Adds this member's model error for the step from `l`. Each call draws other numbers, and a
+   !> step's first those of `pk_enkf_predict`. No copy waits for another.
    subroutine pk_online_perturb(l, n, x, variances, noise, status, message)
       integer, intent(in) :: l, n
       real(wp), intent(inout) :: x(n)
@@ -146,7 +147,7 @@ contains
       call team%release()
    end subroutine perturb
 
-   !> The mean and the variance over the copies, for this rank's slice, on every copy.
+   !> Gives every copy the mean and the variance over the copies, for this rank's part.
    subroutine pk_online_moments(n, x, mean, variance, status, message)
       integer, intent(in) :: n
       real(wp), intent(in) :: x(n)
