@@ -62,7 +62,9 @@ def sampled(weights: scipy.sparse.csr_array, values: Array) -> Array:
     valid = np.isfinite(values)
     if not valid.all():
         weights, values = without_masked(weights, valid), np.where(valid, values, 0)
-    return np.where(np.diff(weights.indptr) > 0, weights @ values, np.nan)
+    has_cells = np.diff(weights.indptr) > 0
+    interpolated: Array = np.where(has_cells, weights @ values, np.nan)
+    return interpolated
 
 
 def along_axis(axis: Array, values: Array) -> Array:

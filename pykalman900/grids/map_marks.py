@@ -78,7 +78,7 @@ def add_names(axes: Axes, points: Array, names: Sequence[str]) -> None:
                 axes.annotate(
                     name,
                     point,
-                    offset + size / 2,
+                    tuple(offset + size / 2),
                     textcoords="offset points",
                     ha="center",
                     va="center",

@@ -61,7 +61,7 @@ class Plane:
             positions = self._in_mesh(to_points(latitude, longitude))
         else:
             positions = self._at_nearest(to_points(latitude, longitude))
-        is_outside = np.isnan(positions).any(axis=0)
+        is_outside = np.isnan(np.array(positions)).any(axis=0)
         return [np.where(is_outside, np.nan, position) for position in positions]
 
     def weights(self, latitude: Array, longitude: Array) -> scipy.sparse.csr_array:
@@ -93,7 +93,8 @@ class Plane:
         """The distance from these points to their nearest neighbour, or NaN."""
         apart, _ = self._tree.query(self.points[cells], 4)
         nearest = np.where(apart > _SAME_POINT_KM, apart, np.inf).min(axis=1)
-        return np.where(np.isfinite(nearest), nearest, np.nan)
+        spacing: Array = np.where(np.isfinite(nearest), nearest, np.nan)
+        return spacing
 
     def _at_nearest(self, targets: Array) -> list[Array]:
         """A point reaches as far as its nearest neighbour lies, or as that usually does."""

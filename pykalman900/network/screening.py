@@ -58,7 +58,7 @@ def describe(
     subject: str, gross: Array, values: Array, stations: Sequence[str], times: Sequence[str]
 ) -> str:
     """The warning for what was set aside. The arrays have a row for each of ``times``."""
-    row, column = np.argwhere(gross)[0]
+    row, column = np.argwhere(gross)[0].tolist()
     return (
         f"Gross errors were set aside: {gross.sum():,} of the readings of {subject}, far beyond "
         f"all others. The first is {values[row, column]:g}, at {stations[column]} for "

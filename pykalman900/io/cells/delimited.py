@@ -195,7 +195,8 @@ class DelimitedSheet(Sheet):
         if heights.max(initial=1) > 1 and _count(text, '"') % 2:
             line = lines[np.argmax(heights > 1)]
             raise InputError(f"{self.place}, line {line}: a cell never ends. Is a quote open?")
-        odd_rows = [Row(int(lines[at]), self._fields(row, lines[at])) for at, row in odd.items()]
+        odd_lines = {int(lines[at]): row for at, row in odd.items()}
+        odd_rows = [Row(line, self._fields(row, line)) for line, row in odd_lines.items()]
         return {index: table[str(index)] for index in kept}, lines[is_usual], odd_rows
 
     def _parsed(
