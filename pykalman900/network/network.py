@@ -168,6 +168,7 @@ def named_among(names: Sequence[str], stations: Sequence[str] | Array, key: str)
 
 
 def suggestion(name: str, stations: Sequence[str] | Array) -> str:
-    """Return a sentence that offers the closest of the stations, if one is close."""
-    close = difflib.get_close_matches(name, list(stations), n=1)
+    """Return a sentence that offers a station with this word in its name, or a close name."""
+    containing = [own for own in stations if name.casefold() in own.casefold().split()]
+    close = containing or difflib.get_close_matches(name, list(stations), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
