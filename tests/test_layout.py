@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-FOLDERS = ("pykalman900", "tests", "benchmarks", "examples", "fortran")
+FOLDERS = ("pykalman900", "tests", "benchmarks", "examples", "fortran", "docs")
 FILES = [file for folder in FOLDERS for file in (ROOT / folder).rglob("*.py")]
 
 

@@ -165,7 +165,7 @@ class DayForecastSettings(ThresholdSettings):
 
 
 class OutputSettings(Section):
-    """[output]. Further outputs. No key here changes an estimate."""
+    """[output]. No key of it changes an estimate."""
 
     points: str | None = None
     """A file of places with `name, latitude, longitude`, for `points.csv`. It is read like a list

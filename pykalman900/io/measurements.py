@@ -90,7 +90,7 @@ def read_observations(
     path : str, path or sequence of those
         A file, a pattern, or a list of them. A list of stations may be among them.
     **settings
-        Those of docs/files.md, for what a file does not say itself: ``encoding``, ``columns``,
+        Those of docs/reference/keys.md, for what a file does not say: ``encoding``, ``columns``,
         ``station_columns``, ``wide``, ``ignore``, ``station``, ``variable``, ``names``, ``unit``,
         ``units``, ``day_first``, ``decimal``, ``stamps``, ``utc_offset_hours``,
         ``averaging_hours``, ``missing``, ``not_missing``, ``valid_flags``, ``duplicates`` and
