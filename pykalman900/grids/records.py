@@ -155,7 +155,8 @@ def of_ioapi(dataset: Any, name: str, path: Path) -> Records:
     years = (days // 1000 - 1970).astype("datetime64[Y]")
     times = years + (seconds + clock % 100).astype("timedelta64[s]")
     is_date = (days >= 1_000_001) & (days <= 9_999_366)
-    return _records(dataset, flags.dimensions[:1], np.where(is_date, times, np.datetime64("NaT")))
+    times = np.where(is_date, times, np.datetime64("NaT", "s"))
+    return _records(dataset, flags.dimensions[:1], times)
 
 
 def date_cf(dataset: Any, moment: datetime.datetime) -> None:

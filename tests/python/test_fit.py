@@ -33,6 +33,7 @@ def test_the_nile_has_its_known_variances_from_any_start(powers):
     assert found.converged
 
 
+@pytest.mark.filterwarnings("ignore:Passing several requirements")  # by statsmodels, to NumPy
 def test_the_standard_errors_are_those_of_statsmodels():
     peer = sm.tsa.UnobservedComponents(NILE.to_numpy(), "local level", use_exact_diffuse=True)
     found = pk.fit(local_level, {"r": 1e4, "q": 1e3}, skip=1)

@@ -103,7 +103,7 @@ def _running_means(table: pd.DataFrame, window: pd.Timedelta, least: int) -> pd.
     """As one product: pandas rolls column by column, and a map has many."""
     times = table.index.to_numpy()
     ages = times[:, np.newaxis] - times
-    in_window = ((ages >= np.timedelta64(0)) & (ages < window.to_timedelta64())).astype(float)
+    in_window = ((ages >= np.timedelta64(0, "s")) & (ages < window.to_timedelta64())).astype(float)
     counts = in_window @ table.notna().to_numpy()
     means = in_window @ table.fillna(0).to_numpy() / np.where(counts >= least, counts, np.nan)
     return pd.DataFrame(means, table.index)

@@ -171,7 +171,7 @@ def _counted_from_an_epoch(texts: Array) -> Stamps | None:
     """A spreadsheet's days, or the seconds or milliseconds of Unix time, if all texts are such."""
     if len(texts) and all(map(_EXCEL_DAYS.fullmatch, texts)):
         minutes = np.round(texts.astype(float) * 1440).astype(np.int64)
-        time = np.datetime64("1899-12-30", "m") + minutes
+        time = np.datetime64("1899-12-30", "m") + minutes.astype("timedelta64[m]")
         offset, has_clock = np.nan, (minutes % 1440).any()
     elif len(texts) and all(map(_UNIX_TIME.fullmatch, texts)):
         counts = texts.astype(np.int64)
