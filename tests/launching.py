@@ -1,6 +1,7 @@
 """Starts programs, also on several ranks of this machine, with a time limit."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 from pykalman900._runtime.native import HAS_MPI
 
 needs_mpi = pytest.mark.skipif(not HAS_MPI, reason="this build is serial: scripts/setup --mpi")
+needs_browser = pytest.mark.skipif(not shutil.which("chromium"), reason="no chromium on the PATH")
 ON_THIS_MACHINE = {
     "OMPI_MCA_btl": "self,vader",
     "OMPI_MCA_pml": "ob1",
@@ -63,3 +65,12 @@ def mpirun(ranks, *command, code=0, env=None, cwd=None, seconds=200):
     )
     assert done.returncode == code, done.stdout + done.stderr
     return done
+
+
+def page_in_browser(address, scratch, *more_flags):
+    """The page's HTML once its scripts have run."""
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync dump-dom" + " no-sandbox" * (os.geteuid() == 0)
+    options = [f"--{flag}" for flag in [*flags.split(), *more_flags]]
+    command = ["chromium", *options, f"--user-data-dir={scratch}/new", address]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120).stdout

@@ -1,9 +1,7 @@
 """The starting points of `pykalman900 init`, and the examples from 0-D to 3-D."""
 
 import json
-import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from compliance_checker.runner import CheckSuite, ComplianceChecker
+from launching import run
 from numpy.testing import assert_allclose
 
 from pykalman900.cli import main
@@ -20,39 +20,55 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 
 
-def run(*command, cwd):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+def first_command(folder):
+    return re.search(r"^    (.+)", (folder / "README.md").read_text(), re.MULTILINE)[1]
 
 
 @pytest.mark.parametrize(
     ("kind", "more", "largest"),
     [
-        ("fortran", [], 0.1),
-        ("classic", ["PRECISION=single"], 0.3),
+        ("fortran", ["FFLAGS=-O0"], 0.1),  # the tutorial builds it with the default flags
+        ("classic", ["FFLAGS=-O0", "PRECISION=single"], 0.3),
         ("python", [], 1.5),
-        ("blackbox", [], 0.4),
-        ("air-quality", [], 0.4),
-        ("background", [], 0.6),
-        ("runoff", [], 0.7),
-        ("rainfall", [], 0.9),
     ],
 )
-def test_a_starting_point_runs_by_its_readme(tmp_path, capsys, kind, more, largest):
+def test_a_programs_starting_point_runs_by_its_readme(tmp_path, kind, more, largest):
     folder = tmp_path / "mon départ"
     assert [main(["init", kind, str(folder)]) for _ in range(2)] == [0, 2]
-    command = re.search(r"^    (.+)", (folder / "README.md").read_text(), re.MULTILINE)[1]
-    output = run(*command.split(), *more, cwd=folder)
-    if command.startswith("pykalman900"):
-        scores = json.loads((folder / "output/scores.json").read_text())
-        groups = next(iter(scores["variables"].values()))
-        group, ours = ("withheld", "analysis") if groups["withheld"] else ("used", "forecast")
-        assert scores["twin"]
-        assert groups[group][ours]["rmse"] < largest * groups[group]["free_run"]["rmse"]
-    else:
-        assert float(re.findall(r"error +(\S+)", output)[-1]) < largest
+    output = run(*first_command(folder).split(), *more, cwd=folder)
+    assert float(re.findall(r"error +(\S+)", output)[-1]) < largest
+
+
+@pytest.mark.parametrize(
+    ("kind", "largest"),
+    [
+        ("blackbox", 0.4),
+        ("air-quality", 0.4),
+        ("background", 0.6),
+        ("runoff", 0.7),
+        ("rainfall", 0.9),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # the checker's own
+def test_an_experiments_starting_point_runs_by_its_readme_with_no_warning_and_follows_cf(
+    tmp_path, kind, largest
+):
+    folder = tmp_path / "mon départ"
+    assert main(["init", kind, str(folder)]) == 0
+    run(*first_command(folder).split(), cwd=folder)
+
+    scores = json.loads((folder / "output/scores.json").read_text())
+    groups = next(iter(scores["variables"].values()))
+    group, ours = ("withheld", "analysis") if groups["withheld"] else ("used", "forecast")
+    assert (scores["twin"], scores["warnings"]) == (True, [])
+    assert groups[group][ours]["rmse"] < largest * groups[group]["free_run"]["rmse"]
+
+    CheckSuite.load_all_available_checkers()
+    for file in (folder / "output").glob("*.nc"):
+        assert ComplianceChecker.run_checker(str(file), ["cf:1.8"], 0, "strict") == (True, False)
+    if kind == "rainfall":
+        found = xr.load_dataset(folder / "output/analysis.nc")["precipitation_analysis"]
+        assert np.isin(["latitude", "longitude", "station_name"], list(found.coords)).all()
 
 
 def test_lorenz_96_gives_the_published_scores(tmp_path):
@@ -91,8 +107,7 @@ def test_every_filter_beats_the_free_run(tmp_path, example):
 
 def test_the_members_twin_runs_by_its_readme_and_comes_closer_to_its_truth(tmp_path):
     assert main(["init", "members", str(tmp_path)]) == 0
-    command = re.search(r"^    (.+)", (tmp_path / "README.md").read_text(), re.MULTILINE)[1]
-    assert "withheld" in run("sh", "-c", command, cwd=tmp_path)
+    assert "withheld" in run("sh", "-c", first_command(tmp_path), cwd=tmp_path)
 
     def error(folder):
         mean = np.mean([xr.load_dataset(path)["o3"] for path in tmp_path.glob(folder)], axis=0)
@@ -126,5 +141,5 @@ def test_a_shell_loop_and_the_black_box_give_one_analysis_and_beat_the_free_run(
 
     no_bound = (work / "experiment.toml").read_text().replace("minimum = 0", "")
     (work / "unbounded.toml").write_text(no_bound)
-    with pytest.raises(AssertionError, match="a concentration is negative"):
-        run("pykalman900", "run", "unbounded.toml", "--overwrite", cwd=work)
+    said = run("pykalman900", "run", "unbounded.toml", "--overwrite", cwd=work, code=1)
+    assert "a concentration is negative" in said

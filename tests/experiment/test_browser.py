@@ -2,15 +2,13 @@
 
 import html
 import json
-import os
 import re
-import shutil
-import subprocess
 
 import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
+from launching import needs_browser, page_in_browser
 
 pytestmark = pytest.mark.slow
 
@@ -32,21 +30,15 @@ addEventListener("load", () => {
 </script>"""
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="there is no chromium on the PATH")
+@needs_browser
 def test_the_slider_shows_each_analysis_and_nothing_is_fetched(town, tmp_path):
     names = {"North": "</script><script>window.ran = 1</script>"}
     town.stations, town.readings = town.stations.replace(names), town.readings.replace(names)
     town.run(draw=True)
     (page := tmp_path / "page.html").write_text((town.output / "report.html").read_text() + PROBE)
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync dump-dom" + " no-sandbox" * (os.geteuid() == 0)
-    command = [
-        "chromium",
-        *(f"--{flag}" for flag in flags.split()),
-        f"--user-data-dir={tmp_path}/new",
-    ]
-    shown = subprocess.run([*command, page.as_uri()], capture_output=True, text=True, timeout=120)
-    found = json.loads(html.unescape(re.search(r"<body>(.*)</body>", shown.stdout)[1]))
+    found = json.loads(
+        html.unescape(re.search(r"<body>(.*)</body>", page_in_browser(page.as_uri(), tmp_path))[1])
+    )
     assert (found["fetched"], found["wide"], found["ran"], len(found["pictures"])) == (
         [],
         False,

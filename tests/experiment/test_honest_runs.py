@@ -1,17 +1,11 @@
 """A run says what it has lost, ignored or assumed, and keeps its hours."""
 
-import json
-
 import netCDF4
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from compliance_checker.runner import CheckSuite, ComplianceChecker
 from numpy.testing import assert_allclose
 
-from pykalman900.cli import main
-from pykalman900.experiment.report import figures
 from pykalman900.models.transport import sun_height
 
 
@@ -96,22 +90,3 @@ def test_times_with_an_offset_are_written_in_utc(town):
     valid = xr.load_dataset(town.output / "forecast.nc")["CO_forecast"]["valid_time"]
     stamps = pd.to_datetime(pd.read_csv(town.output / "forecast.csv")["time"].unique())
     assert (valid[0].to_numpy() == stamps.tz_convert(None)).all()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["air-quality", "blackbox", "runoff", "rainfall"])
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_the_starters_run_with_no_warning_and_follow_the_cf_conventions(
-    kind, tmp_path, monkeypatch
-):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(figures, "embedded", lambda _: "data:,")
-    main(["init", kind, "."])
-    assert main(["run", "experiment.toml"]) == 0
-    assert json.loads((tmp_path / "output/scores.json").read_text())["warnings"] == []
-    CheckSuite.load_all_available_checkers()
-    for file in (tmp_path / "output").glob("*.nc"):
-        assert ComplianceChecker.run_checker(str(file), ["cf:1.8"], 0, "strict") == (True, False)
-    if kind == "rainfall":
-        found = xr.load_dataset("output/analysis.nc")["precipitation_analysis"]
-        assert np.isin(["latitude", "longitude", "station_name"], list(found.coords)).all()

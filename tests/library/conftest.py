@@ -33,4 +33,5 @@ def package_config(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def mpi_config(tmp_path_factory):
-    return installed(tmp_path_factory, "MPI library", "-Dmpi=true")
+    """It compiles several times as fast unoptimized. The serial one is built as users build it."""
+    return installed(tmp_path_factory, "MPI library", "-Dmpi=true", "-Doptimization=0")

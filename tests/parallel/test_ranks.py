@@ -20,7 +20,7 @@ PYTHON = [sys.executable, "-m", "mpi4py"]
 COMMAND = Path(sys.executable).with_name("pykalman900")
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.parametrize("ranks", [1, 3, 4])  # a single process, a row and a square of them
 def test_the_checks_hold_on_every_rank(ranks, tmp_path):
     passed = mpirun(ranks, *PYTHON, CHECKS, tmp_path).stdout
     assert re.findall(r"check_\w+", passed) == re.findall(r"def (check_\w+)", CHECKS.read_text())
