@@ -1,8 +1,9 @@
-"""The package as others get it: a portable build, in a new environment, outside the checkout."""
+"""The package as others get it: a wheel, a source archive or a git address, outside the checkout."""
 
 import fcntl
 import json
 import platform
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,39 +11,46 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import xarray as xr
-from launching import mpirun, needs_mpi
+from launching import mpirun, needs_mpi, run
 
 ROOT = Path(__file__).parents[1]
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
-
-
-def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.timeout(900),
+    pytest.mark.skipif(not (ROOT / ".git").exists(), reason="they are built from the last commit"),
+]
+# The main job, and then the libraries that its process has loaded.
+RUN_AND_LIST = """
+from pykalman900.cli import main
+assert main(["run"]) == 0
+print(open("/proc/self/maps").read())
+"""
 
 
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory, worker_id):
-    """The programs of an environment that has it. All test processes share one build.
-
-    A clean checkout is built from its git URL, which shows that no source is left out of git.
-    """
+    """The programs of a new environment that has it. All test processes share one build."""
     own = tmp_path_factory.getbasetemp()
     folder = (own if worker_id == "master" else own.parent) / "installed"
     with folder.with_suffix(".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "bin/pykalman900").exists():
-            clean = (ROOT / ".git").exists() and not run("git", "status", "--porcelain", cwd=ROOT)
-            source = f"git+{ROOT.as_uri()}" if clean else ROOT
-            run(sys.executable, "-m", "venv", folder)
-            run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, source)
-            run(folder / "bin/pip", "install", "--no-compile", next(folder.glob("*.whl")))
+            run(ROOT / "scripts/wheel", "--output", folder / "dist")
+            run(sys.executable, "-m", "venv", "--without-pip", folder)
+            pip_for(folder / "bin", "--no-compile", *folder.glob("dist/*manylinux*.whl"))
     return folder / "bin"
 
 
-def test_a_wheel_runs_the_santiago_twin(wheel, tmp_path):
-    run(wheel / "pykalman900", "run", cwd=tmp_path)
+def pip_for(programs, *arguments):
+    run(sys.executable, "-m", "pip", "--python", programs / "python", "install", *arguments)
+
+
+def test_a_wheel_runs_the_santiago_twin_with_no_runtime_of_the_system(wheel, tmp_path):
+    loaded = run(wheel / "python", "-c", RUN_AND_LIST, cwd=tmp_path)
+    runtimes = set(map(Path, re.findall(r"/.*/lib(?:gfortran|g?omp|quadmath)[^/\n]*", loaded)))
+    ours = [file.name for file in runtimes if file.parent.name == "pykalman900.libs"]
+    assert {name.partition("-")[0] for name in ours} >= {"libgfortran", "libgomp"}
+    assert [file for file in runtimes if wheel.parent not in file.parents] == []
 
     output = tmp_path / "output"
     truth = json.loads((output / "scores.json").read_text())["variables"]["CO"]["truth"]
@@ -91,5 +99,39 @@ def test_a_serial_build_says_how_to_get_mpi_and_runs_once(wheel, town):
 
 def test_a_wheel_holds_the_fortran_library_and_its_types(wheel, tmp_path):
     run(wheel / "pykalman900", "init", "fortran", tmp_path / "start")
-    assert "step 20: error" in run("make", "run", cwd=tmp_path / "start")
+    assert "step 20: error" in run("make", "run", "FFLAGS=-O0", cwd=tmp_path / "start")
     assert list(wheel.parent.glob("lib/*/site-packages/pykalman900/py.typed"))
+
+
+def test_a_wheel_calls_a_compiled_model_and_survives_its_stop(wheel, tmp_path):
+    """The model has the system's Fortran runtime, beside the wheel's own."""
+    (tmp_path / "halve.f90").write_text(
+        "subroutine halve(l, n, x)\ndouble precision x(n)\nif (l == 3) stop 'dry'\nx = x/2\nend\n"
+    )
+    code = """
+import pykalman900 as pk
+kf = pk.EKF(pk.CompiledModel("halve.f90", "halve"), pk.Observations({}, error=1), [8.0], 1.0)
+print(kf.run(3).mean[-1])
+try:
+    kf.predict()
+except pk.ModelError as error:
+    print(error)
+"""
+    value, failure = run(wheel / "python", "-c", code, cwd=tmp_path).splitlines()
+    assert (value, "dry" in failure) == ("[1.]", True)
+
+
+@pytest.mark.parametrize("source", ["archive", "git"])
+def test_a_source_installs_and_runs_the_main_job(wheel, town, tmp_path, source):
+    """It borrows the wheel's dependencies, and compiles one plain build, to save minutes."""
+    (archive,) = wheel.parent.glob("dist/*.tar.gz")
+    address = archive if source == "archive" else f"git+{ROOT.as_uri()}"
+    quickly = "-Csetup-args=-Ddispatch=", "-Csetup-args=-Doptimization=0", "--no-cache-dir"
+    pip_for(wheel, "--no-deps", "--no-compile", "--target", tmp_path / "own", *quickly, address)
+
+    there = {"env": {"PYTHONPATH": str(tmp_path / "own")}, "cwd": town.folder}
+    found = run(wheel / "python", "-c", "import pykalman900 as pk; print(pk.__file__)", **there)
+    assert found.startswith(str(tmp_path / "own"))
+    run(tmp_path / "own/bin/pykalman900", "run", town.write(), **there)
+    scores = json.loads((town.folder / "output/scores.json").read_text())["variables"]["CO"]["used"]
+    assert scores["analysis"]["rmse"] < scores["free_run"]["rmse"]
