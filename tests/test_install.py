@@ -1,4 +1,4 @@
-"""The package as others get it: a wheel, a source archive or a git address, outside the checkout."""
+"""The package as others get it: by a wheel, a source archive or git, outside the checkout."""
 
 import fcntl
 import json
@@ -14,11 +14,7 @@ import xarray as xr
 from launching import mpirun, needs_mpi, run
 
 ROOT = Path(__file__).parents[1]
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.timeout(900),
-    pytest.mark.skipif(not (ROOT / ".git").exists(), reason="they are built from the last commit"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 # The main job, and then the libraries that its process has loaded.
 RUN_AND_LIST = """
 from pykalman900.cli import main
@@ -124,6 +120,8 @@ except pk.ModelError as error:
 @pytest.mark.parametrize("source", ["archive", "git"])
 def test_a_source_installs_and_runs_the_main_job(wheel, town, tmp_path, source):
     """It borrows the wheel's dependencies, and compiles one plain build, to save minutes."""
+    if source == "git" and not (ROOT / ".git").exists():
+        pytest.skip("this folder is no git repository")
     (archive,) = wheel.parent.glob("dist/*.tar.gz")
     address = archive if source == "archive" else f"git+{ROOT.as_uri()}"
     quickly = "-Csetup-args=-Ddispatch=", "-Csetup-args=-Doptimization=0", "--no-cache-dir"
