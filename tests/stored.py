@@ -1,8 +1,9 @@
-"""What a user may have stored: checkpoints, pickles and unfinished runs.
+"""What a user may have stored: checkpoints, pickles, calibrations and runs.
 
 ``python tests/stored.py FOLDER`` writes them with the installed version, as a release's fixtures.
 """
 
+import contextlib
 import pickle
 import shutil
 import sys
@@ -33,6 +34,9 @@ OPTIONS = {
     "HEnS": ENSEMBLE | {"window": 2},
     "DualENKF": ENSEMBLE | {"parameters": {"drift": pk.Parameter(0, 1)}},
     "ChaosFilter": {"degree": 1},
+    "UKF": {"minimum": -9},
+    "ParticleFilter": {"members": 40, "seed": 3},
+    "EnOI": ENSEMBLE,
 }
 VALUES = np.sin(np.arange(12.0)).reshape(6, 2)
 SAVED_AT = 3  # which is inside a window
@@ -42,7 +46,12 @@ UNFINISHED = {
         "members = 20": "members = 4\n[period]\nsteps = 6",
     },
     "runoff": {"[filter]": "[period]\ndays = 70\n[filter]\nmembers = 8\ncheckpoint_seconds = 0"},
+    "air-quality": {
+        "[model] ": "[model]\nnx = 4\nny = 4\nlayers = 2\n",
+        "interval_hours = 1": "modes = 10\ncheckpoint_seconds = 0",
+    },
 }
+FINISHED_AFTER = 3  # steps of a black box, whose run is then continued
 
 
 def ring(l, x, parameters=None):
@@ -93,8 +102,9 @@ def write_unfinished(kind, folder):
     replace, checkpoints = Path.replace, []
 
     def interrupting(source, target):
-        checkpoints.append(target)
-        if len(checkpoints) == 3:
+        is_checkpoint = Path(target).suffix == ".checkpoint"
+        checkpoints.extend([target] * is_checkpoint)
+        if is_checkpoint and len(checkpoints) == 3:
             raise KeyboardInterrupt
         return replace(source, target)
 
@@ -105,6 +115,37 @@ def write_unfinished(kind, folder):
         shutil.copytree(
             output / ".unfinished", folder, ignore=shutil.ignore_patterns("*.nc", "lock")
         )
+
+
+def continued_experiment(folder, steps):
+    changes = {"members = 20": f"members = 4\n[period]\nsteps = {steps}"}
+    return surface.starter("blackbox", folder, changes)
+
+
+def write_finished(folder):
+    with tempfile.TemporaryDirectory() as name:
+        file = continued_experiment(Path(name), FINISHED_AFTER)
+        assert surface.quietly("run", file, "--output", folder) == 0
+
+
+def calibration(checkpoint, most_runs=None):
+    """With ``most_runs`` it is interrupted. The result comes with the runs that it has made."""
+    runs = []
+
+    def simulate(parameters):
+        if len(runs) == most_runs:
+            raise KeyboardInterrupt
+        runs.append(parameters)
+        return np.exp(-parameters["rate"] * np.arange(3))
+
+    problem = simulate, {"rate": pk.Parameter(0, 1)}, [1, 0.7, 0.5], 0.01
+    return pk.calibrate(*problem, checkpoint=checkpoint, **ENSEMBLE), len(runs)
+
+
+def write_calibrations(folder):
+    with contextlib.suppress(KeyboardInterrupt):
+        calibration(folder / "calibrate.checkpoint", most_runs=2 * ENSEMBLE["members"])
+    calibration(None)[0].save(folder / "finished.calibration")
 
 
 def write_all(folder):
@@ -130,6 +171,8 @@ def write_all(folder):
     (folder / "objects.pickle").write_bytes(pickle.dumps(content))
     for kind in UNFINISHED:
         write_unfinished(kind, folder / kind)
+    write_finished(folder / "finished")
+    write_calibrations(folder)
 
 
 if __name__ == "__main__":

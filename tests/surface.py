@@ -25,6 +25,7 @@ from pykalman900 import cli
 from pykalman900.applications import DEFAULT_KIND, KINDS
 
 ROOT = Path(__file__).parents[1]
+RELEASES = sorted(ROOT.glob("tests/fixtures/released_*"))
 SPECIAL_METHODS = ("__call__", "__len__")
 
 
@@ -144,6 +145,7 @@ def _keys_below(section, definitions, path):
 
 SHORT_RUNS = {
     "air-quality": ({"[model] ": "[model]\nnx = 4\nny = 4\nlayers = 2\n"}, ["--cross-validate"]),
+    "background": ({"2024-07-05T00": "2024-07-06T20"}, []),
     "blackbox": ({"members = 20": "members = 3\n[period]\nsteps = 2"}, []),
     "runoff": ({"[filter]": "[period]\ndays = 20\n[filter]\nmembers = 10"}, []),
     "rainfall": ({"start = 2022-01-01": "start = 2022-12-01"}, []),
@@ -206,16 +208,18 @@ def _public_in(text):
 
 
 def fortran_routines():
-    """The public names of the module pykalman900, the classic modules and the flat routines."""
+    """The public names of the two modules, the classic modules and the flat routines."""
     api, classic = ROOT / "fortran/api", sorted((ROOT / "fortran/algorithm900").glob("*.f90"))
+    online = ROOT / "fortran/online"
     arguments = {}
-    for file in [*api.glob("*.f90"), *classic]:
+    for file in [*online.glob("*.f90"), *api.glob("*.f90"), *classic]:  # both have a "draw"
         pattern = r"(?:subroutine|function) (\w+) *\(([^)]*)\)"
         for name, listed in re.findall(pattern, _fortran_text(file)):
             arguments[name] = re.findall(r"\w+", listed)
-    names = _public_in(_fortran_text(api / "flat.f90"))
+    flat = api / "flat.f90", api / "flat_options.f90", online / "flat_online.f90"
+    names = [name for file in flat for name in _public_in(_fortran_text(file))]
     described = {f"flat {name}": {"arguments": " ".join(arguments[name])} for name in names}
-    for file in [api / "pykalman900.f90", *classic]:
+    for file in [api / "pykalman900.f90", online / "pykalman900_online.f90", *classic]:
         for module, text in re.findall(
             r"(?s)^module (\w+)(.*?)^end module", _fortran_text(file), re.M
         ):
@@ -293,8 +297,8 @@ def write_release(path, library):
     Path(path).write_text("\n".join(lines) + "\n")
 
 
-def released(part):
-    lines = (ROOT / "tests/fixtures/released_0_2_0/surface.jsonl").read_text().splitlines()
+def released(part, release):
+    lines = (release / "surface.jsonl").read_text().splitlines()
     return {name: entry for own, name, entry in map(json.loads, lines) if own == part}
 
 

@@ -211,7 +211,9 @@ def test_the_black_box_gets_the_same_answer(tmp_path):
 
 def test_the_library_exports_every_symbol_that_was_released(package_config):
     folder = next(flag[2:] for flag in package_config("--libs", "pykalman900") if flag[:2] == "-L")
-    promised = surface.released("symbols")
+    promised = {}
+    for release in surface.RELEASES:
+        promised |= surface.released("symbols", release)
     assert "pk_denkf_correct_" in promised
     exported = surface.library_symbols(Path(folder, "libpykalman900.so"))
     assert list(surface.breaks(promised, exported)) == []

@@ -41,7 +41,8 @@ def models():
 
 class RelativePickler(pickle.Pickler):
     def persistent_id(self, obj):
-        return str(obj.relative_to(Path.cwd())) if isinstance(obj, Path) else None
+        is_absolute = isinstance(obj, Path) and obj.is_absolute()
+        return str(obj.relative_to(Path.cwd())) if is_absolute else None
 
 
 def load(file, folder):

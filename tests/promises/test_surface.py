@@ -1,4 +1,4 @@
-"""A program that was written against version 0.2.0 keeps working."""
+"""A program that was written against any release keeps working."""
 
 import pytest
 import surface
@@ -6,16 +6,19 @@ import surface
 
 @pytest.mark.parametrize("part", surface.PARTS)
 def test_nothing_that_was_released_is_gone_or_changed(part):
-    promised = surface.released(part)
-    assert len(promised) > 15
-    assert list(surface.breaks(promised, surface.PARTS[part]())) == []
+    current = surface.PARTS[part]()
+    for release in surface.RELEASES:
+        promised = surface.released(part, release)
+        assert len(promised) > 15
+        assert list(surface.breaks(promised, current)) == [], release.name
 
 
 @pytest.mark.parametrize("kind", surface.SHORT_RUNS)
 def test_the_outputs_keep_their_columns_variables_and_keys(kind, tmp_path):
-    promised = surface.released(kind)
-    assert "series.csv" in promised
-    assert list(surface.breaks(promised, surface.outputs(kind, tmp_path))) == []
+    assert "series.csv" in surface.released(kind, surface.RELEASES[-1])
+    current = surface.outputs(kind, tmp_path)
+    for release in surface.RELEASES:
+        assert list(surface.breaks(surface.released(kind, release), current)) == [], release.name
 
 
 BEFORE = {"positional": ["a", "b"], "defaults": {"a": "required", "b": "1"}, "choices": ["x"]}
