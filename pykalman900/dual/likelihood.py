@@ -156,8 +156,9 @@ class Likelihood:
         """Let a value with no bound that has outgrown its unit take a new one. Return the point."""
         sizes = np.abs(self.values(point))
         units = np.where(self._is_bounded, self._units, np.maximum(self._units, sizes))
-        point, self._units = point * (self._units / units), units
-        return point
+        rescaled: Array = point * (self._units / units)
+        self._units = units
+        return rescaled
 
     def is_bounded_along(self, axis: Array) -> bool:
         """Say whether the entry that this unit vector varies has a bound."""

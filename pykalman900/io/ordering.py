@@ -96,7 +96,7 @@ class Grid:
             by_hour = np.ascontiguousarray(self._values[:, start : start + step].T)
             is_filled = ~np.isnan(by_hour)
             counts = np.count_nonzero(is_filled, axis=1)
-            own = slice(done, done + counts.sum())
+            own = slice(done, done + int(counts.sum()))
             time[own] = np.repeat(
                 self._first + _HOUR * np.arange(start, start + len(counts)), counts
             )

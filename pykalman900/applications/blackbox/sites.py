@@ -113,7 +113,7 @@ def _read_rows(
 
     def template_air(grid: Grid, level: int, weights: scipy.sparse.csr_array) -> Air:
         air = catalogue.files[grid.name].air(grid, level).at(weights)
-        if not np.isnan([air.temperature, air.pressure]).all():
+        if not np.isnan(np.array([air.temperature, air.pressure])).all():
             notes.append("The air for converting units is that of the template, at every step.")
         return air
 
@@ -185,7 +185,7 @@ def _refuse_any(rows: pd.DataFrame, problem: str) -> None:
 def _refuse_stray_step(rows: pd.DataFrame) -> None:
     ordered = rows.sort_values("step", kind="stable")
     steps = np.r_[0, ordered["step"]]
-    usual_gap = np.quantile(np.diff(np.unique(steps)), 0.5, method="lower")
+    usual_gap = int(np.quantile(np.diff(np.unique(steps)), 0.5, method="lower"))
     stray = find_stray(steps, max(_LONG_GAP, 10 * usual_gap), np.inf, at_start=False, at_end=True)
     if stray is not None:
         row = ordered.iloc[stray - 1]

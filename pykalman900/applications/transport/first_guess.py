@@ -268,4 +268,4 @@ def _usual_dioxide(ozone: Array) -> Array:
     counts = np.count_nonzero(~np.isnan(ozone), axis=0)
     means = np.nansum(ozone, axis=0) / np.where(counts, counts, np.nan)
     traffic = np.clip(2 - means / np.nanmean(means), *constants.NO2_OVER_USUAL)
-    return np.where(np.isnan(ozone), np.nan, constants.USUAL_NO2_PPB * traffic)
+    return np.asarray(np.where(np.isnan(ozone), np.nan, constants.USUAL_NO2_PPB * traffic))

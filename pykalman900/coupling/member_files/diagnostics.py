@@ -35,7 +35,8 @@ def diagnostics(prepared: Prepared, analysed: Array, units: Mapping[str, str]) -
     has_site = (rows["site"] >= 0).to_numpy()
 
     def of_site(values: Array | pd.Series) -> Array:
-        return np.where(has_site, np.asarray(values)[rows["site"]], np.nan)
+        own: Array = np.where(has_site, np.asarray(values)[rows["site"]], np.nan)
+        return own
 
     def as_value(members: Array) -> pd.Series:
         return rows["value"] + (of_site(members.mean(axis=0)) - rows["model_value"]) / rows["scale"]

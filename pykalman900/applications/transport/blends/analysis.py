@@ -59,13 +59,12 @@ class AnalysisBlend:
     def _anomalies(self, readings: Array, free_run: Array, bias: Array) -> Array:
         sizes = self._uncertainty.sizes
         logs = np.log(sizes(self._by_variable(readings)) / self._corrected(free_run, bias))
-        return np.where(self._takes_part, logs, np.nan)
+        return np.asarray(np.where(self._takes_part, logs, np.nan))
 
     def _corrected(self, free_run: Array, bias: Array) -> Array:
         """The free run plus its offset. The bias of one hour does not apply to a daily mean."""
-        return np.where(self._is_daily, 1, bias) * self._uncertainty.sizes(
-            self._by_variable(free_run)
-        )
+        sizes = self._uncertainty.sizes(self._by_variable(free_run))
+        return np.asarray(np.where(self._is_daily, 1, bias) * sizes)
 
     def calibrate(self, readings: Array, free_run: Array, bias: Array, fitted: Array) -> None:
         """Follow an hour's misses, unless the user has set the factor.
