@@ -48,7 +48,7 @@ UNFINISHED = {
     "runoff": {"[filter]": "[period]\ndays = 70\n[filter]\nmembers = 8\ncheckpoint_seconds = 0"},
     "air-quality": {
         "[model] ": "[model]\nnx = 4\nny = 4\nlayers = 2\n",
-        "interval_hours = 1": "modes = 10\ncheckpoint_seconds = 0",
+        "interval_hours = 1": "checkpoint_seconds = 0",
     },
 }
 FINISHED_AFTER = 3  # steps of a black box, whose run is then continued
