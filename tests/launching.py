@@ -1,5 +1,7 @@
 """Starts programs, also on several ranks of this machine, with a time limit."""
 
+import contextlib
+import fcntl
 import os
 import shutil
 import subprocess
@@ -41,6 +43,16 @@ def run(*command, code=0, env=None, cwd=None):
     )
     assert done.returncode == code, done.stdout + done.stderr
     return done.stdout + done.stderr * bool(code)
+
+
+@contextlib.contextmanager
+def shared_folder(tmp_path_factory, name):
+    """A path that all test processes share, so that only the first builds. The others wait."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / name
+    with folder.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield folder
 
 
 def classic_sources(config, name, modules, program):

@@ -1,6 +1,5 @@
 """The package as others get it: by a wheel, a source archive or git, outside the checkout."""
 
-import fcntl
 import json
 import platform
 import re
@@ -11,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import xarray as xr
-from launching import mpirun, needs_mpi, run
+from launching import mpirun, needs_mpi, run, shared_folder
 
 ROOT = Path(__file__).parents[1]
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
@@ -24,12 +23,9 @@ print(open("/proc/self/maps").read())
 
 
 @pytest.fixture(scope="module")
-def wheel(tmp_path_factory, worker_id):
+def wheel(tmp_path_factory):
     """The programs of a new environment that has it. All test processes share one build."""
-    own = tmp_path_factory.getbasetemp()
-    folder = (own if worker_id == "master" else own.parent) / "installed"
-    with folder.with_suffix(".lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with shared_folder(tmp_path_factory, "installed") as folder:
         if not (folder / "bin/pykalman900").exists():
             run(ROOT / "scripts/wheel", "--output", folder / "dist")
             run(sys.executable, "-m", "venv", "--without-pip", folder)

@@ -1,23 +1,17 @@
 """The stand-alone library, built once for all test processes."""
 
-import fcntl
-import os
 import shlex
 from pathlib import Path
 
 import pytest
-from launching import run
+from launching import run, shared_folder
 
 ROOT = Path(__file__).parents[2]
 
 
 def installed(folders, name, *options):
     """A function that asks pkg-config about the library with these options."""
-    shared = folders.getbasetemp()
-    folder = (shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared) / name
-    folder.mkdir(exist_ok=True)
-    with (folder / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with shared_folder(folders, name) as folder:
         if not (folder / "with space").exists():
             options += f"--prefix={folder}/with space", "--libdir=lib"
             run("meson", "setup", folder / "build", ROOT, *options)

@@ -1,24 +1,20 @@
 """The site that scripts/docs builds, with the tutorials that it runs."""
 
-import fcntl
 import os
 import re
 from pathlib import Path
 
 import pytest
-from launching import needs_browser, page_in_browser, run
+from launching import needs_browser, page_in_browser, run, shared_folder
 
 ROOT = Path(__file__).parents[2]
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory, worker_id):
+def site(tmp_path_factory):
     """All test processes share one build. A warning or a tutorial that fails would end it."""
-    own = tmp_path_factory.getbasetemp()
-    folder = (own if worker_id == "master" else own.parent) / "site"
-    with folder.with_suffix(".lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with shared_folder(tmp_path_factory, "site") as folder:
         if not folder.exists():
             said = run(ROOT / "scripts/docs", "--output", folder)
             assert said.count("Following") == (4 if os.environ.get("PYKALMAN900_DATA") else 3)
