@@ -8,6 +8,7 @@ import pandas as pd
 from rich.console import Console
 from rich.table import Table
 
+from pykalman900._runtime.warnings import collecting
 from pykalman900.cli.settings import settings_from
 from pykalman900.errors import InputError
 from pykalman900.io.doubts import listing
@@ -37,9 +38,10 @@ _FACTS = {"elevation": "elevation {:g} m", "type": "type {}", "area": "basin of 
 
 def inspect(options: argparse.Namespace) -> None:
     """Carry out `pykalman900 inspect`."""
-    settings = settings_from(options.set)
+    with collecting() as ignored:
+        settings = settings_from(options.set)
     found = read_measurements(matching_files(options.files), None, settings, may_be_list=True)
-    notes, doubts = list(found.notes), [*found.doubts, *found.unknown_units]
+    notes, doubts = list(found.notes), [*ignored, *found.doubts, *found.unknown_units]
     try:
         readings = found.each_once(found.readings, notes)
     except InputError as error:
@@ -96,7 +98,10 @@ def _print_series(console: Console, readings: pd.DataFrame, doubts: list[str]) -
             doubts.append(f"{variable} at {station} never changes.")
     console.print(table)
     if groups.ngroups > _MOST_ROWS:
-        console.print(f"There are {groups.ngroups - _MOST_ROWS:,} more series.")
+        hidden = groups.ngroups - _MOST_ROWS
+        console.print(
+            f"There are {hidden:,} more series. To see them, inspect fewer files at once."
+        )
 
 
 def _figures(rows: pd.DataFrame, hours: int) -> list[str]:

@@ -1,6 +1,7 @@
 """The reader's settings, as ``--set KEY=VALUE`` gives them."""
 
-from pykalman900.errors import InputError
+from pykalman900._runtime.warnings import warn
+from pykalman900.errors import IgnoredInputWarning, InputError
 from pykalman900.experiment.reading import tomllib
 from pykalman900.io.options import ReadingOptions, reading_options
 
@@ -9,7 +10,16 @@ _ALWAYS_TEXT = ("station", "variable", "unit", "encoding")  # though it may look
 
 def settings_from(assignments: list[str]) -> ReadingOptions:
     """Return the checked settings. A value is TOML, and a plain word needs no quotes."""
-    return reading_options(dict(map(_setting, assignments)))
+    settings: dict[str, object] = {}
+    for key, value in map(_setting, assignments):
+        if settings.get(key, value) != value:
+            warn(
+                f"--set {key} is given twice, and {settings[key]!r} is ignored. For several "
+                f"values, write a list: --set 'missing=[888, \"n/a\"]'.",
+                IgnoredInputWarning,
+            )
+        settings[key] = value
+    return reading_options(settings)
 
 
 def _setting(text: str) -> tuple[str, object]:

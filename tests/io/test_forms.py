@@ -179,3 +179,11 @@ def test_an_openaq_quarter_of_an_hour_starts_a_quarter_earlier(read, stamps, fir
     rows = [f"A,2024-01-01T10:{m}Z,2024-01-01T10:{m}+00:00,o3,9,ppb" for m in (15, 30, 45)]
     text = "\n".join(["location,utc,local,parameter,value,unit", *rows])
     assert f"{read(text, stamps=stamps)['time'][0]:%H:%M}" == first
+
+
+def test_a_setting_that_is_given_twice_says_which_value_is_ignored(tmp_path, capsys):
+    (path := tmp_path / "site.csv").write_text("time,O3 (ppb)\n2024-01-01 01:00,888\n")
+    assert main(["inspect", str(path), "--set", "missing=888", "--set", "missing=777"]) == 0
+    assert "--set missing is given twice, and 888 is ignored" in capsys.readouterr().out
+    assert main(["inspect", str(path), "--set", "missing=777", "--set", "missing=777"]) == 0
+    assert "twice" not in capsys.readouterr().out
