@@ -43,7 +43,10 @@ def verdict(
         _compared(own["ratio"], RIVALS[ours][name], rmse, scores[name]["rmse"])
         for name, own in comparisons.items()
     )
-    sentences = [f"{opening}: {best}{', the best baseline' if others else ''}."]
+    rank = ", the best baseline" if others else ""
+    if others and ours == "analysis":  # persistence may be better, but needs a station
+        rank += " for an unmeasured place"
+    sentences = [f"{opening}: {best}{rank}."]
     if group != "truth":
         sentences.append(_noise(next(iter(comparisons.values()))))
     if others:

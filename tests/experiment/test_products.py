@@ -223,9 +223,9 @@ def said(ours, kriging):
 
 def test_the_verdict_names_the_best_baseline_and_the_noise():
     sizes = np.tile(np.linspace(0.5, 1.5, 10), (5, 1))
-    assert "10% below kriging (1.05), the best baseline. The difference is beyond" in said(
-        0.9 * sizes, sizes
-    )
+    clear = said(0.9 * sizes, sizes)
+    assert "10% below kriging (1.05), the best baseline for an unmeasured place." in clear
+    assert "The difference is beyond" in clear
     assert "within the noise of resampling the 10 stations" in said(0.9 * sizes, sizes[:, ::-1])
     with_gaps = np.where(sizes > 1, np.nan, sizes)
     assert "10% below kriging (where that has a value)" in said(0.9 * sizes, with_gaps)

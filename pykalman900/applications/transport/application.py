@@ -75,8 +75,9 @@ class Transport(Application):
             )
         if weather.last_measured >= 0 and self.truth is None:
             self.notes.append(
-                "The scores of the forecast rest on the wind that the input gives for the hours "
-                "that it covers. If that was measured, a real forecast would not know it."
+                "The forecast just before each analysis has the wind that the input gives for its "
+                "hours. If that was measured, a real forecast would not know it, and would score "
+                "worse."
             )
         if self.forecast_plan:
             self.notes.append(weather.statement(self.forecast_plan.rows, settings.forecast))

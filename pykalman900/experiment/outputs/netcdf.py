@@ -25,7 +25,7 @@ FORMAT_VERSION = 1
 MEANINGS = {
     "analysis": "analysis",
     "surface": "analysis in the lowest layer",
-    "spread": "analysis error, one standard deviation",
+    "spread": "analysis spread, one standard deviation of its error",
     "emission": "emission, mean over the daily cycle",
     "free_run": "with no assimilation",
     "truth": "truth of the twin",

@@ -116,7 +116,7 @@ class GridMaps:
             slider.Panel(f"{name} analysis", series.unit, "YlOrRd", analysis, shared),
             slider.Panel(f"{name} with no assimilation", series.unit, "YlOrRd", free_run, shared),
             slider.Panel(
-                f"{name} analysis error", series.unit, "Blues", spread, slider.limits([spread])
+                f"{name} analysis spread", series.unit, "Blues", spread, slider.limits([spread])
             ),
         ]
         west, east, south, north = self._box
