@@ -1,6 +1,9 @@
 """Sphinx's settings. The site fetches nothing, so it works from a folder and offline."""
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import pykalman900
+from builder.reference.python import public_objects
 
 project = "pykalman900"
 release = pykalman900.__version__
@@ -15,10 +18,15 @@ smartquotes = False  # it would turn the -- of a flag into a dash
 
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"  # the docstrings give the types in words
-autodoc_preserve_defaults = False
+# A type that is a public class becomes a link. Numpydoc's own links would lead to other sites.
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = "all"
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS}
+numpydoc_xref_aliases |= {
+    name.rpartition(".")[2]: f"pykalman900.{name}" for name in public_objects()
+}
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
-maximum_signature_line_length = 1000
 
 html_theme = "furo"
 html_title = f"pykalman900 {release}"

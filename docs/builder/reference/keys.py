@@ -116,6 +116,9 @@ def _table(section: type[Section], keys: list[str]) -> str:
             of_keys = "propertyNames" in json.dumps(properties[key])
             text += f" {'Its keys' if of_keys else 'The choices'} are {markdown.listed(choices)}."
         rows.append([f"`{key}`", values, default, text])
+    if not any(default for _, _, default, _ in rows):
+        rows = [[key, values, text] for key, values, _, text in rows]
+        return markdown.table(["Key", "Value", "Meaning"], rows)
     return markdown.table(["Key", "Value", "Default", "Meaning"], rows)
 
 

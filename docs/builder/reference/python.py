@@ -43,7 +43,7 @@ def public_objects() -> dict[str, Any]:
 
 def page() -> Iterator[str]:
     """Yield the list of names by topic, each with the first line of its docstring."""
-    yield "# Python"
+    yield "# Python names"
     yield (
         "These are all public names. The modules that define them are private. On the site each\n"
         "has a page of its own, and `help(pk.ENKF)` prints the same. The examples there assume\n"
