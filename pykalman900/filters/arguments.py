@@ -24,7 +24,7 @@ ensemble : array_like, optional
     Your own members, ``(members, *shape)``, in place of ``state`` and ``covariance``.
 inflation : float, RTPS or AdaptiveInflation, default 1
     Widens the spread: a factor on the forecast anomalies before each analysis, or one of the
-    two rules. Where nothing is observed it at most doubles the spread, in all.
+    two rules. It acts only in an analysis, and can at most double a spread that none reduces.
 localization : Localization, optional
     Lets each observation act only nearby.
 rotate : bool, default False
