@@ -64,8 +64,23 @@ def classic_sources(config, name, modules, program):
     return *before, modules, *after, program, *config("--cflags", "--libs", name)
 
 
+def sharing_one_core():
+    """The start of a command that keeps all its processes on one core, this test process's own.
+
+    A rank that waits gives its core away. Beside a busy test process it gets that back only after
+    a whole time slice, which makes many ranks five times as slow as they are among themselves.
+    """
+    if not shutil.which("taskset"):
+        return []
+    cores = sorted(os.sched_getaffinity(0))
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    return ["taskset", "--cpu-list", str(cores[worker % len(cores)])]
+
+
 def mpirun(ranks, *command, code=0, env=None, cwd=None, seconds=200):
     launch = ["mpirun", "--bind-to", "none", "--timeout", seconds, "-n", ranks, *command]
+    if ranks > 2:  # two ranks do run side by side
+        launch = [*sharing_one_core(), *launch]
     done = subprocess.run(
         list(map(str, launch)),
         env=os.environ | ON_THIS_MACHINE | (env or {}),

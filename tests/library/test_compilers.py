@@ -4,7 +4,7 @@ import re
 import shutil
 
 import pytest
-from launching import needs_mpi, run
+from launching import needs_mpi, run, sharing_one_core
 
 from pykalman900.cli import main
 
@@ -18,7 +18,9 @@ FLANG = next(filter(shutil.which, ["flang", "flang-new", "flang-new-19"]), None)
 def last_error(kind, folder, *settings):
     if not folder.exists():
         main(["init", kind, str(folder)])
-    return float(re.findall(r"error +(\S+)", run("make", "run", *settings, cwd=folder))[-1])
+    is_crowded = kind == "online" and "RANKS=2" not in settings
+    make = [*sharing_one_core(), "make"] if is_crowded else ["make"]
+    return float(re.findall(r"error +(\S+)", run(*make, "run", *settings, cwd=folder))[-1])
 
 
 @needs_mpi
