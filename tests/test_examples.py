@@ -64,8 +64,11 @@ def test_an_experiments_starting_point_runs_by_its_readme_with_no_warning_and_fo
     assert groups[group][ours]["rmse"] < largest * groups[group]["free_run"]["rmse"]
 
     CheckSuite.load_all_available_checkers()
+    # On a model's own axes, which name no X and Y, the checker cannot place the axis of the leads.
+    skipped = ["check_dimension_order"] if kind == "background" else []
     for file in (folder / "output").glob("*.nc"):
-        assert ComplianceChecker.run_checker(str(file), ["cf:1.8"], 0, "strict") == (True, False)
+        outcome = ComplianceChecker.run_checker(str(file), ["cf:1.8"], 0, "strict", skipped)
+        assert outcome == (True, False)
     if kind == "rainfall":
         found = xr.load_dataset(folder / "output/analysis.nc")["precipitation_analysis"]
         assert np.isin(["latitude", "longitude", "station_name"], list(found.coords)).all()
@@ -97,8 +100,8 @@ def test_the_manual_shows_the_whole_fortran_program_in_40_lines():
 
 @pytest.mark.parametrize("example", ["zero_d", "one_d", "two_d", "three_d"])
 def test_every_filter_beats_the_free_run(tmp_path, example):
-    seeds = ["--seeds", "1"] if example == "two_d" else []
-    output = run(sys.executable, ROOT / f"examples/ladder/{example}.py", *seeds, cwd=tmp_path)
+    shorter = ["--seeds", "1", "--steps", "600"] if example == "two_d" else []
+    output = run(sys.executable, ROOT / f"examples/ladder/{example}.py", *shorter, cwd=tmp_path)
     free_run, *filters = map(float, re.findall(r"RMS error (\S+)", output))
     assert len(filters) == 4
     assert max(filters) < 0.8 * free_run

@@ -24,7 +24,10 @@ print(open("/proc/self/maps").read())
 
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
-    """The programs of a new environment that has it. All test processes share one build."""
+    """The programs of a new environment that has it. All test processes share one build.
+
+    pip builds it from the source archive, so these tests show that the archive is whole too.
+    """
     with shared_folder(tmp_path_factory, "installed") as folder:
         if not (folder / "bin/pykalman900").exists():
             run(ROOT / "scripts/wheel", "--output", folder / "dist")
@@ -113,13 +116,10 @@ except pk.ModelError as error:
     assert (value, "dry" in failure) == ("[1.]", True)
 
 
-@pytest.mark.parametrize("source", ["archive", "git"])
-def test_a_source_installs_and_runs_the_main_job(wheel, town, tmp_path, source):
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this folder is no git repository")
+def test_a_git_address_installs_and_runs_the_main_job(wheel, town, tmp_path):
     """It borrows the wheel's dependencies, and compiles one plain build, to save minutes."""
-    if source == "git" and not (ROOT / ".git").exists():
-        pytest.skip("this folder is no git repository")
-    (archive,) = wheel.parent.glob("dist/*.tar.gz")
-    address = archive if source == "archive" else f"git+{ROOT.as_uri()}"
+    address = f"git+{ROOT.as_uri()}"
     quickly = "-Csetup-args=-Ddispatch=", "-Csetup-args=-Doptimization=0", "--no-cache-dir"
     pip_for(wheel, "--no-deps", "--no-compile", "--target", tmp_path / "own", *quickly, address)
 

@@ -9,7 +9,7 @@ from comparison import compare, four_filters, parser, trajectory
 
 import pykalman900 as pk
 
-N, STEPS, DT, DX = 21, 1110, 1e-4, 0.1
+N, DT, DX = 21, 1e-4, 0.1
 MANUAL = {"free run": 77, "EKF": 10, "RRSQRTKF": 26, "ENKF": 15, "RRSQRTENKF": 27}  # %
 STATIONS = [N * j + i for j in (4, 10, 16) for i in (4, 8, 12, 16)]
 
@@ -31,9 +31,9 @@ def tangent(l: int, state: np.ndarray | None, u: np.ndarray) -> np.ndarray:
     return ~edge * (u + DT * ((ahead + behind - 4 * u) / DX**2 - (ahead - behind) / (2 * DX)))
 
 
-def experiment(seed: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def experiment(seed: int, steps: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     rng = np.random.default_rng(seed)
-    truth = exact(np.arange(1, STEPS + 1))
+    truth = exact(np.arange(1, steps + 1))
     boundary = edge * truth * rng.normal(1, 0.5, truth.shape)
 
     def step(l: int, u: np.ndarray) -> np.ndarray:
@@ -41,10 +41,10 @@ def experiment(seed: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         forcing = 1000 * np.cos(phase) * sine + np.sin(phase) * (advection - diffusion)
         return tangent(l, None, u) + ~edge * DT * forcing + boundary[l]
 
-    at_stations = truth.reshape(STEPS, -1)[:, STATIONS]
+    at_stations = truth.reshape(steps, -1)[:, STATIONS]
     readings = at_stations * rng.normal(1, 0.3, at_stations.shape)
     observations = pk.Observations(
-        {l: readings[l - 1] for l in range(5, STEPS + 1, 5)},
+        {l: readings[l - 1] for l in range(5, steps + 1, 5)},
         operator=STATIONS,
         error=lambda l: (0.3 * at_stations[l - 1]) ** 2,
     )
@@ -60,15 +60,16 @@ def experiment(seed: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     estimates = four_filters(
         model, observations, first_guess, prior, modes=200, members=50, seed=seed
     )
-    return truth, {"free run": trajectory(pk.Model(step), first_guess, STEPS), **estimates}
+    return truth, {"free run": trajectory(pk.Model(step), first_guess, steps), **estimates}
 
 
 arguments = parser(__doc__, "two_d")
 arguments.add_argument("--seeds", type=int, default=5, help="about a minute each")
+arguments.add_argument("--steps", type=int, default=1110, help="by default those of the manual")
 options = arguments.parse_args()
 errors = []
 for seed in range(options.seeds):
-    truth, estimates = experiment(seed)
+    truth, estimates = experiment(seed, options.steps)
     errors.append(
         {k: 100 * np.abs(v[-1] / truth[-1] - 1)[~edge].max() for k, v in estimates.items()}
     )

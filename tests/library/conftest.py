@@ -1,4 +1,7 @@
-"""The stand-alone library, built once for all test processes."""
+"""The stand-alone library, built once for all test processes.
+
+It is optimized less than users' builds, to save minutes. The package has the same kernels at -O3.
+"""
 
 import shlex
 from pathlib import Path
@@ -22,10 +25,9 @@ def installed(folders, name, *options):
 
 @pytest.fixture(scope="session")
 def package_config(tmp_path_factory):
-    return installed(tmp_path_factory, "serial library")
+    return installed(tmp_path_factory, "serial library", "-Doptimization=1")
 
 
 @pytest.fixture(scope="session")
 def mpi_config(tmp_path_factory):
-    """It compiles several times as fast unoptimized. The serial one is built as users build it."""
     return installed(tmp_path_factory, "MPI library", "-Dmpi=true", "-Doptimization=0")
