@@ -30,12 +30,12 @@ SPECIAL_METHODS = ("__call__", "__len__")
 
 
 def public_objects():
-    """Every public name, as users spell it after ``pk.``."""
+    """Every public class and function, as users spell it after ``pk.``. The manual lists these."""
     found = {name: getattr(pk, name) for name in pk.__all__ if name != "__version__"}
     for name, module in list(found.items()):
         if inspect.ismodule(module):
             found |= {f"{name}.{inner}": getattr(module, inner) for inner in module.__all__}
-    return found
+    return {name: value for name, value in found.items() if not inspect.ismodule(value)}
 
 
 def own_members(kind):
@@ -51,8 +51,6 @@ def python_names():
     described = {}
     importable = {*pk.__all__, *pk.chaos.__all__, *pk.topology.__all__, *dir(builtins)}
     for name, value in public_objects().items():
-        if inspect.ismodule(value):
-            continue
         described[name] = {"module": value.__module__}
         if inspect.isclass(value):
             bases = [base.__name__ for base in value.__mro__[1:]]

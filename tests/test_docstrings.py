@@ -19,7 +19,7 @@ from pykalman900 import cli
 NOT_ASKED = {"GL01", "ES01", "SA01", "SS05", "EX01"}
 LONGEST_REPR = 300
 
-NAMES = {name: value for name, value in public_objects().items() if not inspect.ismodule(value)}
+NAMES = public_objects()
 
 
 def public_methods():

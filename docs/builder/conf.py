@@ -1,9 +1,9 @@
 """Sphinx's settings. The site fetches nothing, so it works from a folder and offline."""
 
 from numpydoc.xref import DEFAULT_LINKS
+from surface import public_objects
 
 import pykalman900
-from builder.reference.python import public_objects
 
 project = "pykalman900"
 release = pykalman900.__version__

@@ -8,12 +8,11 @@ from latex2mathml.converter import convert
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.transforms import SphinxTransform
-
-from builder.reference.python import public_objects
+from surface import public_objects
 
 # Such as ENKF, pk.ENKF, or chaos.penkf(rain). A plain word needs its pk. or its brackets, since
 # `fit` or `coverage` may as well be a key or a column.
-_MENTION = re.compile(r"(?P<prefix>pk\.)?(?P<name>[\w.]+)(?P<call>\(.*\))?")
+_MENTION = re.compile(r"(?:pk\.)?(?P<name>[\w.]+)(?:\(.*\))?")
 
 
 class LinkPublicNames(SphinxTransform):

@@ -89,20 +89,21 @@ def known_keys(schema: Any, within: Sequence[str] = ()) -> Iterator[tuple[str, l
     """Yield every key, with the sections that it stands in."""
     for name, field in getattr(schema, "model_fields", {}).items():
         yield name, list(within)
-        for inner in _types_in(field.annotation):
+        for inner in types_in(field.annotation):
             yield from known_keys(inner, [*within, name])
 
 
-def _types_in(annotation: Any) -> Iterator[Any]:
+def types_in(annotation: Any) -> Iterator[Any]:
+    """Yield an annotation, and all that it is made of."""
     yield annotation
     for inner in get_args(annotation):
-        yield from _types_in(inner)
+        yield from types_in(inner)
 
 
 def _has_named_tables(schema: type[ExperimentFile], section: str) -> bool:
     """Whether the user names the tables of this section, as in [parameters.emission]."""
     field = schema.model_fields.get(section)
-    types = _types_in(field.annotation) if field else ()
+    types = types_in(field.annotation) if field else ()
     return any(get_origin(own) is dict for own in types)
 
 

@@ -3,16 +3,16 @@
 import inspect
 import json
 import re
-import typing
 from collections.abc import Iterator
 from typing import Any
 
 from numpydoc.docscrape import NumpyDocString
 from sphinx.pycode import ModuleAnalyzer
+from surface import public_objects
 
 from builder.reference import markdown
-from builder.reference.python import public_objects
 from pykalman900.applications import KINDS
+from pykalman900.experiment.reading import types_in
 from pykalman900.experiment.settings import ExperimentFile, OutputSettings
 from pykalman900.io.options import ReadingOptions, Section
 
@@ -59,17 +59,10 @@ def _sections(schema: type[Section]) -> dict[str, type[Section]]:
     """The keys whose values are sections themselves, or lists or tables of those."""
     found = {}
     for key, field in schema.model_fields.items():
-        for option in _types_within(field.annotation):
-            if inspect.isclass(option) and issubclass(option, Section):
+        for option in types_in(field.annotation):
+            if isinstance(option, type(Section)):
                 found[key] = option
     return found
-
-
-def _types_within(annotation: Any) -> Iterator[Any]:
-    if not typing.get_args(annotation):
-        yield annotation
-    for argument in typing.get_args(annotation):
-        yield from _types_within(argument)
 
 
 def _section_parts(kind: str, schema: type[Section], path: str = "") -> Iterator[str]:

@@ -2,11 +2,11 @@
 
 import inspect
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import pykalman900 as pk
+from surface import public_objects
+
 from builder.reference import markdown
 
 # Each topic has the names whose modules start with one of these. The first that fits counts.
@@ -26,19 +26,6 @@ _TOPICS = {
     "Exceptions and warnings": ["errors"],
 }
 _NOT_OURS = "BaseException, Exception, Warning, object"  # whose members are not listed
-
-
-@cache
-def public_objects() -> dict[str, Any]:
-    """Return every public class and function, by its name after ``pk.``."""
-    found = {}
-    for name in pk.__all__:
-        value = getattr(pk, name)
-        if inspect.ismodule(value):
-            found |= {f"{name}.{inner}": getattr(value, inner) for inner in value.__all__}
-        elif callable(value):
-            found[name] = value
-    return found
 
 
 def page() -> Iterator[str]:
@@ -70,9 +57,10 @@ def write_name_pages(folder: Path) -> list[str]:
     """Write the directives that make a page of each docstring. Return the pages' names."""
     folder.mkdir()
     written = []
-    for name in sorted(public_objects(), key=str.casefold):
+    objects = public_objects()
+    for name in sorted(objects, key=str.casefold):
         lines = [name, "=" * len(name), ""]
-        is_class = inspect.isclass(public_objects()[name])
+        is_class = inspect.isclass(objects[name])
         if is_class:
             lines += [f".. autoclass:: pykalman900.{name}", "   :members:"]
             lines += [f"   :inherited-members: {_NOT_OURS}"]
