@@ -102,10 +102,10 @@ def write_unfinished(kind, folder):
     replace, checkpoints = Path.replace, []
 
     def interrupting(source, target):
-        is_checkpoint = Path(target).suffix == ".checkpoint"
-        checkpoints.extend([target] * is_checkpoint)
-        if is_checkpoint and len(checkpoints) == 3:
-            raise KeyboardInterrupt
+        if Path(target).suffix == ".checkpoint":
+            checkpoints.append(target)
+            if len(checkpoints) == 3:
+                raise KeyboardInterrupt
         return replace(source, target)
 
     with tempfile.TemporaryDirectory() as name:

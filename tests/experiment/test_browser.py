@@ -36,9 +36,8 @@ def test_the_slider_shows_each_analysis_and_nothing_is_fetched(town, tmp_path):
     town.stations, town.readings = town.stations.replace(names), town.readings.replace(names)
     town.run(draw=True)
     (page := tmp_path / "page.html").write_text((town.output / "report.html").read_text() + PROBE)
-    found = json.loads(
-        html.unescape(re.search(r"<body>(.*)</body>", page_in_browser(page.as_uri(), tmp_path))[1])
-    )
+    shown = page_in_browser(page.as_uri(), tmp_path)
+    found = json.loads(html.unescape(re.search(r"<body>(.*)</body>", shown)[1]))
     assert (found["fetched"], found["wide"], found["ran"], len(found["pictures"])) == (
         [],
         False,
